@@ -1,0 +1,1 @@
+"""Benchmarks: speed, memory and accuracy figures that no test asserts."""

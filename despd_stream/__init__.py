@@ -1,0 +1,1 @@
+"""Live risk-neutral densities from option quotes."""

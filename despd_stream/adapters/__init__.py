@@ -1,0 +1,1 @@
+"""Everything that touches the outside: files, Kafka, Redis, metrics and the web."""

@@ -1,0 +1,1 @@
+"""The wire contract: events that come in and results that go out."""
