@@ -1,0 +1,1 @@
+"""Market conventions: the exchange calendar, the product table and option symbols."""

@@ -1,0 +1,55 @@
+"""Option symbols."""
+
+import re
+from datetime import date
+from typing import NamedTuple
+
+
+class Contract(NamedTuple):
+    root: str
+    expiry: date
+    strike: float
+    is_call: bool
+
+
+_ROOT = r"([A-Z][A-Z0-9]{0,5}?)"
+_OSI = re.compile(rf"(?:O:)?{_ROOT} *(\d\d)(\d\d)(\d\d)([CP])(\d{{8}})", re.ASCII)
+# Brokers write the strike as a plain number, as in .SPXW230317C4000. Five digits at most: more is a damaged OSI symbol.
+_BROKER = re.compile(rf"[.-]?{_ROOT} *(\d\d)(\d\d)(\d\d)([CP])((?:[1-9]\d{{0,4}}|0(?=\.))(?:\.\d+)?)", re.ASCII)
+# Cboe's website until 2019: year, day, and a letter for the month, A to L for calls and M to X for puts.
+_MONTH_LETTER = re.compile(r".*\(([A-Z]+\d??)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)", re.ASCII)
+
+
+def parse_osi(symbol: str) -> Contract:
+    """Read an OSI symbol, padded or not. Raises ValueError for anything else."""
+    match = _OSI.fullmatch(symbol.strip().upper())
+    if not match:
+        raise ValueError(f"{symbol!r} is not an OSI symbol such as SPXW180105C02740000")
+    root, year, month, day, right, thousandths = match.groups()
+    return _contract(symbol, root, int(year), int(month), int(day), int(thousandths) / 1000, right == "C")
+
+
+def format_osi(root: str, expiry: date, strike: float, is_call: bool, *, padded: bool = False) -> str:
+    return f"{root.ljust(6 if padded else 0)}{expiry:%y%m%d}{'C' if is_call else 'P'}{round(strike * 1000):08d}"
+
+
+def parse_symbol(symbol: str) -> Contract:
+    """Read an OSI symbol, a broker's short form of it, or Cboe's old description. Raises ValueError otherwise."""
+    text = symbol.strip().upper()
+    if match := _BROKER.fullmatch(text):
+        root, year, month, day, right, strike = match.groups()
+        return _contract(symbol, root, int(year), int(month), int(day), float(strike), right == "C")
+    if match := _MONTH_LETTER.fullmatch(text):
+        root, year, day, letter, strike = match.groups()
+        is_put, month_index = divmod(ord(letter) - ord("A"), 12)
+        return _contract(symbol, root, int(year), month_index + 1, int(day), float(strike), not is_put)
+    return parse_osi(symbol)
+
+
+def _contract(symbol: str, root: str, year: int, month: int, day: int, strike: float, is_call: bool) -> Contract:
+    if strike <= 0:
+        raise ValueError(f"{symbol!r} has a strike of zero")
+    try:
+        return Contract(root, date(2000 + year, month, day), strike, is_call)
+    except ValueError:
+        raise ValueError(f"{symbol!r} has no valid expiry date") from None
