@@ -1,0 +1,37 @@
+"""`despd simulate`."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from despd_stream.simulation.scenario import Scenario
+
+_DEMO = Scenario()
+_OUT = Path("synthetic.jsonl.gz")
+_START = datetime.combine(_DEMO.start, datetime.min.time())
+
+
+def command(
+    out: Annotated[Path, typer.Option(help="JSON Lines file for the events; compressed if it ends in .gz.")] = _OUT,
+    truth: Annotated[Path | None, typer.Option(help="JSON Lines file for the true densities.")] = None,
+    maturities: Annotated[int, typer.Option(min=1, max=2000, help="Maturities listed each day.")] = _DEMO.maturities,
+    strikes: Annotated[int, typer.Option(min=2, max=5000, help="Strikes per maturity.")] = _DEMO.strikes,
+    steps: Annotated[int, typer.Option(min=1, help="Rounds of quotes a day.")] = _DEMO.steps,
+    step_seconds: Annotated[
+        float | None, typer.Option(help="Time between rounds.", show_default="spread over the session")
+    ] = None,
+    days: Annotated[int, typer.Option(min=1, max=10_000, help="Trading days.")] = _DEMO.days,
+    start: Annotated[
+        datetime, typer.Option(formats=["%Y-%m-%d"], help="First day.", show_default=str(_DEMO.start))
+    ] = _START,
+    sell_off: Annotated[float, typer.Option(help="Fall of the index on the last day, as a share.")] = _DEMO.sell_off,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same stream.")] = _DEMO.seed,
+) -> None:
+    """Write a synthetic stream of quotes whose true densities are known."""
+    from despd_stream.adapters.synthetic import write_stream
+
+    scenario = Scenario(maturities, strikes, steps, step_seconds, days, start.date(), sell_off, seed)
+    count = write_stream(scenario, out, truth)
+    typer.echo(f"Wrote {count:,} synthetic events to {out}")

@@ -1,0 +1,1 @@
+"""Synthetic option quotes whose true densities are known."""

@@ -1,0 +1,78 @@
+"""What a synthetic stream holds: its size, its days and its maturities."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, timedelta
+from itertools import chain, islice
+
+from despd_stream.errors import DespdError
+from despd_stream.market import calendar
+
+_FRIDAY = 4
+_NS_PER_MILLISECOND = 10**6
+_SESSION_SECONDS = 23_400
+_LARGEST_SELL_OFF = 0.5
+_YEARS = range(1990, 2101)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The defaults are the demo's.
+
+    Each day has `steps` rounds of quotes from the open, `step_seconds` apart or else spread up to the close.
+    On the last day the index falls by `sell_off`, as a share of its level.
+    """
+
+    maturities: int = 5
+    strikes: int = 40
+    steps: int = 390
+    step_seconds: float | None = None
+    days: int = 1
+    start: date = date(2025, 5, 2)
+    sell_off: float = 0.015
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.sell_off <= _LARGEST_SELL_OFF:
+            raise DespdError(f"the sell-off is a share of the index from 0 to {_LARGEST_SELL_OFF}, not {self.sell_off}")
+        if self.start.year not in _YEARS:
+            raise DespdError(f"the first day must lie in {_YEARS[0]} to {_YEARS[-1]}, not in {self.start.year}")
+        if self.step_seconds is not None and not 0.001 <= self.step_seconds <= _SESSION_SECONDS:
+            raise DespdError(f"steps are 0.001 to {_SESSION_SECONDS} seconds apart, not {self.step_seconds}")
+
+    def trading_days(self) -> list[date]:
+        return list(islice(_sessions_from(self.start), self.days))
+
+    def times(self, day: date) -> range:
+        """The instants of one day's steps."""
+        opens = calendar.regular_hours(day)[0]
+        length = calendar.close_ns(day) - opens
+        if self.step_seconds is None:
+            step = length // self.steps // _NS_PER_MILLISECOND * _NS_PER_MILLISECOND
+        else:
+            step = round(self.step_seconds * 1000) * _NS_PER_MILLISECOND
+        if step <= 0 or step * self.steps > length:
+            raise DespdError(f"{self.steps} steps do not fit between the open and close of {day}")
+        return range(opens, opens + step * self.steps, step)
+
+    def listing(self, day: date) -> list[tuple[str, date]]:
+        """The maturities that list on a morning. Those of earlier mornings trade on until they expire."""
+        earliest, later = day + timedelta(24), day + timedelta(75)
+        last_friday_within_30_days = earliest + timedelta((_FRIDAY - earliest.weekday()) % 7)
+        first = [
+            ("SPXW", day),
+            ("SPXW", last_friday_within_30_days),
+            ("SPXW", last_friday_within_30_days + timedelta(7)),
+            ("SPXW", day + timedelta(7)),
+            ("SPX", calendar.monthly_expiry(later.year, later.month)),
+        ]
+        first = [(root, calendar.session_on_or_before(expiry)) for root, expiry in first]
+        dailies = (("SPXW", expiry) for expiry in _sessions_from(day) if ("SPXW", expiry) not in first)
+        return list(islice(chain(first, dailies), self.maturities))
+
+
+def _sessions_from(day: date) -> Iterator[date]:
+    day -= timedelta(1)
+    while True:
+        day = calendar.next_session(day)
+        yield day

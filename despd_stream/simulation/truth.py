@@ -1,0 +1,77 @@
+"""The true density behind synthetic quotes: a lognormal mixture with the left skew of an equity index."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtr, ndtri
+
+Floats = NDArray[np.float64]
+
+# A drift up, an ordinary fall and a crash. In log returns, the mixture has mean 0 and variance 1 (to two digits).
+_WEIGHTS = np.array([0.62, 0.31, 0.07])
+_CENTRES = np.array([0.33, -0.26, -1.77])
+_WIDTHS = np.array([0.53, 0.92, 1.94])
+
+_BISECTIONS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class TrueDensity:
+    """A mixture of lognormals, each given by its weight, its mean and the standard deviation of its logarithm."""
+
+    weights: Floats
+    means: Floats
+    log_sds: Floats
+    discount: float
+
+    @classmethod
+    def skewed(cls, forward: float, years: float, volatility: float, rate: float) -> Self:
+        """An index-like density with mean `forward`, whose log return has the given annual volatility."""
+        scale = volatility * np.sqrt(years)
+        log_sds = scale * _WIDTHS
+        growth = np.exp(scale * _CENTRES + log_sds**2 / 2)
+        return cls(_WEIGHTS, forward * growth / (_WEIGHTS @ growth), log_sds, float(np.exp(-rate * years)))
+
+    @property
+    def forward(self) -> float:
+        return float(self.weights @ self.means)
+
+    @property
+    def sd(self) -> float:
+        return float(np.sqrt(self.weights @ (self.means**2 * np.exp(self.log_sds**2)) - self.forward**2))
+
+    def pdf(self, x: ArrayLike) -> Floats:
+        heights = np.exp(-(self._scores(x) ** 2) / 2) / (np.sqrt(2 * np.pi) * self.log_sds)
+        return np.asarray(heights @ self.weights / _positive(x))
+
+    def cdf(self, x: ArrayLike) -> Floats:
+        return np.asarray(ndtr(self._scores(x)) @ self.weights)
+
+    def quantile(self, p: ArrayLike) -> Floats:
+        """Of uniform draws, this gives settlements drawn from the density."""
+        p = np.asarray(p, dtype=float)
+        # A mixture's quantile lies between those of its components.
+        components = self.means * np.exp(self.log_sds * (ndtri(p)[..., None] - self.log_sds / 2))
+        low, high = components.min(axis=-1), components.max(axis=-1)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_below = self.cdf(middle) < p
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        return np.asarray((low + high) / 2)
+
+    def price(self, strike: ArrayLike, is_call: ArrayLike) -> Floats:
+        """Discounted European prices: Black's formula for each component."""
+        sign = np.where(is_call, 1.0, -1.0)[..., None]
+        d2 = -self._scores(strike)
+        prices = sign * (self.means * ndtr(sign * (d2 + self.log_sds)) - _positive(strike)[..., None] * ndtr(sign * d2))
+        return np.asarray(self.discount * (prices @ self.weights))
+
+    def _scores(self, x: ArrayLike) -> Floats:
+        """The standard normal score of each level in each component, along a new last axis."""
+        return np.asarray((np.log(_positive(x))[..., None] - np.log(self.means)) / self.log_sds + self.log_sds / 2)
+
+
+def _positive(x: ArrayLike) -> Floats:
+    return np.asarray(np.maximum(np.asarray(x, dtype=float), np.finfo(float).tiny))
