@@ -61,6 +61,9 @@ class DensityResult(_MaturityResult):
     sd: float
     skewness: float
     kurtosis: float = Field(description="3 for a normal distribution.")
+    vix_variance: float | None = Field(
+        default=None, description="Annual variance by Cboe's VIX formula on the fitted prices, from 7 to 65 days."
+    )
     status: Literal["ok", "degraded"]
     warnings: list[str]
     fit: FitSummary
@@ -96,6 +99,9 @@ class PitResult(_MaturityResult):
     z: float
     normal: float = Field(description="The standard normal quantile of `z`.")
     final: bool
+    lower_percentile: float = 5.0
+    upper_percentile: float = 95.0
+    revision: int = Field(default=0, description="A corrected settlement repeats the id with a higher revision.")
 
 
 class AlertResult(_MaturityResult):
@@ -116,6 +122,7 @@ class ClosedResult(_MaturityResult):
     type: Literal["closed"] = "closed"
     reason: Literal["settled", "unsettled"]
     settlement: float | None = None
+    revision: int = Field(default=0, description="A corrected settlement repeats the id with a higher revision.")
 
 
 class IndexResult(_Result):
@@ -124,6 +131,7 @@ class IndexResult(_Result):
     type: Literal["index"] = "index"
     name: Literal["vix30"]
     value: float
+    expiries: list[date] = Field(default_factory=list, description="The near and the next term.")
 
 
 class TermStructureResult(_Result):

@@ -1,0 +1,72 @@
+"""Anchored densities, kept until the settlement that judges them."""
+
+import base64
+from collections import Counter
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from despd_stream.estimator.density import Density
+
+_NORMAL = NormalDist()
+# A level outside the support has z of 0 or 1, and no finite normal quantile; z stops this far short.
+_SMALLEST_Z = 1e-9
+_LARGEST_SCORE = -_NORMAL.inv_cdf(_SMALLEST_Z)
+# Normal scores at which a replaced density keeps its quantiles, closest together where the mass is.
+_SCORES = _LARGEST_SCORE * np.sinh(np.linspace(-2, 2, 48)) / np.sinh(2)
+_PROBABILITIES = np.array([_NORMAL.cdf(score) for score in _SCORES])
+# Five years of daily anchors, in under 500 kB of checkpoint.
+MAX_REPLACED = 1300
+
+
+def normal_score(z: float) -> float:
+    return _NORMAL.inv_cdf(z)
+
+
+@dataclass(slots=True)
+class _Anchored:
+    rule: str
+    ts: int
+    percentiles: tuple[float, float]
+
+
+@dataclass(slots=True)
+class Forecast(_Anchored):
+    """A rule's current density, whole."""
+
+    x: list[float]
+    pdf: list[float]
+    forward: float
+
+    def density(self) -> Density:
+        return Density(np.array(self.x), np.array(self.pdf), self.forward, discount=1.0)
+
+    def z(self, level: float) -> float:
+        return min(max(float(self.density().cdf(level)), _SMALLEST_Z), 1 - _SMALLEST_Z)
+
+
+@dataclass(slots=True)
+class ReplacedForecast(_Anchored):
+    """An earlier density, cut down to the few quantiles that its final PIT needs."""
+
+    quantiles: str
+
+    @classmethod
+    def of(cls, forecast: Forecast) -> "ReplacedForecast":
+        quantiles = np.asarray(forecast.density().quantile(_PROBABILITIES), dtype="<f4")
+        return cls(forecast.rule, forecast.ts, forecast.percentiles, base64.b64encode(quantiles.tobytes()).decode())
+
+    def z(self, level: float) -> float:
+        quantiles = np.frombuffer(base64.b64decode(self.quantiles), dtype="<f4")
+        return _NORMAL.cdf(float(np.interp(level, quantiles, _SCORES)))
+
+
+def thin(replaced: list[ReplacedForecast]) -> None:
+    """Past the limit, drop the forecast that follows its predecessor most closely, from the rule that has most."""
+    if len(replaced) <= MAX_REPLACED:
+        return
+    [(rule, _)] = Counter(forecast.rule for forecast in replaced).most_common(1)
+    places = [place for place, forecast in enumerate(replaced) if forecast.rule == rule]
+    gaps = np.diff([replaced[place].ts for place in places])
+    del replaced[places[1 + int(gaps.argmin())]]
