@@ -1,1 +1,39 @@
-"""Live risk-neutral densities from option quotes."""
+"""Live risk-neutral densities from option quotes.
+
+The names in `__all__` are the whole public interface. They load on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from despd_stream.errors import DespdError
+    from despd_stream.estimator.chain import Chain
+    from despd_stream.estimator.density import Density
+    from despd_stream.estimator.errors import NoFitError
+    from despd_stream.estimator.fitting import fit
+    from despd_stream.estimator.options import FitOptions
+    from despd_stream.estimator.result import Fit
+
+__all__ = ["Chain", "Density", "DespdError", "Fit", "FitOptions", "NoFitError", "fit"]
+
+_HOMES = {
+    "Chain": "estimator.chain",
+    "Density": "estimator.density",
+    "DespdError": "errors",
+    "Fit": "estimator.result",
+    "FitOptions": "estimator.options",
+    "NoFitError": "estimator.errors",
+    "fit": "estimator.fitting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

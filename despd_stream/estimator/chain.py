@@ -1,0 +1,80 @@
+"""The quotes of one maturity at one moment."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from despd_stream.estimator.arrays import Flags, Floats
+
+
+class Chain:
+    """Calls and puts of one maturity, in any order. The arrays are copied.
+
+    Args:
+        strike: Strike prices.
+        is_call: True for a call and False for a put.
+        bid: Bids; 0 or NaN where there is none.
+        ask: Asks; 0 or NaN where there is none.
+        years: Time to settlement.
+        forward: The forward price, if known. It becomes the density's mean. By default the quotes decide it.
+        discount: The discount factor, if known. By default it comes from put-call parity.
+        tick: The smallest price step. No spread counts as narrower than this.
+
+    Unusable quotes are no error here: `fit` sets them aside and counts them.
+    """
+
+    __slots__ = ("ask", "bid", "discount", "forward", "is_call", "strike", "tick", "years")
+
+    def __init__(
+        self,
+        strike: ArrayLike,
+        is_call: ArrayLike,
+        bid: ArrayLike,
+        ask: ArrayLike,
+        years: float,
+        forward: float | None = None,
+        discount: float | None = None,
+        tick: float | None = None,
+    ) -> None:
+        self.strike = _numbers("strike", strike)
+        self.is_call = call_flags(is_call)
+        self.bid = _numbers("bid", bid)
+        self.ask = _numbers("ask", ask)
+        if not (self.strike.ndim == 1 and self.strike.shape == self.is_call.shape == self.bid.shape == self.ask.shape):
+            shapes = ", ".join(str(column.shape) for column in (self.strike, self.is_call, self.bid, self.ask))
+            raise ValueError(f"strike, is_call, bid and ask must be flat arrays of one length, not of shapes {shapes}")
+        self.years = _positive("years", years)
+        self.forward = None if forward is None else _positive("forward", forward)
+        self.discount = None if discount is None else _positive("discount", discount)
+        self.tick = None if tick is None else _positive("tick", tick)
+
+    def __len__(self) -> int:
+        return len(self.strike)
+
+    def __repr__(self) -> str:
+        calls = int(self.is_call.sum())
+        return f"Chain({calls} calls, {len(self) - calls} puts, years={self.years:.6g})"
+
+
+def call_flags(is_call: ArrayLike) -> Flags:
+    """Refuse text and other numbers than 0 and 1, all of which NumPy would read as True."""
+    flags = np.array(is_call)
+    if flags.dtype != np.bool_:
+        if flags.dtype.kind in "US" or not ((flags == 0) | (flags == 1)).all():
+            raise ValueError("is_call must be True for a call and False for a put; for text, pass right == 'C'")
+        flags = flags.astype(np.bool_)
+    return flags
+
+
+def _numbers(name: str, values: ArrayLike) -> Floats:
+    try:
+        return np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers: {error}") from None
+
+
+def _positive(name: str, value: float) -> float:
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}")
+    return float(value)

@@ -1,0 +1,44 @@
+"""Compilation of the numerical kernels, and the cache that spares later runs from it.
+
+Numba notices when a cached function's own file changes, but not when a file that it calls into does. The cache
+folder is therefore named after the source of the whole package.
+"""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+def _cache_folder() -> Path:
+    digest = hashlib.sha256(f"{sys.version} {numba.__version__} {__file__}".encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "despd-stream")) / f"kernels-{digest.hexdigest()[:16]}"
+
+
+_CACHE = _cache_folder()
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function to machine code that runs without the GIL. NaN and infinity keep their meaning."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+    others, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_CACHE)
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Nowhere to write a cache: compile in every process.
+        return cast(Function, numba.njit(**options)(function))
+    finally:
+        numba.config.CACHE_DIR = others
+
+
+def is_compiled() -> bool:
+    """Whether the first fit will load the solver from the cache, rather than compile it."""
+    return any(_CACHE.glob("*/solver.solve-*.nbc"))

@@ -1,0 +1,110 @@
+"""Exact integrals of a density that is linear between its nodes."""
+
+import math
+
+import numpy as np
+
+from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.compiled import kernel
+
+# Three Gauss-Legendre points integrate a line times a fourth power exactly.
+_POINTS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))
+_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
+
+
+@kernel
+def accumulate(x: Floats, values: Floats) -> Floats:
+    """Scale `values` to mass 1, in place, and return the distribution function at the nodes."""
+    cumulative = np.zeros(len(x))
+    for j in range(len(x) - 1):
+        cumulative[j + 1] = cumulative[j] + (values[j] + values[j + 1]) * (x[j + 1] - x[j]) / 2
+    total = cumulative[-1]
+    for j in range(len(x)):
+        values[j] /= total
+        cumulative[j] = min(cumulative[j] / total, 1.0)
+    cumulative[-1] = 1.0
+    return cumulative
+
+
+@kernel
+def moments(x: Floats, values: Floats, origin: float) -> tuple[float, float, float, float]:
+    """Mean, standard deviation, skewness and kurtosis. `origin` is any level near the mean."""
+    first = second = third = fourth = 0.0
+    for j in range(len(x) - 1):
+        step = x[j + 1] - x[j]
+        for g in range(3):
+            level = x[j] - origin + _POINTS[g] * step
+            mass = _WEIGHTS[g] * step * (values[j] + _POINTS[g] * (values[j + 1] - values[j]))
+            first += mass * level
+            second += mass * level**2
+            third += mass * level**3
+            fourth += mass * level**4
+    variance = second - first**2
+    skewness = (third - 3 * first * second + 2 * first**3) / variance**1.5
+    kurtosis = (fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4) / variance**2
+    return origin + first, math.sqrt(variance), skewness, kurtosis
+
+
+@kernel
+def cell_of(edges: Floats, value: float) -> int:
+    """The j with edges[j] < value ≤ edges[j + 1], or the nearest cell."""
+    low, high = 0, len(edges) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if edges[middle] < value else (low, middle)
+    return low
+
+
+@kernel
+def distribution(x: Floats, values: Floats, cumulative: Floats, levels: Floats) -> Floats:
+    result = np.empty(len(levels))
+    for i, level in enumerate(levels):
+        j = cell_of(x, level)
+        into, slope = level - x[j], (values[j + 1] - values[j]) / (x[j + 1] - x[j])
+        if level <= x[0] or level >= x[-1]:
+            result[i] = level >= x[-1]
+        else:
+            result[i] = cumulative[j] + into * (values[j] + slope * into / 2)
+    return result
+
+
+@kernel
+def quantiles(x: Floats, values: Floats, cumulative: Floats, probabilities: Floats) -> Floats:
+    """NaN for a probability outside [0, 1]."""
+    result = np.empty(len(probabilities))
+    for i, probability in enumerate(probabilities):
+        j = cell_of(cumulative, probability)
+        rest, step = probability - cumulative[j], x[j + 1] - x[j]
+        root = math.sqrt(max(values[j] ** 2 + 2 * rest * (values[j + 1] - values[j]) / step, 0.0))
+        into = min(2 * rest / (values[j] + root), step) if rest > 0 else 0.0
+        result[i] = x[j] + into if 0 <= probability <= 1 else math.nan
+    return result
+
+
+@kernel
+def expected_payoffs(x: Floats, values: Floats, strikes: Floats, is_call: Floats) -> Floats:
+    """Undiscounted prices. Puts are summed from the left and calls from the right, so that both wings stay exact."""
+    size = len(x)
+    below, put, above, call = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
+    for j in range(size - 1):
+        step = x[j + 1] - x[j]
+        put[j + 1] = put[j] + step * (below[j] + step * (values[j] / 3 + values[j + 1] / 6))
+        below[j + 1] = below[j] + step * (values[j] + values[j + 1]) / 2
+        k = size - 1 - j
+        step = x[k] - x[k - 1]
+        call[k - 1] = call[k] + step * (above[k] + step * (values[k] / 3 + values[k - 1] / 6))
+        above[k - 1] = above[k] + step * (values[k] + values[k - 1]) / 2
+    result = np.empty(len(strikes))
+    for i, strike in enumerate(strikes):
+        j = cell_of(x, strike)
+        step = x[j + 1] - x[j]
+        near, far, beyond, start = (j + 1, j, above, call) if is_call[i] else (j, j + 1, below, put)
+        into = x[near] - strike if is_call[i] else strike - x[near]
+        if into <= 0:
+            result[i] = start[near]
+        elif into > step:
+            result[i] = start[far] + (into - step) * beyond[far]
+        else:
+            slope = (values[far] - values[near]) / step
+            result[i] = start[near] + into * (beyond[near] + into * (values[near] / 2 + into * slope / 6))
+    return result

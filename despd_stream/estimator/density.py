@@ -1,0 +1,131 @@
+"""A risk-neutral density as it is published, and all that can be read from it."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from despd_stream.estimator import curve
+from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.black import implied_deviation
+from despd_stream.estimator.chain import call_flags
+
+
+class Density:
+    """The density of the settlement value: `values` at the nodes `x`, linear between them and zero outside.
+
+    Methods take a number or an array, and return the same.
+    """
+
+    def __init__(
+        self, x: ArrayLike, values: ArrayLike, forward: float, discount: float, years: float | None = None
+    ) -> None:
+        nodes, heights = np.array(x, dtype=np.float64), np.array(values, dtype=np.float64)
+        if nodes.ndim != 1 or nodes.shape != heights.shape or len(nodes) < 2:
+            raise ValueError("x and the density's values must be flat arrays of one length, at least 2")
+        if not (np.isfinite(nodes).all() and (nodes[1:] > nodes[:-1]).all()):
+            raise ValueError("x must be finite and strictly increasing")
+        if not (heights.min() >= 0 and 0 < heights.max() < math.inf):
+            raise ValueError("the density's values must be finite, not negative and not all zero")
+        self._adopt(nodes, heights, forward, discount, years)
+
+    def _adopt(self, x: Floats, values: Floats, forward: float, discount: float, years: float | None) -> None:
+        self.x, self.values = x, values
+        self.forward, self.discount, self.years = forward, discount, years
+        self._cumulative = curve.accumulate(x, values)
+
+    @staticmethod
+    def from_message(message: Any) -> "Density":
+        """The density of a published `density` message, given as its decoded JSON."""
+        fields = message if isinstance(message, Mapping) else vars(message)
+        missing = [name for name in ("x", "pdf", "forward", "discount") if name not in fields]
+        if missing:
+            raise ValueError(f"not a density message: it has no {', '.join(missing)}")
+        return Density(fields["x"], fields["pdf"], fields["forward"], fields["discount"], fields.get("years"))
+
+    @cached_property
+    def _moments(self) -> tuple[float, float, float, float]:
+        return curve.moments(self.x, self.values, float(self.forward))
+
+    @property
+    def mean(self) -> float:
+        return self._moments[0]
+
+    @property
+    def sd(self) -> float:
+        return self._moments[1]
+
+    @property
+    def skewness(self) -> float:
+        return self._moments[2]
+
+    @property
+    def kurtosis(self) -> float:
+        """The fourth standardised moment, which is 3 for a normal distribution."""
+        return self._moments[3]
+
+    @overload
+    def pdf(self, x: float) -> float: ...
+    @overload
+    def pdf(self, x: ArrayLike) -> Any: ...
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density at `x`."""
+        levels = np.array(x, dtype=np.float64)
+        return shaped_like(levels, np.interp(levels.ravel(), self.x, self.values, left=0.0, right=0.0))
+
+    @overload
+    def cdf(self, x: float) -> float: ...
+    @overload
+    def cdf(self, x: ArrayLike) -> Any: ...
+    def cdf(self, x: ArrayLike) -> Any:
+        """The probability of settling at or below `x`."""
+        levels = np.array(x, dtype=np.float64)
+        return shaped_like(levels, curve.distribution(self.x, self.values, self._cumulative, levels.ravel()))
+
+    @overload
+    def quantile(self, p: float) -> float: ...
+    @overload
+    def quantile(self, p: ArrayLike) -> Any: ...
+    def quantile(self, p: ArrayLike) -> Any:
+        """The level below which the probability is `p`, a fraction from 0 to 1."""
+        probabilities = np.array(p, dtype=np.float64)
+        levels = curve.quantiles(self.x, self.values, self._cumulative, probabilities.ravel())
+        if math.isnan(levels.dot(levels)):
+            raise ValueError(f"probabilities must be from 0 to 1 (0.05 for the 5th percentile), not {p!r}")
+        return shaped_like(probabilities, levels)
+
+    def probability(self, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
+        """The probability of settling above one level, below one, or between the two."""
+        if above is None and below is None:
+            raise ValueError("give a level as above=, below= or both")
+        if above is not None and below is not None and np.greater(above, below).any():
+            raise ValueError(f"above= ({above!r}) must not be greater than below= ({below!r})")
+        return (1.0 if below is None else self.cdf(below)) - (0.0 if above is None else self.cdf(above))
+
+    def price(self, strike: ArrayLike, is_call: ArrayLike) -> Any:
+        """The discounted price of a European call or put."""
+        strikes, calls = contracts(strike, is_call)
+        payoffs = curve.expected_payoffs(self.x, self.values, strikes.ravel(), calls.ravel())
+        return shaped_like(strikes, self.discount * payoffs)
+
+    def implied_volatility(self, strike: ArrayLike) -> Any:
+        """Black's volatility of the out-of-the-money option, per year; NaN where that option is worthless."""
+        if self.years is None:
+            raise ValueError("implied volatilities need the density's time to settlement, years")
+        strikes = np.array(strike, dtype=np.float64)
+        flat = strikes.ravel()
+        time_value = self.price(flat, flat > self.forward) / self.discount
+        return shaped_like(strikes, implied_deviation(float(self.forward), flat, time_value) / math.sqrt(self.years))
+
+
+def contracts(strike: ArrayLike, is_call: ArrayLike) -> tuple[Floats, Floats]:
+    """Strikes and call flags as numbers of one shape."""
+    strikes, calls = np.broadcast_arrays(strike, call_flags(is_call))
+    return np.array(strikes, dtype=np.float64), np.array(calls, dtype=np.float64)
+
+
+def shaped_like(given: Floats, flat: Floats) -> Any:
+    return flat.reshape(given.shape) if given.ndim else float(flat[0])

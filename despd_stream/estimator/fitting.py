@@ -1,0 +1,78 @@
+"""From a chain of quotes to its density."""
+
+import math
+import time
+
+import numpy as np
+
+from despd_stream.estimator import frame
+from despd_stream.estimator.chain import Chain
+from despd_stream.estimator.errors import NoFitError
+from despd_stream.estimator.options import FitOptions
+from despd_stream.estimator.parity import Parity, find_parity
+from despd_stream.estimator.result import Fit
+from despd_stream.estimator.screening import Quotes, screen
+from despd_stream.estimator.search import search
+from despd_stream.estimator.warm_start import WarmStart
+
+_DEFAULT_OPTIONS = FitOptions()
+_FEWEST_BIDS = 3
+# Beyond this many years a guessed interest rate can put prices off by a noticeable share.
+_RATE_MATTERS = 0.1
+
+
+def fit(chain: Chain, previous: Fit | WarmStart | None = None, options: FitOptions = _DEFAULT_OPTIONS) -> Fit:
+    """Estimate the state price density of one maturity.
+
+    Args:
+        chain: The quotes.
+        previous: An earlier fit of the same maturity, to start from. It saves time, and is dropped if it misleads.
+        options: The choices within the estimator.
+
+    Raises:
+        NoFitError: If the quotes do not determine a density. A doubtful one is returned, with status `degraded`.
+    """
+    began = time.perf_counter()
+    quotes, dropped = screen(chain)
+    bids = np.count_nonzero(quotes.bid)
+    if bids < _FEWEST_BIDS:
+        raise NoFitError(
+            f"too few quotes: {bids} of {len(chain)} have a bid and an ask, and a fit needs {_FEWEST_BIDS}"
+        )
+    parity = find_parity(quotes, chain, options.rate)
+    centre = _first_forward(quotes, parity) if chain.forward is None else chain.forward
+    start = previous.warm_start if isinstance(previous, Fit) else previous
+    attempt = search(quotes, centre, parity.discount, parity.disputed, chain.forward is not None, start, options)
+    result = Fit(chain, quotes, dropped, attempt, parity.discount, _assumptions(chain, parity, options))
+    result.seconds = time.perf_counter() - began
+    return result
+
+
+def _first_forward(quotes: Quotes, parity: Parity) -> float:
+    """Where to centre the support. The fit itself then decides the forward."""
+    if parity.forward > 0:
+        return parity.forward
+    for guess in (frame.forward_from_both_sides, frame.forward_from_one_side):
+        forward = guess(quotes, parity.discount)
+        if forward > 0:
+            return forward
+    raise NoFitError(
+        "the forward cannot be found: it needs both calls and puts with bids, or some well in the money, or to be given"
+    )
+
+
+def _assumptions(chain: Chain, parity: Parity, options: FitOptions) -> list[str]:
+    if parity.pairs >= 2 or chain.discount is not None or options.rate is not None or chain.years < _RATE_MATTERS:
+        return []
+    rate = -math.log(parity.discount) / chain.years
+    return [f"put-call parity does not reveal the discount, so an interest rate of {rate:.1%} is assumed"]
+
+
+def warm_up() -> None:
+    """Load every kernel, or compile it, by using a small synthetic chain in every way."""
+    strike = np.tile(np.arange(80.0, 121.0, 2.0), 2)
+    is_call = np.arange(len(strike)) < len(strike) // 2
+    price = 3 * np.logaddexp(0, np.where(is_call, 100 - strike, strike - 100) / 3)
+    chain = Chain(strike, is_call, np.maximum(price - 0.05, 0), price + 0.05, years=0.1)
+    result = fit(chain, previous=fit(chain))
+    result.quantile_se(0.5), result.pdf_band(), result.implied_volatility(100.0)

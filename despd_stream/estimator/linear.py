@@ -1,0 +1,99 @@
+"""Linear algebra for systems of about forty unknowns.
+
+At this size a call into LAPACK costs about as much as the arithmetic, and its threads would fight the worker pool.
+"""
+
+import math
+
+import numpy as np
+
+from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.compiled import kernel
+
+
+@kernel
+def dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def multiply(matrix: Floats, vector: Floats) -> Floats:
+    product = np.empty(matrix.shape[0])
+    for i in range(matrix.shape[0]):
+        total = 0.0
+        for j in range(matrix.shape[1]):
+            total += matrix[i, j] * vector[j]
+        product[i] = total
+    return product
+
+
+@kernel
+def gram(rows: Floats) -> Floats:
+    """`rows @ rows.T`, in blocks of two by two so that each number loaded is used twice."""
+    size, length = rows.shape
+    product = np.empty((size, size))
+    for a in range(0, size, 2):
+        b = min(a + 1, size - 1)
+        for c in range(0, a + 1, 2):
+            d = min(c + 1, size - 1)
+            ac = ad = bc = bd = 0.0
+            for i in range(length):
+                ac += rows[a, i] * rows[c, i]
+                ad += rows[a, i] * rows[d, i]
+                bc += rows[b, i] * rows[c, i]
+                bd += rows[b, i] * rows[d, i]
+            product[a, c] = product[c, a] = ac
+            product[a, d] = product[d, a] = ad
+            product[b, c] = product[c, b] = bc
+            product[b, d] = product[d, b] = bd
+    return product
+
+
+@kernel
+def invert(matrix: Floats) -> Floats:
+    """The inverse of a positive definite matrix, through its Cholesky factor; NaN if it has none."""
+    size = len(matrix)
+    factor = np.zeros((size, size))
+    # Row j of `back` is column j of the factor's inverse.
+    back = np.zeros((size, size))
+    for i in range(size):
+        pivot = matrix[i, i]
+        for k in range(i):
+            pivot -= factor[i, k] * factor[i, k]
+        scale = 1 / math.sqrt(pivot) if pivot > 0 else math.nan
+        for j in range(i + 1, size):
+            total = matrix[j, i]
+            for k in range(i):
+                total -= factor[j, k] * factor[i, k]
+            factor[j, i] = total * scale
+        for j in range(i):
+            total = 0.0
+            for k in range(i):
+                total -= factor[i, k] * back[j, k]
+            back[j, i] = total * scale
+        back[i, i] = scale
+    return gram(back)
+
+
+@kernel
+def median(values: Floats) -> float:
+    """The median, by Hoare's selection. It reorders `values`."""
+    middle, low, high = len(values) // 2, 0, len(values) - 1
+    while low < high:
+        pivot, i, j = values[middle], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while values[j] > pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        if j < middle:
+            low = i
+        if middle < i:
+            high = j
+    return float(values[middle])

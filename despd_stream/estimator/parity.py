@@ -1,0 +1,129 @@
+"""Forward and discount from put-call parity: call − put = discount × (forward − strike).
+
+Stale quotes come in runs and can be a large minority, so the line is first chosen by consensus among candidate
+lines, and only then refined by least squares on the strikes that agree with it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from despd_stream.estimator.arrays import Flags, Floats, Integers
+from despd_stream.estimator.chain import Chain
+from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.screening import Quotes, screen
+
+# What is believed of the interest rate before any quote is seen. Near expiry, where the slope of the parity line is
+# noise, the belief decides; further out the quotes overrule it.
+_USUAL_RATE, _USUAL_RATE_ERROR, _GIVEN_RATE_ERROR = 0.025, 0.03, 0.002
+_CANDIDATES = 12
+
+
+class Parity(NamedTuple):
+    """The parity line. `forward` is NaN with no pair; `disputed` marks both quotes of each strike that is off it."""
+
+    forward: float
+    discount: float
+    pairs: int
+    disputed: Flags
+
+
+class _Pairs(NamedTuple):
+    """Strikes with a call and a put, which are the quotes `first` and `first + 1`."""
+
+    first: Integers
+    strike: Floats
+    gap: Floats
+    width: Floats
+
+
+def parity_forward(chain: Chain) -> float | None:
+    """The forward by parity alone, with no density fitted. None if no strike has both a call and a put."""
+    forward = find_parity(screen(chain)[0], chain, None).forward
+    return forward if forward > 0 else None
+
+
+def find_parity(quotes: Quotes, chain: Chain, rate: float | None) -> Parity:
+    if chain.discount is not None:
+        return _fit_line(quotes, chain.discount, 1e-9)
+    if rate is None:
+        return _fit_line(quotes, math.exp(-_USUAL_RATE * chain.years), _USUAL_RATE_ERROR * chain.years)
+    return _fit_line(quotes, math.exp(-rate * chain.years), _GIVEN_RATE_ERROR * chain.years)
+
+
+@kernel
+def _fit_line(quotes: Quotes, expected_discount: float, discount_error: float) -> Parity:
+    pairs = _find_pairs(quotes)
+    count = len(pairs.strike)
+    disputed = np.zeros(len(quotes.strike), np.bool_)
+    if count == 0:
+        return Parity(math.nan, expected_discount, 0, disputed)
+    forward, discount = _consensus(pairs, expected_discount, discount_error)
+    for _ in range(3):
+        forward, discount = _refine(pairs, forward, discount, expected_discount, discount_error)
+    for j in range(count):
+        if abs(pairs.gap[j] - discount * (forward - pairs.strike[j])) > pairs.width[j]:
+            disputed[pairs.first[j]] = disputed[pairs.first[j] + 1] = True
+    return Parity(forward, discount, count, disputed)
+
+
+@kernel
+def _find_pairs(quotes: Quotes) -> _Pairs:
+    size, count = len(quotes.strike), 0
+    first, strike, gap, width = np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size - 1):
+        if quotes.strike[i] != quotes.strike[i + 1] or quotes.is_call[i] == quotes.is_call[i + 1]:
+            continue
+        if quotes.bid[i] + quotes.bid[i + 1] > 0:
+            difference = (quotes.bid[i] + quotes.ask[i] - quotes.bid[i + 1] - quotes.ask[i + 1]) / 2
+            first[count], strike[count] = i, quotes.strike[i]
+            gap[count] = difference if quotes.is_call[i] else -difference
+            width[count] = max(quotes.half_spread[i] + quotes.half_spread[i + 1], 1e-5 * quotes.strike[i])
+            count += 1
+    return _Pairs(first[:count], strike[:count], gap[:count], width[:count])
+
+
+@kernel
+def _consensus(pairs: _Pairs, expected_discount: float, discount_error: float) -> tuple[float, float]:
+    """Of lines through one pair with the expected slope, or through two pairs, the one that most pairs agree with."""
+    strike, gap, width = pairs.strike, pairs.gap, pairs.width
+    count = len(strike)
+    best, best_forward, best_discount = math.inf, math.nan, expected_discount
+    for candidate in range(_CANDIDATES):
+        i = (2 * candidate + 1) * count // (2 * _CANDIDATES)
+        for reach in (0, count // 5, count // 2):
+            j = (i + reach) % count
+            discount = expected_discount if strike[i] == strike[j] else (gap[i] - gap[j]) / (strike[j] - strike[i])
+            surprise = (discount - expected_discount) / discount_error
+            if discount <= 0.05 or abs(surprise) > 8:
+                continue
+            forward = strike[i] + gap[i] / discount
+            cost = surprise**2 / 4
+            for k in range(count):
+                cost += min(((gap[k] - discount * (forward - strike[k])) / width[k]) ** 2, 1.0)
+            if cost < best:
+                best, best_forward, best_discount = cost, forward, discount
+    return best_forward, best_discount
+
+
+@kernel
+def _refine(
+    pairs: _Pairs, forward: float, discount: float, expected_discount: float, discount_error: float
+) -> tuple[float, float]:
+    """One step of weighted least squares with Tukey's weights; a mid's error is taken as half the pair's width."""
+    total = sum_x = sum_y = sum_xx = sum_xy = 0.0
+    for j in range(len(pairs.strike)):
+        x, y = forward - pairs.strike[j], pairs.gap[j]
+        agreement = max(1 - ((y - discount * x) / (1.5 * pairs.width[j])) ** 2, 0.0)
+        weight = (2 * agreement / pairs.width[j]) ** 2
+        total += weight
+        sum_x += weight * x
+        sum_y += weight * y
+        sum_xx += weight * x * x
+        sum_xy += weight * x * y
+    if not total > 0:
+        return forward, discount
+    belief = 1 / discount_error**2
+    slope = (sum_xy - sum_x * sum_y / total + belief * expected_discount) / (sum_xx - sum_x**2 / total + belief)
+    return forward + (sum_y - slope * sum_x) / (total * slope), slope

@@ -1,0 +1,135 @@
+"""The paper's model μ = Gφ(η) and its Jacobian E, by running sums over the nodes instead of the matrix G.
+
+A put is strike × (mass below it) − (first moment below it), plus what the two nodes around the strike add.
+A call is that put plus mean − strike.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.linear import dot
+from despd_stream.estimator.support import ORDER, Support
+
+
+class Payoffs(NamedTuple):
+    """Contracts in order of strike. Each lies between nodes `cell` and `cell + 1`, which add `left` and `right` × f."""
+
+    strike: Floats
+    is_call: Floats
+    cell: Integers
+    left: Floats
+    right: Floats
+
+
+@kernel
+def place_payoffs(support: Support, strike: Floats, is_call: Floats) -> Payoffs:
+    x, size = support.x, len(strike)
+    cell, left, right = np.empty(size, np.int64), np.zeros(size), np.zeros(size)
+    j = 0
+    for i in range(size):
+        while j < len(x) - 2 and x[j + 1] <= strike[i]:
+            j += 1
+        cell[i] = j
+        into = strike[i] - x[j]
+        if strike[i] >= x[j + 1]:
+            left[i] = strike[i] * support.mass[j] - support.moment[j]
+            right[i] = strike[i] * support.mass[j + 1] - support.moment[j + 1]
+        elif into > 0 and support.exact:
+            before = x[j] - x[j - 1] if j else 0.0
+            right[i] = into**3 / (6 * (x[j + 1] - x[j]))
+            left[i] = before / 2 * (into + before / 3) + into**2 / 2 - right[i]
+        elif into > 0:
+            left[i] = into * support.mass[j]
+    return Payoffs(strike, is_call, cell, left, right)
+
+
+@kernel
+def density_at_nodes(support: Support, eta: Floats) -> Floats:
+    """f = exp(Bη), scaled to mass 1."""
+    first, basis, mass = support.first, support.basis, support.mass
+    values, peak = np.empty(len(mass)), -math.inf
+    for j in range(len(mass)):
+        logarithm = 0.0
+        for r in range(ORDER):
+            logarithm += basis[j, r] * eta[first[j] + r]
+        values[j], peak = logarithm, max(peak, logarithm)
+    total = 0.0
+    for j in range(len(mass)):
+        # The floor keeps products of these values out of the subnormal range, where arithmetic is slow.
+        values[j] = math.exp(max(values[j] - peak, -200.0))
+        total += values[j] * mass[j]
+    for j in range(len(mass)):
+        values[j] /= total
+    return values
+
+
+@kernel
+def model_prices(support: Support, payoffs: Payoffs, values: Floats) -> Floats:
+    """Undiscounted prices under the density with these values at the nodes."""
+    strike, is_call, cell, left, right = payoffs
+    mass_below, moment_below = np.empty(len(values)), np.empty(len(values))
+    mass = mean = 0.0
+    for j in range(len(values)):
+        mass_below[j], moment_below[j] = mass, mean
+        mass += values[j] * support.mass[j]
+        mean += values[j] * support.moment[j]
+    prices = np.empty(len(strike))
+    for i in range(len(strike)):
+        j = cell[i]
+        put = strike[i] * mass_below[j] - moment_below[j] + left[i] * values[j] + right[i] * values[j + 1]
+        prices[i] = put + is_call[i] * (mean - strike[i])
+    return prices
+
+
+@kernel
+def price_jacobian(support: Support, payoffs: Payoffs, values: Floats, prices: Floats, scale: Floats) -> Floats:
+    """∂price[i]/∂η[k] × scale[i], at [k, i].
+
+    As ∂f/∂η[k] = f × (B[k] − ∫f·B[k]), this is the price under f·B[k], less price × ∫f·B[k]. A put struck below
+    the few nodes where B[k] is not zero gets nothing from it, and one struck above them gets its whole mass.
+    """
+    strike, is_call, cell, left, right = payoffs
+    first, basis = support.first, support.basis
+    size, count = len(support.position), len(strike)
+    jacobian = np.empty((size, count))
+    mass_below, moment_below, share = np.zeros(len(values) + 1), np.zeros(len(values) + 1), np.zeros(len(values) + 2)
+    begin = end = low = high = 0
+    for k in range(size):
+        while begin < len(values) and first[begin] + ORDER <= k:
+            begin += 1
+        while end < len(values) and first[end] <= k:
+            end += 1
+        # `share` is f·B[k]. It and the sums below a node are shifted by one, to make room for the node before `begin`.
+        mass = moment = share[begin] = share[end + 1] = mass_below[begin] = moment_below[begin] = 0.0
+        for j in range(begin, end):
+            share[j + 1], mass_below[j + 1], moment_below[j + 1] = values[j] * basis[j, k - first[j]], mass, moment
+            mass += share[j + 1] * support.mass[j]
+            moment += share[j + 1] * support.moment[j]
+        while low < count and cell[low] < begin - 1:
+            low += 1
+        while high < count and cell[high] < end:
+            high += 1
+
+        for i in range(count):
+            whole = is_call[i] - (1.0 if i >= high else 0.0)
+            jacobian[k, i] = scale[i] * (whole * (moment - strike[i] * mass) - prices[i] * mass)
+        for i in range(low, high):
+            j = cell[i] + 1
+            put = strike[i] * mass_below[j] - moment_below[j] + left[i] * share[j] + right[i] * share[j + 1]
+            jacobian[k, i] += scale[i] * put
+    return jacobian
+
+
+@kernel
+def mean_gradient(support: Support, values: Floats) -> Floats:
+    """∂mean/∂η."""
+    gradient, mean = np.zeros(len(support.position)), dot(values, support.moment)
+    for j in range(len(values)):
+        for r in range(ORDER):
+            share = values[j] * support.basis[j, r]
+            gradient[support.first[j] + r] += share * (support.moment[j] - mean * support.mass[j])
+    return gradient

@@ -1,0 +1,137 @@
+"""What `fit` returns."""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from despd_stream.estimator import curve, diagnosis, uncertainty
+from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.chain import Chain
+from despd_stream.estimator.density import Density, contracts, shaped_like
+from despd_stream.estimator.screening import REASONS, Quotes
+from despd_stream.estimator.search import Attempt
+from despd_stream.estimator.warm_start import WarmStart
+
+_Z_95 = 1.959963984540054
+
+
+class Fit(Density):
+    """A fitted density, with its uncertainty and the story of its fit. Bands are pointwise, at 95%.
+
+    Attributes:
+        status: `ok`, or `degraded` if the density should not be trusted.
+        warnings: Why it is degraded, and anything else that was assumed.
+        inside: Share of the out-of-the-money quotes with a bid that are repriced inside bid and ask.
+        converged: Whether η and λ settled.
+        warm: Whether the density was reached from the previous fit.
+        iterations: Iterations spent, including those of starts that were given up.
+        lambda_: The smoothing parameter λ.
+        ed: The effective dimension.
+        rho: The residuals' correlation under `ar1` weights, else 0.
+        eta: The coefficients η of the logarithm of the density.
+        covariance: The covariance matrix of η. Only differences of η are determined.
+        seconds: Time that the fit took.
+    """
+
+    def __init__(
+        self, chain: Chain, quotes: Quotes, dropped: Integers, attempt: Attempt, discount: float, notes: list[str]
+    ) -> None:
+        solution, observations = attempt.solution, attempt.observations
+        self._size, self._rows, self._dropped, self._attempt = len(chain), quotes.row, dropped, attempt
+        self.converged, self.warm, self.iterations = solution.converged, attempt.warm, attempt.iterations
+        self.lambda_, self.ed, self.rho = solution.smoothing, solution.ed, solution.rho
+        self.eta, self.covariance = solution.eta, solution.covariance
+        self.seconds = 0.0
+
+        self._adopt(
+            attempt.support.x + observations.centre, solution.values.copy(), observations.centre, discount, chain.years
+        )
+        mean, *shape = self._moments
+        self.forward = mean if chain.forward is None else chain.forward
+        if chain.forward is not None:
+            # The paper's correction. It is tiny here, as the forward also took part in the fit.
+            self.x += chain.forward - mean
+            self.x[0] = max(self.x[0], 0.0)
+            self._adopt(self.x, self.values, chain.forward, discount, chain.years)
+            del self._moments
+
+        payoffs = curve.expected_payoffs(self.x, self.values, quotes.strike, observations.is_call)
+        tally = diagnosis.tally_quotes(
+            quotes, payoffs, solution.robustness, observations.tolerance, self.forward, discount
+        )
+        seen = curve.distribution(self.x, self.values, self._cumulative, np.array([tally.lowest, tally.highest]))
+        doubts = diagnosis.doubts(tally, self.converged, self.iterations, 1 - (seen[1] - seen[0]))
+        self._tally = tally
+        self.inside = tally.inside / tally.scored if tally.scored else 1.0
+        self.status: Literal["ok", "degraded"] = "degraded" if doubts else "ok"
+        self.warnings = (*doubts, *notes)
+
+    def __repr__(self) -> str:
+        return f"Fit({self.status}, forward={self.forward:.6g}, sd={self.sd:.4g}, inside={self.inside:.1%})"
+
+    @property
+    def warm_start(self) -> WarmStart:
+        """All that the next fit needs of this one, in a form that can be stored."""
+        return WarmStart(self._attempt.support.position, self.eta, self.lambda_)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The number of quotes `used`, and of those dropped or treated specially, by reason; zeros are left out."""
+        tally = self._tally
+        special = dict(zip(REASONS, self._dropped.tolist(), strict=True))
+        special.update(outlier=tally.outliers, down_weighted=tally.down_weighted, no_bid=tally.bounds)
+        return {"used": tally.used} | {reason: count for reason, count in special.items() if count}
+
+    @property
+    def weights(self) -> Floats:
+        """The trust in each quote of the chain, from 0 (dropped) to 1."""
+        return self._in_chain_order(self._attempt.solution.robustness, 0.0)
+
+    @property
+    def residuals(self) -> Floats:
+        """Standardised residuals, mid less model, for each quote of the chain; NaN where it had no say."""
+        return self._in_chain_order(self._attempt.solution.residuals, np.nan)
+
+    def _in_chain_order(self, values: Floats, missing: float) -> Floats:
+        ordered = np.full(self._size, missing)
+        ordered[self._rows] = values
+        return ordered
+
+    def quantile_se(self, p: ArrayLike) -> Any:
+        """The standard error of `quantile(p)`."""
+        levels = np.array(self.quantile(p))
+        errors = uncertainty.quantile_errors(
+            self._attempt.support, self.x, self.values, self.covariance, levels.ravel()
+        )
+        return shaped_like(levels, errors)
+
+    def quantile_band(self, p: ArrayLike) -> tuple[Any, Any]:
+        """Lower and upper limits for `quantile(p)`."""
+        level, reach = self.quantile(p), _Z_95 * self.quantile_se(p)
+        return level - reach, level + reach
+
+    def pdf_band(self, x: ArrayLike | None = None) -> tuple[Any, Any]:
+        """Lower and upper limits for the density, by default at its nodes."""
+        errors = uncertainty.log_density_errors(self._attempt.support, self.values, self.covariance)
+        reach = _Z_95 * errors * self.values
+        lower, upper = np.maximum(self.values - reach, 0.0), self.values + reach
+        if x is None:
+            return lower, upper
+        levels = np.array(x, dtype=np.float64)
+        lower, upper = (np.interp(levels.ravel(), self.x, limit, left=0.0, right=0.0) for limit in (lower, upper))
+        return shaped_like(levels, lower), shaped_like(levels, upper)
+
+    def price_band(self, strike: ArrayLike, is_call: ArrayLike) -> tuple[Any, Any]:
+        """Lower and upper limits for `price(strike, is_call)`."""
+        strikes, calls = contracts(strike, is_call)
+        support, observations = self._attempt.support, self._attempt.observations
+        errors = uncertainty.price_errors(
+            support,
+            self._attempt.solution.values,
+            self.covariance,
+            strikes.ravel() - observations.centre,
+            calls.ravel(),
+        )
+        prices, reach = self.price(strikes.ravel(), calls.ravel()), _Z_95 * self.discount * errors
+        return shaped_like(strikes, np.maximum(prices - reach, 0.0)), shaped_like(strikes, prices + reach)

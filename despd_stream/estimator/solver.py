@@ -1,0 +1,251 @@
+"""The paper's penalised iteratively weighted least squares, with step control.
+
+The objective is not convex, so each step is capped and then halved until the objective falls. A cold start passes
+through three stages, each begun once the last has nearly settled: λ held; λ free; far quotes rejected.
+A warm start begins in the last.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from despd_stream.estimator.arrays import Flags, Floats
+from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.linear import dot, gram, multiply
+from despd_stream.estimator.penalty import Penalty, make_penalty, penalty_value
+from despd_stream.estimator.pricing import (
+    Payoffs,
+    density_at_nodes,
+    mean_gradient,
+    model_prices,
+    place_payoffs,
+    price_jacobian,
+)
+from despd_stream.estimator.problem import AR1, FIXED, Method, Observations
+from despd_stream.estimator.smoothing import choose_step, noise_variance
+from despd_stream.estimator.step import Linearised, Step, solve_step
+from despd_stream.estimator.support import Support
+from despd_stream.estimator.weighting import lag_correlation, misses, precisions, robustness, whiten
+
+_HOLDING, _SMOOTHING, _REJECTING = range(3)
+_HALVINGS = 12
+
+
+class Solution(NamedTuple):
+    """`covariance` is the paper's σ²(EᵀWE + λDᵀD)⁻¹; `residuals` are weighted, whitened and divided by σ."""
+
+    eta: Floats
+    values: Floats
+    prices: Floats
+    robustness: Floats
+    residuals: Floats
+    covariance: Floats
+    smoothing: float
+    ed: float
+    rho: float
+    iterations: int
+    converged: bool
+
+
+class _Point(NamedTuple):
+    eta: Floats
+    values: Floats
+    prices: Floats
+
+
+class _Weights(NamedTuple):
+    """W, fixed for one iteration. `scale` leaves out the bounds that hold, and `all_scale` does not."""
+
+    robustness: Floats
+    scale: Floats
+    all_scale: Floats
+    rho: float
+    of_mean: float
+
+
+@kernel
+def solve(
+    observations: Observations,
+    support: Support,
+    method: Method,
+    eta: Floats,
+    smoothing: float,
+    excluded: Flags,
+    warm: bool,
+    tune: Floats,
+) -> Solution:
+    """Iterate from η and λ. A λ that is NaN is guessed. `excluded` quotes are left out."""
+    payoffs = place_payoffs(support, observations.strike, observations.is_call)
+    point = _evaluate(support, payoffs, eta)
+    unit = _unit(observations, point, method)
+    penalty = make_penalty(support.position, method, unit, tune)
+    if math.isnan(smoothing):
+        smoothing = unit * _first_smoothing(support, method, tune)
+    stage = _REJECTING if warm else _HOLDING
+    iteration, converged, reach, last_move = 0, False, 1.0, 0.0
+
+    while not converged and iteration < (min(method.max_iterations, int(tune[25])) if warm else method.max_iterations):
+        iteration += 1
+        weights = _weigh(observations, point, method, excluded, stage, tune)
+        model = _linearise(observations, support, payoffs, point, weights)
+        if stage == _HOLDING or method.smoothing == FIXED:
+            step, arrived = solve_step(model, penalty, smoothing), True
+        else:
+            step, arrived = choose_step(model, penalty, smoothing, method, unit, reach, tune)
+            # Bounds and tail steps switch on and off, which can make λ swing between two values for ever.
+            move = math.log(step.smoothing / smoothing)
+            reach = min(reach, abs(move) / 4) if move * last_move < 0 and iteration > 4 else reach
+            smoothing, last_move = step.smoothing, move
+        if not math.isfinite(step.gain):
+            break
+        point, fraction = _advance(observations, support, payoffs, penalty, point, weights, step, tune)
+
+        gain = step.gain / noise_variance(model, step, method, unit, tune)
+        if (
+            gain * fraction < tune[17]
+            and gain < tune[26]
+            and arrived
+            and (stage == _REJECTING or _all_trusted(weights, excluded))
+        ):
+            converged = stage > _HOLDING
+        if stage < _REJECTING and (
+            gain * fraction < tune[18] * (1 + model.count) * (1 if stage == _HOLDING else tune[27])
+        ):
+            stage, reach = stage + 1, 1.0
+        if tune[30]:
+            print(iteration, stage, gain, fraction, smoothing, step.ed, model.squares, model.count, arrived)
+
+    variance = noise_variance(model, step, method, unit, tune)
+    residuals = _residuals(observations, point, weights)
+    covariance = step.inverse
+    for a in range(len(eta)):
+        for b in range(len(eta)):
+            covariance[a, b] *= variance
+    for i in range(len(residuals)):
+        residuals[i] = residuals[i] / math.sqrt(variance) if weights.scale[i] > 0 else math.nan
+    return Solution(
+        point.eta, point.values, point.prices, weights.robustness, residuals, covariance,
+        smoothing, step.ed, weights.rho, iteration, converged,
+    )  # fmt: skip
+
+
+@kernel
+def _evaluate(support: Support, payoffs: Payoffs, eta: Floats) -> _Point:
+    values = density_at_nodes(support, eta)
+    return _Point(eta, values, model_prices(support, payoffs, values))
+
+
+@kernel
+def _unit(observations: Observations, point: _Point, method: Method) -> float:
+    """The typical squared, weighted half-spread, which puts λ and the tail weight on the scale of the weights."""
+    precision, total = precisions(observations, point.prices, method.weighting), 0.0
+    for i in range(len(precision)):
+        total += precision[i] * observations.tolerance[i]
+    return (total / len(precision)) ** 2
+
+
+@kernel
+def _first_smoothing(support: Support, method: Method, tune: Floats) -> float:
+    """A firm λ. For the same stiffness it must grow as the coefficients come closer together."""
+    spacing = math.inf
+    for k in range(len(support.position) - 1):
+        spacing = min(spacing, support.position[k + 1] - support.position[k])
+    return tune[19] * (0.4 / min(spacing, 1.0)) ** (2 * method.order - 1)
+
+
+@kernel
+def _weigh(
+    observations: Observations, point: _Point, method: Method, excluded: Flags, stage: int, tune: Floats
+) -> _Weights:
+    miss = misses(observations, point.prices)
+    trust = robustness(observations, miss, excluded, stage == _REJECTING, tune) if method.robust else np.ones(len(miss))
+    all_scale, scale = precisions(observations, point.prices, method.weighting), np.empty(len(miss))
+    for i in range(len(miss)):
+        all_scale[i] *= math.sqrt(trust[i])
+        scale[i] = 0.0 if observations.is_bound[i] and miss[i] == 0 else all_scale[i]
+        miss[i] *= scale[i]
+    correlated = method.weighting == AR1 and stage > _HOLDING
+    rho = lag_correlation(miss, scale, observations.is_call) if correlated else 0.0
+    # A given forward counts as one more observation, of the mean, as precise as all the quotes together.
+    return _Weights(trust, scale, all_scale, rho, 0.0 if math.isnan(observations.known_mean) else dot(scale, scale))
+
+
+@kernel
+def _all_trusted(weights: _Weights, excluded: Flags) -> bool:
+    trusted = True
+    for i in range(len(excluded)):
+        trusted = trusted and (excluded[i] or weights.robustness[i] == 1)
+    return trusted
+
+
+@kernel
+def _residuals(observations: Observations, point: _Point, weights: _Weights) -> Floats:
+    residuals = misses(observations, point.prices)
+    for i in range(len(residuals)):
+        residuals[i] *= weights.all_scale[i]
+    whiten(residuals, weights.scale, observations.is_call, weights.rho)
+    return residuals
+
+
+@kernel
+def _squares(observations: Observations, support: Support, point: _Point, weights: _Weights) -> float:
+    residuals = _residuals(observations, point, weights)
+    return dot(residuals, residuals) + weights.of_mean * dot(point.values, support.moment) ** 2
+
+
+@kernel
+def _linearise(
+    observations: Observations, support: Support, payoffs: Payoffs, point: _Point, weights: _Weights
+) -> Linearised:
+    jacobian = price_jacobian(support, payoffs, point.values, point.prices, weights.scale)
+    if weights.rho != 0:
+        for k in range(len(jacobian)):
+            whiten(jacobian[k], weights.scale, observations.is_call, weights.rho)
+    information, score = gram(jacobian), multiply(jacobian, _residuals(observations, point, weights))
+    count = 0.0
+    for i in range(len(weights.scale)):
+        count += weights.robustness[i] if weights.scale[i] > 0 else 0.0
+    if weights.of_mean > 0:
+        gradient, mean = mean_gradient(support, point.values), dot(point.values, support.moment)
+        for a in range(len(gradient)):
+            score[a] -= weights.of_mean * gradient[a] * mean
+            for b in range(len(gradient)):
+                information[a, b] += weights.of_mean * gradient[a] * gradient[b]
+        count += 1
+    return Linearised(point.eta, information, score, _squares(observations, support, point, weights), count)
+
+
+@kernel
+def _advance(
+    observations: Observations,
+    support: Support,
+    payoffs: Payoffs,
+    penalty: Penalty,
+    point: _Point,
+    weights: _Weights,
+    step: Step,
+    tune: Floats,
+) -> tuple[_Point, float]:
+    """Take the largest of a capped step and its halves that lowers the objective. Return it and its fraction."""
+    eta, change, size = point.eta, step.change, len(point.eta)
+    peak = -math.inf
+    for k in range(size):
+        peak = max(peak, eta[k])
+    fraction = 1.0
+    for k in range(size):
+        # Far out in a tail, where the density is nothing, η may move freely.
+        room = max(tune[20], peak - tune[21] - eta[k]) if change[k] > 0 else max(tune[22], peak - eta[k])
+        fraction = min(fraction, room / max(abs(change[k]), 1e-300))
+
+    before = _squares(observations, support, point, weights) + penalty_value(penalty, eta, step.smoothing)
+    for _ in range(_HALVINGS):
+        moved = np.empty(size)
+        for k in range(size):
+            moved[k] = eta[k] + fraction * change[k]
+        trial = _evaluate(support, payoffs, moved)
+        after = _squares(observations, support, trial, weights) + penalty_value(penalty, moved, step.smoothing)
+        if after <= before - tune[23] * fraction * step.gain:
+            return trial, fraction
+        fraction /= 2
+    return point, 0.0

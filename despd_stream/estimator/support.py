@@ -1,0 +1,130 @@
+"""Where the density lives: its nodes, the basis of its logarithm, and the rule that integrates it.
+
+Every support is the same kind of object, so one solver serves them all. Levels are measured from the frame's centre.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.screening import Quotes
+
+ORDER = 4  # Cubic B-splines: this many are non-zero at any node.
+_FARTHEST = 200.0
+_PAPER_MARGIN = 0.1
+_PAPER_INTERNAL_KNOTS = 40
+
+
+class Support(NamedTuple):
+    """log f(x[j]) = Σ basis[j, r] × η[first[j] + r], up to a constant.
+
+    `mass` and `moment` integrate f and x·f. If `exact`, they do so for the curve that is linear between nodes;
+    otherwise each node is a point mass, as in the paper. `position` is where each η acts, in widths from the centre.
+    """
+
+    x: Floats
+    first: Integers
+    basis: Floats
+    mass: Floats
+    moment: Floats
+    exact: bool
+    position: Floats
+
+
+@kernel
+def adaptive_support(quotes: Quotes, centre: float, width: float, tune: Floats) -> Support:
+    """B-splines evenly spaced in asinh(x / (stretch × width)): fine in the body, coarse in the tails.
+
+    The knots are the same for every chain, and only their number follows the strikes that have bids. So η means
+    the same from one snapshot to the next, whatever the index and the clock have done.
+    """
+    _STRETCH, _KNOT_STEP, _NODES_PER_KNOT = tune[0], tune[1], int(tune[2])
+    below, above = 8.0, 10.0
+    for i in range(len(quotes.strike)):
+        distance = (quotes.strike[i] - centre) / width
+        if quotes.bid[i] > 0 and quotes.is_call[i] == (distance > 0):
+            below, above = max(below, -tune[3] * distance), max(above, tune[3] * distance)
+    unit = _STRETCH * width
+    zero = -math.asinh(centre / unit) / _KNOT_STEP
+    lowest = math.floor(max(-math.asinh(min(below, _FARTHEST) / _STRETCH) / _KNOT_STEP, zero))
+    highest = math.ceil(math.asinh(min(above, _FARTHEST) / _STRETCH) / _KNOT_STEP)
+
+    start = max(lowest * _NODES_PER_KNOT, round(zero * _NODES_PER_KNOT))
+    size = highest * _NODES_PER_KNOT - start + 1
+    x, place = np.empty(size), np.empty(size)
+    for j in range(size):
+        knots = (start + j) / _NODES_PER_KNOT
+        growth = math.exp(knots * _KNOT_STEP)
+        x[j], place[j] = unit * (growth - 1 / growth) / 2, knots - lowest
+    if zero >= lowest:
+        x[0], place[0] = -centre, zero - lowest
+
+    position = np.empty(highest - lowest + ORDER - 1)
+    for k in range(len(position)):
+        position[k] = _STRETCH * math.sinh((lowest + k - 1) * _KNOT_STEP)
+    first, basis = _cubic_basis(place, highest - lowest)
+    mass, moment = linear_weights(x)
+    return Support(x, first, basis, mass, moment, True, position)
+
+
+def uniform_support(quotes: Quotes, centre: float, width: float, nodes: int) -> Support:
+    """The paper's grid, with one η per node."""
+    x = np.linspace(*_paper_range(quotes, centre), nodes)
+    first = np.minimum(np.arange(nodes), nodes - ORDER)
+    basis = np.eye(ORDER)[np.arange(nodes) - first]
+    # The end nodes carry half the mass of the others, as they do in the published curve.
+    mass = linear_weights(x)[0]
+    return Support(x, first, basis, mass, mass * x, False, x / width)
+
+
+def gauss_legendre_support(quotes: Quotes, centre: float, width: float, nodes: int) -> Support:
+    """The paper's quadrature, with B-splines on evenly spaced knots."""
+    low, high = _paper_range(quotes, centre)
+    points, weights = _legendre(nodes)
+    segments = _PAPER_INTERNAL_KNOTS + 1
+    x, mass = low + points * (high - low), weights * (high - low)
+    first, basis = _cubic_basis(points * segments, segments)
+    position = (low + (np.arange(segments + ORDER - 1) - 1) * (high - low) / segments) / width
+    return Support(x, first, basis, mass, mass * x, False, position)
+
+
+def _paper_range(quotes: Quotes, centre: float) -> tuple[float, float]:
+    lowest, highest = min(quotes.strike[0], centre), max(quotes.strike[-1], centre)
+    return (1 - _PAPER_MARGIN) * lowest - centre, (1 + _PAPER_MARGIN) * highest - centre
+
+
+@lru_cache(maxsize=8)
+def _legendre(nodes: int) -> tuple[Floats, Floats]:
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    return (points + 1) / 2, weights / 2
+
+
+@kernel
+def _cubic_basis(place: Floats, segments: int) -> tuple[Integers, Floats]:
+    """The non-zero B-splines at each place, which is counted in knots."""
+    first, basis = np.empty(len(place), np.int64), np.empty((len(place), ORDER))
+    for j in range(len(place)):
+        first[j] = min(int(place[j]), segments - 1)
+        t = place[j] - first[j]
+        basis[j, 0] = (1 - t) ** 3 / 6
+        basis[j, 1] = (3 * t**3 - 6 * t**2 + 4) / 6
+        basis[j, 2] = (-3 * t**3 + 3 * t**2 + 3 * t + 1) / 6
+        basis[j, 3] = t**3 / 6
+    return first, basis
+
+
+@kernel
+def linear_weights(x: Floats) -> tuple[Floats, Floats]:
+    """Weights at the nodes that give ∫f and ∫x·f exactly, for an f that is linear between them."""
+    mass, moment = np.zeros(len(x)), np.zeros(len(x))
+    for j in range(len(x) - 1):
+        step = x[j + 1] - x[j]
+        mass[j] += step / 2
+        mass[j + 1] += step / 2
+        moment[j] += step / 2 * (x[j] + step / 3)
+        moment[j + 1] += step / 2 * (x[j + 1] - step / 3)
+    return mass, moment

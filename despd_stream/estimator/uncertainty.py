@@ -1,0 +1,69 @@
+"""Standard errors by the delta method: a quantity with gradient g in η has variance gᵀ Var(η) g."""
+
+import math
+
+import numpy as np
+
+from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.curve import cell_of
+from despd_stream.estimator.linear import dot, multiply
+from despd_stream.estimator.pricing import model_prices, place_payoffs, price_jacobian
+from despd_stream.estimator.support import ORDER, Support, linear_weights
+
+
+@kernel
+def log_density_errors(support: Support, values: Floats, covariance: Floats) -> Floats:
+    """Of log f at each node, whose gradient is B − ∫f·B."""
+    average = _basis_integral(support, values, support.mass)
+    leaning = multiply(covariance, average)
+    common, errors = dot(average, leaning), np.empty(len(values))
+    for j in range(len(values)):
+        variance, k = common, support.first[j]
+        for a in range(ORDER):
+            variance -= 2 * support.basis[j, a] * leaning[k + a]
+            for b in range(ORDER):
+                variance += support.basis[j, a] * support.basis[j, b] * covariance[k + a, k + b]
+        errors[j] = math.sqrt(max(variance, 0.0))
+    return errors
+
+
+@kernel
+def quantile_errors(support: Support, x: Floats, values: Floats, covariance: Floats, levels: Floats) -> Floats:
+    """Of the quantiles that lie at `levels`: that of the distribution function there, over the density."""
+    average = _basis_integral(support, values, linear_weights(x)[0])
+    errors = np.empty(len(levels))
+    for i, level in enumerate(levels):
+        cell, below = cell_of(x, level), np.zeros(len(x))
+        for j in range(cell):
+            below[j] += (x[j + 1] - x[j]) / 2
+            below[j + 1] += (x[j + 1] - x[j]) / 2
+        into = level - x[cell]
+        along = into / (x[cell + 1] - x[cell])
+        below[cell] += into * (1 - along / 2)
+        below[cell + 1] += into * along / 2
+        gradient, probability = _basis_integral(support, values, below), dot(values, below)
+        for k in range(len(gradient)):
+            gradient[k] -= probability * average[k]
+        height = values[cell] + along * (values[cell + 1] - values[cell])
+        errors[i] = math.sqrt(max(dot(gradient, multiply(covariance, gradient)), 0.0)) / height
+    return errors
+
+
+def price_errors(support: Support, values: Floats, covariance: Floats, strikes: Floats, is_call: Floats) -> Floats:
+    """Of undiscounted prices, for strikes measured from the support's centre."""
+    order = np.argsort(strikes)
+    payoffs = place_payoffs(support, strikes[order], is_call[order])
+    jacobian = price_jacobian(support, payoffs, values, model_prices(support, payoffs, values), np.ones(len(order)))
+    errors = np.empty(len(order))
+    errors[order] = np.sqrt(np.maximum(((covariance @ jacobian) * jacobian).sum(axis=0), 0.0))
+    return errors
+
+
+@kernel
+def _basis_integral(support: Support, values: Floats, weights: Floats) -> Floats:
+    integral = np.zeros(len(support.position))
+    for j in range(len(values)):
+        for r in range(ORDER):
+            integral[support.first[j] + r] += weights[j] * values[j] * support.basis[j, r]
+    return integral
