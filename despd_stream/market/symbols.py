@@ -14,8 +14,8 @@ class Contract(NamedTuple):
 
 _ROOT = r"([A-Z][A-Z0-9]{0,5}?)"
 _OSI = re.compile(rf"(?:O:)?{_ROOT} *(\d\d)(\d\d)(\d\d)([CP])(\d{{8}})", re.ASCII)
-# Brokers write the strike as a plain number, as in .SPXW230317C4000. Five digits at most: more is a damaged OSI symbol.
-_BROKER = re.compile(rf"[.-]?{_ROOT} *(\d\d)(\d\d)(\d\d)([CP])((?:[1-9]\d{{0,4}}|0(?=\.))(?:\.\d+)?)", re.ASCII)
+# Brokers write the strike as a plain number (.SPXW230317C4000), and OptionMetrics as thousandths without leading zeros.
+_BROKER = re.compile(rf"[.-]?{_ROOT} *(\d\d)(\d\d)(\d\d)([CP])((?:[1-9]\d{{0,6}}|0(?=\.))(?:\.\d+)?)", re.ASCII)
 # Cboe's website until 2019: year, day, and a letter for the month, A to L for calls and M to X for puts.
 _MONTH_LETTER = re.compile(r".*\(([A-Z]+\d??)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)", re.ASCII)
 
@@ -38,7 +38,8 @@ def parse_symbol(symbol: str) -> Contract:
     text = symbol.strip().upper()
     if match := _BROKER.fullmatch(text):
         root, year, month, day, right, strike = match.groups()
-        return _contract(symbol, root, int(year), int(month), int(day), float(strike), right == "C")
+        unit = 1000 if float(strike) >= 100_000 else 1
+        return _contract(symbol, root, int(year), int(month), int(day), float(strike) / unit, right == "C")
     if match := _MONTH_LETTER.fullmatch(text):
         root, year, day, letter, strike = match.groups()
         is_put, month_index = divmod(ord(letter) - ord("A"), 12)

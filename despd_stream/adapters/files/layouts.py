@@ -1,0 +1,91 @@
+"""The layouts of quote tables, as data. Names are compared in lower case, by their letters and digits alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import time
+
+# Our name for each column, and the names that it goes by, the most telling first.
+ORDINARY_NAMES: Mapping[str, str] = {
+    "time": "quotedatetime quotetimestamp ts timestamp datetime quotereadtime quotetime asof asoftime snapshottime "
+    "tsevent timestampet datetimeet timeet timestamputc datetimeutc tsutc timeutc quoteunixtime time",
+    "date": "quotedate date tradedate datadate asofdate snapshotdate tradingdate pricedate valuationdate tdate",
+    "downloaded": "downloaded downloadedat downloadtime downloaddate fetchedat fetchtime retrievedat scrapedat",
+    "symbol": "optionsymbol contractsymbol osisymbol occsymbol osi occ optionroot optionticker contractid contractname "
+    "contract symbol ticker option localsymbol instrument",
+    "root": "root optionroot rootsymbol tradingclass",
+    "index": "symbol underlyingsymbol underlyingticker ticker underlying actsymbol index",
+    "expiry": "expiry expiration expirationdate expirydate expiredate expdate exdate optionexpiration exp expires "
+    "maturity maturitydate",
+    "strike": "strike strikeprice strikes exerciseprice k",
+    "right": "right optiontype callput putcall cpflag cp pc callorput putorcall optionright contracttype opttype type "
+    "kind side flag iscall",
+    "bid": "bid bidprice bestbid bidpx bidpx00",
+    "ask": "ask askprice bestask bestoffer offer offerprice askpx askpx00",
+    "call_bid": "callbid cbid callsbid bidcall bidc callbidprice",
+    "call_ask": "callask cask callsask askcall askc callaskprice calloffer",
+    "put_bid": "putbid pbid putsbid bidput bidp putbidprice",
+    "put_ask": "putask pask putsask askput askp putaskprice putoffer",
+    "call_symbol": "calls callsymbol",
+    "put_symbol": "puts putsymbol",
+    "underlying": "activeunderlyingprice underlyingprice underlyinglast underlying underlyingclose underlyinglevel "
+    "underlyingmid spot spotprice indexlevel indexprice stockprice stockpriceclose undprice index level",
+    "underlying_bid": "underlyingbid",
+    "underlying_ask": "underlyingask",
+    "am_settled": "amsettlement amsettled",
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table has the first layout whose `signature` names all occur in its header."""
+
+    name: str
+    signature: str
+    names: Mapping[str, str] = field(default_factory=dict)
+    """Tried before the ordinary names."""
+    clock: time | None = None
+    """When the quotes of a row with only a date were taken, if not at the close."""
+    clock_in_milliseconds: bool = False
+    strikes_in_thousandths: bool = False
+    titled: bool = False
+    """The rows above the header give the index level and the time of the download."""
+    whole_chains: bool = False
+    """Each snapshot lists all of a maturity's contracts, so that one left out is no longer quoted."""
+
+
+LAYOUTS = (
+    Layout(
+        "Cboe DataShop end of day, at 15:45",
+        "bid1545 ask1545",
+        {
+            "bid": "bid1545",
+            "ask": "ask1545",
+            "underlying": "activeunderlyingprice1545",
+            "underlying_bid": "underlyingbid1545",
+            "underlying_ask": "underlyingask1545",
+        },
+        clock=time(15, 45),
+    ),
+    Layout(
+        "Cboe DataShop end of day",
+        "bideod askeod",
+        {"bid": "bideod", "ask": "askeod", "underlying_bid": "underlyingbideod", "underlying_ask": "underlyingaskeod"},
+    ),
+    Layout("Cboe DataShop intervals", "underlyingsymbol quotedatetime root"),
+    Layout("Cboe website", "calls puts bid ask", titled=True, whole_chains=True),
+    Layout("OptionMetrics", "exdate cpflag strikeprice", strikes_in_thousandths=True),
+    Layout("OptionsDX", "quotereadtime cbid pbid", whole_chains=True),
+    Layout("ThetaData end of day", "symbol right created", {"root": "symbol", "downloaded": "created"}),
+    Layout("ThetaData quotes", "symbol right timestamp bidcondition", {"root": "symbol"}),
+    Layout(
+        "ThetaData version 2",
+        "msofday right",
+        {"time": "msofday"},
+        clock_in_milliseconds=True,
+        strikes_in_thousandths=True,
+    ),
+    Layout("yfinance", "contractsymbol lasttradedate", whole_chains=True),
+    Layout("IVolatility", "optionsymbol optionexpiration"),
+    Layout("Historical Option Data", "optionroot quotedate"),
+    Layout("a plain table", ""),
+)

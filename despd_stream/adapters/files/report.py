@@ -1,0 +1,65 @@
+"""What a reader tells the user: the assumptions it made and the rows it left out."""
+
+from collections import Counter
+
+from despd_stream.adapters.files.errors import FileError
+
+_LISTED_BAD_ROWS = 50
+
+
+class Report:
+    """Collects notes and bad rows. When `strict`, the first bad row raises FileError."""
+
+    def __init__(self, strict: bool = False) -> None:
+        self._strict = strict
+        self._files_by_note: dict[str, dict[str, None]] = {}
+        self._bad_by_file: Counter[str] = Counter()
+        self._listed: list[str] = []
+        self._first_bad: dict[str, tuple[int, str]] = {}
+        self._good_rows = 0
+
+    @property
+    def bad_rows(self) -> int:
+        return self._bad_by_file.total()
+
+    @property
+    def rows(self) -> int:
+        """Rows read, good and bad."""
+        return self._good_rows + self.bad_rows
+
+    def note(self, file: str, text: str) -> None:
+        self._files_by_note.setdefault(text, {})[file] = None
+
+    def reject(self, file: str, line: int, reason: str) -> None:
+        if self._strict:
+            raise FileError(f"{file}, line {line}: {reason}")
+        self._bad_by_file[file] += 1
+        self._first_bad.setdefault(file, (line, reason))
+        if len(self._listed) < _LISTED_BAD_ROWS:
+            self._listed.append(f"{file}, line {line}: {reason}")
+
+    def finish(self, file: str, good_rows: int) -> None:
+        """Count a file's good rows. A file without any is an error."""
+        self._good_rows += good_rows
+        if good_rows:
+            return
+        if file not in self._first_bad:
+            raise FileError(f"{file}: has a header but no rows")
+        line, reason = self._first_bad[file]
+        raise FileError(f"{file}: no row can be used; line {line}: {reason}")
+
+    def lines(self) -> list[str]:
+        """Return the notes, then the bad rows."""
+        notes = [f"{_name(list(files))}: {text}" for text, files in self._files_by_note.items()]
+        return notes + self.bad_row_lines()
+
+    def bad_row_lines(self) -> list[str]:
+        shown = f" (the first {len(self._listed)} are listed above)" if self.bad_rows > len(self._listed) else ""
+        totals = [f"{file}: {count:,} bad row{'s' * (count > 1)} left out" for file, count in self._bad_by_file.items()]
+        if shown:
+            totals.append(f"{self.bad_rows:,} bad rows in all{shown}")
+        return self._listed + totals
+
+
+def _name(files: list[str]) -> str:
+    return files[0] if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"

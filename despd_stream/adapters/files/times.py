@@ -1,0 +1,171 @@
+"""Tells when a row's quotes were taken, from its cells, the title rows, or what the user supplied."""
+
+import re
+from collections.abc import Callable, Iterator
+from datetime import UTC, date, time, timedelta, tzinfo
+from itertools import takewhile
+
+from despd_stream.adapters.files.columns import Columns, plain_name
+from despd_stream.adapters.files.dates import Moment, parse_flag, parse_moment
+from despd_stream.adapters.files.errors import FileError
+from despd_stream.adapters.files.options import DateOrder, ReadOptions
+from despd_stream.adapters.files.tables import Table
+from despd_stream.adapters.files.text import tidy
+from despd_stream.market import calendar
+
+TIME_COLUMNS = ("time", "date", "downloaded")
+
+_DATE_IN_NAME = re.compile(
+    r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[-_T ](\d\d)[-_:.h]?(\d\d)(?:[-_:.]?(\d\d))?)?(?!\d)"
+)
+_COMPACT_CLOCK = re.compile(r"(\d\d?)(\d\d)|(\d\d?)(\d\d)(\d\d)")
+_MIDNIGHT = time(0)
+
+
+class QuoteTimes:
+    """Turns a row's cells under `names` into an instant. `note` is told each assumption that this needs."""
+
+    def __init__(
+        self, table: Table, columns: Columns, order: DateOrder | None, options: ReadOptions, note: Callable[[str], None]
+    ) -> None:
+        self.names = tuple(name for name in TIME_COLUMNS if name in columns)
+        self._layout, self._order, self._note = columns.layout, order, note
+        positions = columns.of(*self.names)
+        self._zone: tzinfo | None = options.zone if options.timezone else None
+        self._as_of = _as_of(table.name, options)
+        if any(plain_name(table.header[position]).endswith("utc") for position in positions):
+            self._zone = UTC
+        self._downloaded = "downloaded" in columns
+        self.has_clock = self._find_clock(table, positions)
+        if self.has_clock and self._as_of and "date" in columns:
+            note("--as-of is not used, as the file gives its own times")
+        self._fixed = None if self.names else self._for_whole_file(table)
+        if self.has_clock and not self._downloaded:
+            self._downloaded = self._is_one_download(table, columns)
+
+    def instant(self, row: tuple[str | None, ...]) -> int:
+        """Raises ValueError."""
+        if self._fixed is not None:
+            return self._fixed
+        day, clock = self._moment(dict(zip(self.names, map(tidy, row), strict=True)))
+        if clock is None or not self.has_clock:
+            return self._for_day(day)
+        return self._stamp(day, clock) if self._downloaded else self._at(day, clock)
+
+    def _moment(self, cells: dict[str, str]) -> tuple[date, time | None]:
+        try:
+            day, clock = self._parse(cells[self.names[0]])
+            if day is None and "date" in cells:
+                day = parse_moment(cells["date"], self._order).day
+        except ValueError as error:
+            raise ValueError(f"quote time {error}") from None
+        if day is None and self._as_of:
+            day = self._as_of[0]
+        if day is None:
+            raise ValueError("quote time has no date; pass --as-of DATE")
+        return day, clock
+
+    def _parse(self, text: str) -> Moment:
+        if self.names == ("time", "date") and text.isdigit():
+            if self._layout.clock_in_milliseconds:
+                return Moment(None, _clock_after(timedelta(milliseconds=int(text))))
+            if match := _COMPACT_CLOCK.fullmatch(text):
+                return parse_moment(":".join(filter(None, match.groups())), None)
+        return parse_moment(text, self._order)
+
+    def _moments(self, table: Table, position: int) -> Iterator[Moment]:
+        for cells in table.scan([position]):
+            for text in cells:
+                try:
+                    yield self._parse(text)
+                except ValueError:
+                    continue
+
+    def _find_clock(self, table: Table, positions: list[int]) -> bool:
+        """Tell whether the rows have times of day. Midnight throughout is how programs write plain dates."""
+        if not positions:
+            return False
+        for _, clock in self._moments(table, positions[0]):
+            if clock and clock.replace(tzinfo=None) != _MIDNIGHT:
+                return True
+        return False
+
+    def _is_one_download(self, table: Table, columns: Columns) -> bool:
+        """Tell whether the file was saved in one go, within a few minutes, while nothing was trading."""
+        first = None
+        for chunk in table.chunks({name: columns.positions[name] for name in self.names}, lambda *_: None):
+            for row in chunk.select(self.names).unique().iter_rows():
+                try:
+                    ts = self.instant(row)
+                except ValueError:
+                    continue
+                first = first or ts
+                if calendar.is_trading(ts) or abs(ts - first) > 600 * calendar.NS_PER_SECOND:
+                    return False
+        return True
+
+    def _for_whole_file(self, table: Table) -> int:
+        given = _time_in_titles(table, self._order) if self._layout.titled else None
+        if given and self._as_of:
+            self._note("--as-of is not used, as the file gives its own time")
+        if moment := given or self._as_of:
+            day, clock = moment
+            return self._for_day(day) if clock is None else self._stamp(day, clock)
+        raise FileError(
+            f"{table.name}: does not say when its quotes were taken; pass --as-of with the date of a close "
+            "(--as-of 2024-01-31), a time (--as-of '2024-01-31 15:45') or the word filename, or name a column "
+            "with --column time=NAME"
+        )
+
+    def _for_day(self, day: date) -> int:
+        if self._layout.clock:
+            return calendar.session_time_ns(calendar.session_on_or_before(day), self._layout.clock)
+        if self._as_of and self._as_of[0] == day and self._as_of[1] is not None:
+            return self._stamp(day, self._as_of[1])
+        self._note("dates without a time are taken as that day's close")
+        if not calendar.is_session(day):
+            self._note("quotes dated on a weekend or holiday are stamped with the close of the session before")
+        return calendar.close_ns(day)
+
+    def _stamp(self, day: date, clock: time) -> int:
+        downloaded = self._at(day, clock)
+        ts = calendar.download_stamp(downloaded)
+        if ts != downloaded:
+            self._note("quotes downloaded outside regular hours are stamped with the last session's close")
+        return ts
+
+    def _at(self, day: date, clock: time) -> int:
+        zone = clock.tzinfo or self._zone
+        if zone is None:
+            self._note("times without a zone are taken as New York's (--timezone names another)")
+        return calendar.clock_ns(day, clock, zone or calendar.NEW_YORK)
+
+
+def _as_of(file_name: str, options: ReadOptions) -> tuple[date, time | None] | None:
+    if options.as_of != "filename":
+        return parse_flag("--as-of", options.as_of, options.date_order) if options.as_of else None
+    found = _DATE_IN_NAME.findall(file_name.rpartition("/")[2]) or _DATE_IN_NAME.findall(file_name)[-1:]
+    if len(found) != 1:
+        raise FileError(f"{file_name}: --as-of filename needs a name with one date, such as spx_2024-01-31.csv")
+    year, month, day, *clock = found[0]
+    return parse_flag(f"{file_name}: --as-of", f"{year}-{month}-{day} {':'.join(filter(None, clock))}".strip(), None)
+
+
+def _time_in_titles(table: Table, order: DateOrder | None) -> tuple[date, time | None] | None:
+    """Find the time of a download from Cboe's website. It starts a row, and may have been split at its commas."""
+    for row in table.titles:
+        text = " ".join(takewhile(lambda cell: not cell.lower().startswith("bid"), row)).strip()
+        try:
+            day, clock = parse_moment(re.sub(r"^[A-Za-z ]+:\s*", "", text), order)
+        except ValueError:
+            continue
+        if day:
+            return day, clock
+    return None
+
+
+def _clock_after(since_midnight: timedelta) -> time:
+    if since_midnight.days:
+        raise ValueError("is not a time of day")
+    seconds = since_midnight.seconds
+    return time(seconds // 3600, seconds // 60 % 60, seconds % 60, since_midnight.microseconds)

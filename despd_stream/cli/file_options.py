@@ -1,0 +1,83 @@
+"""The flags of every command that reads quote files."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from despd_stream.adapters.files.errors import FileError
+from despd_stream.adapters.files.options import DateOrder, DecimalMark, ReadOptions
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...",
+        help="Quote files or folders: CSV, TSV, Parquet, Excel or JSON Lines, plain or in gzip or zip.",
+        show_default=False,
+    ),
+]
+Settlements = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="CLOSES.csv",
+        help="Rows of date and close, which settle PM roots. Rows with a root give its settlement value, such as SET.",
+    ),
+]
+
+
+def _flag(name: str, help: str, metavar: str | None = None) -> Any:
+    variable = "DESPD_" + name.upper().replace("-", "_")
+    return typer.Option(f"--{name}", help=help, metavar=metavar, envvar=variable, rich_help_panel="Reading files")
+
+
+def _read_options(
+    root: Annotated[
+        str | None, _flag("root", "The root of files that name none. ^SPX picks SPX or SPXW by expiry.", "ROOT")
+    ] = None,
+    expiry: Annotated[str | None, _flag("expiry", "The expiry of files that name none.", "DATE")] = None,
+    as_of: Annotated[
+        str | None,
+        _flag("as-of", "The quote time of files that name none: a date for its close, a time, or 'filename'.", "WHEN"),
+    ] = None,
+    timezone: Annotated[
+        str | None, _flag("timezone", "The zone of times that name none, if not New York's.", "ZONE")
+    ] = None,
+    column: Annotated[
+        list[str] | None, _flag("column", "Name a column, as in bid=BestBid. May be repeated.", "OURS=THEIRS")
+    ] = None,
+    date_order: Annotated[
+        DateOrder | None, _flag("date-order", "Whether 01/02/2024 has the month or the day first.")
+    ] = None,
+    decimal: Annotated[
+        DecimalMark | None, _flag("decimal", "The decimal mark, where 1,234 could mean two things.")
+    ] = None,
+    strict: Annotated[bool, _flag("strict", "Stop at the first bad row.")] = False,
+) -> ReadOptions:
+    columns = {}
+    for pair in column or ():
+        ours, equals, theirs = pair.partition("=")
+        if not equals:
+            raise FileError(f"--column {pair}: write it as OURS=THEIRS, such as bid=BestBid")
+        columns[ours.strip().lower()] = theirs.strip()
+    return ReadOptions(root, expiry, as_of, timezone, columns, date_order, decimal, strict)
+
+
+def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `read_options` parameter by one flag for each of its fields."""
+    flags = inspect.signature(_read_options).parameters
+    own = [
+        each for name, each in inspect.signature(command, eval_str=True).parameters.items() if name != "read_options"
+    ]
+    parameters = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in (*own, *flags.values())]
+
+    @wraps(command)
+    def with_flags(**arguments: Any) -> None:
+        read_options = _read_options(**{name: arguments.pop(name) for name in flags})
+        command(**arguments, read_options=read_options)
+
+    with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+    return with_flags
