@@ -1,0 +1,3 @@
+from despd_stream.cli import main
+
+main()

@@ -1,0 +1,27 @@
+"""Flags that several commands share."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def _check_speed(speed: float | None) -> float | None:
+    if speed is not None and (math.isnan(speed) or speed < 0):
+        raise typer.BadParameter("must be a positive number, or 0 for flat out")
+    return speed or None
+
+
+Config = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE.toml", envvar="DESPD_CONFIG", help="Settings; flags and DESPD_* variables come first."),
+]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Threads that fit. By default one a core, up to 4.")]
+Port = Annotated[int | None, typer.Option(metavar="N", help="HTTP port; 0 takes any free one. By default 8000.")]
+Speed = Annotated[
+    float | None,
+    typer.Option(
+        metavar="X", envvar="DESPD_SPEED", callback=_check_speed, help="Play at X times real time; 0 is flat out."
+    ),
+]

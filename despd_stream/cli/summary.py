@@ -1,0 +1,182 @@
+"""What a replay did, counted as it goes and told at its end."""
+
+from array import array
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from statistics import median
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from despd_stream.messages.decoding import Refusal
+from despd_stream.messages.results import (
+    AlertResult,
+    CalibrationResult,
+    ClosedResult,
+    DensityResult,
+    IndexResult,
+    NoFitResult,
+    PitResult,
+    Result,
+)
+
+_MOST_ROWS = 60
+_MOST_LINES = 12
+_IGNORED = {"expired": "came after their maturity's last trading time", "late": "were repeats or came late"}
+
+
+@dataclass
+class _Maturity:
+    densities: int = 0
+    degraded: int = 0
+    no_fits: int = 0
+    breaches: int = 0
+    figures: list[str] = field(default_factory=lambda: ["", "", "", ""])
+    outcome: str = ""
+    problem: str = ""
+
+
+class Summary:
+    def __init__(self) -> None:
+        self.ticks = 0
+        self.ignored: Counter[str] = Counter()
+        self._maturities: dict[tuple[date, str], _Maturity] = defaultdict(_Maturity)
+        self._fit_seconds = array("f")
+        self._refusals: Counter[str] = Counter()
+        self._first_reason: dict[str, str] = {}
+        self._notes: dict[str, None] = {}
+        self._alerts: Counter[str] = Counter()
+        self._first_pits: dict[tuple[date, str], PitResult] = {}
+        self._calibrations: dict[str, CalibrationResult] = {}
+        self._index: IndexResult | None = None
+
+    def add(self, result: Result) -> None:
+        if isinstance(result, IndexResult):
+            self._index = result
+        elif isinstance(result, CalibrationResult):
+            self._calibrations[result.rule] = result
+        elif isinstance(result, DensityResult):
+            self._add_density(self._maturities[result.expiry, result.root], result)
+        elif isinstance(result, NoFitResult):
+            maturity = self._maturities[result.expiry, result.root]
+            maturity.no_fits += 1
+            maturity.problem = f"no fit at {_minute(result.as_of)}: {result.reason}"
+        elif isinstance(result, AlertResult):
+            self._alerts[result.event] += 1
+            self._maturities[result.expiry, result.root].breaches += result.event == "breach"
+        elif isinstance(result, ClosedResult):
+            outcome = "missing" if result.settlement is None else f"{result.settlement:.2f}"
+            self._maturities[result.expiry, result.root].outcome = outcome
+        elif isinstance(result, PitResult) and result.final:
+            first = self._first_pits.setdefault((result.expiry, result.root), result)
+            if result.id == first.id or result.anchor_as_of < first.anchor_as_of:
+                self._first_pits[result.expiry, result.root] = result
+
+    def add_refusal(self, refusal: Refusal) -> None:
+        self._refusals[refusal.code] += 1
+        self._first_reason.setdefault(refusal.code, f"{refusal.reason}: {refusal.payload.decode()}")
+
+    def show(self, console: Console, seconds: float) -> None:
+        if self._maturities:
+            console.print(self._table())
+        for line in (self._totals(seconds), *self._forecast_lines(), *self._problem_lines()):
+            console.print(line, soft_wrap=True)
+
+    def _add_density(self, maturity: _Maturity, density: DensityResult) -> None:
+        self._fit_seconds.append(density.fit.seconds)
+        maturity.densities += 1
+        # The corridor's percentiles if they are published, else the outermost.
+        levels, spare = density.percentiles, sorted(density.percentiles.values())
+        maturity.figures = [
+            f"{level:.2f}" for level in (density.forward, levels.get("5", spare[0]), levels.get("95", spare[-1]))
+        ] + [f"{density.fit.inside:.0%}"]
+        if density.status == "degraded":
+            maturity.degraded += 1
+            maturity.problem = f"degraded at {_minute(density.as_of)}: {'; '.join(density.warnings)}"
+        elif len(self._notes) < _MOST_LINES:
+            self._notes.update(dict.fromkeys(density.warnings))
+
+    def _table(self) -> Table:
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1))
+        rows = [self._row(key, maturity) for key, maturity in sorted(self._maturities.items())]
+        if len(rows) > _MOST_ROWS:
+            table.caption = f"and {len(rows) - _MOST_ROWS:,} later maturities"
+        rows = rows[:_MOST_ROWS]
+        headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
+        for heading in headings:
+            table.add_column(heading, justify="left" if heading == "Maturity" else "right", no_wrap=True)
+        for row in rows:
+            table.add_row(*(row[heading] for heading in headings))
+        return table
+
+    def _row(self, key: tuple[date, str], maturity: _Maturity) -> dict[str, str]:
+        pit = self._first_pits.get(key)
+        return {
+            "Maturity": f"{key[1]} {key[0]}",
+            "Densities": f"{maturity.densities:,}",
+            **dict(zip(("Last\nforward", "Last\nlow", "Last\nhigh", "Last\ninside"), maturity.figures, strict=True)),
+            "Breaches": f"{maturity.breaches or ''}",
+            "Settled": maturity.outcome,
+            "First\nPIT": f"{pit.z:.3f}" if pit else "",
+        }
+
+    def _totals(self, seconds: float) -> str:
+        maturities = self._maturities.values()
+        degraded, no_fits = sum(each.degraded for each in maturities), sum(each.no_fits for each in maturities)
+        line = (
+            f"{_count(self.ticks, 'tick')} in {seconds:.1f} s gave {_count(len(self._fit_seconds), 'density')} "
+            f"({degraded:,} degraded) and {_count(no_fits, 'snapshot')} with no fit."
+        )
+        return line + (f" Median fit: {1e3 * median(self._fit_seconds):.2f} ms." if self._fit_seconds else "")
+
+    def _forecast_lines(self) -> list[str]:
+        lines = [f"Alerts: {_count(self._alerts['breach'], 'breach')}, {_count(self._alerts['reentry'], 'reentry')}."]
+        if self._index:
+            lines.append(f"{self._index.name}: {self._index.value:.2f} at {_minute(self._index.as_of)}.")
+        for rule, calibration in sorted(self._calibrations.items()):
+            line = f"Rule {rule}: {_count(calibration.count, 'final PIT')}"
+            if calibration.coverage is not None:
+                line += f", {calibration.coverage:.0%} inside the corridor"
+            if calibration.ks_p_value is not None:
+                line += f", Kolmogorov-Smirnov p = {calibration.ks_p_value:.2g}"
+            lines.append(line + "".join(f"; {warning}" for warning in calibration.warnings) + ".")
+        return lines
+
+    def _problem_lines(self) -> list[str]:
+        problems = [
+            f"{root} {expiry}: {maturity.degraded:,} degraded, {maturity.no_fits:,} with no fit. Last: {maturity.problem}."
+            for (expiry, root), maturity in sorted(self._maturities.items())
+            if maturity.problem
+        ]
+        if len(problems) > _MOST_LINES:
+            problems[_MOST_LINES:] = [f"Likewise {_count(len(problems) - _MOST_LINES, 'later maturity')}."]
+        if missing := sum(maturity.outcome == "missing" for maturity in self._maturities.values()):
+            problems.append(f"{_count(missing, 'maturity')} expired with no settlement; see --settlements.")
+        return [
+            *problems,
+            *(f"Note: {note}." for note in self._notes),
+            *(f"Not used: {_count(count, 'tick')} that {_IGNORED[reason]}." for reason, count in self.ignored.items()),
+            *(
+                f"Refused: {_count(count, 'tick')}, the first because {self._first_reason[code]}"
+                for code, count in self._refusals.items()
+            ),
+        ]
+
+
+def describe_alert(alert: AlertResult) -> str:
+    """Return the line that is printed as an alert happens."""
+    where = f"{'below' if alert.side == 'lower' else 'above'} {alert.bound:.2f}"
+    event = f"breach: {alert.level:.2f} is {where}" if alert.event == "breach" else f"reentry: {alert.level:.2f}"
+    return f"{alert.as_of:%F %T}  {alert.root} {alert.expiry}  rule {alert.rule}  {event}"
+
+
+def _minute(moment: datetime) -> str:
+    return f"{moment:%F %R}"
+
+
+def _count(number: int, noun: str) -> str:
+    if number != 1:
+        noun = noun[:-1] + "ies" if noun.endswith("y") else noun + ("es" if noun.endswith("ch") else "s")
+    return f"{number:,} {noun}"

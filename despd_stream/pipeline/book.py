@@ -1,0 +1,90 @@
+"""One maturity's newest quotes."""
+
+import zlib
+from array import array
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+_STORED = np.dtype([("contract", "<f8"), ("ts", "<i8"), ("bid", "<f8"), ("ask", "<f8")])
+
+
+class BookFullError(Exception):
+    """A quote would take the book past its limit of strikes."""
+
+
+@dataclass(frozen=True, slots=True)
+class Quotes:
+    """A copy of a book, sorted by contract so that a fit does not depend on the order in which they first came."""
+
+    contract: Floats
+    bid: Floats
+    ask: Floats
+
+    def checksum(self) -> int:
+        return zlib.crc32(self.ask.data, zlib.crc32(self.bid.data))
+
+
+class Book:
+    """Per contract (a strike, negated for a put) the newest timestamp wins.
+
+    The columns are `array`s: as quick as lists to change one element at a time, and NumPy reads them in place.
+    """
+
+    def __init__(self, max_strikes: int, stored: bytes = b"") -> None:
+        rows = np.frombuffer(stored, _STORED)
+        self._max_strikes = max_strikes
+        self._slots: dict[float, int] = {contract: slot for slot, contract in enumerate(rows["contract"].tolist())}
+        self._strikes = set(map(abs, self._slots))
+        self._ts = array("q", rows["ts"].tolist())
+        self._bid = array("d", rows["bid"].tolist())
+        self._ask = array("d", rows["ask"].tolist())
+        self._sorted: tuple[Floats, NDArray[np.intp]] | None = None
+        if len(self._slots) < len(rows):
+            raise ValueError("the book holds a contract twice")
+
+    def to_bytes(self) -> bytes:
+        rows = np.empty(len(self._slots), _STORED)
+        rows["contract"], rows["ts"], rows["bid"], rows["ask"] = list(self._slots), self._ts, self._bid, self._ask
+        return rows.tobytes()
+
+    def update(self, contract: float, ts: int, bid: float, ask: float) -> bool:
+        """Take a quote unless a newer one is held, and tell whether its prices are news."""
+        try:
+            slot = self._slots[contract]
+        except KeyError:
+            slot = self._add(contract)
+        if ts < self._ts[slot]:
+            return False
+        self._ts[slot] = ts
+        if self._bid[slot] == bid and self._ask[slot] == ask:
+            return False
+        self._bid[slot] = bid
+        self._ask[slot] = ask
+        return True
+
+    def is_newest(self, contract: float, ts: int) -> bool:
+        """Tell whether the contract has no quote of this time or later."""
+        return contract not in self._slots or ts > self._ts[self._slots[contract]]
+
+    def quotes(self) -> Quotes:
+        if self._sorted is None:
+            contracts = np.fromiter(self._slots, float, len(self._slots))
+            order = contracts.argsort()
+            self._sorted = contracts[order], order
+        contracts, order = self._sorted
+        return Quotes(contracts, np.frombuffer(self._bid)[order], np.frombuffer(self._ask)[order])
+
+    def _add(self, contract: float) -> int:
+        if abs(contract) not in self._strikes and len(self._strikes) >= self._max_strikes:
+            raise BookFullError(f"the maturity already has {len(self._strikes):,} strikes, which is the limit")
+        self._strikes.add(abs(contract))
+        self._slots[contract] = slot = len(self._slots)
+        self._ts.append(0)
+        self._bid.append(0.0)
+        self._ask.append(0.0)
+        self._sorted = None
+        return slot

@@ -1,0 +1,120 @@
+"""From a snapshot to its fit and its message. This runs on the pool's threads."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from despd_stream.estimator.chain import Chain
+from despd_stream.estimator.errors import NoFitError
+from despd_stream.estimator.options import FitOptions
+from despd_stream.estimator.result import Fit
+from despd_stream.estimator.warm_start import WarmStart
+from despd_stream.market.calendar import from_ns
+from despd_stream.market.products import ProductTable
+from despd_stream.messages.events import maturity_key
+from despd_stream.messages.results import Band, DensityResult, FitSummary, NoFitResult
+from despd_stream.messages.ticks import Maturity
+from despd_stream.pipeline.book import Floats
+from despd_stream.pipeline.settings import PipelineSettings
+from despd_stream.pipeline.steps import Snapshot
+from despd_stream.tracking.vix import fitted_variance
+
+Estimator = Callable[[Chain, WarmStart | None, FitOptions], Fit]
+Outcome = tuple[Fit, DensityResult] | tuple[None, NoFitResult]
+
+# Rounding halves a message. With these digits, mass and prices move by less than a ten-millionth.
+_DIGITS_OF_NODE_SPACING = 6
+_DIGITS_OF_PDF = 8
+_DIGITS_OF_BAND = 4
+
+
+@dataclass(frozen=True)
+class DensityMaker:
+    estimator: Estimator
+    options: FitOptions
+    products: ProductTable
+    settings: PipelineSettings
+
+    def chain(self, maturity: Maturity, snapshot: Snapshot) -> Chain:
+        product, quotes = self.products.get(maturity[0]), snapshot.quotes
+        return Chain(
+            strike=np.abs(quotes.contract),
+            is_call=quotes.contract > 0,
+            bid=quotes.bid,
+            ask=quotes.ask,
+            years=self.products.years(*maturity, snapshot.as_of),
+            tick=product.tick if product.known else None,
+        )
+
+    def make(
+        self, maturity: Maturity, snapshot: Snapshot, chain: Chain, previous: WarmStart | None, level: float | None
+    ) -> Outcome:
+        try:
+            fit = self.estimator(chain, previous, self.options)
+        except NoFitError as error:
+            return None, no_fit(maturity, snapshot, str(error))
+        names = [f"{percentile:g}" for percentile in self.settings.percentiles]
+        probabilities = np.divide(self.settings.percentiles, 100)
+        warning = self.products.get(maturity[0]).warning
+        return fit, DensityResult(
+            **_header("density", maturity, snapshot),
+            x=_round_nodes(fit.x).tolist(),
+            pdf=_round(fit.values, _DIGITS_OF_PDF).tolist(),
+            band=_band(fit) if self.settings.bands else None,
+            forward=fit.forward,
+            discount=fit.discount,
+            years=chain.years,
+            underlying=level,
+            percentiles=dict(zip(names, fit.quantile(probabilities).tolist(), strict=True)),
+            percentile_se=dict(zip(names, fit.quantile_se(probabilities).tolist(), strict=True)),
+            mean=fit.mean,
+            sd=fit.sd,
+            skewness=fit.skewness,
+            kurtosis=fit.kurtosis,
+            vix_variance=fitted_variance(chain, fit),
+            status=fit.status,
+            warnings=[*fit.warnings, warning] if warning else list(fit.warnings),
+            fit=FitSummary(
+                converged=fit.converged,
+                warm=fit.warm,
+                iterations=fit.iterations,
+                lambda_=fit.lambda_,
+                ed=fit.ed,
+                seconds=fit.seconds,
+                inside=fit.inside,
+                quotes=fit.counts,
+            ),
+        )
+
+
+def no_fit(maturity: Maturity, snapshot: Snapshot, reason: str) -> NoFitResult:
+    return NoFitResult(**_header("no_fit", maturity, snapshot), reason=reason)
+
+
+def _header(kind: str, maturity: Maturity, snapshot: Snapshot) -> dict[str, Any]:
+    # Two snapshots can share their newest quote's time, so the id also stands for the prices.
+    return {
+        "id": f"{kind}:{maturity_key(*maturity)}:{snapshot.as_of}:{snapshot.quotes.checksum():08x}",
+        "as_of": from_ns(snapshot.as_of),
+        "root": maturity[0],
+        "expiry": maturity[1],
+    }
+
+
+def _band(fit: Fit) -> Band:
+    lower, upper = _round(np.array(fit.pdf_band()), _DIGITS_OF_BAND).tolist()
+    return Band(lower=lower, upper=upper)
+
+
+def _round_nodes(x: Floats) -> Floats:
+    return x.round(_DIGITS_OF_NODE_SPACING - math.ceil(math.log10((x[1:] - x[:-1]).min())))
+
+
+def _round(values: Floats, digits: int) -> Floats:
+    """Round to significant digits."""
+    scale = 10.0 ** (digits - np.ceil(np.log10(np.maximum(values, 1e-200))))
+    rounded: Floats = np.rint(values * scale) / scale
+    return rounded

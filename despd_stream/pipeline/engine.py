@@ -1,0 +1,217 @@
+"""The pipeline as its callers see it: ticks in, results out, and checkpoints between."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+
+from despd_stream.estimator.fitting import fit, warm_up
+from despd_stream.estimator.options import FitOptions
+from despd_stream.market.products import ProductTable
+from despd_stream.messages.decoding import Refusal, Tick, decode, encode
+from despd_stream.messages.events import maturity_key
+from despd_stream.messages.ticks import Maturity
+from despd_stream.pipeline.densities import DensityMaker, Estimator
+from despd_stream.pipeline.observer import Observer
+from despd_stream.pipeline.pool import Pool
+from despd_stream.pipeline.roster import Roster
+from despd_stream.pipeline.runner import Output, Shared, Sink
+from despd_stream.pipeline.scheduler import Scheduler
+from despd_stream.pipeline.settings import PipelineSettings
+from despd_stream.pipeline.stream import Stream
+from despd_stream.tracking.settings import TrackingSettings
+
+__all__ = ["Output", "Pipeline", "Rejection"]
+
+_SWEEP_SECONDS = 5.0
+
+
+class Record(Protocol):
+    @property
+    def value(self) -> bytes | None: ...
+
+
+R = TypeVar("R", bound=Record)
+
+
+class Rejection(NamedTuple, Generic[R]):
+    """A refusal, and the record at which it was made. A wrong date may only show at the next record."""
+
+    record: R
+    code: str
+    reason: str
+    payload: bytes
+
+
+class Pipeline:
+    """Use as an async context manager. Leaving it abandons pending work, so drain first.
+
+    `sink` is awaited with one maturity's results in order, and concurrently for different maturities. A `live` pipeline
+    skips to a maturity's newest snapshot when it is behind, previews open snapshots when the feed pauses, and gives up
+    on maturities that fall silent. One that is not reads no clock.
+    """
+
+    def __init__(
+        self,
+        settings: PipelineSettings,
+        sink: Sink,
+        *,
+        fit_options: FitOptions,
+        tracking: TrackingSettings,
+        products: ProductTable,
+        live: bool,
+        observer: Observer | None = None,
+        estimator: Estimator = fit,
+    ) -> None:
+        maker = DensityMaker(estimator, fit_options, products, settings)
+        pool = Pool(settings.workers, settings.fit_deadline_seconds)
+        self._shared = Shared(settings, tracking, products, maker, pool, sink, observer or Observer(), may_skip=live)
+        self._live = live
+        self._scheduler = Scheduler()
+        self._roster = Roster(self._shared, self._scheduler)
+        self._timers: list[asyncio.Task[None]] = []
+
+    async def __aenter__(self) -> Self:
+        await self._shared.pool.start(warm_up)
+        if self._live:
+            self._timers = [asyncio.create_task(self._preview_when_idle()), asyncio.create_task(self._sweep())]
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        for timer in self._timers:
+            timer.cancel()
+        self._scheduler.clear(None)
+        self._shared.pool.close()
+
+    def submit(
+        self, partition: int, records: Iterable[R], guard: Callable[[str, R], str | None] | None = None
+    ) -> list[Rejection[R]]:
+        """Take records of the quotes topic, and return what is refused.
+
+        `guard` is asked about each maturity that the partition does not hold yet, and refuses it by giving a reason.
+        """
+        received, count = time.monotonic(), 0
+        streams = self._roster.partitions[partition]
+        touched: dict[Stream, None] = {}
+        rejections: list[Rejection[R]] = []
+        for record in records:
+            maturity, ticks, refusals = decode(record.value or b"")
+            if maturity:
+                count += len(ticks)
+                if maturity not in streams and guard and (reason := guard(maturity_key(*maturity), record)):
+                    refusals.append(Refusal("wrong_partition", reason, record.value or b""))
+                elif stream := self._apply(partition, maturity, ticks, refusals):
+                    touched[stream] = None
+            if refusals:
+                rejections += [Rejection(record, *refusal) for refusal in refusals]
+        self._shared.observer.ticks(count)
+        for stream in touched:
+            self._start(stream, received)
+        return rejections
+
+    def submit_ticks(self, partition: int, maturity: Maturity, ticks: list[Tick]) -> list[Refusal]:
+        """Like `submit`, for ticks that are already decoded."""
+        refusals: list[Refusal] = []
+        self._shared.observer.ticks(len(ticks))
+        if stream := self._apply(partition, maturity, ticks, refusals):
+            self._start(stream, time.monotonic())
+        return refusals
+
+    async def ready(self) -> None:
+        """Wait until there is room for more. Raises what the sink has raised."""
+        await self._scheduler.ready()
+
+    async def drain(self, partition: int | None = None) -> None:
+        """Wait until the sink has had every result so far of a partition, or of all. Raises what it has raised."""
+        await self._scheduler.drain(partition)
+
+    def preview(self) -> None:
+        """Publish every open snapshot as it stands."""
+        for stream in self._roster:
+            stream.timeline.preview()
+            self._scheduler.start(stream, time.monotonic())
+
+    def close_snapshot(self, partition: int, maturity: Maturity) -> None:
+        """For recorded input, which knows when an interval has had all its quotes."""
+        if stream := self._roster.partitions[partition].get(maturity):
+            stream.timeline.close_snapshot()
+            self._scheduler.start(stream, time.monotonic())
+
+    def pass_time(self, ts: int) -> None:
+        """For recorded input, which knows that no maturity will get a tick before `ts`."""
+        for stream in self._roster:
+            self._roster.pass_time(stream, ts)
+
+    def end_input(self) -> list[Refusal]:
+        """For recorded input, which knows when it has ended."""
+        refusals: list[Refusal] = []
+        for stream in self._roster:
+            stream.timeline.end_input()
+            refusals += _describe(stream.maturity, stream.timeline.refused)
+            self._start(stream, time.monotonic())
+        return refusals
+
+    def maturities(self, partition: int) -> list[str]:
+        return [stream.key for stream in self._roster.partitions[partition].values()]
+
+    def checkpoint(self, partition: int) -> dict[str, dict[str, Any]]:
+        """Return each maturity's state as JSON, by key. It covers all that was submitted only straight after `drain`."""
+        return {stream.key: stream.checkpoint() for stream in self._roster.partitions[partition].values()}
+
+    def restore(self, partition: int, states: Mapping[str, object]) -> None:
+        """Replace what is held of a partition. Raises StateError, and changes nothing, if any state is unusable."""
+        streams = [Stream.restore(partition, key, stored, self._shared) for key, stored in states.items()]
+        self.drop(partition)
+        self._roster.partitions[partition] = {stream.maturity: stream for stream in streams}
+
+    def drop(self, partition: int) -> None:
+        """Abandon a partition's maturities, their pending work, and any failure of the sink."""
+        self._scheduler.clear(partition)
+        for stream in list(self._roster.partitions[partition].values()):
+            self._roster.remove(stream)
+
+    def forget(self, partition: int, key: str) -> None:
+        """Abandon one maturity and its pending work."""
+        for stream in self._roster:
+            if (stream.partition, stream.key) == (partition, key):
+                self._scheduler.cancel(stream)
+                self._roster.remove(stream)
+
+    def _apply(self, partition: int, maturity: Maturity, ticks: list[Tick], refusals: list[Refusal]) -> Stream | None:
+        stream = self._roster.partitions[partition].get(maturity)
+        if stream is None:
+            stream, refused, ticks = self._roster.admit(partition, maturity, ticks)
+            refusals += _describe(maturity, refused)
+            if stream is None:
+                return None
+        timeline = stream.timeline
+        timeline.apply(ticks)
+        if timeline.refused:
+            refusals += _describe(maturity, timeline.refused)
+            timeline.refused.clear()
+        return stream
+
+    def _start(self, stream: Stream, received: float) -> None:
+        while stream.timeline.ignored:
+            self._shared.observer.ignored(*stream.timeline.ignored.popitem())
+        self._scheduler.start(stream, received)
+        stream.note_ticks(received)
+
+    async def _preview_when_idle(self) -> None:
+        while True:
+            await asyncio.sleep(self._shared.settings.idle_seconds / 4)
+            now = time.monotonic()
+            for stream in self._roster:
+                stream.preview_if_idle(now)
+                self._scheduler.start(stream, now)
+
+    async def _sweep(self) -> None:
+        while True:
+            await asyncio.sleep(_SWEEP_SECONDS)
+            for stream in self._roster:
+                self._roster.pass_time(stream, stream.note_silence(_SWEEP_SECONDS, time.time_ns()))
+            self._roster.thin_settled()
+
+
+def _describe(maturity: Maturity, refused: list[tuple[Tick, str, str]]) -> list[Refusal]:
+    return [Refusal(code, reason, encode(maturity, tick)) for tick, code, reason in refused]

@@ -1,0 +1,43 @@
+"""The instants that bound a maturity's life, and the ticks that they rule out."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from despd_stream.market.calendar import NS_PER_SECOND, from_ns
+from despd_stream.market.products import ProductTable
+from despd_stream.messages.ticks import Kind, Maturity
+from despd_stream.tracking.settings import TrackingSettings
+
+DAY_NS = 86_400 * NS_PER_SECOND
+
+# Feeds go on repeating an expired maturity for a while. Half a year on, the date itself must be wrong.
+_AFTERLIFE_NS = 180 * DAY_NS
+
+
+@dataclass(frozen=True, slots=True)
+class Lifetime:
+    last_trading: int
+    settlement: int
+    overdue: int
+    """A settlement that has not come by now is reported as missing."""
+    end: int
+    """Until now a settlement, or its correction, is taken."""
+
+    @classmethod
+    def of(cls, maturity: Maturity, products: ProductTable, tracking: TrackingSettings) -> Self:
+        settlement = products.settlement_ns(*maturity)
+        return cls(
+            last_trading=products.last_trading_ns(*maturity),
+            settlement=settlement,
+            overdue=settlement + round(tracking.overdue_hours * 3600) * NS_PER_SECOND,
+            end=settlement + round(tracking.keep_days * 86_400) * NS_PER_SECOND,
+        )
+
+    def objection(self, ts: int, kind: int) -> str | None:
+        """Say why no tick of this maturity can bear this date, if so."""
+        if kind == Kind.SETTLEMENT and not self.settlement - DAY_NS <= ts < self.end:
+            first, last = from_ns(self.settlement - DAY_NS), from_ns(self.end)
+            return f"a settlement of this maturity must be dated from {first:%F %R} to {last:%F %R} New York time"
+        if ts > self.end + _AFTERLIFE_NS:
+            return f"dated {from_ns(ts):%F}, long after the maturity's settlement on {from_ns(self.settlement):%F}"
+        return None

@@ -1,0 +1,20 @@
+"""What the pipeline does that leaves no trace in its results."""
+
+
+class Observer:
+    """Ignores everything; subclasses count or log. Called on the event loop's thread."""
+
+    def ticks(self, count: int) -> None:
+        """Valid events have come in."""
+
+    def ignored(self, reason: str, count: int) -> None:
+        """Valid events had no effect: they were `late`, or their maturity had `expired`."""
+
+    def skipped(self, key: str) -> None:
+        """A snapshot was not fitted, because a newer one was waiting."""
+
+    def fit_retried(self, key: str, reason: str) -> None:
+        """A fit hung or crashed, and is started again."""
+
+    def forgotten(self, key: str) -> None:
+        """Nothing is held of this maturity any more."""

@@ -1,0 +1,108 @@
+"""Recorded ticks through the pipeline, with results in an order that neither speed nor workers can change."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from despd_stream.estimator.options import FitOptions
+from despd_stream.market.calendar import NS_PER_SECOND
+from despd_stream.market.products import ProductTable
+from despd_stream.messages.decoding import Refusal, Tick
+from despd_stream.messages.results import Result
+from despd_stream.messages.ticks import Maturity, Ticks
+from despd_stream.pipeline.engine import Output, Pipeline
+from despd_stream.pipeline.observer import Observer
+from despd_stream.pipeline.pacing import Pacer, by_interval
+from despd_stream.pipeline.settings import PipelineSettings
+from despd_stream.pipeline.timeline import PLAUSIBLE_LEAP_NS
+from despd_stream.tracking.aggregator import Aggregator
+from despd_stream.tracking.settings import TrackingSettings
+
+_PARTITION = 0
+_HOUR_NS = 3600 * NS_PER_SECOND
+
+
+class ReplayObserver(Observer):
+    """Also sees what `serve` would send to its topics."""
+
+    def results(self, results: list[Result]) -> None:
+        """The next results, in their final order."""
+
+    def refused(self, refusal: Refusal) -> None:
+        """A tick that `serve` would send to the dead letters."""
+
+
+class Replay:
+    """Plays an interval at a time: its ticks, then all its fits side by side, then its results by maturity."""
+
+    def __init__(
+        self,
+        settings: PipelineSettings,
+        observer: ReplayObserver,
+        *,
+        fit_options: FitOptions,
+        tracking: TrackingSettings,
+        products: ProductTable,
+    ) -> None:
+        self._interval_ns = settings.interval_ns
+        self._observer = observer
+        self._aggregator = Aggregator(tracking, products)
+        self._outputs: list[Output] = []
+        self._open: set[Maturity] = set()
+        self._pipeline = Pipeline(
+            settings,
+            self._collect,
+            fit_options=fit_options,
+            tracking=tracking,
+            products=products,
+            live=False,
+            observer=observer,
+        )
+
+    async def run(self, batches: Iterable[Ticks], speed: float | None = None) -> None:
+        """Play batches that are in time order, at `speed` times real time or else flat out."""
+        pacer, previous = Pacer(speed), 0
+        async with self._pipeline:
+            for ticks in by_interval(batches, self._interval_ns):
+                ts = int(ticks.ts[0])
+                if ts // self._interval_ns != previous // self._interval_ns:
+                    await self._finish_interval()
+                    await pacer.wait(ts)
+                if ts // _HOUR_NS != previous // _HOUR_NS and ts - previous <= PLAUSIBLE_LEAP_NS:
+                    self._pipeline.pass_time(ts)
+                previous = ts
+                for maturity, own in _by_maturity(ticks):
+                    self._open.add(maturity)
+                    self._refuse(self._pipeline.submit_ticks(_PARTITION, maturity, own))
+            self._refuse(self._pipeline.end_input())
+            await self._finish_interval()
+        self._observer.results(self._aggregator.flush())
+
+    async def _collect(self, output: Output) -> None:
+        self._outputs.append(output)
+
+    async def _finish_interval(self) -> None:
+        while self._open:
+            self._pipeline.close_snapshot(_PARTITION, self._open.pop())
+        await self._pipeline.drain()
+        outputs, self._outputs = self._outputs, []
+        results: list[Result] = []
+        for output in sorted(outputs, key=lambda output: (output.maturity[1], output.maturity[0])):
+            for result in output.results:
+                results += [result, *self._aggregator.add(result)]
+        self._observer.results(results)
+
+    def _refuse(self, refusals: list[Refusal]) -> None:
+        for refusal in refusals:
+            self._observer.refused(refusal)
+
+
+def _by_maturity(ticks: Ticks) -> Iterator[tuple[Maturity, list[Tick]]]:
+    ticks = ticks[ticks.maturity.argsort(kind="stable")]
+    contract = np.where(ticks.is_call, ticks.strike, -ticks.strike)
+    columns = ticks.ts, ticks.kind, contract, ticks.bid, ticks.ask, np.fmax(ticks.level, 0.0)
+    rows: list[Tick] = list(zip(*(column.tolist() for column in columns), strict=True))
+    start = 0
+    for end in [*(np.flatnonzero(ticks.maturity[1:] != ticks.maturity[:-1]) + 1).tolist(), len(ticks)]:
+        yield ticks.maturities[ticks.maturity[start]], rows[start:end]
+        start = end

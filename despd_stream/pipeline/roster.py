@@ -1,0 +1,82 @@
+"""Which maturities are held: who gets in, and when one is let go."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+
+from despd_stream.messages.decoding import Tick
+from despd_stream.messages.ticks import Kind, Maturity
+from despd_stream.pipeline.lifetime import Lifetime
+from despd_stream.pipeline.runner import Shared
+from despd_stream.pipeline.scheduler import Scheduler
+from despd_stream.pipeline.stream import Stream
+
+# These stay open to corrections whatever the dates of other maturities, which a recorded feed can put months apart.
+_SETTLED_ALWAYS_KEPT = 100
+
+
+class Roster:
+    def __init__(self, shared: Shared, scheduler: Scheduler) -> None:
+        self.partitions: defaultdict[int, dict[Maturity, Stream]] = defaultdict(dict)
+        self._shared = shared
+        self._scheduler = scheduler
+
+    def __iter__(self) -> Iterator[Stream]:
+        return iter([stream for streams in self.partitions.values() for stream in streams.values()])
+
+    def admit(
+        self, partition: int, maturity: Maturity, ticks: list[Tick]
+    ) -> tuple[Stream | None, list[tuple[Tick, str, str]], list[Tick]]:
+        """Begin a stream at the first tick that can begin one. Return it, the refusals, and the ticks left for it.
+
+        Heartbeats and expired quotes begin none, or a feed that keeps repeating a finished maturity would revive it.
+        """
+        lifetime = Lifetime.of(maturity, self._shared.products, self._shared.tracking)
+        refused = []
+        for index, tick in enumerate(ticks):
+            ts, kind = tick[:2]
+            if objection := lifetime.objection(ts, kind):
+                refused.append((tick, "wrong_date", objection))
+            elif kind == Kind.SETTLEMENT:
+                refused.append((tick, "unknown_maturity", "a settlement of a maturity of which nothing is held"))
+            elif ts >= lifetime.last_trading:
+                self._shared.observer.ignored("expired", 1)
+            elif kind != Kind.HEARTBEAT:
+                if not self._make_room(ts):
+                    reason = f"{self._shared.settings.max_maturities:,} maturities are live, which is the limit"
+                    return None, refused + [(rest, "too_many_maturities", reason) for rest in ticks[index:]], []
+                stream = self.partitions[partition][maturity] = Stream(partition, maturity, self._shared)
+                return stream, refused, ticks[index:]
+        return None, refused, []
+
+    def pass_time(self, stream: Stream, ts: int) -> None:
+        """Report a settlement that is overdue at `ts`, and let the maturity go once its time is up."""
+        stream.pass_time(ts)
+        self._scheduler.start(stream, time.monotonic())
+        if ts >= stream.lifetime.end or stream.timeline.is_over:
+            self.remove(stream)
+
+    def thin_settled(self) -> None:
+        """Let go of maturities whose time for corrections was up before others settled."""
+        settled = sorted((stream for stream in self if stream.timeline.is_settled), key=_end_of_life)
+        for stream in settled[:-_SETTLED_ALWAYS_KEPT]:
+            if stream.lifetime.end <= settled[-1].lifetime.settlement:
+                self.remove(stream)
+
+    def remove(self, stream: Stream) -> None:
+        """Steps that are already waiting still run."""
+        del self.partitions[stream.partition][stream.maturity]
+        self._shared.observer.forgotten(stream.key)
+
+    def _make_room(self, ts: int) -> bool:
+        if sum(map(len, self.partitions.values())) < self._shared.settings.max_maturities:
+            return True
+        done = [stream for stream in self if stream.timeline.is_settled or stream.lifetime.end <= ts]
+        if done:
+            oldest = min(done, key=_end_of_life)
+            self.pass_time(oldest, oldest.lifetime.end)
+        return bool(done)
+
+
+def _end_of_life(stream: Stream) -> int:
+    return stream.lifetime.end

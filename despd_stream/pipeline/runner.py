@@ -1,0 +1,136 @@
+"""Takes one maturity's steps in order: fits its snapshots, drives its tracker, and hands on the results."""
+
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from despd_stream.estimator.chain import Chain
+from despd_stream.estimator.parity import parity_forward
+from despd_stream.estimator.warm_start import WarmStart
+from despd_stream.market.products import ProductTable
+from despd_stream.messages.events import maturity_key
+from despd_stream.messages.results import Result
+from despd_stream.messages.ticks import Maturity
+from despd_stream.pipeline.densities import DensityMaker, Outcome, no_fit
+from despd_stream.pipeline.observer import Observer
+from despd_stream.pipeline.pool import JobLostError, Pool
+from despd_stream.pipeline.settings import PipelineSettings
+from despd_stream.pipeline.steps import Level, Settle, Snapshot, Step, TimePassed
+from despd_stream.tracking.settings import TrackingSettings
+from despd_stream.tracking.tracker import Tracker
+
+FIT_ATTEMPTS = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Output:
+    """Results of one maturity. `received` is the `time.monotonic()` at which the tick that caused them came in."""
+
+    partition: int
+    maturity: Maturity
+    results: Sequence[Result]
+    received: float
+
+
+Sink = Callable[[Output], Awaitable[None]]
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What all maturities have in common."""
+
+    settings: PipelineSettings
+    tracking: TrackingSettings
+    products: ProductTable
+    maker: DensityMaker
+    pool: Pool
+    sink: Sink
+    observer: Observer
+    may_skip: bool
+
+
+class Runner:
+    """The tracker sees every closed snapshot's forward and only cold fits, so skips and previews cannot reach it."""
+
+    def __init__(
+        self, partition: int, maturity: Maturity, shared: Shared, tracker: Tracker, warm_start: WarmStart | None = None
+    ) -> None:
+        self.tracker = tracker
+        self.warm_start = warm_start
+        self.waiting_snapshots = 0
+        self.waiting_steps = 0
+        self._partition = partition
+        self._maturity = maturity
+        self._shared = shared
+        self._queue: deque[tuple[list[Step], float]] = deque()
+        self._published: tuple[int, int] | None = None
+        self._has_index = False
+
+    def add(self, steps: list[Step], received: float) -> None:
+        self._queue.append((steps, received))
+        self.waiting_steps += len(steps)
+        self.waiting_snapshots += [*map(type, steps)].count(Snapshot)
+
+    async def run(self) -> None:
+        """Return once no step is waiting."""
+        while self._queue:
+            steps, received = self._queue.popleft()
+            self.waiting_steps -= len(steps)
+            for step in steps:
+                if isinstance(step, Snapshot):
+                    self.waiting_snapshots -= 1
+                    await self._take_snapshot(step, received)
+                elif results := self._track(step):
+                    await self._publish(results, received)
+
+    def _track(self, step: Level | Settle | TimePassed) -> Sequence[Result]:
+        if isinstance(step, Level):
+            self._has_index = True
+            return self.tracker.on_level(step.ts, step.price, step.carried)
+        if isinstance(step, Settle):
+            self.warm_start = None
+            return self.tracker.on_settlement(step.ts, step.price)
+        return self.tracker.on_time(step.ts)
+
+    async def _take_snapshot(self, snapshot: Snapshot, received: float) -> None:
+        chain = self._shared.maker.chain(self._maturity, snapshot)
+        is_anchor = False
+        if not snapshot.is_preview:
+            if results := self.tracker.on_snapshot(snapshot.as_of, parity_forward(chain)):
+                await self._publish(results, received)
+            is_anchor = self.tracker.wants_anchor(snapshot.as_of)
+
+        if not is_anchor and self._shared.may_skip and self.waiting_snapshots:
+            self._shared.observer.skipped(maturity_key(*self._maturity))
+            return
+        content = snapshot.as_of, snapshot.quotes.checksum()
+        is_news = content != self._published
+        if not (is_anchor or is_news):
+            return
+
+        fit, message = await self._fit(snapshot, chain, None if is_anchor else self.warm_start)
+        self._published = content
+        results = [message] if is_news else []
+        if fit is not None:
+            self.warm_start = fit.warm_start
+            if is_anchor:
+                results += self.tracker.on_anchor_fit(snapshot.as_of, fit)
+        if results:
+            await self._publish(results, received)
+
+    async def _fit(self, snapshot: Snapshot, chain: Chain, previous: WarmStart | None) -> Outcome:
+        level = self.tracker.level if self._has_index else None
+        for attempt in range(1, FIT_ATTEMPTS + 1):
+            job = partial(self._shared.maker.make, self._maturity, snapshot, chain, previous, level)
+            try:
+                return await self._shared.pool.run(job)
+            except JobLostError as error:
+                # The warm start may be the cause.
+                previous, reason = None, str(error)
+                if attempt < FIT_ATTEMPTS:
+                    self._shared.observer.fit_retried(maturity_key(*self._maturity), reason)
+        return None, no_fit(self._maturity, snapshot, f"{reason}, on the last of {FIT_ATTEMPTS} attempts")
+
+    async def _publish(self, results: Sequence[Result], received: float) -> None:
+        await self._shared.sink(Output(self._partition, self._maturity, results, received))

@@ -1,0 +1,34 @@
+"""The `[pipeline]` settings."""
+
+import os
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+MAX_WORKERS = 64
+
+
+class PipelineSettings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    workers: int = Field(
+        default_factory=lambda: min(os.cpu_count() or 1, 4), ge=1, le=MAX_WORKERS, description="Threads that fit."
+    )
+    interval_ms: int = Field(
+        default=250, ge=1, le=3_600_000, description="A maturity is refitted at most once in this much event time."
+    )
+    idle_seconds: float = Field(
+        default=0.5, gt=0, description="Live, an open snapshot is previewed after this long without a tick."
+    )
+    percentiles: tuple[Annotated[float, Field(gt=0, lt=100)], ...] = Field(
+        default=(1, 5, 25, 50, 75, 95, 99), min_length=1, max_length=99, description="Published with each density."
+    )
+    bands: bool = Field(default=True, description="Publish each density's 95% confidence band.")
+    fit_deadline_seconds: float = Field(default=10, gt=0, description="A fit that takes longer is started again.")
+    # The upper limit keeps a maturity's checkpoint inside one Kafka record.
+    max_strikes: int = Field(default=5000, ge=1, le=5000, description="Per maturity; quotes at more are refused.")
+    max_maturities: int = Field(default=2000, ge=1, description="Live at once; ticks of more are refused.")
+
+    @property
+    def interval_ns(self) -> int:
+        return self.interval_ms * 1_000_000

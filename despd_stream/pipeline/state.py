@@ -1,0 +1,61 @@
+"""What a checkpoint holds of one maturity. Fields may be added with defaults; any other change needs a new version."""
+
+from datetime import date
+from typing import Any
+
+import msgspec
+
+from despd_stream.errors import DespdError
+from despd_stream.messages.decoding import Tick
+
+VERSION = 1
+
+
+class StateError(DespdError):
+    """A maturity's stored state is corrupt, or comes from a later release."""
+
+
+class TimelineState(msgspec.Struct):
+    """Times are nanoseconds, and 0 before the first tick."""
+
+    start: int = 0
+    end: int = 0
+    """The open interval."""
+    day_start: int = 0
+    day_end: int = 0
+    """The trade date that the book belongs to."""
+    is_trading: bool = False
+    changed: bool = False
+    """Whether a price has changed since the last snapshot."""
+    newest_quote: int = 0
+    last_snapshot: int = 0
+    printed_at: int = 0
+    prints: list[float] = []
+    """The index levels seen at `printed_at`, by which a repeat is known."""
+    carried_level: float = 0.0
+    """The level last taken from a quote in the open interval."""
+    leap: Tick | None = None
+    settled_at: int | None = None
+
+
+class MaturityState(msgspec.Struct):
+    v: int
+    root: str
+    expiry: date
+    timeline: TimelineState
+    book: bytes
+    warm_start: dict[str, Any] | None
+    tracker: dict[str, Any]
+    silent_seconds: float
+
+    def to_json(self) -> dict[str, Any]:
+        stored: dict[str, Any] = msgspec.to_builtins(self)
+        return stored
+
+    @staticmethod
+    def from_json(stored: object) -> "MaturityState":
+        """Raises ValueError for anything but what `to_json` of this version gives."""
+        version = stored.get("v") if isinstance(stored, dict) else None
+        if isinstance(version, int) and version != VERSION:
+            raise ValueError(f"it has version {version}, and this release reads version {VERSION}")
+        return msgspec.convert(stored, MaturityState)

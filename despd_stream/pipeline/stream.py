@@ -1,0 +1,86 @@
+"""Everything that is held of one maturity."""
+
+from typing import Any, Self
+
+from despd_stream.errors import DespdError
+from despd_stream.estimator.warm_start import WarmStart
+from despd_stream.market.calendar import NS_PER_SECOND
+from despd_stream.messages.events import maturity_key
+from despd_stream.messages.ticks import Maturity
+from despd_stream.pipeline.lifetime import Lifetime
+from despd_stream.pipeline.runner import Runner, Shared
+from despd_stream.pipeline.state import VERSION, MaturityState, StateError
+from despd_stream.pipeline.steps import TimePassed
+from despd_stream.pipeline.timeline import Timeline
+from despd_stream.tracking.tracker import Tracker
+
+
+class Stream:
+    """A maturity's timeline, the runner of its steps, and the two things about it that the wall clock decides."""
+
+    def __init__(self, partition: int, maturity: Maturity, shared: Shared, state: MaturityState | None = None) -> None:
+        self.partition = partition
+        self.maturity = maturity
+        self.key = maturity_key(*maturity)
+        self.lifetime = Lifetime.of(maturity, shared.products, shared.tracking)
+        self.timeline = Timeline(self.lifetime, shared.settings, state and state.timeline, state.book if state else b"")
+        tracker = Tracker(*maturity, shared.tracking, shared.products, state.tracker if state else None)
+        warm_start = WarmStart.from_dict(state.warm_start) if state and state.warm_start else None
+        self.runner = Runner(partition, maturity, shared, tracker, warm_start)
+        self._settings = shared.settings
+        # Only time in a running pipeline counts as silence: after an outage, the ticks may just be waiting to be read.
+        self._silent_seconds = state.silent_seconds if state else 0.0
+        self._heard_at = 0.0
+        self._unshown_since: float | None = 0.0
+
+    @classmethod
+    def restore(cls, partition: int, key: str, stored: object, shared: Shared) -> Self:
+        try:
+            state = MaturityState.from_json(stored)
+            if maturity_key(state.root, state.expiry) != key:
+                raise ValueError(f"it is that of {maturity_key(state.root, state.expiry)}")
+            return cls(partition, (state.root, state.expiry), shared, state)
+        except (ValueError, TypeError, KeyError, OverflowError, DespdError) as error:
+            raise StateError(f"the stored state of {key} cannot be used: {error}") from None
+
+    def checkpoint(self) -> dict[str, Any]:
+        warm_start = self.runner.warm_start
+        return MaturityState(
+            v=VERSION,
+            root=self.maturity[0],
+            expiry=self.maturity[1],
+            timeline=self.timeline.state,
+            book=self.timeline.book.to_bytes(),
+            warm_start=warm_start.to_dict() if warm_start else None,
+            tracker=self.runner.tracker.to_state(),
+            silent_seconds=self._silent_seconds,
+        ).to_json()
+
+    def note_ticks(self, now: float) -> None:
+        self._heard_at, self._silent_seconds = now, 0.0
+        if self._unshown_since is None or self.runner.waiting_snapshots:
+            self._unshown_since = now
+
+    def preview_if_idle(self, now: float) -> None:
+        """Preview once ticks have stopped, or if they keep coming and yet close no snapshot."""
+        idle, interval = self._settings.idle_seconds, self._settings.interval_ms / 1000
+        if self._unshown_since is not None and (
+            now - self._heard_at >= idle or now - self._unshown_since >= 2 * idle + interval
+        ):
+            self._unshown_since = None
+            self.timeline.preview()
+
+    def note_silence(self, seconds: float, now_ns: int) -> int:
+        """Return the time that the maturity has reached without ticks: as long past settlement as it has been silent.
+
+        That is the wall clock for a live feed. A recorded feed, whose maturities all expired long ago, gets as long.
+        """
+        silent_ns = round(self._silent_seconds * NS_PER_SECOND)
+        self._silent_seconds += seconds
+        return min(now_ns, self.lifetime.settlement + silent_ns) if silent_ns else 0
+
+    def pass_time(self, ts: int) -> None:
+        """Note that no tick before `ts` will come, so that a missing settlement is reported once it is overdue."""
+        if ts >= self.lifetime.overdue and not self.timeline.is_settled:
+            self.timeline.close_snapshot()
+            self.timeline.steps.append(TimePassed(ts))

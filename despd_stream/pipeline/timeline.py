@@ -1,0 +1,226 @@
+"""One maturity's ticks, turned into steps.
+
+This is where order, duplicates and wrong dates are dealt with. It reads no clock and knows no other maturity, so the
+same ticks give the same steps, however they are batched and wherever a checkpoint falls.
+
+Event time moves in intervals. A tick past the current interval closes its snapshot and opens another. A tick far past
+it is a *leap*: the first after a night, or one with a wrong date that would wipe the book and make all that follows
+look late. The two look alike, so a leap moves the clock only once the next new tick agrees with it.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from despd_stream.market.calendar import NS_PER_SECOND, from_ns, trade_date, trade_date_bounds
+from despd_stream.messages.decoding import Tick
+from despd_stream.messages.ticks import Kind
+from despd_stream.pipeline.book import Book, BookFullError
+from despd_stream.pipeline.lifetime import DAY_NS, Lifetime
+from despd_stream.pipeline.settings import PipelineSettings
+from despd_stream.pipeline.state import TimelineState
+from despd_stream.pipeline.steps import Level, Settle, Snapshot, Step, TimePassed
+
+_LEAP_NS = 900 * NS_PER_SECOND
+# What a leap of at most this says is acted on at once, short of moving the clock, so that its alert need not wait.
+PLAUSIBLE_LEAP_NS = 31 * DAY_NS
+# Quotes that repeat their prices are refitted after this long: the density is then known to be current, and a nearer one.
+_REFRESH_NS = 60 * NS_PER_SECOND
+_MAX_PRINTS_PER_TIMESTAMP = 32
+
+
+class Timeline:
+    """After a call, `steps`, `refused` (tick, code, reason) and `ignored` hold what came of it, until they are emptied."""
+
+    def __init__(
+        self, lifetime: Lifetime, settings: PipelineSettings, state: TimelineState | None = None, book: bytes = b""
+    ) -> None:
+        self.lifetime = lifetime
+        self.state = state or TimelineState()
+        self.book = Book(settings.max_strikes, book)
+        self.steps: list[Step] = []
+        self.refused: list[tuple[Tick, str, str]] = []
+        self.ignored: Counter[str] = Counter()
+        self._settings = settings
+
+    @property
+    def is_settled(self) -> bool:
+        return self.state.settled_at is not None
+
+    @property
+    def is_over(self) -> bool:
+        """Whether no tick can matter any more."""
+        return self.state.start >= self.lifetime.end
+
+    def apply(self, ticks: Iterable[Tick]) -> None:
+        state = self.state
+        for tick in ticks:
+            ts, kind, contract, bid, ask, level = tick
+            # Nearly every tick is a quote in the open interval, and this loop is what limits throughput.
+            if kind or not (state.is_trading and state.start <= ts < state.end):
+                self._apply_other(tick)
+                continue
+            try:
+                if self.book.update(contract, ts, bid, ask):
+                    state.changed = True
+            except BookFullError as error:
+                self.refused.append((tick, "too_many_strikes", str(error)))
+                continue
+            if ts > state.newest_quote:
+                state.newest_quote = ts
+            if level and level != state.carried_level:
+                self._print(ts, level, carried=True)
+
+    def close_snapshot(self) -> None:
+        """Close the open snapshot, if there is one. Call it only when no more quotes can come in its interval."""
+        state = self.state
+        if self._has_news():
+            self.steps.append(Snapshot(state.newest_quote, self.book.quotes()))
+            state.changed, state.last_snapshot = False, state.newest_quote
+
+    def preview(self) -> None:
+        """Show the open snapshot as it stands, changing nothing that later steps depend on."""
+        state = self.state
+        if state.leap and state.leap[1] == Kind.QUOTE and state.is_trading and state.leap[0] < self._trading_end():
+            ts, _, contract, bid, ask, _ = state.leap
+            book = Book(self._settings.max_strikes + 1, self.book.to_bytes())
+            book.update(contract, ts, bid, ask)
+            self.steps.append(Snapshot(ts, book.quotes(), is_preview=True))
+        elif self._has_news():
+            self.steps.append(Snapshot(state.newest_quote, self.book.quotes(), is_preview=True))
+
+    def end_input(self) -> None:
+        """No tick will come to judge a leap, so take it if it is plausible, and close the last snapshot."""
+        if leap := self.state.leap:
+            self._judge_leap(leap, leap[0] if self._is_plausible(leap[0]) or not self.state.end else self.state.end)
+        self.close_snapshot()
+
+    def _apply_other(self, tick: Tick) -> None:
+        state = self.state
+        ts, kind, _, _, _, level = tick
+        if objection := self.lifetime.objection(ts, kind):
+            self.refused.append((tick, "wrong_date", objection))
+            return
+        if tick == state.leap:
+            return
+        if state.leap and ts >= state.end:
+            self._judge_leap(state.leap, ts)
+
+        if kind == Kind.SETTLEMENT:
+            self._settle(ts, level)
+        elif ts >= state.end + _LEAP_NS:
+            self._hold_leap(tick)
+        else:
+            self._take(tick)
+
+    def _take(self, tick: Tick) -> None:
+        state = self.state
+        ts, kind, _, _, _, level = tick
+        if ts >= state.end:
+            self._move_clock(ts)
+        if kind == Kind.HEARTBEAT:
+            self.steps.append(TimePassed(ts))
+        elif kind == Kind.UNDERLYING:
+            self._print(ts, level, carried=False)
+        elif not state.is_trading:
+            self.ignored["expired"] += 1
+            if level and ts == self.lifetime.last_trading:
+                # A daily file's closing level on the day of expiry comes this way.
+                self._print(ts, level, carried=True)
+        elif ts >= state.start:
+            self.apply([tick])
+        else:
+            self._take_stray_quote(tick)
+
+    def _take_stray_quote(self, tick: Tick) -> None:
+        """Take a quote from outside the open interval, unless it is a repeat or belongs to an earlier trade date."""
+        state = self.state
+        ts, _, contract, bid, ask, level = tick
+        if ts < state.day_start or not self.book.is_newest(contract, ts):
+            self.ignored["late"] += 1
+            return
+        try:
+            state.changed |= self.book.update(contract, ts, bid, ask)
+        except BookFullError as error:
+            self.refused.append((tick, "too_many_strikes", str(error)))
+            return
+        if ts < state.start:
+            state.newest_quote = max(state.newest_quote, ts)
+            if level and level != state.carried_level:
+                self._print(ts, level, carried=True)
+
+    def _move_clock(self, ts: int) -> None:
+        state, interval = self.state, self._settings.interval_ns
+        self.close_snapshot()
+        state.is_trading = ts < self.lifetime.last_trading and not self.is_settled
+        if ts >= state.day_end or not state.is_trading:
+            self.book = Book(self._settings.max_strikes)
+            state.day_start, state.day_end = trade_date_bounds(trade_date(ts))
+        start = ts - ts % interval
+        state.start, state.end = max(start, state.day_start), start + interval
+        if state.is_trading:
+            state.end = min(state.end, self._trading_end())
+        state.carried_level = 0.0
+        if ts >= self.lifetime.overdue:
+            self.steps.append(TimePassed(ts))
+
+    def _hold_leap(self, tick: Tick) -> None:
+        state = self.state
+        ts, kind, _, _, _, level = tick
+        state.leap = tick
+        if not self._is_plausible(ts):
+            return
+        self.close_snapshot()
+        if level:
+            self.steps.append(Level(ts, level, carried=kind == Kind.QUOTE))
+        # One tick may not declare a maturity overdue while it has quotes to lose.
+        if kind == Kind.HEARTBEAT and (ts < self.lifetime.overdue or state.end + _LEAP_NS > self.lifetime.last_trading):
+            self.steps.append(TimePassed(ts))
+
+    def _judge_leap(self, leap: Tick, next_ts: int) -> None:
+        state = self.state
+        ts, kind, _, _, _, level = leap
+        state.leap = None
+        if next_ts >= ts - _LEAP_NS:
+            if level and self._is_plausible(ts):
+                state.printed_at, state.prints = ts, [level]
+            self._take(leap)
+        elif trade_date(next_ts) != trade_date(ts):
+            reason = f"dated {from_ns(ts):%F}, but the maturity's stream went on at {from_ns(next_ts):%F %T}"
+            self.refused.append((leap, "wrong_date", reason))
+        elif kind == Kind.QUOTE:
+            # Within a day it may just be out of order, as in a book that is sent with each quote's own time.
+            self._move_clock(next_ts)
+            if state.is_trading and ts < self.lifetime.last_trading:
+                self._take_stray_quote(leap)
+
+    def _print(self, ts: int, price: float, carried: bool) -> None:
+        state = self.state
+        if ts > state.printed_at:
+            state.printed_at, state.prints = ts, [price]
+        elif ts == state.printed_at and price not in state.prints and len(state.prints) < _MAX_PRINTS_PER_TIMESTAMP:
+            state.prints.append(price)
+        else:
+            if ts < state.printed_at and not carried:
+                self.ignored["late"] += 1
+            return
+        if carried:
+            state.carried_level = price
+        self.steps.append(Level(ts, price, carried))
+
+    def _settle(self, ts: int, price: float) -> None:
+        state = self.state
+        if self.is_over or ts < (state.settled_at or 0):
+            self.ignored["late"] += 1
+            return
+        state.settled_at = ts
+        self._move_clock(max(min(ts, self.lifetime.settlement), state.start))
+        self.steps.append(Settle(ts, price))
+
+    def _has_news(self) -> bool:
+        return self.state.changed or self.state.newest_quote - self.state.last_snapshot >= _REFRESH_NS
+
+    def _is_plausible(self, ts: int) -> bool:
+        return ts - self.state.end <= PLAUSIBLE_LEAP_NS
+
+    def _trading_end(self) -> int:
+        return min(self.state.day_end, self.lifetime.last_trading)
