@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
+from despd_stream.estimator.arrays import Floats
 from despd_stream.messages.results import CalibrationResult, PitResult
 
 _FEWEST_TO_TEST = 5
@@ -17,7 +17,7 @@ _CORRELATIONS = np.tanh(np.linspace(-5, 5, 2001))
 _SMALLEST_VARIANCE = 1e-12
 
 
-def kolmogorov_smirnov(z: NDArray[np.float64]) -> tuple[float, float]:
+def kolmogorov_smirnov(z: Floats) -> tuple[float, float]:
     """Return the largest distance from the uniform distribution function, and its p-value.
 
     The p-value is Kolmogorov's limit with Vrbik's small-sample correction, which spares importing scipy.stats.
@@ -32,7 +32,7 @@ def kolmogorov_smirnov(z: NDArray[np.float64]) -> tuple[float, float]:
     return distance, min(tail, 1.0)
 
 
-def berkowitz(normal: NDArray[np.float64]) -> tuple[float, float]:
+def berkowitz(normal: Floats) -> tuple[float, float]:
     """Return the likelihood ratio of a Gaussian AR(1) against independent N(0, 1) draws, and its χ²(3) p-value.
 
     Given the correlation ρ, the mean and variance of the exact likelihood have closed forms; ρ is found on a grid.

@@ -40,7 +40,7 @@ class Forecast(_Anchored):
     forward: float
 
     def density(self) -> Density:
-        return Density(np.array(self.x), np.array(self.pdf), self.forward, discount=1.0)
+        return Density(self.x, self.pdf, self.forward, discount=1.0)
 
     def z(self, level: float) -> float:
         return min(max(float(self.density().cdf(level)), _SMALLEST_Z), 1 - _SMALLEST_Z)

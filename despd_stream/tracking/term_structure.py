@@ -12,7 +12,7 @@ from despd_stream.messages.results import DensityResult
 
 # Strikes at which prices are compared, in standard deviations of the nearer maturity.
 _MONEYNESS = np.linspace(-2.0, 2.0, 9)
-# A shortfall within about a bid/ask spread cannot be traded: a share of the at-the-money price, plus one of the forward.
+# A shortfall within about a bid/ask spread cannot be traded. Shares of the at-the-money price and of the forward:
 _PRICE_TOLERANCE = 0.02
 _FORWARD_TOLERANCE = 5e-5
 
@@ -23,26 +23,33 @@ def constant_horizons(densities: Sequence[DensityResult], horizon_days: Iterable
     horizons = {}
     for days in horizon_days:
         later = bisect_left(years, days / 365)
-        if 0 < later < len(years):
+        if days / 365 in years:
+            horizons[str(days)] = densities[later].percentiles
+        elif 0 < later < len(years):
             horizons[str(days)] = _interpolate(densities[later - 1], densities[later], days / 365)
-        elif later == 0 and years and math.isclose(years[0], days / 365):
-            horizons[str(days)] = densities[0].percentiles
     return horizons
 
 
 def _interpolate(near: DensityResult, far: DensityResult, years: float) -> dict[str, float]:
     """Take the log forward, the total variance and the standardised log percentiles as linear in time."""
     weight = (years - near.years) / (far.years - near.years)
-    near_scale, far_scale = near.sd / near.forward, far.sd / far.forward
-    scale = math.sqrt((1 - weight) * near_scale**2 + weight * far_scale**2)
+    scale = math.sqrt((1 - weight) * _scale(near) ** 2 + weight * _scale(far) ** 2)
     forward = near.forward * math.pow(far.forward / near.forward, weight)
     return {
-        name: forward
-        * math.pow(level / near.forward, (1 - weight) * scale / near_scale)
-        * math.pow(far.percentiles[name] / far.forward, weight * scale / far_scale)
-        for name, level in near.percentiles.items()
-        if name in far.percentiles
+        name: forward * math.exp(scale * ((1 - weight) * _score(near, name) + weight * _score(far, name) - scale / 2))
+        for name in near.percentiles
+        if min(near.percentiles[name], far.percentiles.get(name, 0)) > 0
     }
+
+
+def _scale(density: DensityResult) -> float:
+    """Return the log standard deviation of the lognormal with this density's mean and variance."""
+    return math.sqrt(math.log1p((density.sd / density.forward) ** 2))
+
+
+def _score(density: DensityResult, percentile: str) -> float:
+    scale = _scale(density)
+    return math.log(density.percentiles[percentile] / density.forward) / scale + scale / 2
 
 
 def calendar_arbitrage(densities: Sequence[DensityResult]) -> list[str]:

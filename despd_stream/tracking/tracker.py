@@ -34,7 +34,7 @@ class TrackerStateError(DespdError):
 
 @dataclass(slots=True)
 class _State:
-    v: Literal[1] = 1
+    v: Literal[1]
     levels: LevelState = field(default_factory=LevelState)
     corridors: dict[str, Corridor] = field(default_factory=dict)
     replaced: list[ReplacedForecast] = field(default_factory=list)
@@ -70,7 +70,7 @@ class Tracker:
         self._overdue_ns = settlement_ns + round(settings.overdue_hours * 3600) * NS_PER_SECOND
         self._forget_ns = settlement_ns + round(settings.keep_days * 86_400) * NS_PER_SECOND
         self._running_pit_ns = round(settings.running_pit_seconds * NS_PER_SECOND)
-        self._state = _State() if state is None else self._restore(state)
+        self._state = _State(v=1) if state is None else self._restore(state)
         self._levels = LevelFilter(self._state.levels, settings.print_tolerance, settlement_ns)
         self._find_quiet_range()
 

@@ -5,8 +5,8 @@ from datetime import date, timedelta
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
+from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.market.calendar import session_on_or_before
 
 if TYPE_CHECKING:
@@ -18,9 +18,6 @@ TARGET_DAYS = 30
 FEWEST_DAYS = 7
 MOST_DAYS = 65
 _FRIDAY = 4
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 
 
 def select_strikes(strike: Floats, is_call: Flags, has_bid: Flags, forward: float) -> Floats:

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+from benchmarks.calibration import CONTRACTS, SIGNIFICANCE, simulate_calibration
+from despd_stream.tracking.calibration import berkowitz, calibrate, kolmogorov_smirnov
+from tests.tracking.builders import final_pits
+
+
+@pytest.mark.parametrize("count", [5, 12, 40, 500])
+@pytest.mark.parametrize("power", [1.0, 1.3, 3.0])
+def test_kolmogorov_smirnov_matches_the_exact_distribution(count, power):
+    z = np.random.default_rng(count).uniform(size=count) ** power
+    exact = stats.kstest(z, "uniform", method="exact")
+
+    distance, p_value = kolmogorov_smirnov(z)
+
+    assert distance == pytest.approx(exact.statistic)
+    assert p_value == pytest.approx(exact.pvalue, abs=0.007)
+
+
+@pytest.mark.parametrize(("mean", "sd", "rho"), [(0, 1, 0), (0.4, 1, 0), (0, 1.5, 0), (0, 1, 0.7), (0, 1, -0.5)])
+def test_berkowitz_matches_a_likelihood_maximised_numerically(mean, sd, rho):
+    lags = np.abs(np.subtract.outer(np.arange(60), np.arange(60)))
+    sample = stats.multivariate_normal(np.full(60, mean), sd**2 * rho**lags).rvs(random_state=1)
+
+    def deviance(guess):
+        covariance = np.exp(guess[1]) * np.tanh(guess[2]) ** lags
+        return -2 * stats.multivariate_normal.logpdf(sample, np.full(60, guess[0]), covariance)
+
+    expected = deviance([0, 0, 0]) - optimize.minimize(deviance, [0, 0, 0]).fun
+    assert berkowitz(sample) == pytest.approx((expected, stats.chi2.sf(expected, 3)), abs=2e-3)
+
+
+def test_tiny_sample_gives_coverage_but_no_tests():
+    result = calibrate(final_pits([0.5, 0.99, 0.01, 0.3]))
+
+    assert (result.count, result.coverage, result.expected_coverage) == (4, 0.5, 0.9)
+    assert result.ks_p_value is None and result.berkowitz_p_value is None
+    assert "too small" in result.warnings[0]
+
+
+def test_only_overlapping_horizons_void_the_p_values():
+    z = np.random.default_rng(0).uniform(size=40)
+
+    assert calibrate(final_pits(z, horizon_days=7)).warnings == []
+    [warning] = calibrate(final_pits(z, horizon_days=30)).warnings
+    assert "overlapping horizons void the p-values: 39 of 40" in warning
+
+
+def test_identical_pits_are_rejected_with_finite_figures():
+    result = calibrate(final_pits([1 - 1e-9] * 10))
+
+    assert result.ks_p_value < 1e-6 and result.berkowitz_p_value < 1e-6
+
+
+def test_contracts_settled_from_their_true_densities_pass_both_tests():
+    result = simulate_calibration(volatility_ratio=1.0)
+
+    assert (result.count, result.warnings) == (CONTRACTS, [])
+    assert min(result.ks_p_value, result.berkowitz_p_value) > SIGNIFICANCE
+    assert result.coverage == pytest.approx(0.9, abs=0.04)
+
+
+def test_contracts_settled_at_one_and_a_half_times_their_volatility_fail_both_tests():
+    result = simulate_calibration(volatility_ratio=1.5)
+
+    assert max(result.ks_p_value, result.berkowitz_p_value) < SIGNIFICANCE

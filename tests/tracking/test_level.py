@@ -1,0 +1,141 @@
+from datetime import date
+
+import pytest
+
+from despd_stream.market.calendar import from_ns
+from despd_stream.tracking.settings import Rule
+from tests.tracking.builders import DAY, MINUTE, SECOND, Market, at
+
+BREACH_DOWN = ("breach", "lower")
+
+
+def test_forward_is_watched_when_the_feed_has_no_index():
+    market = Market().quotes(5000).quotes(4800)
+
+    assert market.alerts == [BREACH_DOWN]
+
+
+def test_index_is_watched_rather_than_the_forward():
+    market = Market().quotes(5000, index=4960).quotes(4870, index=4830)
+
+    assert [alert.level for alert in market.of_type("alert")] == [4830]
+
+
+@pytest.mark.parametrize("absurd", [0.01, 500, 4750, 5300, 50_000, 1e300])
+@pytest.mark.parametrize("spacing", [SECOND, MINUTE, DAY])
+def test_lone_print_that_the_options_contradict_raises_no_alert(absurd, spacing):
+    market = Market().moves(5000).quotes(5001, index=absurd, after=spacing).moves(5002, every=spacing)
+
+    assert market.alerts == []
+    assert max(abs(pit.level - 5000) for pit in market.of_type("pit")) < 5
+
+
+def test_lone_print_that_the_next_takes_back_raises_no_alert():
+    assert Market().moves(5000).prints(5001, 4750, 5002).alerts == []
+
+
+def test_bad_print_carried_on_many_quotes_is_still_one_print():
+    market = Market().moves(5000).prints(*[4750] * 50, every=SECOND // 1000, carried=True)
+    for _ in range(20):
+        market.quotes(5000, index=4750)
+
+    assert market.alerts == []
+
+
+def test_absurd_first_print_does_not_discredit_the_good_ones():
+    market = Market().quotes(5000, index=50).moves(4990, 4830)
+
+    assert [alert.level for alert in market.of_type("alert")] == [4830]
+
+
+@pytest.mark.parametrize("spacing", [SECOND, DAY])
+@pytest.mark.parametrize("level", [4800, 2500])
+def test_gap_that_the_options_confirm_alerts_with_the_time_of_its_print(spacing, level):
+    market = Market().moves(5000).prints(level, every=spacing)
+    printed = from_ns(market.now)
+    assert market.alerts == []
+
+    market.quotes(level + 5, after=SECOND // 10)
+
+    assert [(alert.as_of, alert.level) for alert in market.of_type("alert")] == [(printed, level)]
+
+
+def test_gap_alerts_once_lagging_options_follow():
+    market = Market().moves(5000).quotes(5000, index=4800).quotes(4990, index=4800)
+    assert market.alerts == []
+
+    assert market.quotes(4805, index=4800).alerts == [BREACH_DOWN]
+
+
+def test_daily_close_stands_though_the_options_were_taken_a_little_later():
+    market = Market().moves(5000).moves(4870, every=DAY).quotes(4880, index=4830, after=DAY)
+
+    assert [alert.level for alert in market.of_type("alert")] == [4830]
+
+
+def test_real_breach_is_seen_through_the_options_on_a_day_with_a_bad_print():
+    market = Market().moves(5000).quotes(4800, index=48_000, after=DAY)
+
+    assert [(alert.side, alert.level) for alert in market.of_type("alert")] == [("lower", 4800)]
+
+
+def test_gap_that_further_prints_keep_alerts_without_any_quotes():
+    market = Market().moves(5000).prints(4800, 4799)
+
+    assert [alert.level for alert in market.of_type("alert")] == [4800]
+
+
+def test_three_different_prints_overrule_the_options():
+    market = Market().moves(5000).quotes(5000, index=4800).quotes(5000, index=4801)
+    assert market.alerts == []
+
+    assert market.quotes(5000, index=4802).alerts == [BREACH_DOWN]
+
+
+def test_index_on_another_scale_is_never_believed():
+    market = Market().quotes(5000, index=500)
+    for step in range(1, 10):
+        market.quotes(5000 + step, index=500 + step / 10)
+
+    assert market.alerts == []
+    assert market.tracker.level == 5009
+
+
+@pytest.mark.parametrize(("level", "alerts"), [(4800, 1), (4000, 0)])
+def test_undisputed_lone_print_stands_in_the_end_unless_absurd(level, alerts):
+    market = Market().moves(5000).prints(level)
+
+    results = market.tracker.on_time(market.now + 5 * MINUTE)
+
+    assert sum(result.type == "alert" for result in results) == alerts
+
+
+def test_index_far_below_a_five_year_forward_is_believed_and_a_bad_print_is_not():
+    market = Market(expiry=date(2030, 3, 15)).quotes(6000, index=5000, sd=900)
+    assert market.tracker.level == 5000
+
+    assert market.quotes(6000, index=4400).alerts == []
+    assert market.quotes(6000, index=5000).quotes(5280, index=4400).alerts == [BREACH_DOWN]
+
+
+def test_vix_options_are_judged_by_their_future_and_not_by_the_index():
+    market = Market(root="VIX", expiry=date(2025, 6, 18)).quotes(18, index=12, sd=2)
+
+    assert market.quotes(18.1, index=12.1).prints(12.2, 12.3, 12.4).alerts == []
+    assert market.quotes(22, index=20).alerts == [("breach", "upper")]
+
+
+def test_opening_gap_is_believed_at_once_after_a_night_with_a_frozen_index():
+    market = Market(now=at("2025-03-03 15:59")).moves(5000)
+    for forward in (4950, 4900, 4850, 4800):
+        market.quotes(forward, index=5000, after=260 * MINUTE)
+    assert market.alerts == []
+
+    assert market.prints(4802).alerts == [BREACH_DOWN]
+
+
+def test_options_take_over_without_a_jump_when_the_index_falls_silent():
+    market = Market(Rule(name="first")).quotes(5020, index=5000).quotes(5020, after=10 * MINUTE)
+    assert market.tracker.level == pytest.approx(5000, abs=0.1)
+
+    assert market.quotes(4860).alerts == [BREACH_DOWN]
