@@ -12,8 +12,9 @@ import numpy as np
 
 from despd_stream.errors import DespdError
 from despd_stream.market.calendar import from_ns
+from despd_stream.messages.encoding import events
 from despd_stream.simulation.scenario import Scenario
-from despd_stream.simulation.stream import Step, events, simulate
+from despd_stream.simulation.stream import Step, simulate
 
 _PERCENTILES = (1, 5, 25, 50, 75, 95, 99)
 _ENCODER = msgspec.json.Encoder()

@@ -18,4 +18,4 @@ def index_path(opening: float, steps: int, sell_off: float, random: np.random.Ge
         # Tied down at the close, the noise cannot undo the sell-off, whatever the seed.
         walk -= progress * walk[-1]
         walk += np.log1p(-sell_off) * np.interp(progress, _SELL_OFF_TIMES, _SELL_OFF_DEPTHS)
-    return np.round(opening * np.exp(walk), 2)
+    return np.asarray(np.round(opening * np.exp(walk), 2))

@@ -82,23 +82,6 @@ def _play(scenario: Scenario, schedule: dict[date, range]) -> Iterator[Step]:
         live = [maturity for maturity in live if not _settles(maturity, close)]
 
 
-def events(ticks: Ticks) -> list[dict[str, Any]]:
-    """The ticks as the JSON objects of the quotes topic."""
-    stamps = {ts: calendar.from_ns(ts).isoformat() for ts in np.unique(ticks.ts).tolist()}
-    names = [{"root": root, "expiry": expiry.isoformat()} for root, expiry in ticks.maturities]
-    types = {kind.value: kind.name.lower() for kind in Kind}
-    columns = (ticks.maturity, ticks.ts, ticks.kind, ticks.strike, ticks.is_call, ticks.bid, ticks.ask, ticks.level)
-    objects = []
-    for maturity, ts, kind, strike, is_call, bid, ask, level in zip(*(c.tolist() for c in columns), strict=True):
-        event: dict[str, Any] = {"type": types[kind], "ts": stamps[ts], **names[maturity]}
-        if kind == Kind.QUOTE:
-            event.update(strike=strike, right="C" if is_call else "P", bid=bid, ask=ask)
-        elif kind != Kind.HEARTBEAT:
-            event["price"] = level
-        objects.append(event)
-    return objects
-
-
 def _truth(maturity: Maturity, ts: int, level: float) -> TrueDensity:
     years = _PRODUCTS.years(*maturity, ts)
     # Volatility rises as the index falls, within bounds.

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from despd_stream.errors import DespdError
+from despd_stream.messages.encoding import events
 from despd_stream.messages.ticks import Kind
 from despd_stream.simulation.scenario import Scenario
-from despd_stream.simulation.stream import events, simulate
+from despd_stream.simulation.stream import simulate
 
 
 def all_events(**scenario):

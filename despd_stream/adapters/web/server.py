@@ -1,0 +1,79 @@
+"""One HTTP server, in the running event loop, for the dashboard, the API and the caller's own routes."""
+
+import asyncio
+import os
+import socket
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
+
+import uvicorn
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute
+
+from despd_stream.adapters.web.api import Api, json_response
+from despd_stream.adapters.web.dashboard import Dashboard
+from despd_stream.adapters.web.settings import WebSettings
+from despd_stream.adapters.web.status import StatusJudge
+from despd_stream.adapters.web.streams import Streams
+from despd_stream.adapters.web.view import View, ViewUnavailableError
+from despd_stream.errors import DespdError
+from despd_stream.market.products import ProductTable
+
+_GRACE_SECONDS = 2.0
+
+
+class ListenError(DespdError):
+    """The address is taken, or is not one of this machine's."""
+
+
+class _Server(uvicorn.Server):
+    def capture_signals(self) -> AbstractContextManager[None]:  # type: ignore[override]
+        """Signals belong to the command, which has more to stop than this server."""
+        return nullcontext()
+
+
+@asynccontextmanager
+async def serving(
+    view: View, settings: WebSettings, products: ProductTable, routes: Sequence[BaseRoute] = ()
+) -> AsyncIterator[str]:
+    """Serve for the length of the block, and give the address."""
+    judge, streams = StatusJudge(products, settings.stale_seconds), Streams(settings.max_streams)
+    app = Starlette(
+        routes=[*routes, *Api(view, judge, streams).routes(), *Dashboard(view, judge, streams).routes()],
+        exception_handlers={HTTPException: _refuse, ViewUnavailableError: _refuse},
+    )
+    server = _Server(
+        uvicorn.Config(app, lifespan="off", ws="none", log_config=None, log_level="error", access_log=False)
+    )
+    with _listen(settings) as listener:
+        running = asyncio.create_task(server.serve([listener]))
+        try:
+            host = f"[{settings.host}]" if listener.family == socket.AF_INET6 else settings.host
+            yield f"http://{host}:{listener.getsockname()[1]}"
+        finally:
+            streams.closing = server.should_exit = True
+            await asyncio.wait([running], timeout=_GRACE_SECONDS)
+            # A client that has stopped reading would otherwise keep the process alive.
+            for connection in list(server.server_state.connections):
+                connection.transport.abort()
+            await running
+
+
+def _listen(settings: WebSettings) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        return socket.create_server((settings.host, settings.port), family=family)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
+        raise ListenError(
+            f"cannot listen on {settings.host}:{settings.port}: {cause}; choose another with --port or DESPD_HOST"
+        ) from error
+
+
+async def _refuse(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return json_response({"error": error.detail}, error.status_code, dict(error.headers or {}))
+    return json_response({"error": str(error)}, 503)

@@ -1,0 +1,118 @@
+// The four charts.
+
+import { show } from "./dom.js";
+import { dateTime, maturityName } from "./format.js";
+import { area, colour, dots, line, plot, vertical } from "./plot.js";
+
+const LEVEL_AXIS = { tickformat: ",~f", hoverformat: ",.2f" };
+const DASHED = { dash: "4px,3px", width: 1.2 };
+// A curve is shown as far as it stays above this share of its peak.
+const VISIBLE_SHARE = 0.008;
+const KOLMOGOROV_95 = 1.358;
+
+export function drawCharts(model) {
+  // Plotly keeps the user's zoom for as long as this stays the same.
+  const uirevision = model.selection && maturityName(model.selection);
+  drawDensity(model, uirevision);
+  drawFan(model, uirevision);
+  drawTermStructure(model);
+  drawPits(model.pits[model.rule] ?? []);
+}
+
+function drawDensity({ density, anchor, level }, uirevision) {
+  if (!density) return plot("density", [], {});
+  const { x, pdf, band } = density;
+  const anchored = anchor && { ...line("Anchored", anchor.x, anchor.pdf, "anchored"), fill: "tozeroy" };
+  const traces = [
+    ...(anchor ? [{ ...anchored, fillcolor: colour("anchored", 0.12) }] : []),
+    ...(band ? area(x, band.lower, band.upper, "live", 0.25) : []),
+    line("Live", x, pdf, "live", { width: 2 }),
+  ];
+  const bounds = anchor ? [anchor.lower, anchor.upper] : [];
+  const curves = anchor ? [density, anchor] : [density];
+  const peak = Math.max(...curves.flatMap((curve) => curve.pdf));
+  plot("density", traces, {
+    uirevision,
+    shapes: [...bounds.map((bound) => vertical(bound, "corridor", DASHED)), vertical(level, "text")],
+    xaxis: { ...LEVEL_AXIS, range: steadyRange([level, ...bounds, ...curves.flatMap(visibleLevels)]) },
+    yaxis: { range: [0, steadyRange([0, 1.1 * peak])[1]], tickformat: "~r", hoverformat: ".3r", nticks: 6 },
+  });
+}
+
+function visibleLevels({ x, pdf }) {
+  const floor = VISIBLE_SHARE * Math.max(...pdf);
+  return x.filter((_, index) => pdf[index] >= floor);
+}
+
+// Rounded outwards, so that the axis stands still while the curve moves.
+function steadyRange(values) {
+  const [low, high] = [Math.min(...values), Math.max(...values)];
+  const step = 2 ** Math.floor(Math.log2((high - low || 1) / 8));
+  return [Math.floor(low / step) * step, Math.ceil(high / step) * step];
+}
+
+// Percentiles pair off from the outside in, whichever ones are configured.
+function fan(x, percentiles) {
+  const keys = Object.keys(percentiles.at(-1)).sort((a, b) => a - b);
+  const series = (key) => percentiles.map((levels) => levels[key]);
+  const lowerKeys = keys.slice(0, Math.floor(keys.length / 2));
+  return [
+    ...lowerKeys.flatMap((key, index) => area(x, series(key), series(keys.at(-1 - index)), "live", 0.1 + 0.04 * index)),
+    ...keys.map((key) => line(`${Number(key)}%`, x, series(key), "live", { width: key === "50" ? 1 : 0 })),
+  ];
+}
+
+function drawFan({ history, anchor, corridorAlerts, status }, uirevision) {
+  if (!history.length) return plot("fan", [], {});
+  const times = history.map((point) => point.time);
+  const levels = history.map((point) => point.underlying ?? point.forward);
+  const doubtful = history.filter((point) => point.status !== "ok");
+  const start = (instant) => (dateTime(instant) > times[0] ? dateTime(instant) : times[0]);
+  const bound = (value) => line("Corridor", [start(anchor.as_of), times.at(-1)], [value, value], "corridor", DASHED);
+  const marks = (name, event, tone) => {
+    const alerts = corridorAlerts.filter((alert) => alert.event === event && dateTime(alert.as_of) >= times[0]);
+    return dots(name, alerts.map((alert) => dateTime(alert.as_of)), alerts.map((alert) => alert.level), tone, 10);
+  };
+  const traces = [
+    ...fan(times, history.map((point) => point.percentiles)),
+    ...(anchor ? [bound(anchor.lower), bound(anchor.upper)] : []),
+    line("Level", times, levels, "text"),
+    dots("Level", times.slice(-1), levels.slice(-1), "text", 6),
+    dots("Degraded fit", doubtful.map((point) => point.time), doubtful.map((point) => point.forward), "corridor", 5),
+    marks("Breach", "breach", "bad"),
+    marks("Reentry", "reentry", "good"),
+    ...(status?.settlement == null ? [] : [dots("Settlement", [dateTime(status.as_of)], [status.settlement], "text", 10)]),
+  ];
+  plot("fan", traces, { uirevision, xaxis: { type: "date" }, yaxis: LEVEL_AXIS });
+  const keys = Object.keys(history.at(-1).percentiles).map(Number);
+  show("fan-percentiles", `${Math.min(...keys)}–${Math.max(...keys)}%`);
+}
+
+function drawTermStructure({ maturities, status, termStructure }) {
+  const sound = maturities.filter(({ state, underlying }) => state === "ok" && underlying === status?.underlying);
+  if (!sound.length) return plot("term", [], {});
+  const points = Object.entries(termStructure?.horizons ?? {}).flatMap(([days, percentiles]) =>
+    Object.values(percentiles).map((level) => [Number(days), level]),
+  );
+  const traces = [
+    ...fan(sound.map((maturity) => maturity.days), sound.map((maturity) => maturity.latest.percentiles)),
+    dots("Horizon", points.map(([days]) => days), points.map(([, level]) => level), "text", 5),
+  ];
+  plot("term", traces, { xaxis: { ticksuffix: " d", hoverformat: ".1f", rangemode: "nonnegative" }, yaxis: LEVEL_AXIS });
+}
+
+// The distribution of the final PITs. Calibrated forecasts follow the diagonal, inside Kolmogorov's 95% band.
+function drawPits(pits) {
+  const sorted = pits.toSorted((a, b) => a - b);
+  const shares = sorted.map((_, index) => (index + 1) / sorted.length);
+  const root = Math.sqrt(sorted.length);
+  // Stephens' correction makes the asymptotic band hold for small samples.
+  const reach = KOLMOGOROV_95 / (root + 0.12 + 0.11 / root);
+  const observed = [
+    ...area([0, 1], [-reach, 1 - reach], [reach, 1 + reach], "anchored", 0.15),
+    line("Share of PITs", [0, ...sorted, 1], [0, ...shares, 1], "live", { shape: "hv", width: 2 }),
+  ];
+  const axis = { range: [-0.02, 1.02], tickvals: [0, 0.5, 1], hoverformat: ".3f", fixedrange: true };
+  const diagonal = line("", [0, 1], [0, 1], "anchored", DASHED);
+  plot("pits", [diagonal, ...(pits.length ? observed : [])], { xaxis: axis, yaxis: axis });
+}

@@ -1,0 +1,52 @@
+"""Server-sent events. Each client pulls from the view at its own pace, so a slow one holds nothing up."""
+
+from collections.abc import AsyncIterator
+
+from starlette.exceptions import HTTPException
+from starlette.responses import StreamingResponse
+from starlette.types import Receive, Scope, Send
+
+KEEP_ALIVE = b": keep-alive\n\n"
+
+
+def event(data: bytes, *, name: str = "message", cursor: str | None = None) -> bytes:
+    """`data` is JSON on one line."""
+    head = f"event: {name}\n" + (f"id: {cursor}\n" if cursor else "")
+    return head.encode() + b"data: " + data + b"\n\n"
+
+
+class Streams:
+    """The open streams: bounded in number, and ended together when the server stops."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.open = 0
+        self.closing = False
+
+    def respond(self, chunks: AsyncIterator[bytes]) -> StreamingResponse:
+        """`chunks` must yield about once a second, if only an empty chunk, for the stream to end promptly."""
+        if self.open >= self.limit:
+            raise HTTPException(503, f"{self.limit} streams are open already; the setting web.max_streams allows more")
+        return _EventStream(self, chunks)
+
+
+class _EventStream(StreamingResponse):
+    def __init__(self, streams: Streams, chunks: AsyncIterator[bytes]) -> None:
+        # The second header keeps nginx from buffering.
+        headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+        super().__init__(self._until_closing(chunks), headers=headers, media_type="text/event-stream")
+        self._streams = streams
+
+    async def _until_closing(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        async for chunk in chunks:
+            if self._streams.closing:
+                return
+            if chunk:
+                yield chunk
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self._streams.open += 1
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            self._streams.open -= 1

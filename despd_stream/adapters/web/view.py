@@ -1,0 +1,99 @@
+"""What the dashboard and the HTTP API read. Memory answers in a replay, and Redis in the service."""
+
+from datetime import date
+from typing import NamedTuple, Protocol, Self
+
+from pydantic import AwareDatetime, BaseModel
+
+from despd_stream.errors import DespdError
+from despd_stream.messages.results import (
+    AlertResult,
+    AnchorResult,
+    CalibrationResult,
+    ClosedResult,
+    DensityResult,
+    IndexResult,
+    NoFitResult,
+    PitResult,
+    Result,
+    TermStructureResult,
+)
+
+# A history keeps the newest point of each interval of event time, for rather more than the regular hours.
+HISTORY_INTERVAL_SECONDS = 30
+HISTORY_LENGTH = 1000
+
+Figure = IndexResult | TermStructureResult | CalibrationResult
+
+
+class ViewUnavailableError(DespdError):
+    """The store behind a view cannot be reached. The message is shown to clients, so it holds no secret."""
+
+
+class Point(BaseModel, frozen=True):
+    """A density without its curve, small enough to list for every maturity and to keep through the day."""
+
+    as_of: AwareDatetime
+    status: str
+    forward: float
+    underlying: float | None
+    sd: float
+    percentiles: dict[str, float]
+
+    @classmethod
+    def of(cls, density: DensityResult) -> Self:
+        return cls(**{name: getattr(density, name) for name in cls.model_fields})
+
+    @property
+    def interval(self) -> int:
+        """Of the points that share an interval, a history keeps the newest."""
+        return int(self.as_of.timestamp()) // HISTORY_INTERVAL_SECONDS
+
+
+class MaturityState(BaseModel, frozen=True):
+    """The newest result of each kind for one maturity, and when the last of them was stored, by the wall clock."""
+
+    root: str
+    expiry: date
+    updated_at: AwareDatetime
+    latest: Point | None = None
+    no_fit: NoFitResult | None = None
+    closed: ClosedResult | None = None
+
+
+class Update(NamedTuple):
+    """A result and its place in the stream of updates: two whole numbers joined by a dash, as in a Redis stream."""
+
+    cursor: str
+    result: Result
+
+
+class View(Protocol):
+    """Any method may raise `ViewUnavailableError`. An unknown maturity gives None or an empty list."""
+
+    async def maturities(self) -> list[MaturityState]:
+        """In any order."""
+
+    async def density(self, root: str, expiry: date) -> DensityResult | None:
+        """The newest density."""
+
+    async def history(self, root: str, expiry: date, since: int = 0) -> list[Point]:
+        """The points whose `interval` is at least `since`, oldest first."""
+
+    async def anchors(self, root: str, expiry: date) -> list[AnchorResult]:
+        """The newest anchor of each rule."""
+
+    async def alerts(self, limit: int) -> list[AlertResult]:
+        """The last alerts of all maturities, newest first."""
+
+    async def final_pits(self, limit: int) -> list[PitResult]:
+        """The last final PITs of all rules, each id once, in any order."""
+
+    async def figures(self) -> list[Figure]:
+        """The newest index of each name, term structure of each underlying and calibration of each rule."""
+
+    async def cursor(self) -> str:
+        """The place of the newest update; "0-0" if there is none."""
+
+    async def updates(self, after: str) -> list[Update]:
+        """Some of the updates still held that follow `after`, oldest first. Waits about a second if there are none."""

@@ -1,0 +1,105 @@
+"""The dashboard in headless Chromium."""
+
+import asyncio
+
+import httpx
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from scripts.servers import require
+from tests.adapters.web import samples
+from tests.adapters.web.samples import FAR, anchor, breach, density
+
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+MARKUP = '<img src="x"><b>bold</b>'
+
+expect.set_options(timeout=120_000)
+
+
+@pytest.fixture
+async def page():
+    """A page that fails its test on any console error, but for the browser's own note of a refused reconnection."""
+    problems = []
+
+    def note(message):
+        is_reconnection = "ERR_CONNECTION_REFUSED" in message.text and "/dashboard/frames" in message.location["url"]
+        if message.type == "error" and not is_reconnection:
+            problems.append(message.text)
+
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=require("chromium", "chromium"), args=QUIET)
+        page = await browser.new_page(viewport={"width": 1366, "height": 768}, timezone_id="Asia/Tokyo")
+        page.set_default_timeout(120_000)
+        page.on("console", note)
+        page.on("pageerror", problems.append)
+        page.on("request", lambda request: httpx.URL(request.url).host == "127.0.0.1" or problems.append(request.url))
+        yield page
+        await browser.close()
+    assert problems == []
+
+
+async def expect_trace(page, chart, name, axis, values):
+    """Wait until a chart draws these values."""
+    is_drawn = """([chart, name, axis, values]) => {
+        const trace = document.getElementById(chart).data?.find((trace) => trace.name === name);
+        return String(trace?.[axis]) === String(values);
+    }"""
+    await expect(page.locator(f"#{chart} svg").first).to_be_visible()
+    async with asyncio.timeout(120):
+        while not await page.evaluate(is_drawn, [chart, name, axis, values]):  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
+
+
+async def test_page_follows_densities_switches_maturity_shows_the_alert_and_survives_a_restart(view, serve, page):
+    async with serve() as url:
+        await page.goto(url)
+        await expect(page.locator("#title")).to_have_text("Waiting for the first density")
+        view.add([density(), anchor(), density(expiry=FAR, forward=5020)])
+        await expect_trace(page, "density", "Live", "x", [4900, 5000, 5100])
+
+        view.add([density(10, forward=4990), density(60, forward=4900), breach(60)])
+        await expect_trace(page, "density", "Live", "x", [4800, 4900, 5000])
+        await expect_trace(page, "density", "Anchored", "x", [4900, 5000, 5100])
+        await expect_trace(page, "fan", "Level", "y", [4990, 4900])
+        await expect_trace(page, "fan", "Breach", "x", ["2025-05-02 09:31:00"])
+        await expect(page.locator("#alerts")).to_contain_text("Breach SPXW 2025-05-02")
+        await expect(page.locator("#statistics")).to_contain_text("Corridor breached")
+
+        await page.get_by_role("button", name="SPXW 2025-05-30").click()
+        await expect_trace(page, "density", "Live", "x", [4920, 5020, 5120])
+        await expect_trace(page, "fan", "Breach", "x", [])
+
+    await expect(page.locator("#connection")).to_have_text("Disconnected")
+    await expect(page.locator("#outage")).to_contain_text("out of date")
+    view.add([density(90, FAR, forward=5030)])
+    async with serve(port=httpx.URL(url).port):
+        await expect_trace(page, "fan", "Level", "y", [5020, 5030])
+        await expect(page.locator("#connection")).to_have_text("Connected")
+        await expect(page.locator("#outage")).to_be_hidden()
+
+
+async def test_each_doubtful_state_is_named_on_a_phone_and_text_from_the_feed_stays_text(view, serve, page):
+    await page.set_viewport_size({"width": 375, "height": 700})
+    state, notice = page.locator("#state"), page.locator("#notice")
+    async with serve() as url:
+        view.add([density(warning=MARKUP), anchor(rule=MARKUP), breach(rule=MARKUP)])
+        await page.goto(url)
+        await expect(state).to_have_text("Degraded")
+        for place in ("#notice", "#rules", "#alerts"):
+            await expect(page.locator(place)).to_contain_text(MARKUP)
+        await expect(page.locator("main img, main b")).to_have_count(0)
+        assert await page.evaluate("document.documentElement.scrollWidth") == 375
+
+        view.add([samples.no_fit(1)])
+        await expect(state).to_have_text("No fit")
+        await expect(notice).to_contain_text("Too few quotes")
+        view.add([density(600, FAR)])
+        await expect(state).to_have_text("Stale")
+        view.add([samples.settled()])
+        await expect(page.locator("#statistics")).to_contain_text("Settlement4,950.00")
+
+        view.is_down = True
+        await expect(page.locator("#outage")).to_contain_text("he store is down")
+        view.is_down = False
+        await page.goto(f"{url}/#SPX:2025-06-20")
+        await expect(state).to_have_text("Not live")
