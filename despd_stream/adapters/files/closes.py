@@ -30,12 +30,12 @@ _KNOWN_NAMES = frozenset(" ".join(_NAMES.values()).split())
 
 
 class Close(NamedTuple):
-    """A row with a `root` is that root's settlement value. Any other is a close, of the `index` if it names one."""
+    """A row with a `root` is that root's settlement value. Any other is a close, of `underlying` if that is set."""
 
     day: date
     value: float
     root: str | None
-    index: str | None
+    underlying: str | None
 
 
 def read_closes(path: Path, options: ReadOptions | None = None) -> dict[date, float]:

@@ -108,7 +108,7 @@ def _holds(ours: str, cells: Sequence[str]) -> bool:
 
 
 def _assign_sides(table: Table, names: list[str], positions: dict[str, int]) -> None:
-    """Split two pairs of Bid and Ask between calls and puts. Calls are on the left unless the headings say otherwise."""
+    """Split two pairs of Bid and Ask between calls and puts. Calls are on the left unless headings say otherwise."""
     if "right" in positions:
         raise FileError(
             f"{table.name}: has two bids and two asks; choose with --column bid=bid2 --column ask=ask2 or the like"

@@ -24,7 +24,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 }
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_DAMAGE = (EOFError, OSError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, isal_zlib.error)
+_DAMAGE: tuple[Any, ...] = (EOFError, OSError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, isal_zlib.error)
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def _is_litter(path: PurePath) -> bool:
 
 
 def _document(path: Path, named: bool) -> Document:
-    document = Document(str(path), partial(path.open, "rb"), named, path)
+    document = Document(str(path), lambda: path.open("rb"), named, path)
     # A pipe can be read only once.
     return document if path.is_file() else _in_memory(document.name, document.read(), named)
 

@@ -24,13 +24,13 @@ _OPTIONSDX_FILE_NAME = re.compile(r"([A-Z]{1,5})_(?:EOD|\d\dX\d\d)_\d{6}\b")
 
 
 class ContractRules(NamedTuple):
-    """How one table writes contracts. `root`, `index`, `expiry` and `is_call` stand in for missing columns."""
+    """How one table writes contracts. `root`, `underlying`, `expiry` and `is_call` stand in for missing columns."""
 
     order: DateOrder | None
     decimal: DecimalMark
     strike_unit: int
     root: str | None
-    index: str | None
+    underlying: str | None
     expiry: date | None
     is_call: bool | None = None
 
@@ -122,7 +122,7 @@ def _root(cells: dict[str, str], expiry: date, rules: ContractRules) -> str:
         return _ticker("root", cells["root"])
     if rules.root:
         return rules.root
-    index = rules.index or _ticker("index", cells["index"])
+    index = rules.underlying or _ticker("index", cells["index"])
     if index != "VIX" and cells.get("am_settled") in ("0", "1"):
         return index if cells["am_settled"] == "1" else WEEKLY_ROOTS.get(index, index)
     return root_for(index, expiry)

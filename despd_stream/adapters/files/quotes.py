@@ -44,10 +44,10 @@ class QuoteReader:
         for chunk in self._table.chunks(self._columns.positions, problems.__setitem__):
             for side, rules in self._sides(chunk):
                 yield self._convert(side, rules, problems)
-            good_rows += chunk.height - chunk[LINE].is_in(list(problems)).sum()
+            good_rows += chunk.height - int(chunk[LINE].is_in(list(problems)).sum())
             self._reject(problems)
         self._reject(problems)
-        self._report.finish(self._table.name, int(good_rows))
+        self._report.finish(self._table.name, good_rows)
 
     def _reject(self, problems: dict[int, str]) -> None:
         for line in sorted(problems):

@@ -51,7 +51,7 @@ def settlement_records(
 def _read(path: Path, options: ReadOptions, report: Report) -> _Values:
     values: _Values = {}
     for close in close_rows(path, options, report):
-        key = (actual_expiry(close.day), close.root, None) if close.root else (close.day, None, close.index)
+        key = (actual_expiry(close.day), close.root, None) if close.root else (close.day, None, close.underlying)
         if values.get(key, close.value) != close.value:
             report.note(str(path), f"{close.day} has two values; the later row, {close.value}, is used")
         values[key] = close.value

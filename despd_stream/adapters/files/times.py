@@ -83,12 +83,8 @@ class QuoteTimes:
 
     def _find_clock(self, table: Table, positions: list[int]) -> bool:
         """Tell whether the rows have times of day. Midnight throughout is how programs write plain dates."""
-        if not positions:
-            return False
-        for _, clock in self._moments(table, positions[0]):
-            if clock and clock.replace(tzinfo=None) != _MIDNIGHT:
-                return True
-        return False
+        clocks = (clock for position in positions[:1] for _, clock in self._moments(table, position) if clock)
+        return any(clock.replace(tzinfo=None) != _MIDNIGHT for clock in clocks)
 
     def _is_one_download(self, table: Table, columns: Columns) -> bool:
         """Tell whether the file was saved in one go, within a few minutes, while nothing was trading."""
