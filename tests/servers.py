@@ -9,7 +9,10 @@ import uuid
 
 import pytest
 
+from scripts.deployment import deploy
 from scripts.servers import Kafka, Redis
+
+QUICK = {"DESPD_KAFKA__CHECKPOINT_SECONDS": "0.5", "DESPD_KAFKA__SESSION_TIMEOUT_SECONDS": "3"}
 
 
 @pytest.fixture(scope="session")
@@ -39,3 +42,10 @@ def redis_url(request):
 def namespace():
     """A prefix for topics, group and Redis keys that no other test on the same servers has."""
     return f"despd-test-{uuid.uuid4().hex[:10]}"
+
+
+@pytest.fixture
+async def deployment(kafka, redis_url, tmp_path):
+    async with deploy(kafka, redis_url, tmp_path, partitions=4) as deployment:
+        deployment.environment |= QUICK
+        yield deployment

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from despd_stream.cli import demo, fit, replay, report, simulate
+from despd_stream.cli import demo, feed, fit, replay, report, serve, simulate
 
 # A traceback's local variables could show a password.
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -28,6 +28,8 @@ def _despd(
 
 
 app.command("replay")(replay.command)
+app.command("feed")(feed.command)
+app.command("serve")(serve.command)
 app.command("fit")(fit.command)
 app.command("report")(report.command)
 app.command("simulate")(simulate.command)

@@ -25,3 +25,4 @@ Speed = Annotated[
         metavar="X", envvar="DESPD_SPEED", callback=_check_speed, help="Play at X times real time; 0 is flat out."
     ),
 ]
+Kafka = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="A Kafka broker, or several with commas between.")]

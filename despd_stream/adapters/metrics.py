@@ -1,0 +1,125 @@
+"""The service's Prometheus metrics."""
+
+import time
+from collections.abc import Iterable
+from itertools import product
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
+
+from despd_stream.messages.events import maturity_key
+from despd_stream.messages.results import AlertResult, ClosedResult, DensityResult, IndexResult, NoFitResult, Result
+from despd_stream.pipeline.observer import Observer
+
+_FIT_BUCKETS = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.5, 2)
+_ITERATION_BUCKETS = (1, 2, 3, 5, 8, 13, 20, 30, 50, 100)
+_LATENCY_BUCKETS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
+
+_OF_MATURITY = ("root", "expiry")
+
+
+class Metrics(Observer):
+    def __init__(self, rules: Iterable[str]) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+
+        self._ticks = self._counter("ticks", "Events read from the quotes topic.")
+        self._ignored = self._counter("ignored_ticks", "Valid events that changed nothing.", "reason")
+        self.rejects = self._counter("rejects", "Input sent to the dead-letter topic.", "reason")
+        self._skipped = self._counter("skipped_snapshots", "Snapshots passed over for a newer one.")
+        self._fits = self._counter("fits", "Fits by outcome; a failed one gives no density.", "outcome")
+        self._fit_retries = self._counter("fit_retries", "Fits repeated because a worker hung or died.")
+        self._alerts = self._counter("alerts", "Alerts published, repeats included.", "rule", "event", "side")
+        self.webhook_deliveries = self._counter("webhook_deliveries", "Alerts posted to the webhook.", "outcome")
+        self._checkpoints = self._counter("checkpoints", "Checkpoints written.")
+
+        self._fit_seconds = self._histogram("fit_seconds", "Time of one fit.", _FIT_BUCKETS, "start")
+        self._iterations = self._histogram("fit_iterations", "Iterations of one fit.", _ITERATION_BUCKETS, "start")
+        self.tick_to_publish = self._histogram(
+            "tick_to_publish_seconds",
+            "From reading the closing tick to Kafka's receipt of a density.",
+            _LATENCY_BUCKETS,
+        )
+
+        self._of_maturity = [
+            self._gauge("fit_lambda", "Smoothing parameter of the newest fit.", *_OF_MATURITY),
+            self._gauge("fit_effective_dimension", "Effective dimension of the newest fit.", *_OF_MATURITY),
+            self._gauge("fit_inside_ratio", "Share of quotes repriced inside bid/ask.", *_OF_MATURITY),
+            self._gauge("density_degraded", "1 if the newest density is degraded.", *_OF_MATURITY),
+            self._gauge("density_as_of_timestamp_seconds", "Event time of the newest density.", *_OF_MATURITY),
+            self._gauge("density_published_timestamp_seconds", "When the newest density was sent.", *_OF_MATURITY),
+        ]
+        self.index = self._gauge("index", "The newest value of an index, on the instance that computes it.", "name")
+        self.lag = self._gauge("consumer_lag", "Records of the quotes topic not yet read.", "partition")
+        self._checkpoint_time = self._gauge("checkpoint_timestamp_seconds", "When state was last saved.", "partition")
+        self.assigned_partitions = self._gauge("assigned_partitions", "Partitions of the quotes topic held.")
+        self.halted_partitions = self._gauge("halted_partitions", "Partitions that wait for an operator.")
+        self.split_maturities = self._gauge("split_maturities", "Maturities arriving on several partitions.")
+        self.up = self._gauge("up", "1 if the server answers.", "dependency")
+
+        # Prometheus sees no increase in a series that is born at 1.
+        for labels in product(rules, ("breach", "reentry"), ("lower", "upper")):
+            self._alerts.labels(*labels)
+        for outcome in ("converged", "unconverged", "failed"):
+            self._fits.labels(outcome)
+        for outcome in ("delivered", "failed", "dropped"):
+            self.webhook_deliveries.labels(outcome)
+
+    def ticks(self, count: int) -> None:
+        self._ticks.inc(count)
+
+    def ignored(self, reason: str, count: int) -> None:
+        self._ignored.labels(reason).inc(count)
+
+    def skipped(self, key: str) -> None:
+        self._skipped.inc()
+
+    def fit_retried(self, key: str, reason: str) -> None:
+        self._fit_retries.inc()
+
+    def forgotten(self, key: str) -> None:
+        for gauge in self._of_maturity:
+            gauge.remove(*key.split(":"))
+
+    def published(self, result: Result) -> None:
+        match result:
+            case DensityResult():
+                self._density(result)
+            case NoFitResult():
+                self._fits.labels("failed").inc()
+            case AlertResult():
+                self._alerts.labels(result.rule, result.event, result.side).inc()
+            case ClosedResult():
+                self.forgotten(maturity_key(result.root, result.expiry))
+            case IndexResult():
+                self.index.labels(result.name).set(result.value)
+
+    def checkpointed(self, partition: int) -> None:
+        self._checkpoints.inc()
+        self._checkpoint_time.labels(partition).set_to_current_time()
+
+    def unassigned(self) -> None:
+        """Drop every series of a partition or a maturity, since another instance may take them over."""
+        for gauge in (self.lag, self._checkpoint_time, *self._of_maturity):
+            gauge.clear()
+        for gauge in (self.assigned_partitions, self.halted_partitions):
+            gauge.set(0)
+
+    def _density(self, density: DensityResult) -> None:
+        fit = density.fit
+        start = "warm" if fit.warm else "cold"
+        self._fits.labels("converged" if fit.converged else "unconverged").inc()
+        self._fit_seconds.labels(start).observe(fit.seconds)
+        self._iterations.labels(start).observe(fit.iterations)
+        values = (fit.lambda_, fit.ed, fit.inside, density.status != "ok", density.as_of.timestamp(), time.time())
+        for gauge, value in zip(self._of_maturity, values, strict=True):
+            gauge.labels(density.root, density.expiry.isoformat()).set(value)
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(f"despd_{name}", meaning, labels, registry=self.registry)
+
+    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(f"despd_{name}", meaning, labels, registry=self.registry)
+
+    def _histogram(self, name: str, meaning: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
+        return Histogram(f"despd_{name}", meaning, labels, registry=self.registry, buckets=buckets)

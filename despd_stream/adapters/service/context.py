@@ -1,0 +1,21 @@
+"""What the parts of the service share, and keep over a reconnection."""
+
+from dataclasses import dataclass
+
+from despd_stream.adapters.kafka.connection import Cluster
+from despd_stream.adapters.metrics import Metrics
+from despd_stream.adapters.redis.writer import RedisWriter
+from despd_stream.adapters.service.health import Health
+from despd_stream.market.products import ProductTable
+from despd_stream.settings import Settings
+
+
+@dataclass(frozen=True)
+class Context:
+    settings: Settings
+    products: ProductTable
+    cluster: Cluster
+    redis: RedisWriter
+    health: Health
+    metrics: Metrics
+    accept_data_loss: bool

@@ -1,0 +1,198 @@
+"""One connection to Kafka, from joining the group to leaving it. Any failure ends the session and all its state."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Any
+
+from despd_stream.adapters.kafka.checkpoints import CheckpointStore
+from despd_stream.adapters.kafka.homes import Homes
+from despd_stream.adapters.kafka.member import Member, OffsetLostError, open_member
+from despd_stream.adapters.kafka.reader import Record, open_reader
+from despd_stream.adapters.kafka.sender import Sender, open_sender
+from despd_stream.adapters.kafka.topics import ensure_topics
+from despd_stream.adapters.service.context import Context
+from despd_stream.adapters.service.leader import lead
+from despd_stream.adapters.service.projector import caught_up, project
+from despd_stream.adapters.service.publisher import Publisher
+from despd_stream.adapters.service.recovery import Recovery
+from despd_stream.pipeline.engine import Pipeline
+
+log = logging.getLogger(__name__)
+
+_ROUND_SECONDS = 1.0
+_SILENCE_SECONDS = 3.0
+
+
+class Session:
+    def __init__(
+        self, context: Context, widths: Mapping[str, int], sender: Sender, homes: Homes, member: Member
+    ) -> None:
+        settings = context.settings
+        self._context = context
+        self._quote_partitions = widths[settings.kafka.quotes_topic]
+        self._result_partitions = widths[settings.kafka.results_topic]
+        self._sender = sender
+        self._homes = homes
+        self._member = member
+        self._publisher = Publisher(context, sender, homes)
+        self._pipeline = Pipeline(
+            settings.pipeline,
+            self._publisher.sink,
+            fit_options=settings.fit,
+            tracking=settings.tracking,
+            products=context.products,
+            live=True,
+            observer=context.metrics,
+        )
+        store = CheckpointStore(context.cluster, sender, widths[settings.kafka.checkpoints_topic])
+        self._recovery = Recovery(context, member, self._pipeline, self._publisher, store)
+        self._assigned: frozenset[int] = frozenset()
+        self._reassigned = asyncio.Condition()
+        self._finishing = False
+
+    async def run(self) -> None:
+        """Work until something fails."""
+        context = self._context
+        try:
+            async with self._pipeline, asyncio.TaskGroup() as tasks:
+                self._member.join(
+                    lambda partitions: tasks.create_task(self._take(partitions)),
+                    lambda: tasks.create_task(self._give_up()),
+                )
+                for work in (self._consume, self._checkpoint, self._watch, self._tend_homes, self._homes.follow):
+                    tasks.create_task(work())
+                tasks.create_task(self._share(self._projected, partial(project, context)))
+                tasks.create_task(
+                    self._share(
+                        lambda: self._assigned & {0}, lambda _: lead(context, self._publisher, self._result_partitions)
+                    )
+                )
+        finally:
+            self._forget_assignment()
+
+    async def finish(self) -> None:
+        """Publish and checkpoint all that has been read, and let Redis catch up."""
+        self._finishing = True
+        self._pipeline.preview()
+        await self._recovery.release()
+        log.info("drained and checkpointed")
+        await caught_up(self._context, self._projected())
+
+    async def _take(self, partitions: frozenset[int]) -> None:
+        if self._finishing:
+            return
+        await self._recovery.restore(partitions)
+        self._context.metrics.assigned_partitions.set(len(partitions))
+        self._context.metrics.halted_partitions.set(len(partitions) - len(self._recovery.offsets))
+        self._context.health.clear("partitions")
+        async with self._reassigned:
+            self._assigned = partitions
+            self._reassigned.notify_all()
+
+    async def _give_up(self) -> None:
+        await self._recovery.release()
+        self._forget_assignment()
+
+    def _forget_assignment(self) -> None:
+        self._context.health.busy("partitions", "waiting for an assignment")
+        for partition in self._assigned:
+            self._context.health.clear(f"partition {partition}")
+        self._context.metrics.unassigned()
+
+    async def _consume(self) -> None:
+        offsets = self._recovery.offsets
+        while True:
+            try:
+                batches = await self._member.fetch()
+            except OffsetLostError:
+                # The next session finds the gap behind this checkpoint, and halts the partition.
+                await self._recovery.release()
+                raise
+            async with self._recovery.turn:
+                for partition, records in batches.items():
+                    await self._submit(partition, records)
+                for partition in offsets:
+                    offsets[partition] = await self._member.position(partition)
+
+    async def _submit(self, partition: int, records: list[Record]) -> None:
+        for refused in self._pipeline.submit(partition, records, lambda key, _: self._homes.refusal(key, partition)):
+            await self._publisher.dead_letter(refused.code, refused.reason, partition, refused.record, refused.payload)
+        await self._pipeline.ready()
+
+    async def _checkpoint(self) -> None:
+        """Take the partitions in turn, so that the stream never waits for all their checkpoints at once."""
+        interval = self._context.settings.kafka.checkpoint_seconds
+        while True:
+            partitions = list(self._recovery.offsets) or [0]
+            for partition in partitions:
+                await asyncio.sleep(interval / len(partitions))
+                await self._recovery.checkpoint(partition)
+
+    async def _watch(self) -> None:
+        """Measure the lag. That also notices an outage, in which the consumer merely falls silent."""
+        health, loop = self._context.health, asyncio.get_running_loop()
+        while True:
+            self._sender.check()
+            silence = loop.call_later(_SILENCE_SECONDS, health.fail, "kafka", "Kafka does not answer")
+            try:
+                extents = await self._member.extents(self._assigned or [0])
+            finally:
+                silence.cancel()
+            health.clear("kafka")
+            for partition, offset in self._recovery.offsets.items():
+                if partition in extents:
+                    self._context.metrics.lag.labels(partition).set(max(extents[partition].stop - offset, 0))
+            await asyncio.sleep(_ROUND_SECONDS)
+
+    async def _tend_homes(self) -> None:
+        """Throw away, and report, any book that was begun before another partition proved to be its home."""
+        while True:
+            async with self._recovery.turn:
+                held = {partition: set(self._pipeline.maturities(partition)) for partition in self._recovery.offsets}
+                for partition, maturities in held.items():
+                    for maturity in maturities:
+                        if reason := self._homes.refusal(maturity, partition):
+                            self._pipeline.forget(partition, maturity)
+                            await self._publisher.dead_letter("wrong_partition", reason, partition)
+            await self._homes.tend(held)
+            split = {
+                maturity for maturities in held.values() for maturity in maturities if self._homes.rivals(maturity)
+            }
+            self._context.metrics.split_maturities.set(len(split))
+            self._context.health.beat()
+            await asyncio.sleep(_ROUND_SECONDS)
+
+    def _projected(self) -> frozenset[int]:
+        """The partitions of the results topic that this instance writes to Redis."""
+        return frozenset(p for p in range(self._result_partitions) if p % self._quote_partitions in self._assigned)
+
+    async def _share(
+        self, choose: Callable[[], frozenset[int]], work: Callable[[frozenset[int]], Coroutine[Any, Any, None]]
+    ) -> None:
+        """Keep `work` running on the partitions chosen, and start it afresh when a rebalance changes them."""
+        while True:
+            chosen = choose()
+            async with asyncio.TaskGroup() as tasks:
+                task = tasks.create_task(work(chosen)) if chosen else None
+                async with self._reassigned:
+                    while choose() == chosen:
+                        await self._reassigned.wait()
+                if task:
+                    task.cancel()
+
+
+@asynccontextmanager
+async def open_session(context: Context) -> AsyncIterator[Session]:
+    cluster, topics = context.cluster, context.settings.kafka
+    widths = await ensure_topics(cluster)
+    async with (
+        open_sender(cluster) as sender,
+        open_reader(cluster, topics.ledger_topic) as ledger,
+        open_member(cluster) as member,
+    ):
+        homes = Homes(cluster, sender, ledger, widths[topics.quotes_topic])
+        await homes.load()
+        yield Session(context, widths, sender, homes, member)

@@ -1,0 +1,42 @@
+"""`despd serve`."""
+
+import asyncio
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from despd_stream.cli.options import Config, Kafka, Port, Workers
+
+
+def command(
+    kafka: Kafka = None,
+    redis: Annotated[
+        str | None, typer.Option(metavar="URL", help="As redis://HOST:PORT, or rediss:// for TLS.")
+    ] = None,
+    host: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="HTTP listens here. By default 127.0.0.1.")
+    ] = None,
+    port: Port = None,
+    workers: Workers = None,
+    config: Config = None,
+    accept_data_loss: Annotated[
+        bool,
+        typer.Option(
+            "--accept-data-loss", help="Run partitions that are halted for a bad checkpoint or for lost offsets."
+        ),
+    ] = False,
+) -> None:
+    """Turn quotes from Kafka into densities in Kafka and Redis, with a dashboard and metrics."""
+    # Until the service handles this signal itself, it has nothing to drain.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+
+    from despd_stream.adapters.logs import log_as_json
+    from despd_stream.adapters.service.run import serve
+    from despd_stream.settings import load_settings
+
+    flags = {"kafka.servers": kafka, "redis.url": redis, "web.host": host, "web.port": port}
+    settings = load_settings(config, {**flags, "pipeline.workers": workers})
+    log_as_json(settings.service.log_level)
+    asyncio.run(serve(settings, accept_data_loss))
