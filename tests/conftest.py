@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest_plugins = ["tests.servers"] if (Path(__file__).parent / "servers.py").exists() else []
+pytest_plugins = ["tests.servers"]
 
 settings.register_profile(
     "seeded",

@@ -1,7 +1,7 @@
 """Compilation of the numerical kernels, and the cache that spares later runs from it.
 
 Numba notices when a cached function's own file changes, but not when a file that it calls into does. The cache
-folder is therefore named after the source of the whole package.
+folder is therefore named after the source of the whole estimator.
 """
 
 import hashlib
@@ -28,8 +28,17 @@ _CACHE = _cache_folder()
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function to machine code that runs without the GIL. NaN and infinity keep their meaning."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+    """Compile a function to machine code. NaN and infinity keep their meaning."""
+    return _compile(function, nogil=False)
+
+
+def long_kernel(function: Function) -> Function:
+    """A kernel that lets other threads run. Short ones do not, as winning the GIL back would take them longer."""
+    return _compile(function, nogil=True)
+
+
+def _compile(function: Function, nogil: bool) -> Function:
+    options = {"nogil": nogil, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
     others, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_CACHE)
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))

@@ -46,6 +46,23 @@ def moments(x: Floats, values: Floats, origin: float) -> tuple[float, float, flo
 
 
 @kernel
+def publish(offsets: Floats, fitted: Floats, centre: float, forward: float) -> tuple[Floats, Floats, Floats]:
+    """Nodes, density and distribution function in price levels. Unless `forward` is NaN, it becomes the mean."""
+    x, values = np.empty(len(offsets)), np.empty(len(offsets))
+    for j in range(len(x)):
+        x[j], values[j] = centre + offsets[j], fitted[j]
+    cumulative = accumulate(x, values)
+    if math.isnan(forward):
+        return x, values, cumulative
+    # The paper shifts the support. One that starts at zero is stretched instead, so that no level turns negative.
+    mean = moments(x, values, centre)[0]
+    stretch = x[0] + forward - mean < 0
+    for j in range(len(x)):
+        x[j] = x[j] * forward / mean if stretch else x[j] + forward - mean
+    return x, values, accumulate(x, values)
+
+
+@kernel
 def cell_of(edges: Floats, value: float) -> int:
     """The j with edges[j] < value ≤ edges[j + 1], or the nearest cell."""
     low, high = 0, len(edges) - 1

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
@@ -30,12 +29,10 @@ class Density:
             raise ValueError("x must be finite and strictly increasing")
         if not (heights.min() >= 0 and 0 < heights.max() < math.inf):
             raise ValueError("the density's values must be finite, not negative and not all zero")
-        self._adopt(nodes, heights, forward, discount, years)
-
-    def _adopt(self, x: Floats, values: Floats, forward: float, discount: float, years: float | None) -> None:
-        self.x, self.values = x, values
-        self.forward, self.discount, self.years = forward, discount, years
-        self._cumulative = curve.accumulate(x, values)
+        self.x, self.values = nodes, heights
+        self.forward, self.discount, self.years = float(forward), float(discount), years
+        self._cumulative = curve.accumulate(nodes, heights)
+        self._moments = curve.moments(nodes, heights, self.forward)
 
     @staticmethod
     def from_message(message: Any) -> "Density":
@@ -45,10 +42,6 @@ class Density:
         if missing:
             raise ValueError(f"not a density message: it has no {', '.join(missing)}")
         return Density(fields["x"], fields["pdf"], fields["forward"], fields["discount"], fields.get("years"))
-
-    @cached_property
-    def _moments(self) -> tuple[float, float, float, float]:
-        return curve.moments(self.x, self.values, float(self.forward))
 
     @property
     def mean(self) -> float:
@@ -118,7 +111,7 @@ class Density:
         strikes = np.array(strike, dtype=np.float64)
         flat = strikes.ravel()
         time_value = self.price(flat, flat > self.forward) / self.discount
-        return shaped_like(strikes, implied_deviation(float(self.forward), flat, time_value) / math.sqrt(self.years))
+        return shaped_like(strikes, implied_deviation(self.forward, flat, time_value) / math.sqrt(self.years))
 
 
 def contracts(strike: ArrayLike, is_call: ArrayLike) -> tuple[Floats, Floats]:

@@ -1,21 +1,28 @@
-"""Judge a fitted density against its quotes, and say plainly what is doubtful about it."""
+"""Judge a published density against its quotes, and say plainly what is doubtful about it."""
 
 from typing import NamedTuple
 
+import numpy as np
+
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.curve import distribution, expected_payoffs, quantiles
 from despd_stream.estimator.screening import Quotes
+from despd_stream.estimator.support import Support
+from despd_stream.estimator.uncertainty import quantile_errors
 
-_FEWEST_QUOTES = 6
+_FEWEST_STRIKES = 6
 _LEAST_INSIDE = 0.9
 _MOST_REJECTED = 0.35
 _MOST_UNSEEN = 0.25
+_LARGEST_ERROR = 0.2
 
 
 class Tally(NamedTuple):
     """`scored` quotes are out of the money and have a bid; `inside` of them are repriced within bid and ask.
 
-    `informative` quotes are in use and show time value; they span the strikes from `lowest` to `highest`.
+    `informative` strikes have a bid for time value that is in use. `unseen` is the probability beyond the strikes in
+    use, and `corridor_error` the larger standard error of the 5th and 95th percentiles.
     """
 
     used: int
@@ -25,46 +32,66 @@ class Tally(NamedTuple):
     scored: int
     inside: int
     informative: int
-    lowest: float
-    highest: float
+    unseen: float
+    corridor_error: float
 
 
 @kernel
-def tally_quotes(
-    quotes: Quotes, payoffs: Floats, robustness: Floats, tolerance: Floats, forward: float, discount: float
+def examine(
+    quotes: Quotes,
+    support: Support,
+    x: Floats,
+    values: Floats,
+    cumulative: Floats,
+    covariance: Floats,
+    robustness: Floats,
+    tolerance: Floats,
+    forward: float,
+    discount: float,
 ) -> Tally:
+    is_call = np.empty(len(robustness))
+    for i in range(len(is_call)):
+        is_call[i] = quotes.is_call[i]
+    payoffs = expected_payoffs(x, values, quotes.strike, is_call)
     used = bounds = down_weighted = outliers = scored = inside = informative = 0
-    lowest, highest, last = forward, forward, 0.0
+    ends, last = np.empty(2), 0.0
+    ends[0] = ends[1] = forward
     for i in range(len(payoffs)):
         strike, bid, ask = quotes.strike[i], quotes.bid[i], quotes.ask[i]
         out_of_the_money = quotes.is_call[i] == (strike > forward)
         outliers += robustness[i] == 0
         down_weighted += 0 < robustness[i] < 1
-        used += robustness[i] > 0
-        bounds += robustness[i] > 0 and bid == 0
         if out_of_the_money and bid > 0:
-            # Prices are quoted in cents, and a locked quote is given the spread that it was fitted with.
+            # Prices are quoted in cents. A locked quote is allowed the spread that it was fitted with.
             slack = discount * tolerance[i] if bid == ask else min(0.005, (ask - bid) / 4)
             scored += 1
             inside += bid - slack <= discount * payoffs[i] <= ask + slack
         if robustness[i] > 0:
-            lowest, highest = min(lowest, strike), max(highest, strike)
+            used, bounds = used + 1, bounds + (bid == 0)
+            ends[0], ends[1] = min(ends[0], strike), max(ends[1], strike)
             if bid > (0.0 if out_of_the_money else discount * abs(forward - strike)) and strike != last:
                 informative, last = informative + 1, strike
-    return Tally(used, bounds, down_weighted, outliers, scored, inside, informative, lowest, highest)
+    seen = distribution(x, values, cumulative, ends)
+    ends[0], ends[1] = 0.05, 0.95
+    errors = quantile_errors(support, x, values, covariance, quantiles(x, values, cumulative, ends))
+    unseen = 1 - (seen[1] - seen[0])
+    return Tally(used, bounds, down_weighted, outliers, scored, inside, informative, unseen, max(errors[0], errors[1]))
 
 
-def doubts(tally: Tally, converged: bool, iterations: int, unseen: float) -> list[str]:
-    """Reasons not to trust a fit. `unseen` is the probability that lies beyond the strikes in use."""
+def doubts(tally: Tally, sd: float, converged: bool) -> list[str]:
+    """Reasons not to trust a fit."""
     found = []
     if not converged:
-        found.append(f"the fit did not converge in {iterations} iterations")
+        found.append("the fit did not converge")
     if tally.inside < _LEAST_INSIDE * tally.scored:
         found.append(f"only {tally.inside} of {tally.scored} out-of-the-money quotes are repriced inside bid/ask")
     if tally.outliers > _MOST_REJECTED * (tally.used + tally.outliers):
         found.append(f"{tally.outliers} of {tally.used + tally.outliers} quotes contradict the others")
-    if tally.informative < _FEWEST_QUOTES:
-        found.append(f"the density rests on only {tally.informative} strikes with a bid for time value")
-    if unseen > _MOST_UNSEEN:
-        found.append(f"{unseen:.0%} of the probability lies beyond the quoted strikes")
+    if tally.informative < _FEWEST_STRIKES:
+        found.append(f"the density rests on very few quotes (strikes with a bid for time value: {tally.informative})")
+    if tally.unseen > _MOST_UNSEEN:
+        found.append(f"{tally.unseen:.0%} of the probability lies beyond the quoted strikes")
+    if not tally.corridor_error < _LARGEST_ERROR * sd:
+        share = tally.corridor_error / sd
+        found.append(f"the quotes leave the 5th or 95th percentile uncertain by {share:.0%} of a standard deviation")
     return found

@@ -12,7 +12,7 @@ from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.parity import Parity, find_parity
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.screening import Quotes, screen
-from despd_stream.estimator.search import search
+from despd_stream.estimator.search import Task, search
 from despd_stream.estimator.warm_start import WarmStart
 
 _DEFAULT_OPTIONS = FitOptions()
@@ -42,7 +42,7 @@ def fit(chain: Chain, previous: Fit | WarmStart | None = None, options: FitOptio
     parity = find_parity(quotes, chain, options.rate)
     centre = _first_forward(quotes, parity) if chain.forward is None else chain.forward
     start = previous.warm_start if isinstance(previous, Fit) else previous
-    attempt = search(quotes, centre, parity.discount, parity.disputed, chain.forward is not None, start, options)
+    attempt = search(Task(quotes, parity, chain.forward is not None, options), centre, start)
     result = Fit(chain, quotes, dropped, attempt, parity.discount, _assumptions(chain, parity, options))
     result.seconds = time.perf_counter() - began
     return result
@@ -69,10 +69,9 @@ def _assumptions(chain: Chain, parity: Parity, options: FitOptions) -> list[str]
 
 
 def warm_up() -> None:
-    """Load every kernel, or compile it, by using a small synthetic chain in every way."""
-    strike = np.tile(np.arange(80.0, 121.0, 2.0), 2)
-    is_call = np.arange(len(strike)) < len(strike) // 2
-    price = 3 * np.logaddexp(0, np.where(is_call, 100 - strike, strike - 100) / 3)
-    chain = Chain(strike, is_call, np.maximum(price - 0.05, 0), price + 0.05, years=0.1)
+    """Load every kernel, or compile it, by fitting a synthetic chain of calls alone and reading the result."""
+    strike = np.arange(80.0, 111.0)
+    price = 3 * np.logaddexp(0, (100 - strike) / 3)
+    chain = Chain(strike, strike > 0, price - 0.05, price + 0.05, years=0.1)
     result = fit(chain, previous=fit(chain))
-    result.quantile_se(0.5), result.pdf_band(), result.implied_volatility(100.0)
+    result.quantile_se(0.5), result.pdf_band(), result.cdf(100.0), result.price(100.0, True)

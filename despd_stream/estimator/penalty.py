@@ -7,7 +7,10 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
-from despd_stream.estimator.problem import Method
+
+# A tail falls at least as fast as this power of the distance from the forward.
+_SLOWEST_DECAY = 2.0
+_TAIL_WEIGHT = 1e3
 
 
 class Penalty(NamedTuple):
@@ -24,10 +27,9 @@ class Penalty(NamedTuple):
 
 
 @kernel
-def make_penalty(position: Floats, method: Method, unit: float, tune: Floats) -> Penalty:
-    """`unit` is the size of one squared, weighted half-spread."""
-    _LEFT_TAIL, _RIGHT_TAIL, _SLOWEST_DECAY, _TAIL_WEIGHT = tune[7], tune[8], tune[9], tune[10]
-    size, order = len(position), method.order
+def make_penalty(position: Floats, order: int, body: tuple[float, float], unit: float) -> Penalty:
+    """The tails lie beyond the two ends of `body`. `unit` is the size of one squared, weighted half-spread."""
+    size = len(position)
     stencil = np.ones(order + 1)
     for r in range(order):
         stencil[r + 1] = -stencil[r] * (order - r) / (r + 1)
@@ -39,7 +41,7 @@ def make_penalty(position: Floats, method: Method, unit: float, tune: Floats) ->
 
     outward, fall = np.zeros(size - 1), np.zeros(size - 1)
     for k in range(size - 1):
-        if method.falling_tails and (position[k + 1] <= _LEFT_TAIL or position[k] >= _RIGHT_TAIL):
+        if position[k + 1] <= body[0] or position[k] >= body[1]:
             outward[k] = 1.0 if position[k] > 0 else -1.0
             fall[k] = _SLOWEST_DECAY * abs(math.log(position[k + 1] / position[k]))
     return Penalty(stencil, roughness, outward, fall, _TAIL_WEIGHT * unit)

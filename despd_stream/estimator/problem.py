@@ -1,6 +1,5 @@
 """What the solver is given: the observations, and the method's choices as plain numbers."""
 
-import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -27,7 +26,6 @@ class Method(NamedTuple):
     smoothing: int
     weighting: int
     robust: bool
-    falling_tails: bool
     guided: bool
     max_iterations: int
 
@@ -36,7 +34,7 @@ class Observations(NamedTuple):
     """One row per quote, undiscounted, with strikes measured from `centre`.
 
     `target` is the mid, or the ask where the quote `is_bound`. `tolerance` is the half-spread. `is_lead` marks the
-    quotes out of the money, which follow the market most closely. `known_mean` is NaN unless the forward is given.
+    quotes out of the money, which follow the market most closely. If `mean_known`, the mean is to be `centre`.
     """
 
     centre: float
@@ -46,7 +44,7 @@ class Observations(NamedTuple):
     tolerance: Floats
     is_bound: Flags
     is_lead: Flags
-    known_mean: float
+    mean_known: bool
 
 
 @lru_cache(maxsize=32)
@@ -56,7 +54,6 @@ def method_of(options: FitOptions) -> Method:
         smoothing=_SMOOTHING[options.smoothing] if isinstance(options.smoothing, str) else FIXED,
         weighting=_WEIGHTING[str(options.weights)],
         robust=bool(options.robust),
-        falling_tails=bool(options.falling_tails),
         guided=options.support == "adaptive" and options.weights in ("spread", "ar1"),
         max_iterations=int(options.max_iterations),
     )
@@ -64,7 +61,7 @@ def method_of(options: FitOptions) -> Method:
 
 @kernel
 def observe(
-    quotes: Quotes, centre: float, width: float, discount: float, forward_known: bool, zero_bids_as_bounds: bool
+    quotes: Quotes, centre: float, width: float, discount: float, mean_known: bool, zero_bids_as_bounds: bool
 ) -> Observations:
     size = len(quotes.strike)
     strike, is_call, target, tolerance = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
@@ -75,6 +72,4 @@ def observe(
         is_lead[i] = quotes.is_call[i] == (strike[i] > 0)
         target[i] = (quotes.ask[i] if is_bound[i] else (quotes.bid[i] + quotes.ask[i]) / 2) / discount
         tolerance[i] = max(quotes.half_spread[i] / discount, _FINEST_TOLERANCE * width)
-    return Observations(
-        centre, strike, is_call, target, tolerance, is_bound, is_lead, 0.0 if forward_known else math.nan
-    )
+    return Observations(centre, strike, is_call, target, tolerance, is_bound, is_lead, mean_known)

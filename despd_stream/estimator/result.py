@@ -1,5 +1,6 @@
 """What `fit` returns."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -44,26 +45,19 @@ class Fit(Density):
         self.eta, self.covariance = solution.eta, solution.covariance
         self.seconds = 0.0
 
-        self._adopt(
-            attempt.support.x + observations.centre, solution.values.copy(), observations.centre, discount, chain.years
+        self.discount, self.years = discount, chain.years
+        self.x, self.values, self._cumulative = curve.publish(
+            attempt.support.x, solution.values, observations.centre, chain.forward or math.nan
         )
-        mean, *shape = self._moments
-        self.forward = mean if chain.forward is None else chain.forward
-        if chain.forward is not None:
-            # The paper's correction. It is tiny here, as the forward also took part in the fit.
-            self.x += chain.forward - mean
-            self.x[0] = max(self.x[0], 0.0)
-            self._adopt(self.x, self.values, chain.forward, discount, chain.years)
-            del self._moments
+        self._moments = curve.moments(self.x, self.values, observations.centre)
+        self.forward = chain.forward or self.mean
 
-        payoffs = curve.expected_payoffs(self.x, self.values, quotes.strike, observations.is_call)
-        tally = diagnosis.tally_quotes(
-            quotes, payoffs, solution.robustness, observations.tolerance, self.forward, discount
-        )
-        seen = curve.distribution(self.x, self.values, self._cumulative, np.array([tally.lowest, tally.highest]))
-        doubts = diagnosis.doubts(tally, self.converged, self.iterations, 1 - (seen[1] - seen[0]))
-        self._tally = tally
-        self.inside = tally.inside / tally.scored if tally.scored else 1.0
+        self._tally = diagnosis.examine(
+            quotes, attempt.support, self.x, self.values, self._cumulative, self.covariance,
+            solution.robustness, observations.tolerance, self.forward, discount,
+        )  # fmt: skip
+        doubts = diagnosis.doubts(self._tally, self.sd, self.converged)
+        self.inside = self._tally.inside / self._tally.scored if self._tally.scored else 1.0
         self.status: Literal["ok", "degraded"] = "degraded" if doubts else "ok"
         self.warnings = (*doubts, *notes)
 

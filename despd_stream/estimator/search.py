@@ -1,57 +1,46 @@
-"""Which starts the solver is given, and which of their results is kept."""
+"""Which starts the solver is given, and which of their results is kept.
+
+A clean chain takes one run, warm if it can be. Only a result that is strained by its quotes brings on the others.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator import support as supports
-from despd_stream.estimator.arrays import Flags
+from despd_stream.estimator import curve
+from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.frame import width_at_the_money
 from despd_stream.estimator.options import FitOptions
+from despd_stream.estimator.parity import Parity
 from despd_stream.estimator.problem import Observations, method_of, observe
 from despd_stream.estimator.screening import Quotes
 from despd_stream.estimator.solver import Solution, solve
+from despd_stream.estimator.staleness import implausibility, suspicions
 from despd_stream.estimator.start import carried_eta, cold_eta
-from despd_stream.estimator.support import Support
+from despd_stream.estimator.support import Support, adaptive_support, gauss_legendre_support, uniform_support
 from despd_stream.estimator.warm_start import WarmStart
+from despd_stream.estimator.weighting import misses
 
-TUNE = np.zeros(40)
-for _k, _v in {
-    0: 2,
-    1: 0.2,
-    2: 6,
-    3: 1.5,
-    4: 1.5,
-    5: 5,
-    6: 2,
-    7: -4,
-    8: 3,
-    9: 1.0,
-    10: 1e3,
-    11: 0.3,
-    12: 2,
-    13: 2,
-    14: 0.3,
-    15: 0.08,
-    16: 1.1,
-    17: 0.1,
-    18: 0.1,
-    19: 3,
-    20: 2,
-    21: 20,
-    22: 3,
-    23: 0.1,
-    24: 5,
-    25: 12,
-    26: 1,
-    27: 0.1,
-}.items():
-    TUNE[_k] = _v
+_EASY_STRAIN = 0.01
+_NOT_CONVERGED_COST = 5.0
+# In widths: where the tails begin, and how far the mean may end from the centre before the support is moved.
+_BODY = (-4.0, 3.0)
+_OFF_CENTRE = 0.15
+_RECENTRINGS = 2
+
+
+class Task(NamedTuple):
+    quotes: Quotes
+    parity: Parity
+    forward_known: bool
+    options: FitOptions
 
 
 class Attempt(NamedTuple):
+    """The result that is kept. `iterations` counts those of all runs."""
+
     observations: Observations
     support: Support
     solution: Solution
@@ -59,36 +48,106 @@ class Attempt(NamedTuple):
     iterations: int
 
 
-def search(
-    quotes: Quotes,
-    centre: float,
-    discount: float,
-    disputed: Flags,
-    forward_known: bool,
-    previous: WarmStart | None,
-    options: FitOptions,
-) -> Attempt:
-    width = width_at_the_money(quotes, centre, discount)
-    if not width > 0:
-        raise NoFitError("no quote shows any time value")
-    observations = observe(quotes, centre, width, discount, forward_known, bool(options.zero_bids_as_bounds))
-    if options.support == "adaptive":
-        support = supports.adaptive_support(quotes, centre, width, TUNE)
-    elif options.support == "uniform":
-        support = supports.uniform_support(quotes, centre, width, options.nodes)
-    else:
-        support = supports.gauss_legendre_support(quotes, centre, width, options.nodes)
-    method = method_of(options)
-    fixed = math.nan if isinstance(options.smoothing, str) else float(options.smoothing)
-    none = np.zeros(len(disputed), np.bool_)
-    spent = 0
+def search(task: Task, centre: float, previous: WarmStart | None) -> Attempt:
+    setting = _Setting(task, centre, 0)
     if previous is not None:
-        eta = carried_eta(support.position, previous.position, previous.eta)
-        solution = solve(
-            observations, support, method, eta, previous.smoothing if math.isnan(fixed) else fixed, none, True, TUNE
+        solution = setting.run(
+            carried_eta(setting.support.position, previous.position, previous.eta), previous.smoothing
         )
-        spent = solution.iterations
-        if solution.converged and solution.robustness.min() > 0:
-            return Attempt(observations, support, solution, True, spent)
-    solution = solve(observations, support, method, cold_eta(support.position, TUNE), fixed, none, False, TUNE)
-    return Attempt(observations, support, solution, False, spent + solution.iterations)
+        if _is_easy(solution) and setting.is_centred(solution):
+            return Attempt(setting.observations, setting.support, solution, True, setting.iterations)
+    solution = setting.best_from_cold()
+    for _ in range(_RECENTRINGS):
+        if setting.is_centred(solution) or not setting.has_patience():
+            break
+        # Parity was misled, as it is when one side lags, and with it the choice of the quotes that lead.
+        setting = _Setting(task, setting.observations.centre + solution.mean, setting.iterations)
+        solution = setting.best_from_cold()
+    if not math.isfinite(solution.ed + solution.mean):
+        raise NoFitError("the quotes contradict each other too much to determine a density")
+    return Attempt(setting.observations, setting.support, solution, False, setting.iterations)
+
+
+def _is_easy(solution: Solution) -> bool:
+    return solution.converged and solution.strain <= _EASY_STRAIN
+
+
+class _Setting:
+    """A task laid out around one centre, on which the solver can be run."""
+
+    def __init__(self, task: Task, centre: float, iterations: int) -> None:
+        quotes, discount, options = task.quotes, task.parity.discount, task.options
+        self.task, self.iterations = task, iterations
+        self.width = width = width_at_the_money(quotes, centre, discount)
+        if not width > 1e-9 * centre:
+            raise NoFitError("no quote has a bid and shows time value")
+        if not width < 3 * centre:
+            raise NoFitError(f"the prices are too high for options on a forward of {centre:.6g}; are the units right?")
+        if options.support == "adaptive":
+            self.support = adaptive_support(quotes, centre, width)
+        else:
+            paper_support = uniform_support if options.support == "uniform" else gauss_legendre_support
+            self.support = paper_support(quotes, centre, width, options.nodes)
+        mean_known = task.forward_known and options.support == "adaptive"
+        self.observations = observe(quotes, centre, width, discount, mean_known, bool(options.zero_bids_as_bounds))
+        self.method = method_of(options)
+        self.body = (max(_BODY[0], -0.8 * centre / width), _BODY[1]) if options.falling_tails else (-math.inf, math.inf)
+        self.nobody = np.zeros(len(quotes.strike), np.bool_)
+
+    def is_centred(self, solution: Solution) -> bool:
+        return self.task.forward_known or not abs(solution.mean) > _OFF_CENTRE * self.width
+
+    def has_patience(self) -> bool:
+        """Whether another run may be begun, so that a hopeless chain cannot hold a worker for long."""
+        return self.iterations < 2 * self.method.max_iterations
+
+    def run(
+        self,
+        eta: Floats | None = None,
+        smoothing: float = math.nan,
+        excluded: Flags | None = None,
+        body: tuple[float, float] | None = None,
+    ) -> Solution:
+        """Run the solver once: warm from `eta` and `smoothing`, or else cold."""
+        chosen = self.task.options.smoothing
+        solution = solve(
+            self.observations,
+            self.support,
+            self.method,
+            body or self.body,
+            cold_eta(self.support.position) if eta is None else eta,
+            smoothing if isinstance(chosen, str) else float(chosen),
+            self.nobody if excluded is None else excluded,
+            eta is not None,
+        )
+        self.iterations += solution.iterations
+        return solution
+
+    def best_from_cold(self) -> Solution:
+        plain = self.run()
+        if _is_easy(plain) or not self.method.robust:
+            return plain
+        candidates = [plain]
+        for suspects in suspicions(self.observations, self.task.parity.disputed):
+            if self.has_patience():
+                candidates.append(self._run_without(suspects))
+        body = self._wider_body(plain)
+        if body != self.body and self.has_patience():
+            candidates.append(self.run(body=body))
+        return min(candidates, key=self._cost)
+
+    def _run_without(self, suspects: Flags) -> Solution:
+        """Fit the others, then take back the suspects that this fit reprices inside their spreads."""
+        solution = self.run(excluded=suspects)
+        guilty = suspects & (np.abs(misses(self.observations, solution.prices)) > self.observations.tolerance)
+        return solution if (guilty == suspects).all() else self.run(solution.eta, solution.smoothing, guilty)
+
+    def _wider_body(self, solution: Solution) -> tuple[float, float]:
+        """Room for a far second peak: a tail that still holds a few percent of the mass need not fall yet."""
+        x, values = self.support.x, solution.values.copy()
+        low, high = curve.quantiles(x, values, curve.accumulate(x, values), np.array([0.015, 0.985])) / self.width
+        return min(self.body[0], float(low)), max(self.body[1], float(high))
+
+    def _cost(self, solution: Solution) -> float:
+        cost = implausibility(self.observations, self.support.x, solution, self.width)
+        return math.inf if math.isnan(cost) else cost + _NOT_CONVERGED_COST * (not solution.converged)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
-from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.compiled import kernel, long_kernel
 from despd_stream.estimator.linear import dot, gram, multiply
 from despd_stream.estimator.penalty import Penalty, make_penalty, penalty_value
 from despd_stream.estimator.pricing import (
@@ -29,11 +29,18 @@ from despd_stream.estimator.support import Support
 from despd_stream.estimator.weighting import lag_correlation, misses, precisions, robustness, whiten
 
 _HOLDING, _SMOOTHING, _REJECTING = range(3)
+_SETTLED = (0.1, 0.01)
+_NEGLIGIBLE_STEP = 0.2
+_WARM_ITERATIONS = 15
+_LARGEST_RISE, _LARGEST_FALL, _NOTHING = 2.0, 3.0, 20.0
 _HALVINGS = 12
 
 
 class Solution(NamedTuple):
-    """`covariance` is the paper's σ²(EᵀWE + λDᵀD)⁻¹; `residuals` are weighted, whitened and divided by σ."""
+    """`covariance` is the paper's σ²(EᵀWE + λDᵀD)⁻¹; `residuals` are weighted, whitened and divided by σ.
+
+    `mean` is measured from the centre. `strain` is the share of the leading quotes that lost some of their weight.
+    """
 
     eta: Floats
     values: Floats
@@ -41,6 +48,8 @@ class Solution(NamedTuple):
     robustness: Floats
     residuals: Floats
     covariance: Floats
+    mean: float
+    strain: float
     smoothing: float
     ed: float
     rho: float
@@ -64,59 +73,52 @@ class _Weights(NamedTuple):
     of_mean: float
 
 
-@kernel
+@long_kernel
 def solve(
     observations: Observations,
     support: Support,
     method: Method,
+    body: tuple[float, float],
     eta: Floats,
     smoothing: float,
     excluded: Flags,
     warm: bool,
-    tune: Floats,
 ) -> Solution:
-    """Iterate from η and λ. A λ that is NaN is guessed. `excluded` quotes are left out."""
+    """Iterate from η and λ; a λ that is NaN is guessed. Tails fall beyond `body`. `excluded` quotes are left out."""
     payoffs = place_payoffs(support, observations.strike, observations.is_call)
     point = _evaluate(support, payoffs, eta)
     unit = _unit(observations, point, method)
-    penalty = make_penalty(support.position, method, unit, tune)
+    penalty = make_penalty(support.position, method.order, body, unit)
     if math.isnan(smoothing):
-        smoothing = unit * _first_smoothing(support, method, tune)
+        smoothing = unit * _first_smoothing(support, method)
     stage = _REJECTING if warm else _HOLDING
+    limit = min(method.max_iterations, _WARM_ITERATIONS) if warm else method.max_iterations
     iteration, converged, reach, last_move = 0, False, 1.0, 0.0
 
-    while not converged and iteration < (min(method.max_iterations, int(tune[25])) if warm else method.max_iterations):
+    while not converged and iteration < limit:
         iteration += 1
-        weights = _weigh(observations, point, method, excluded, stage, tune)
+        weights = _weigh(observations, point, method, excluded, stage)
         model = _linearise(observations, support, payoffs, point, weights)
         if stage == _HOLDING or method.smoothing == FIXED:
             step, arrived = solve_step(model, penalty, smoothing), True
         else:
-            step, arrived = choose_step(model, penalty, smoothing, method, unit, reach, tune)
-            # Bounds and tail steps switch on and off, which can make λ swing between two values for ever.
+            step, arrived = choose_step(model, penalty, smoothing, method, unit, reach)
+            # Bounds and tail steps switch on and off, which could make λ swing between two values for ever.
             move = math.log(step.smoothing / smoothing)
             reach = min(reach, abs(move) / 4) if move * last_move < 0 and iteration > 4 else reach
             smoothing, last_move = step.smoothing, move
         if not math.isfinite(step.gain):
             break
-        point, fraction = _advance(observations, support, payoffs, penalty, point, weights, step, tune)
+        point, fraction = _advance(support, payoffs, observations, penalty, model, weights, step)
 
-        gain = step.gain / noise_variance(model, step, method, unit, tune)
-        if (
-            gain * fraction < tune[17]
-            and gain < tune[26]
-            and arrived
-            and (stage == _REJECTING or _all_trusted(weights, excluded))
-        ):
-            converged = stage > _HOLDING
-        if stage < _REJECTING and (
-            gain * fraction < tune[18] * (1 + model.count) * (1 if stage == _HOLDING else tune[27])
-        ):
+        # Over σ², the gain is the step's squared length in standard errors.
+        length = step.gain / noise_variance(model, step, method, unit)
+        if stage == _REJECTING or (stage == _SMOOTHING and _all_trusted(weights, excluded)):
+            converged = arrived and length < 1 and length * fraction < _NEGLIGIBLE_STEP
+        if stage < _REJECTING and length * fraction < _SETTLED[stage] * (1 + model.count):
             stage, reach = stage + 1, 1.0
-        if tune[30]:
-            print(iteration, stage, gain, fraction, smoothing, step.ed, model.squares, model.count, arrived)
 
-    variance = noise_variance(model, step, method, unit, tune)
+    variance = noise_variance(model, step, method, unit)
     residuals = _residuals(observations, point, weights)
     covariance = step.inverse
     for a in range(len(eta)):
@@ -126,6 +128,7 @@ def solve(
         residuals[i] = residuals[i] / math.sqrt(variance) if weights.scale[i] > 0 else math.nan
     return Solution(
         point.eta, point.values, point.prices, weights.robustness, residuals, covariance,
+        dot(point.values, support.moment), _strain(observations, weights),
         smoothing, step.ed, weights.rho, iteration, converged,
     )  # fmt: skip
 
@@ -146,20 +149,18 @@ def _unit(observations: Observations, point: _Point, method: Method) -> float:
 
 
 @kernel
-def _first_smoothing(support: Support, method: Method, tune: Floats) -> float:
+def _first_smoothing(support: Support, method: Method) -> float:
     """A firm λ. For the same stiffness it must grow as the coefficients come closer together."""
     spacing = math.inf
     for k in range(len(support.position) - 1):
         spacing = min(spacing, support.position[k + 1] - support.position[k])
-    return tune[19] * (0.4 / min(spacing, 1.0)) ** (2 * method.order - 1)
+    return 3 * (0.4 / min(spacing, 1.0)) ** (2 * method.order - 1)
 
 
 @kernel
-def _weigh(
-    observations: Observations, point: _Point, method: Method, excluded: Flags, stage: int, tune: Floats
-) -> _Weights:
+def _weigh(observations: Observations, point: _Point, method: Method, excluded: Flags, stage: int) -> _Weights:
     miss = misses(observations, point.prices)
-    trust = robustness(observations, miss, excluded, stage == _REJECTING, tune) if method.robust else np.ones(len(miss))
+    trust = robustness(observations, miss, excluded, stage == _REJECTING) if method.robust else np.ones(len(miss))
     all_scale, scale = precisions(observations, point.prices, method.weighting), np.empty(len(miss))
     for i in range(len(miss)):
         all_scale[i] *= math.sqrt(trust[i])
@@ -168,7 +169,7 @@ def _weigh(
     correlated = method.weighting == AR1 and stage > _HOLDING
     rho = lag_correlation(miss, scale, observations.is_call) if correlated else 0.0
     # A given forward counts as one more observation, of the mean, as precise as all the quotes together.
-    return _Weights(trust, scale, all_scale, rho, 0.0 if math.isnan(observations.known_mean) else dot(scale, scale))
+    return _Weights(trust, scale, all_scale, rho, dot(scale, scale) if observations.mean_known else 0.0)
 
 
 @kernel
@@ -218,34 +219,43 @@ def _linearise(
 
 @kernel
 def _advance(
-    observations: Observations,
     support: Support,
     payoffs: Payoffs,
+    observations: Observations,
     penalty: Penalty,
-    point: _Point,
+    model: Linearised,
     weights: _Weights,
     step: Step,
-    tune: Floats,
 ) -> tuple[_Point, float]:
     """Take the largest of a capped step and its halves that lowers the objective. Return it and its fraction."""
-    eta, change, size = point.eta, step.change, len(point.eta)
+    eta, change, size = model.eta, step.change, len(model.eta)
     peak = -math.inf
     for k in range(size):
         peak = max(peak, eta[k])
     fraction = 1.0
     for k in range(size):
-        # Far out in a tail, where the density is nothing, η may move freely.
-        room = max(tune[20], peak - tune[21] - eta[k]) if change[k] > 0 else max(tune[22], peak - eta[k])
+        # Far out in a tail, where the density is next to nothing, η may move freely.
+        depth = peak - eta[k]
+        room = max(_LARGEST_RISE, depth - _NOTHING) if change[k] > 0 else max(_LARGEST_FALL, depth)
         fraction = min(fraction, room / max(abs(change[k]), 1e-300))
 
-    before = _squares(observations, support, point, weights) + penalty_value(penalty, eta, step.smoothing)
+    before = model.squares + penalty_value(penalty, eta, step.smoothing)
     for _ in range(_HALVINGS):
         moved = np.empty(size)
         for k in range(size):
             moved[k] = eta[k] + fraction * change[k]
         trial = _evaluate(support, payoffs, moved)
         after = _squares(observations, support, trial, weights) + penalty_value(penalty, moved, step.smoothing)
-        if after <= before - tune[23] * fraction * step.gain:
+        if after <= before - 0.1 * fraction * step.gain:
             return trial, fraction
         fraction /= 2
-    return point, 0.0
+    return _evaluate(support, payoffs, eta), 0.0
+
+
+@kernel
+def _strain(observations: Observations, weights: _Weights) -> float:
+    doubted = leads = 0
+    for i in range(len(weights.robustness)):
+        doubted += observations.is_lead[i] and weights.robustness[i] < 1
+        leads += observations.is_lead[i] and not observations.is_bound[i]
+    return doubted / max(leads, 1)

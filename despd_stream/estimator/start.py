@@ -8,11 +8,12 @@ from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.curve import cell_of
 
+_FREEDOM = 5
+
 
 @kernel
-def cold_eta(position: Floats, tune: Floats) -> Floats:
+def cold_eta(position: Floats) -> Floats:
     """Student's t of about unit width. Tails that start too heavy can be trimmed; ones too light have no gradient."""
-    _FREEDOM = tune[24]
     eta = np.empty(len(position))
     for k in range(len(position)):
         eta[k] = -(_FREEDOM + 1) / 2 * math.log(1 + position[k] ** 2 / (0.7 * _FREEDOM))

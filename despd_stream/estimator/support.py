@@ -14,7 +14,14 @@ from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.screening import Quotes
 
 ORDER = 4  # Cubic B-splines: this many are non-zero at any node.
-_FARTHEST = 200.0
+
+_STRETCH = 2.4
+_KNOT_STEP = 0.15
+_NODES_PER_KNOT = 5
+# A bid at a far strike is a bid for the mass beyond it, and a tail that keeps falling needs room to hold that mass.
+_REACH = 2.5
+_LEAST_BELOW, _LEAST_ABOVE, _FARTHEST = 8.0, 10.0, 200.0
+
 _PAPER_MARGIN = 0.1
 _PAPER_INTERNAL_KNOTS = 40
 
@@ -36,22 +43,23 @@ class Support(NamedTuple):
 
 
 @kernel
-def adaptive_support(quotes: Quotes, centre: float, width: float, tune: Floats) -> Support:
+def adaptive_support(quotes: Quotes, centre: float, width: float) -> Support:
     """B-splines evenly spaced in asinh(x / (stretch × width)): fine in the body, coarse in the tails.
 
-    The knots are the same for every chain, and only their number follows the strikes that have bids. So η means
-    the same from one snapshot to the next, whatever the index and the clock have done.
+    The knots stay in place, and only their number follows the strikes that have bids. So η means the
+    same from one snapshot to the next, whatever the index and the clock have done.
     """
-    _STRETCH, _KNOT_STEP, _NODES_PER_KNOT = tune[0], tune[1], int(tune[2])
-    below, above = 8.0, 10.0
+    below, above = _LEAST_BELOW, _LEAST_ABOVE
     for i in range(len(quotes.strike)):
         distance = (quotes.strike[i] - centre) / width
         if quotes.bid[i] > 0 and quotes.is_call[i] == (distance > 0):
-            below, above = max(below, -tune[3] * distance), max(above, tune[3] * distance)
-    unit = _STRETCH * width
+            below, above = max(below, -_REACH * distance), max(above, _REACH * distance)
+    # A density nearly as wide as its forward is steep towards zero, and needs closer knots there.
+    stretch = min(_STRETCH, 0.6 * centre / width)
+    unit = stretch * width
     zero = -math.asinh(centre / unit) / _KNOT_STEP
-    lowest = math.floor(max(-math.asinh(min(below, _FARTHEST) / _STRETCH) / _KNOT_STEP, zero))
-    highest = math.ceil(math.asinh(min(above, _FARTHEST) / _STRETCH) / _KNOT_STEP)
+    lowest = math.floor(max(-math.asinh(min(below, _FARTHEST) / stretch) / _KNOT_STEP, zero))
+    highest = math.ceil(math.asinh(min(above, _FARTHEST) / stretch) / _KNOT_STEP)
 
     start = max(lowest * _NODES_PER_KNOT, round(zero * _NODES_PER_KNOT))
     size = highest * _NODES_PER_KNOT - start + 1
@@ -65,7 +73,7 @@ def adaptive_support(quotes: Quotes, centre: float, width: float, tune: Floats) 
 
     position = np.empty(highest - lowest + ORDER - 1)
     for k in range(len(position)):
-        position[k] = _STRETCH * math.sinh((lowest + k - 1) * _KNOT_STEP)
+        position[k] = stretch * math.sinh((lowest + k - 1) * _KNOT_STEP)
     first, basis = _cubic_basis(place, highest - lowest)
     mass, moment = linear_weights(x)
     return Support(x, first, basis, mass, moment, True, position)

@@ -9,6 +9,8 @@ from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.linear import median
 from despd_stream.estimator.problem import RATIO, UNWEIGHTED, Observations
 
+# Misses, in half-spreads, up to which a quote has full weight and from which it has none.
+_TRUSTED, _REJECTED = 1.5, 5.0
 _LARGEST_CORRELATION = 0.95
 
 
@@ -37,13 +39,12 @@ def precisions(observations: Observations, prices: Floats, weighting: int) -> Fl
 
 
 @kernel
-def robustness(observations: Observations, miss: Floats, excluded: Flags, rejecting: bool, tune: Floats) -> Floats:
+def robustness(observations: Observations, miss: Floats, excluded: Flags, rejecting: bool) -> Floats:
     """A weight from 0 to 1 for each quote, by its miss in half-spreads.
 
     While not yet `rejecting`, far quotes keep a bounded pull (Huber), so that a poor start can still reach them.
     The yardstick grows with the typical miss, for early iterations and for feeds noisier than their spreads.
     """
-    _TRUSTED, _REJECTED = tune[4], tune[5]
     size = len(miss)
     distance, typical, count = np.empty(size), np.empty(size), 0
     for i in range(size):
@@ -51,7 +52,7 @@ def robustness(observations: Observations, miss: Floats, excluded: Flags, reject
         if observations.is_lead[i] and not (observations.is_bound[i] or excluded[i]):
             typical[count] = distance[i]
             count += 1
-    yardstick = max(1.0, tune[6] * median(typical[:count])) if count else 1.0
+    yardstick = max(1.0, 2 * median(typical[:count])) if count else 1.0
     weight = np.ones(size)
     for i in range(size):
         far = distance[i] / yardstick
