@@ -15,7 +15,7 @@ from despd_stream.estimator.result import Fit
 
 _FIT, _QUOTE, _MISS = "#1f5fa8", "#8a8f98", "#c8372d"
 _WIDTH_INCHES, _ROW_INCHES = 15.0, 4.2
-_TAIL = 0.001
+_TAIL = 0.002
 _HALF_CENT = 0.005
 
 
@@ -76,6 +76,7 @@ def _draw_prices(axes: Axes, chain: Chain, fit: Fit, shown: Flags, low: float, h
     axes.fill_between(x, *fit.price_band(x, x > fit.forward), color=_FIT, alpha=0.25, linewidth=0)
     axes.plot(x, fit.price(x, x > fit.forward), color=_FIT, linewidth=1, label="fit, with 95% band")
     axes.set(title="Out-of-the-money prices", xlabel="Strike", yscale="log")
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.set_ylim(floor, 2 * ask.max(initial=fit.price(fit.forward, True)))
 
 

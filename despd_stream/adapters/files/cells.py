@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from despd_stream.adapters.files.numbers import parse_price
+from despd_stream.adapters.files.errors import about
+from despd_stream.adapters.files.numbers import HIGHEST_PRICE, parse_price
 from despd_stream.adapters.files.options import DecimalMark
 from despd_stream.adapters.files.text import tidy
 
@@ -55,15 +56,16 @@ class Cells:
         if decimal == "point":
             cells = self._chunk[name]
             plain = cells.cast(pl.Float64, strict=False)
+            if plain.null_count() > cells.null_count():
+                cells = cells.str.strip_chars(' "').replace("", None)
+                plain = cells.cast(pl.Float64, strict=False)
             values = plain.fill_null(0).to_numpy()
-            if plain.null_count() == cells.null_count() and values.min() >= 0 and values.max() < np.inf:
+            if plain.null_count() == cells.null_count() and values.min() >= 0 and values.max() <= HIGHEST_PRICE:
                 return values
 
         def parse(row: Row) -> float:
-            try:
+            with about(name):
                 return parse_price(tidy(row[0]), decimal)
-            except ValueError as error:
-                raise ValueError(f"{name} {error}") from None
 
         prices, codes = self.convert([name], parse, 0.0)
         return np.nan_to_num(prices)[codes]

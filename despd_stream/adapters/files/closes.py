@@ -10,7 +10,7 @@ from despd_stream.adapters.files.columns import plain_name
 from despd_stream.adapters.files.containers import find_documents
 from despd_stream.adapters.files.contracts import is_ticker
 from despd_stream.adapters.files.dates import find_date_order, parse_day
-from despd_stream.adapters.files.errors import FileError
+from despd_stream.adapters.files.errors import FileError, about
 from despd_stream.adapters.files.formats import open_table
 from despd_stream.adapters.files.numbers import find_decimal_mark, parse_price
 from despd_stream.adapters.files.options import DateOrder, DecimalMark, ReadOptions
@@ -38,9 +38,9 @@ class Close(NamedTuple):
     underlying: str | None
 
 
-def read_closes(path: Path, options: ReadOptions | None = None) -> dict[date, float]:
-    """Return one index's closes by date. Raises FileError at the first bad row."""
-    return {close.day: close.value for close in close_rows(path, options or ReadOptions(), Report(strict=True))}
+def read_closes(path: Path, report: Report | None = None) -> dict[date, float]:
+    """Return one index's closes by date. Without a report to take them, the first bad row raises FileError."""
+    return {close.day: close.value for close in close_rows(path, ReadOptions(), report or Report(strict=True))}
 
 
 def close_rows(path: Path, options: ReadOptions, report: Report) -> Iterator[Close]:
@@ -80,11 +80,10 @@ def _find_columns(table: Table) -> dict[str, int]:
 
 
 def _parse(cells: Mapping[str, str], order: DateOrder | None, decimal: DecimalMark) -> Close:
-    try:
+    with about("date"):
         day = parse_day(cells["date"], order)
-    except ValueError as error:
-        raise ValueError(f"date {error}") from None
-    value = parse_price(cells["close"], decimal)
+    with about("close"):
+        value = parse_price(cells["close"], decimal)
     if not value > 0:
         raise ValueError(f"close {cells['close']!r} is not a positive number")
     root, index = (index_name(cells.get(name, "")) or None for name in ("root", "index"))

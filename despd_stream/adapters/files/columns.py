@@ -23,7 +23,7 @@ _CONTENT: Mapping[str, Callable[[str], bool]] = {
     "symbol": is_symbol,
     "call_symbol": is_symbol,
     "put_symbol": is_symbol,
-    "root": is_ticker,
+    "root": lambda cell: not is_symbol(cell),
     "index": is_ticker,
     "right": lambda cell: cell.lower() in RIGHTS,
     "underlying": lambda cell: bool(readings(cell)),
@@ -64,7 +64,7 @@ def find_columns(table: Table, chosen: Mapping[str, str]) -> Columns:
         candidates = [names.index(name) for name in f"{layout.names.get(ours, '')} {ordinary}".split() if name in names]
         free = [position for position in candidates if position not in positions.values()]
         found = next((position for position in free if _holds(ours, table.sample[position])), None)
-        if found is not None and ours not in chosen:
+        if found is not None and ours not in chosen and ours not in layout.unused:
             positions[ours] = found
     if "bid2" in names and "ask2" in names and not {"bid", "ask"} & chosen.keys():
         _assign_sides(table, names, positions)
@@ -125,7 +125,7 @@ def _drop_rivals(positions: dict[str, int], chosen: Mapping[str, str]) -> None:
     """Keep one source for each fact, so that a column that is not needed cannot spoil a row."""
     rivals: list[str] = []
     if "bid" not in chosen and all(name in positions for name in _SIDE_BY_SIDE):
-        rivals += ["bid", "ask", "right", "symbol"]
+        rivals += ["bid", "ask", "right", "is_call", "symbol"]
     else:
         rivals += [*_SIDE_BY_SIDE, "call_symbol", "put_symbol"]
     if not {"call_symbol", "put_symbol"} <= positions.keys():
@@ -145,6 +145,7 @@ def _check_complete(table: Table, positions: Mapping[str, int]) -> None:
         needed = [] if {"call_symbol", "put_symbol"} <= positions.keys() else ["strike"]
     else:
         needed = ["bid", "ask"] if "symbol" in positions else ["strike", "right", "bid", "ask"]
+    needed = [name for name in needed if name != "right" or "is_call" not in positions]
     missing = [name for name in needed if name not in positions]
     if not missing:
         return

@@ -8,6 +8,7 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from despd_stream.adapters.files.dates import parse_day
+from despd_stream.adapters.files.errors import about
 from despd_stream.adapters.files.numbers import parse_number
 from despd_stream.adapters.files.options import DateOrder, DecimalMark
 from despd_stream.adapters.files.text import tidy
@@ -16,9 +17,10 @@ from despd_stream.market.products import BUILT_IN, WEEKLY_ROOTS, index_name, roo
 from despd_stream.market.symbols import Contract, parse_symbol
 
 RIGHTS = {"c": True, "call": True, "calls": True, "p": False, "put": False, "puts": False}
-CONTRACT_COLUMNS = ("symbol", "root", "index", "am_settled", "expiry", "strike", "right")
+_TRUTHS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
+CONTRACT_COLUMNS = ("symbol", "root", "index", "am_settled", "expiry", "strike", "right", "is_call")
 
-_TICKER = re.compile(r"[A-Z][A-Z0-9._-]{0,7}")
+_TICKER = re.compile(r"[A-Z][A-Z0-9]{0,5}(?:[.-][A-Z])?")
 _ROOTS_IN_FILE_NAMES = {*BUILT_IN, "SPY", "QQQ", "IWM"}
 _OPTIONSDX_FILE_NAME = re.compile(r"([A-Z]{1,5})_(?:EOD|\d\dX\d\d)_\d{6}\b")
 
@@ -61,7 +63,7 @@ def index_in_file_name(name: str) -> str | None:
 def parse_contract(rules: ContractRules, names: tuple[str, ...], row: tuple[str | None, ...]) -> Contract:
     """Read the cells of a row under those of CONTRACT_COLUMNS that the table has. Raises ValueError."""
     cells = {name: tidy(cell) for name, cell in zip(names, row, strict=True)}
-    is_call = _right(cells["right"]) if "right" in cells else rules.is_call
+    is_call = _is_call(cells, rules)
     strike = _strike(cells["strike"], rules) if "strike" in cells else None
     if "symbol" in cells:
         return _checked(cells, strike, is_call, rules)
@@ -95,23 +97,22 @@ def _checked(cells: dict[str, str], strike: float | None, is_call: bool | None, 
 
 @lru_cache(maxsize=4096)
 def _expiry(text: str, order: DateOrder | None) -> date:
-    try:
+    with about("expiry"):
         return actual_expiry(parse_day(text, order))
-    except ValueError as error:
-        raise ValueError(f"expiry {error}") from None
 
 
-def _right(text: str) -> bool:
-    if text.lower() not in RIGHTS:
-        raise ValueError(f"right {text!r} is neither a call nor a put")
-    return RIGHTS[text.lower()]
+def _is_call(cells: dict[str, str], rules: ContractRules) -> bool | None:
+    for name, meanings in (("right", RIGHTS), ("is_call", _TRUTHS)):
+        if name in cells:
+            if cells[name].lower() not in meanings:
+                raise ValueError(f"{name} {cells[name]!r} is neither a call nor a put")
+            return meanings[cells[name].lower()]
+    return rules.is_call
 
 
 def _strike(text: str, rules: ContractRules) -> float:
-    try:
+    with about("strike"):
         strike = parse_number(text, rules.decimal)
-    except ValueError as error:
-        raise ValueError(f"strike {error}") from None
     if not strike > 0:
         raise ValueError(f"strike {text!r} is not a positive number" if text else "strike is missing")
     return strike / rules.strike_unit
@@ -123,8 +124,8 @@ def _root(cells: dict[str, str], expiry: date, rules: ContractRules) -> str:
     if rules.root:
         return rules.root
     index = rules.underlying or _ticker("index", cells["index"])
-    if index != "VIX" and cells.get("am_settled") in ("0", "1"):
-        return index if cells["am_settled"] == "1" else WEEKLY_ROOTS.get(index, index)
+    if index != "VIX" and (am_settled := _TRUTHS.get(cells.get("am_settled", "").lower())) is not None:
+        return index if am_settled else WEEKLY_ROOTS.get(index, index)
     return root_for(index, expiry)
 
 

@@ -1,5 +1,6 @@
 """Settles what holds for a whole table before its rows are read: date order, decimal mark, strike unit and root."""
 
+import re
 from collections.abc import Callable
 from statistics import median
 
@@ -37,11 +38,13 @@ def find_rules(table: Table, columns: Columns, options: ReadOptions, note: Calla
 
 
 def level_in_titles(table: Table, decimal: DecimalMark) -> float:
-    """Return the index level of a download from Cboe's website: the second cell of its first row, or else 0."""
-    cells = next((row for row in table.titles if len(row) > 1 and any(row)), ["", ""])
-    values = readings(cells[1].rpartition(":")[2].strip())
-    level = values.get(decimal) or next(iter(values.values()), 0.0)
-    return level if level > 0 else 0.0
+    """Return the index level of a download from Cboe's website, which follows the index's name, or else 0."""
+    for row in table.titles:
+        values = readings(row[1].lower().removeprefix("last:").strip()) if len(row) > 1 else {}
+        level = values.get(decimal) or next(iter(values.values()), 0.0)
+        if level > 0 and not re.search(r"\d:\d\d", " ".join(row)):
+            return level
+    return 0.0
 
 
 def _date_order(table: Table, columns: Columns) -> DateOrder | None:

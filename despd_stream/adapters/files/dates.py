@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 from zoneinfo import ZoneInfo
 
 from despd_stream.adapters.files.errors import FileError
@@ -33,14 +33,14 @@ _ZONES = {
     }.items()
     for name in names.split()
 }
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d|\d{8}T\d{4}")
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?(?![\d:]|[.,]\d)"
     r"(?: ?(?P<half>[ap])\.?m\b\.?)?(?: ?(?P<offset>[+-]\d\d:?(?:\d\d)?))?"
 )
 _NAMED_OFFSET = re.compile(r"(?:gmt|utc) ?([+-]\d\d?(?::?\d\d)?)")
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
-_YEAR_LAST = re.compile(r"(?:[^\W\d]+,? )?(\d\d?) ?([-/. ]) ?(\d\d?) ?\2 ?(?:\d{4}|\d\d)\b")
+_YEAR_LAST = re.compile(r"(?:[^\W\d]+,? )?\d\d? ?(?P<mark>[-/. ]) ?\d\d? ?(?P=mark) ?(?P<last>\d{4}|\d\d)\b")
 
 
 class Moment(NamedTuple):
@@ -91,8 +91,10 @@ def find_date_order(table: Table, positions: Sequence[int]) -> DateOrder | None:
             break
     if doubtful:
         raise FileError(
-            f"{table.name}: cannot tell day from month in {doubtful!r}; "
-            "pass --date-order mdy (month first) or --date-order dmy (day first)"
+            f"{table.name}: cannot tell day from month in {doubtful!r}; pass "
+            + " or ".join(
+                f"--date-order {order} (for {day:%d %B %Y})" for order, (day, _) in _readings(doubtful).items()
+            )
         )
     return None
 
@@ -100,28 +102,33 @@ def find_date_order(table: Table, positions: Sequence[int]) -> DateOrder | None:
 def order_that_gives(cells: Iterable[str], days: set[date]) -> DateOrder | None:
     """Return the only order under which the cells name the given days, such as the expiries in option symbols."""
     readings = [reading for text in cells if (reading := _readings(text))]
-    orders: tuple[DateOrder, ...] = ("mdy", "dmy")
+    orders: tuple[DateOrder, ...] = get_args(DateOrder)
     fitting = [order for order in orders if all(order in each and each[order].day in days for each in readings)]
     return fitting[0] if len(fitting) == 1 else None
 
 
 def _order_shown(cells: Iterable[str]) -> DateOrder | None:
     """Return the order that the cells prove, if they prove just one."""
-    shown = {next(iter(readings)) for text in cells if len(readings := _readings(text)) == 1}
-    return shown.pop() if len(shown) == 1 else None
+    possible = [set(readings) for text in cells if (readings := _readings(text))]
+    common = set.intersection(*possible) if possible else set()
+    return common.pop() if len(common) == 1 else None
 
 
 def _readings(text: str) -> dict[DateOrder, Moment]:
     readings: dict[DateOrder, Moment] = {}
     if match := _YEAR_LAST.match(text):
-        # Nobody writes the month first with dots.
-        orders: tuple[DateOrder, ...] = ("dmy",) if match[2] == "." else ("mdy", "dmy")
-        for order in orders:
+        for order in _usual_orders(match["mark"], len(match["last"]) == 2):
             try:
                 readings[order] = parse_moment(text, order)
             except ValueError:
                 continue
     return readings
+
+
+def _usual_orders(mark: str, short_year: bool) -> tuple[DateOrder, ...]:
+    if mark == ".":
+        return ("dmy",)
+    return ("mdy", "dmy", "ymd") if mark == "-" and short_year else ("mdy", "dmy")
 
 
 def _parse(text: str, order: DateOrder | None) -> Moment:
@@ -181,14 +188,15 @@ def _day(numbers: list[str], month: int | None, order: DateOrder | None) -> date
         day, year = reversed(numbers) if numbers and len(numbers[0]) == 4 else numbers
     elif len(numbers) == 1:
         return date.fromisoformat(numbers[0])
-    elif len(numbers[0]) == 4:
+    elif len(numbers[0]) == 4 or order == "ymd":
         year, month_text, day = numbers
         month = int(month_text)
     else:
         first, second, year = numbers
-        if order is None and int(first) != int(second):
+        if order is None and int(first) != int(second) and max(int(first), int(second)) <= 12:
             raise ValueError("day and month cannot be told apart")
-        day, month = (first, int(second)) if order == "dmy" else (second, int(first))
+        day_first = order == "dmy" if order else int(first) > 12
+        day, month = (first, int(second)) if day_first else (second, int(first))
     century = 0 if len(year) != 2 else 2000 if int(year) < _FIRST_YEAR % 100 else 1900
     return date(century + int(year), month, int(day))
 

@@ -41,14 +41,14 @@ class DelimitedTable(Table):
             self.header.pop()
 
     def chunks(self, columns: Mapping[str, int], reject: Reject) -> Iterator[pl.DataFrame]:
-        line, previous = 1, b""
+        line = 1
         for block in self._document.blocks(_BLOCK_BYTES):
             while line < self._first_line and block:
                 block, line = block.partition(b"\n")[2], line + 1
             if not block:
                 continue
             if not block.endswith(b"\n"):
-                self._check_last_line(block.decode(), previous, line)
+                self._check_last_line(block.decode().split("\n"), line + block.count(b"\n"))
                 block += b"\n"
             chunk = self._split_regular(block, line, columns)
             if chunk is None:
@@ -58,7 +58,6 @@ class DelimitedTable(Table):
             else:
                 line += chunk.height
                 chunk = self._without_blank_rows(chunk, block)
-            previous = block[block.rfind(b"\n", 0, -1) + 1 :]
             if chunk.height:
                 yield chunk
 
@@ -66,9 +65,10 @@ class DelimitedTable(Table):
         columns = {str(position): position for position in range(len(self.header))}
         return self._split_carefully(self._head, self._first_line, columns, ignore).drop(LINE)
 
-    def _check_last_line(self, line: str, previous: bytes, number: int) -> None:
+    def _check_last_line(self, lines: list[str], number: int) -> None:
         """Refuse a file that breaks off in a row. Unlike a footer, such a line begins as the one before it does."""
-        start, start_before = line[:1], previous[:1].decode(errors="replace")
+        before, line = ["", *lines][-2:]
+        start, start_before = line[:1], before[:1]
         is_row = start.strip() and (start == start_before or (start.isdigit() and start_before.isdigit()))
         if is_row and len(_split(line, self.separator)) < len(self.header):
             raise FileError(

@@ -1,4 +1,7 @@
-"""Why a whole file cannot be read. A single bad row is a line in the report instead."""
+"""A FileError stops the reading. A ValueError from a cell only makes its row a bad one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from despd_stream.errors import DespdError
 
@@ -9,3 +12,12 @@ class FileError(DespdError):
 
 class WrongKindError(FileError):
     """A file holds something other than quotes. Inside a folder or an archive, such a file is passed over."""
+
+
+@contextmanager
+def about(column: str) -> Iterator[None]:
+    """Start the message of a ValueError, which is the reason for a bad row, with the column's name."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{column} {error}") from None

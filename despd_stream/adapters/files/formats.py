@@ -8,7 +8,8 @@ from despd_stream.adapters.files.delimited import DelimitedTable
 from despd_stream.adapters.files.errors import WrongKindError
 from despd_stream.adapters.files.tables import Table, parquet_table
 
-_JSON = re.compile(rb"\s*(?:\{|\[\s*[{\]]|\[\s*$)")
+_JSON = re.compile(rb"^\s*(?:\{\s*(?:[\"}]|$)|\[\s*[{\]])", re.MULTILINE)
+_PARQUET = b"PAR1"
 _OTHER_KINDS = {
     rb"\s*<": "a web page or XML, as a failed download leaves",
     rb"%PDF": "a PDF",
@@ -19,13 +20,15 @@ _OTHER_KINDS = {
 
 
 def is_json(document: Document) -> bool:
-    return bool(_JSON.match(next(document.blocks(4096), b"")))
+    """Look at a few lines, as the first may be a comment."""
+    first_lines = next(document.blocks(4096), b"").split(b"\n", 4)[:4]
+    return document.read(4) != _PARQUET and bool(_JSON.search(b"\n".join(first_lines)))
 
 
 def open_table(document: Document, is_known: Callable[[str], bool]) -> Table:
     """`is_known` tells the column names by which the header is found."""
     start = document.read(512)
-    if start.startswith(b"PAR1"):
+    if start.startswith(_PARQUET):
         return parquet_table(document)
     for pattern, kind in _OTHER_KINDS.items():
         if re.match(pattern, start):

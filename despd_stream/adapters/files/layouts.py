@@ -7,28 +7,30 @@ from datetime import time
 # Our name for each column, and the names that it goes by, the most telling first.
 ORDINARY_NAMES: Mapping[str, str] = {
     "time": "quotedatetime quotetimestamp ts timestamp datetime quotereadtime quotetime asof asoftime snapshottime "
-    "tsevent timestampet datetimeet timeet timestamputc datetimeutc tsutc timeutc quoteunixtime time",
+    "tsrecv tsevent siptimestamp "
+    "timestampet datetimeet timeet timestamputc datetimeutc tsutc timeutc quoteunixtime time",
     "date": "quotedate date tradedate datadate asofdate snapshotdate tradingdate pricedate valuationdate tdate",
     "downloaded": "downloaded downloadedat downloadtime downloaddate fetchedat fetchtime retrievedat scrapedat",
     "symbol": "optionsymbol contractsymbol osisymbol occsymbol osi occ optionroot optionticker contractid contractname "
     "contract symbol ticker option localsymbol instrument",
     "root": "root optionroot rootsymbol tradingclass",
     "index": "symbol underlyingsymbol underlyingticker ticker underlying actsymbol index",
-    "expiry": "expiry expiration expirationdate expirydate expiredate expdate exdate optionexpiration exp expires "
-    "maturity maturitydate",
+    "expiry": "expiry expiration expirationdate expirydate expiredate expirdate expdate exdate optionexpiration "
+    "exp expires maturity maturitydate",
     "strike": "strike strikeprice strikes exerciseprice k",
     "right": "right optiontype callput putcall cpflag cp pc callorput putorcall optionright contracttype opttype type "
-    "kind side flag iscall",
+    "kind side flag",
+    "is_call": "iscall",
     "bid": "bid bidprice bestbid bidpx bidpx00",
     "ask": "ask askprice bestask bestoffer offer offerprice askpx askpx00",
-    "call_bid": "callbid cbid callsbid bidcall bidc callbidprice",
-    "call_ask": "callask cask callsask askcall askc callaskprice calloffer",
-    "put_bid": "putbid pbid putsbid bidput bidp putbidprice",
-    "put_ask": "putask pask putsask askput askp putaskprice putoffer",
+    "call_bid": "callbid cbid cbidpx callsbid bidcall bidc callbidprice",
+    "call_ask": "callask cask caskpx callsask askcall askc callaskprice calloffer",
+    "put_bid": "putbid pbid pbidpx putsbid bidput bidp putbidprice",
+    "put_ask": "putask pask paskpx putsask askput askp putaskprice putoffer",
     "call_symbol": "calls callsymbol",
     "put_symbol": "puts putsymbol",
     "underlying": "activeunderlyingprice underlyingprice underlyinglast underlying underlyingclose underlyinglevel "
-    "underlyingmid spot spotprice indexlevel indexprice stockprice stockpriceclose undprice index level",
+    "underlyingmid spot spotprice indexlevel indexprice stockprice stockpriceclose undprice stkpx level",
     "underlying_bid": "underlyingbid",
     "underlying_ask": "underlyingask",
     "am_settled": "amsettlement amsettled",
@@ -43,6 +45,8 @@ class Layout:
     signature: str
     names: Mapping[str, str] = field(default_factory=dict)
     """Tried before the ordinary names."""
+    unused: tuple[str, ...] = ()
+    """Columns of ours whose ordinary names mean something else here."""
     clock: time | None = None
     """When the quotes of a row with only a date were taken, if not at the close."""
     clock_in_milliseconds: bool = False
@@ -73,7 +77,7 @@ LAYOUTS = (
     ),
     Layout("Cboe DataShop intervals", "underlyingsymbol quotedatetime root"),
     Layout("Cboe website", "calls puts bid ask", titled=True, whole_chains=True),
-    Layout("OptionMetrics", "exdate cpflag strikeprice", strikes_in_thousandths=True),
+    Layout("OptionMetrics", "exdate cpflag strikeprice", unused=("root",), strikes_in_thousandths=True),
     Layout("OptionsDX", "quotereadtime cbid pbid", whole_chains=True),
     Layout("ThetaData end of day", "symbol right created", {"root": "symbol", "downloaded": "created"}),
     Layout("ThetaData quotes", "symbol right timestamp bidcondition", {"root": "symbol"}),

@@ -9,6 +9,8 @@ from despd_stream.adapters.files.errors import FileError
 from despd_stream.adapters.files.options import DecimalMark
 from despd_stream.adapters.files.tables import Table
 
+HIGHEST_PRICE = 1e9
+
 _NOTHING = frozenset({"", ".", "-", "--", "---", "–", "—", "n/a", "n.a.", "na", "#n/a", "<na>", "nan", "null", "none"})
 _GROUPED_BY_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3})")
 _CURRENCY = re.compile(r"^(?:US)?\$ ?| ?(?:\$|USD)$")
@@ -31,10 +33,12 @@ def parse_number(text: str, decimal: DecimalMark) -> float:
 
 
 def parse_price(text: str, decimal: DecimalMark) -> float:
-    """As `parse_number`, for what cannot be negative."""
+    """As `parse_number`, for what can be neither negative nor vast."""
     value = parse_number(text, decimal)
     if value < 0:
         raise ValueError(f"{text!r} is negative")
+    if value > HIGHEST_PRICE:
+        raise ValueError(f"{text!r} is too large for a price")
     return value
 
 

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from despd_stream.adapters.files.errors import FileError
 
-DateOrder = Literal["mdy", "dmy"]
+DateOrder = Literal["mdy", "dmy", "ymd"]
 DecimalMark = Literal["point", "comma"]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import date
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import polars as pl
@@ -17,6 +17,7 @@ from despd_stream.adapters.files.records import RECORD, MaturityNumbers, Records
 from despd_stream.adapters.files.report import Report
 from despd_stream.adapters.files.tables import LINE, Table
 from despd_stream.adapters.files.times import QuoteTimes
+from despd_stream.market.calendar import trade_date
 from despd_stream.market.symbols import Contract
 
 _NO_CONTRACT = Contract("", date.min, 0.0, False)
@@ -36,6 +37,8 @@ class QuoteReader:
         note(f"read as {self._layout.name}" + ("" if self._layout.signature else f" ({used})"))
         self._rules = find_rules(table, self._columns, options, note)
         self._times = QuoteTimes(table, self._columns, self._rules.order, options, note)
+        # A file sorted by contract has the same times in every chunk.
+        self._instant = lru_cache(maxsize=1 << 16)(self._times.instant)
         self._title_level = level_in_titles(table, self._rules.decimal) if self._layout.titled else 0.0
 
     def records(self) -> Iterator[Records]:
@@ -71,7 +74,7 @@ class QuoteReader:
         cells = Cells(chunk)
         names = tuple(name for name in CONTRACT_COLUMNS if name in chunk.columns)
         contracts, contract_codes = cells.convert(names, partial(parse_contract, rules, names), _NO_CONTRACT)
-        instants, time_codes = cells.convert(self._times.names, self._times.instant, 0)
+        instants, time_codes = cells.convert(self._times.names, self._instant, 0)
         records = np.zeros(chunk.height, RECORD)
         records["ts"] = np.array(instants)[time_codes]
         records["strike"] = np.array([contract.strike for contract in contracts])[contract_codes]
@@ -84,6 +87,12 @@ class QuoteReader:
         records["maturity"] = np.array([listed[contract[:2]] for contract in contracts])[contract_codes]
         if not self._times.has_clock or (len(instants) == 1 and not self._columns.of("root", *SYMBOL_COLUMNS)):
             _fault_repeats(cells, records, time_codes)
+        if len(contracts) == chunk.height and _trade_dates(instants) > 2:
+            self._report.note(
+                self._table.name,
+                "each contract occurs once, but on different days; if those are the times of last trades, "
+                f"pass --column {self._times.names[0]}= --as-of WHEN",
+            )
         for position, reason in cells.problems.items():
             problems.setdefault(chunk[LINE][position], reason)
         return self._renumber(records[cells.good()] if cells.problems else records, listed)
@@ -107,6 +116,10 @@ class QuoteReader:
         return np.where(level > 0, level, np.nan)
 
 
+def _trade_dates(instants: list[int]) -> int:
+    return len(set(map(trade_date, filter(None, instants))))
+
+
 def _fault_repeats(cells: Cells, records: Records, time_codes: NDArray[np.intp]) -> None:
     """Refuse contracts that one snapshot quotes twice. Many such mean two roots or two times that look like one."""
     snapshot = ["time", "maturity"]
@@ -117,7 +130,7 @@ def _fault_repeats(cells: Cells, records: Records, time_codes: NDArray[np.intp])
         return
     superseded = pl.any_horizontal(pl.col(price) != pl.col(price).last().over(contract) for price in ("bid", "ask"))
     repeats = quotes.with_columns(superseded=superseded).with_columns(
-        mixed=pl.col("superseded").mean().over(snapshot) > _MOST_REPEATS
+        mixed=pl.col("superseded").sum().over(snapshot) > 2 + _MOST_REPEATS * pl.len().over(snapshot)
     )
     reasons = {
         "mixed": "this expiry lists its contracts more than once with different quotes, as if roots (SPX and SPXW) "

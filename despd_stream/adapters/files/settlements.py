@@ -42,7 +42,9 @@ def settlement_records(
         )
     if unsettled:
         listing = ", ".join(unsettled[:5]) + (f" and {len(unsettled) - 5} more" if len(unsettled) > 5 else "")
-        report.note(str(path), f"no value for {listing} (an AM-settled root needs a row that names it)")
+        report.note(
+            str(path), f"no value for {listing} (an AM-settled root needs its own row, under a column named root)"
+        )
     elif not rows:
         report.note(str(path), f"settles nothing: it ends on {last_day}, before every expiry")
     return np.array(rows, RECORD)

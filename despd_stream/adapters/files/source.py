@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from despd_stream.adapters.files.columns import name_test
 from despd_stream.adapters.files.containers import Document, find_documents
 from despd_stream.adapters.files.errors import FileError, WrongKindError
@@ -28,6 +30,7 @@ class QuoteSource:
         self._options, self._products = options, products
         self._numbers = MaturityNumbers()
         self._order = TimeOrder()
+        self._highest_strikes = np.zeros(0)
 
     @property
     def maturities(self) -> tuple[Maturity, ...]:
@@ -67,7 +70,13 @@ class QuoteSource:
 
     def read_settlements(self, path: Path) -> None:
         """Settle the maturities read so far."""
-        self._order.add(settlement_records(path, self._numbers, self._products, self._options, self.report))
+        records = settlement_records(path, self._numbers, self._products, self._options, self.report)
+        self._order.add(records)
+        for number, value in records[["maturity", "level"]].tolist():
+            highest = self._highest_strikes[number]
+            if highest and not highest / 20 < value < highest * 3:
+                root = self.maturities[number][0]
+                self.report.note(str(path), f"has values far from the strikes of {root}; is it the right index?")
 
     def _read_document(self, document: Document) -> None:
         if is_json(document):
@@ -82,6 +91,8 @@ class QuoteSource:
         known = len(self._numbers)
         for records in chunks:
             self._order.add(records)
+            self._highest_strikes = np.pad(self._highest_strikes, (0, len(self._numbers) - len(self._highest_strikes)))
+            np.maximum.at(self._highest_strikes, records["maturity"], records["strike"])
         for root, expiry in self.maturities[known:]:
             product = self._products.get(root)
             if product.warning:

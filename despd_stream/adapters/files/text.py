@@ -28,16 +28,15 @@ def read_text(path: Path) -> str:
 
 def utf8_blocks(stream: IO[bytes], size: int) -> Iterator[bytes]:
     """Yield whole lines as UTF-8 with plain line ends, about `size` bytes at a time."""
-    rest = b""
+    block = b""
     for piece in _without_wide_encoding(stream, size):
-        block = rest + piece
         # A return at the very end may be the first half of a Windows line end.
         end = (block.rfind(b"\n") + 1) or (block.rfind(b"\r", 0, -1) + 1)
-        rest = block[end:]
         if end:
             yield _plain(block[:end])
-    if rest:
-        yield _plain(rest)
+        block = block[end:] + piece
+    if block:
+        yield _plain(block)
 
 
 def tidy(cell: str | None) -> str:

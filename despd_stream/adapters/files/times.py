@@ -7,9 +7,9 @@ from itertools import takewhile
 
 from despd_stream.adapters.files.columns import Columns, plain_name
 from despd_stream.adapters.files.dates import Moment, parse_flag, parse_moment
-from despd_stream.adapters.files.errors import FileError
+from despd_stream.adapters.files.errors import FileError, about
 from despd_stream.adapters.files.options import DateOrder, ReadOptions
-from despd_stream.adapters.files.tables import Table
+from despd_stream.adapters.files.tables import Table, ignore
 from despd_stream.adapters.files.text import tidy
 from despd_stream.market import calendar
 
@@ -20,6 +20,7 @@ _DATE_IN_NAME = re.compile(
 )
 _COMPACT_CLOCK = re.compile(r"(\d\d?)(\d\d)|(\d\d?)(\d\d)(\d\d)")
 _MIDNIGHT = time(0)
+_LONGEST_DOWNLOAD_NS = 600 * calendar.NS_PER_SECOND
 
 
 class QuoteTimes:
@@ -37,11 +38,9 @@ class QuoteTimes:
             self._zone = UTC
         self._downloaded = "downloaded" in columns
         self.has_clock = self._find_clock(table, positions)
-        if self.has_clock and self._as_of and "date" in columns:
-            note("--as-of is not used, as the file gives its own times")
         self._fixed = None if self.names else self._for_whole_file(table)
         if self.has_clock and not self._downloaded:
-            self._downloaded = self._is_one_download(table, columns)
+            self._downloaded = self._holds_downloads(table, columns)
 
     def instant(self, row: tuple[str | None, ...]) -> int:
         """Raises ValueError."""
@@ -53,14 +52,14 @@ class QuoteTimes:
         return self._stamp(day, clock) if self._downloaded else self._at(day, clock)
 
     def _moment(self, cells: dict[str, str]) -> tuple[date, time | None]:
-        try:
+        with about("quote time"):
             day, clock = self._parse(cells[self.names[0]])
             if day is None and "date" in cells:
                 day = parse_moment(cells["date"], self._order).day
-        except ValueError as error:
-            raise ValueError(f"quote time {error}") from None
         if day is None and self._as_of:
             day = self._as_of[0]
+        elif self._as_of and (self.has_clock or day != self._as_of[0]):
+            self._note("--as-of is not used where the file gives its own dates")
         if day is None:
             raise ValueError("quote time has no date; pass --as-of DATE")
         return day, clock
@@ -86,17 +85,17 @@ class QuoteTimes:
         clocks = (clock for position in positions[:1] for _, clock in self._moments(table, position) if clock)
         return any(clock.replace(tzinfo=None) != _MIDNIGHT for clock in clocks)
 
-    def _is_one_download(self, table: Table, columns: Columns) -> bool:
-        """Tell whether the file was saved in one go, within a few minutes, while nothing was trading."""
-        first = None
-        for chunk in table.chunks({name: columns.positions[name] for name in self.names}, lambda *_: None):
+    def _holds_downloads(self, table: Table, columns: Columns) -> bool:
+        """Tell whether the file holds, for each day, only a few minutes during which nothing was trading."""
+        first_by_day: dict[date, int] = {}
+        for chunk in table.chunks({name: columns.positions[name] for name in self.names}, ignore):
             for row in chunk.select(self.names).unique().iter_rows():
                 try:
                     ts = self.instant(row)
                 except ValueError:
                     continue
-                first = first or ts
-                if calendar.is_trading(ts) or abs(ts - first) > 600 * calendar.NS_PER_SECOND:
+                first = first_by_day.setdefault(calendar.from_ns(ts).date(), ts)
+                if calendar.is_trading(ts) or abs(ts - first) > _LONGEST_DOWNLOAD_NS:
                     return False
         return True
 

@@ -10,15 +10,18 @@ from despd_stream.market.calendar import trade_date
 
 
 def with_withdrawals(batches: Iterable[Records]) -> Iterator[Records]:
-    """Add an empty quote for each contract that the previous snapshot of the same trade date had and this one lacks."""
-    previous: dict[int, tuple[date, Records]] = {}
+    """Add an empty quote for each strike that the previous snapshot of the same trade date had and this one lacks.
+
+    Calls and puts are compared separately, as they may have been saved in separate files a moment apart.
+    """
+    previous: dict[tuple[int, bool], tuple[date, Records]] = {}
     for batch in batches:
         withdrawals = []
-        for snapshot in _snapshots(batch[batch["whole_chain"]]):
-            maturity, ts = int(snapshot["maturity"][0]), int(snapshot["ts"][0])
-            day, before = previous.get(maturity, (None, snapshot))
-            previous[maturity] = trade_date(ts), snapshot.copy()
-            gone = before[~np.isin(_contracts(before), _contracts(snapshot))]
+        for side in _sides(batch[batch["whole_chain"]]):
+            maturity, is_call, ts = side[0][["maturity", "is_call", "ts"]].item()
+            day, before = previous.get((maturity, is_call), (None, side))
+            previous[maturity, is_call] = trade_date(ts), side.copy()
+            gone = before[~np.isin(before["strike"], side["strike"])]
             if day == trade_date(ts) and len(gone):
                 gone["ts"], gone["bid"], gone["ask"], gone["level"] = ts, 0, 0, np.nan
                 withdrawals.append(gone)
@@ -28,12 +31,10 @@ def with_withdrawals(batches: Iterable[Records]) -> Iterator[Records]:
         yield batch
 
 
-def _snapshots(records: Records) -> list[Records]:
+def _sides(records: Records) -> list[Records]:
+    """Split records into the calls and the puts of each snapshot, in time order."""
     if not len(records):
         return []
-    records = records[np.lexsort((records["maturity"], records["ts"]))]
-    return np.split(records, np.flatnonzero((np.diff(records["ts"]) != 0) | (np.diff(records["maturity"]) != 0)) + 1)
-
-
-def _contracts(records: Records) -> np.ndarray:
-    return np.where(records["is_call"], records["strike"], -records["strike"])
+    records = records[np.lexsort((records["is_call"], records["maturity"], records["ts"]))]
+    keys = records[["ts", "maturity", "is_call"]]
+    return np.split(records, np.flatnonzero(keys[1:] != keys[:-1]) + 1)
