@@ -146,9 +146,9 @@ class Summary:
 
     def _problem_lines(self) -> list[str]:
         problems = [
-            f"{root} {expiry}: {maturity.degraded:,} degraded, {maturity.no_fits:,} with no fit. Last: {maturity.problem}."
-            for (expiry, root), maturity in sorted(self._maturities.items())
-            if maturity.problem
+            f"{root} {expiry}: {each.degraded:,} degraded, {each.no_fits:,} with no fit. Last: {each.problem}."
+            for (expiry, root), each in sorted(self._maturities.items())
+            if each.problem
         ]
         if len(problems) > _MOST_LINES:
             problems[_MOST_LINES:] = [f"Likewise {_count(len(problems) - _MOST_LINES, 'later maturity')}."]

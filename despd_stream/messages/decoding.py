@@ -1,4 +1,4 @@
-"""From a record's bytes to ticks.
+"""From a record's bytes, or a batch's columns, to ticks.
 
 The models in `events` define what is valid and explain what is not. Checking with them takes ten times too long for a
 full feed, so a record first goes to a quick reader, which accepts only what the models accept and gives up otherwise.
@@ -9,12 +9,14 @@ from functools import lru_cache
 from typing import Annotated, Literal, NamedTuple
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import ValidationError
 from pydantic_core import from_json, to_json
 
 from despd_stream.market.calendar import to_ns
 from despd_stream.messages import events
-from despd_stream.messages.ticks import Kind, Maturity
+from despd_stream.messages.ticks import Kind, Maturity, Ticks
 
 Tick = tuple[int, int, float, float, float, float]
 """An event's time, kind, contract, bid, ask and level, with 0 for what it lacks.
@@ -39,7 +41,7 @@ _MAX_REASON_LENGTH = 300
 
 
 def decode(record: bytes) -> Decoded:
-    """Return a record's maturity (None if nothing in it is valid), its valid events, and what is wrong with the rest."""
+    """Return a record's maturity (None if nothing in it is valid), its valid events, and why the rest are not."""
     if len(record) > events.MAX_RECORD_BYTES:
         reason = f"the record has {len(record):,} bytes, and the limit is {events.MAX_RECORD_BYTES:,}"
         return None, [], [Refusal("too_large", reason, record)]
@@ -63,6 +65,15 @@ def encode(maturity: Maturity, tick: Tick) -> bytes:
     if level:
         event["underlying" if kind == _QUOTE else "price"] = level
     return msgspec.json.encode(event)
+
+
+def contracts(ticks: Ticks) -> NDArray[np.float64]:
+    return np.where(ticks.is_call, ticks.strike, -ticks.strike)
+
+
+def rows(ticks: Ticks) -> list[Tick]:
+    columns = ticks.ts, ticks.kind, contracts(ticks), ticks.bid, ticks.ask, np.fmax(ticks.level, 0.0)
+    return list(zip(*(column.tolist() for column in columns), strict=True))
 
 
 def read_carefully(record: bytes) -> Decoded:

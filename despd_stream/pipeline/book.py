@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from despd_stream.estimator.arrays import Floats
 
 _STORED = np.dtype([("contract", "<f8"), ("ts", "<i8"), ("bid", "<f8"), ("ask", "<f8")])
 
@@ -66,17 +66,38 @@ class Book:
         self._ask[slot] = ask
         return True
 
+    def update_all(self, contract: Floats, ts: NDArray[np.int64], bid: Floats, ask: Floats) -> bool | None:
+        """Do `update` for quotes in time order; or nothing, and return None, if any is late or of a new contract."""
+        contracts, order = self._sort()
+        if not len(contracts):
+            return None
+        places = np.minimum(contracts.searchsorted(contract), len(contracts) - 1)
+        slots = order[places]
+        held_ts, held_bid, held_ask = (
+            np.frombuffer(self._ts, np.int64),
+            np.frombuffer(self._bid),
+            np.frombuffer(self._ask),
+        )
+        if (contracts[places] != contract).any() or (ts < held_ts[slots]).any():
+            return None
+        is_news = bool((held_bid[slots] != bid).any() or (held_ask[slots] != ask).any())
+        held_ts[slots], held_bid[slots], held_ask[slots] = ts, bid, ask
+        return is_news
+
     def is_newest(self, contract: float, ts: int) -> bool:
         """Tell whether the contract has no quote of this time or later."""
         return contract not in self._slots or ts > self._ts[self._slots[contract]]
 
     def quotes(self) -> Quotes:
+        contracts, order = self._sort()
+        return Quotes(contracts, np.frombuffer(self._bid)[order], np.frombuffer(self._ask)[order])
+
+    def _sort(self) -> tuple[Floats, NDArray[np.intp]]:
         if self._sorted is None:
             contracts = np.fromiter(self._slots, float, len(self._slots))
             order = contracts.argsort()
             self._sorted = contracts[order], order
-        contracts, order = self._sorted
-        return Quotes(contracts, np.frombuffer(self._bid)[order], np.frombuffer(self._ask)[order])
+        return self._sorted
 
     def _add(self, contract: float) -> int:
         if abs(contract) not in self._strikes and len(self._strikes) >= self._max_strikes:

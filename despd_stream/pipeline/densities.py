@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.options import FitOptions
@@ -17,7 +18,6 @@ from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import Band, DensityResult, FitSummary, NoFitResult
 from despd_stream.messages.ticks import Maturity
-from despd_stream.pipeline.book import Floats
 from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.steps import Snapshot
 from despd_stream.tracking.vix import fitted_variance
@@ -57,7 +57,7 @@ class DensityMaker:
         except NoFitError as error:
             return None, no_fit(maturity, snapshot, str(error))
         names = [f"{percentile:g}" for percentile in self.settings.percentiles]
-        probabilities = np.divide(self.settings.percentiles, 100)
+        probabilities = np.array(self.settings.percentiles) / 100
         warning = self.products.get(maturity[0]).warning
         return fit, DensityResult(
             **_header("density", maturity, snapshot),

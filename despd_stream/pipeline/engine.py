@@ -8,9 +8,9 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 from despd_stream.estimator.fitting import fit, warm_up
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.products import ProductTable
-from despd_stream.messages.decoding import Refusal, Tick, decode, encode
+from despd_stream.messages.decoding import Refusal, Tick, decode, encode, rows
 from despd_stream.messages.events import maturity_key
-from despd_stream.messages.ticks import Maturity
+from despd_stream.messages.ticks import Maturity, Ticks
 from despd_stream.pipeline.densities import DensityMaker, Estimator
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import Pool
@@ -24,6 +24,7 @@ from despd_stream.tracking.settings import TrackingSettings
 __all__ = ["Output", "Pipeline", "Rejection"]
 
 _SWEEP_SECONDS = 5.0
+_WORTH_COLUMNS = 64
 
 
 class Record(Protocol):
@@ -109,11 +110,16 @@ class Pipeline:
             self._start(stream, received)
         return rejections
 
-    def submit_ticks(self, partition: int, maturity: Maturity, ticks: list[Tick]) -> list[Refusal]:
-        """Like `submit`, for ticks that are already decoded."""
+    def submit_columns(self, partition: int, maturity: Maturity, ticks: Ticks) -> list[Refusal]:
+        """Like `submit`, for one maturity's ticks in time order. Quickest if they all lie in one interval."""
         refusals: list[Refusal] = []
         self._shared.observer.ticks(len(ticks))
-        if stream := self._apply(partition, maturity, ticks, refusals):
+        # The first two open their interval, even after a leap. The rest can then usually go in at one stroke.
+        is_many = len(ticks) >= _WORTH_COLUMNS
+        stream = self._apply(partition, maturity, rows(ticks[:2] if is_many else ticks), refusals)
+        if is_many and not (stream and stream.timeline.apply_columns(ticks[2:])):
+            stream = self._apply(partition, maturity, rows(ticks[2:]), refusals)
+        if stream:
             self._start(stream, time.monotonic())
         return refusals
 
@@ -155,7 +161,7 @@ class Pipeline:
         return [stream.key for stream in self._roster.partitions[partition].values()]
 
     def checkpoint(self, partition: int) -> dict[str, dict[str, Any]]:
-        """Return each maturity's state as JSON, by key. It covers all that was submitted only straight after `drain`."""
+        """Return each maturity's state as JSON, by key. Only straight after `drain` does it cover all input."""
         return {stream.key: stream.checkpoint() for stream in self._roster.partitions[partition].values()}
 
     def restore(self, partition: int, states: Mapping[str, object]) -> None:

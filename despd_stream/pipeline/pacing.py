@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.messages.ticks import Ticks
@@ -17,13 +18,19 @@ _LONGEST_PAUSE_SECONDS = 2.0
 def by_interval(batches: Iterable[Ticks], interval_ns: int) -> Iterator[Ticks]:
     """Cut batches where one interval ends and another begins. An interval that spans two batches comes in two parts."""
     for ticks in batches:
-        starts = np.flatnonzero(np.diff(ticks.ts // interval_ns, prepend=-1))
-        for start, end in pairwise([*starts.tolist(), len(ticks)]):
-            yield ticks[start:end]
+        if len(ticks):
+            yield from split(ticks, ticks.ts // interval_ns)
+
+
+def split(ticks: Ticks, labels: NDArray[np.integer]) -> Iterator[Ticks]:
+    """Yield the runs of ticks that have the same label."""
+    ends = (labels[1:] != labels[:-1]).nonzero()[0] + 1
+    for start, end in pairwise([0, *ends.tolist(), len(ticks)]):
+        yield ticks[start:end]
 
 
 class Pacer:
-    """Holds event time to `speed` times the wall clock, or not at all if it is None. Nights and weekends are cut short."""
+    """Holds event time to `speed` times the wall clock, unless that is None. Nights and weekends are cut short."""
 
     def __init__(self, speed: float | None) -> None:
         self._speed = speed

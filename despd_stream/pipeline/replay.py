@@ -2,17 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
-from despd_stream.messages.decoding import Refusal, Tick
+from despd_stream.messages.decoding import Refusal
 from despd_stream.messages.results import Result
 from despd_stream.messages.ticks import Maturity, Ticks
 from despd_stream.pipeline.engine import Output, Pipeline
 from despd_stream.pipeline.observer import Observer
-from despd_stream.pipeline.pacing import Pacer, by_interval
+from despd_stream.pipeline.pacing import Pacer, by_interval, split
 from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.timeline import PLAUSIBLE_LEAP_NS
 from despd_stream.tracking.aggregator import Aggregator
@@ -73,7 +71,7 @@ class Replay:
                 previous = ts
                 for maturity, own in _by_maturity(ticks):
                     self._open.add(maturity)
-                    self._refuse(self._pipeline.submit_ticks(_PARTITION, maturity, own))
+                    self._refuse(self._pipeline.submit_columns(_PARTITION, maturity, own))
             self._refuse(self._pipeline.end_input())
             await self._finish_interval()
         self._observer.results(self._aggregator.flush())
@@ -97,12 +95,7 @@ class Replay:
             self._observer.refused(refusal)
 
 
-def _by_maturity(ticks: Ticks) -> Iterator[tuple[Maturity, list[Tick]]]:
+def _by_maturity(ticks: Ticks) -> Iterator[tuple[Maturity, Ticks]]:
     ticks = ticks[ticks.maturity.argsort(kind="stable")]
-    contract = np.where(ticks.is_call, ticks.strike, -ticks.strike)
-    columns = ticks.ts, ticks.kind, contract, ticks.bid, ticks.ask, np.fmax(ticks.level, 0.0)
-    rows: list[Tick] = list(zip(*(column.tolist() for column in columns), strict=True))
-    start = 0
-    for end in [*(np.flatnonzero(ticks.maturity[1:] != ticks.maturity[:-1]) + 1).tolist(), len(ticks)]:
-        yield ticks.maturities[ticks.maturity[start]], rows[start:end]
-        start = end
+    for own in split(ticks, ticks.maturity):
+        yield ticks.maturities[own.maturity[0]], own

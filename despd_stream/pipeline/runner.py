@@ -97,8 +97,7 @@ class Runner:
         chain = self._shared.maker.chain(self._maturity, snapshot)
         is_anchor = False
         if not snapshot.is_preview:
-            if results := self.tracker.on_snapshot(snapshot.as_of, parity_forward(chain)):
-                await self._publish(results, received)
+            await self._publish(self.tracker.on_snapshot(snapshot.as_of, parity_forward(chain)), received)
             is_anchor = self.tracker.wants_anchor(snapshot.as_of)
 
         if not is_anchor and self._shared.may_skip and self.waiting_snapshots:
@@ -111,13 +110,12 @@ class Runner:
 
         fit, message = await self._fit(snapshot, chain, None if is_anchor else self.warm_start)
         self._published = content
-        results = [message] if is_news else []
+        results: list[Result] = [message] if is_news else []
         if fit is not None:
             self.warm_start = fit.warm_start
             if is_anchor:
                 results += self.tracker.on_anchor_fit(snapshot.as_of, fit)
-        if results:
-            await self._publish(results, received)
+        await self._publish(results, received)
 
     async def _fit(self, snapshot: Snapshot, chain: Chain, previous: WarmStart | None) -> Outcome:
         level = self.tracker.level if self._has_index else None
@@ -133,4 +131,5 @@ class Runner:
         return None, no_fit(self._maturity, snapshot, f"{reason}, on the last of {FIT_ATTEMPTS} attempts")
 
     async def _publish(self, results: Sequence[Result], received: float) -> None:
-        await self._shared.sink(Output(self._partition, self._maturity, results, received))
+        if results:
+            await self._shared.sink(Output(self._partition, self._maturity, results, received))

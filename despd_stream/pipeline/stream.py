@@ -23,7 +23,8 @@ class Stream:
         self.maturity = maturity
         self.key = maturity_key(*maturity)
         self.lifetime = Lifetime.of(maturity, shared.products, shared.tracking)
-        self.timeline = Timeline(self.lifetime, shared.settings, state and state.timeline, state.book if state else b"")
+        stored = (state.timeline, state.book) if state else ()
+        self.timeline = Timeline(self.lifetime, shared.settings, *stored)
         tracker = Tracker(*maturity, shared.tracking, shared.products, state.tracker if state else None)
         warm_start = WarmStart.from_dict(state.warm_start) if state and state.warm_start else None
         self.runner = Runner(partition, maturity, shared, tracker, warm_start)

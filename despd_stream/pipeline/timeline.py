@@ -12,8 +12,8 @@ from collections import Counter
 from collections.abc import Iterable
 
 from despd_stream.market.calendar import NS_PER_SECOND, from_ns, trade_date, trade_date_bounds
-from despd_stream.messages.decoding import Tick
-from despd_stream.messages.ticks import Kind
+from despd_stream.messages.decoding import Tick, contracts
+from despd_stream.messages.ticks import Kind, Ticks
 from despd_stream.pipeline.book import Book, BookFullError
 from despd_stream.pipeline.lifetime import DAY_NS, Lifetime
 from despd_stream.pipeline.settings import PipelineSettings
@@ -23,13 +23,13 @@ from despd_stream.pipeline.steps import Level, Settle, Snapshot, Step, TimePasse
 _LEAP_NS = 900 * NS_PER_SECOND
 # What a leap of at most this says is acted on at once, short of moving the clock, so that its alert need not wait.
 PLAUSIBLE_LEAP_NS = 31 * DAY_NS
-# Quotes that repeat their prices are refitted after this long: the density is then known to be current, and a nearer one.
+# Quotes that only repeat their prices are refitted after this long, which shows that the density is current.
 _REFRESH_NS = 60 * NS_PER_SECOND
 _MAX_PRINTS_PER_TIMESTAMP = 32
 
 
 class Timeline:
-    """After a call, `steps`, `refused` (tick, code, reason) and `ignored` hold what came of it, until they are emptied."""
+    """What comes of the ticks gathers in `steps`, `refused` (tick, code, reason) and `ignored`, for the caller."""
 
     def __init__(
         self, lifetime: Lifetime, settings: PipelineSettings, state: TimelineState | None = None, book: bytes = b""
@@ -69,6 +69,22 @@ class Timeline:
                 state.newest_quote = ts
             if level and level != state.carried_level:
                 self._print(ts, level, carried=True)
+
+    def apply_columns(self, ticks: Ticks) -> bool:
+        """Do what `apply` would, only quicker, if all are quotes in the open interval. Tell if it was done."""
+        state, ts, level = self.state, ticks.ts, ticks.level
+        if not (state.is_trading and state.start <= ts[0] and ts[-1] < state.end) or ticks.kind.any():
+            return False
+        is_news = self.book.update_all(contracts(ticks), ts, ticks.bid, ticks.ask)
+        if is_news is None:
+            return False
+        state.changed |= is_news
+        state.newest_quote = max(state.newest_quote, int(ts[-1]))
+        if ((level > 0) & (level != state.carried_level)).any():
+            for when, price in zip(ts.tolist(), level.tolist(), strict=True):
+                if price > 0 and price != state.carried_level:
+                    self._print(when, price, carried=True)
+        return True
 
     def close_snapshot(self) -> None:
         """Close the open snapshot, if there is one. Call it only when no more quotes can come in its interval."""
