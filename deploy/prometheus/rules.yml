@@ -1,0 +1,88 @@
+groups:
+  - name: despd
+    rules:
+      # Prometheus knows only UTC. Summer time runs from the second Sunday of March to the first Sunday of November.
+      - record: despd:new_york_hour
+        expr: |
+          hour() + minute() / 60 - (
+            vector(4) and (
+              month() > 3 < 11
+              or (month() == 3 and day_of_month() - day_of_week() >= 8)
+              or (month() == 11 and day_of_month() - day_of_week() < 1)
+            )
+            or vector(5)
+          )
+
+      # Present from 09:30 to 16:00 on weekdays. It knows no holidays.
+      - record: despd:market_open
+        expr: vector(1) and despd:new_york_hour >= 9.5 < 16 and day_of_week() > 0 < 6
+
+      - alert: DespdCorridorBreach
+        expr: sum by (rule, side) (increase(despd_alerts_total{event="breach"}[5m])) > 0
+        labels: { severity: info }
+        annotations:
+          summary: The index has broken the {{ $labels.side }} bound of a corridor of rule {{ $labels.rule }}.
+
+      - alert: DespdDensityStale
+        expr: |
+          time() - max by (root, expiry) (despd_density_published_timestamp_seconds) > 120
+          and on () despd:market_open
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.root }} {{ $labels.expiry }} has had no new density for over two minutes."
+
+      # A service that has been given no ticks at all has no density to go stale.
+      - alert: DespdFeedSilent
+        expr: sum(rate(despd_ticks_total[2m])) == 0 and on () despd:market_open
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: No ticks are arriving while the market is open.
+
+      - alert: DespdFitsNotConverging
+        expr: |
+          sum(rate(despd_fits_total{outcome="unconverged"}[5m]))
+          / sum(rate(despd_fits_total{outcome=~"converged|unconverged"}[5m])) > 0.05
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: More than 5% of fits do not converge.
+
+      - alert: DespdConsumerLag
+        expr: sum(despd_consumer_lag) > 100000
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The service is more than 100,000 records behind the quotes topic.
+
+      # `increase` misses a counter that is born at 1, as that of a new reason is.
+      - alert: DespdDeadLetters
+        expr: |
+          sum by (reason) (
+            increase(despd_rejects_total[5m]) > 0
+            or (despd_rejects_total > 0 unless despd_rejects_total offset 5m)
+          )
+        labels: { severity: warning }
+        annotations:
+          summary: Input has gone to the dead-letter topic as {{ $labels.reason }}.
+
+      - alert: DespdDown
+        expr: up{job="despd"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer."
+
+      - alert: DespdDependencyDown
+        expr: despd_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $labels.dependency }}."
+
+      - alert: DespdPartitionHalted
+        expr: despd_halted_partitions > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has halted a partition; its log says why."

@@ -1,0 +1,74 @@
+"""The compose file's own settings and commands, run against local servers."""
+
+import asyncio
+import json
+import re
+import subprocess
+
+import httpx
+import pytest
+from aiokafka import AIOKafkaProducer
+
+from scripts.deployment import until
+from scripts.servers import HOST, Redis, free_port
+from tests.deploy.compose import ROOT, Stack, mounts
+
+
+async def succeeds(command):
+    return (await asyncio.to_thread(subprocess.run, command, capture_output=True)).returncode == 0
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory):
+    """The stack after the feeder has played its day, and an outside producer has sent one bad record."""
+
+    async def feed():
+        await until(lambda: succeeds(stack.despd_health_check()), f"the health check; see {folder}")
+        async with AIOKafkaProducer(bootstrap_servers=stack.localise("127.0.0.1:9092")) as producer:
+            await producer.send_and_wait("despd.quotes", b"not JSON")
+        await until(lambda: query(stack, "despd_rejects_total"), "the first scrape")
+        assert await succeeds([*stack.despd_command("feeder"), "--speed", "6000"])
+
+    folder = tmp_path_factory.mktemp("stack")
+    with Redis(folder / "redis") as redis:
+        stack = Stack(folder, {6379: redis.port} | {port: free_port() for port in (8000, 9090, 9092, 9093, 19092)})
+        with stack.kafka(), stack.despd(), stack.prometheus():
+            asyncio.run(feed())
+            yield stack
+
+
+def get(stack, port, path, **parameters):
+    response = httpx.get(f"http://{HOST}:{stack.ports[port]}{path}", params=parameters, timeout=60, trust_env=False)
+    assert response.is_success, response.text
+    return response.json()
+
+
+def query(stack, expression):
+    return get(stack, 9090, "/api/v1/query", query=expression)["data"]["result"]
+
+
+async def test_feeder_reaches_the_api_through_kafka_and_redis_under_the_example_configuration(stack):
+    def calibrated_rules():
+        return {figure["rule"] for figure in get(stack, 8000, "/api/v1/figures") if figure["type"] == "calibration"}
+
+    await until(lambda: calibrated_rules() >= {"first", "session", "hourly"}, "the settlement")
+    await until(lambda: len(get(stack, 8000, "/api/v1/maturities")) == 4, "the four maturities that trade on")
+    alerts = [alert["event"] for alert in get(stack, 8000, "/api/v1/alerts") if alert["rule"] == "session"]
+    assert alerts == ["breach", "reentry", "breach"]
+
+
+async def test_every_grafana_query_returns_data(stack):
+    panels = json.loads(mounts("grafana")["/etc/grafana/dashboards/despd.json"].read_text())["panels"]
+    expressions = [target["expr"].replace("$__rate_interval", "5m") for panel in panels for target in panel["targets"]]
+    assert expressions
+    for expression in expressions:
+        await until(lambda expression=expression: query(stack, expression), expression)
+
+
+async def test_rules_use_only_metrics_that_exist_and_fire_on_the_breach_and_the_dead_letter(stack):
+    for name in set(re.findall(r"despd_\w+", (ROOT / "deploy/prometheus/rules.yml").read_text())):
+        await until(lambda name=name: query(stack, name), name)
+    for alert in ("DespdCorridorBreach", "DespdDeadLetters"):
+        await until(lambda alert=alert: query(stack, f'ALERTS{{alertname="{alert}",alertstate="firing"}}'), alert)
+    (group,) = get(stack, 9090, "/api/v1/rules")["data"]["groups"]
+    assert {rule["health"] for rule in group["rules"]} == {"ok"}
