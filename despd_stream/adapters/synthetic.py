@@ -26,8 +26,8 @@ def write_stream(scenario: Scenario, path: Path, truth_path: Path | None = None)
         raise DespdError(f"the events and the true densities cannot both go to {path}")
     steps, count = simulate(scenario), 0
     with ExitStack() as files:
-        stream = files.enter_context(_create(path))
         truths = files.enter_context(_create(truth_path)) if truth_path else None
+        stream = files.enter_context(_create(path))
         for step in steps:
             stream.write(_ENCODER.encode_lines(events(step.ticks)))
             count += len(step.ticks)
