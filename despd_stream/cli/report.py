@@ -15,8 +15,13 @@ def command(
 ) -> None:
     """Turn a file of results into one self-contained HTML page."""
     from despd_stream.adapters.files.closes import read_closes
+    from despd_stream.adapters.files.report import Report
     from despd_stream.adapters.report.page import write_report
 
-    for problem in write_report(results, out, read_closes(vix_closes) if vix_closes else {}):
+    closes_report = Report()
+    closes = read_closes(vix_closes, closes_report) if vix_closes else {}
+    for line in closes_report.lines():
+        typer.echo(line, err=True)
+    for problem in write_report(results, out, closes):
         typer.echo(f"Left out of the report: {problem}", err=True)
     typer.echo(f"Wrote {out}")

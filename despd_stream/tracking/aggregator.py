@@ -3,7 +3,7 @@
 from collections import defaultdict
 from datetime import date, datetime, timedelta
 
-from despd_stream.market.calendar import from_ns, to_ns
+from despd_stream.market.calendar import NEW_YORK, to_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.results import (
     CalibrationResult,
@@ -49,7 +49,7 @@ class Aggregator:
             self._add_pit(result)
         elif isinstance(result, ClosedResult):
             # The maturity's last density may still be part of figures that are pending.
-            figures = self.flush()
+            figures = self._market_figures()
             self._latest[self._products.get(result.root).underlying].pop((result.root, result.expiry), None)
             return figures
         return []
@@ -66,7 +66,7 @@ class Aggregator:
             return []
         # Figures wait for the first snapshot of the next interval, so that they see all maturities of this one.
         is_later = self._interval_start is not None and snapshot.as_of - self._interval_start >= self._interval
-        figures = self._market_figures() if is_later else []
+        figures = self.flush() if is_later else []
         self._interval_start = self._interval_start or snapshot.as_of
         self._changed[underlying] = max(snapshot.as_of, self._changed.get(underlying, snapshot.as_of))
         latest[maturity] = snapshot
@@ -105,7 +105,7 @@ class Aggregator:
 
     def _vix30(self, underlying: str, now: datetime) -> IndexResult | None:
         """Use the end-of-week expiries on either side of 30 days. If one is unusable, no other stands in for it."""
-        roots, today = self._settings.vix_roots, from_ns(to_ns(now)).date()
+        roots, today = self._settings.vix_roots, now.astimezone(NEW_YORK).date()
         terms = {
             (expiry - today).days: snapshot
             for preferred in reversed(roots)

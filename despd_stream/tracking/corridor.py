@@ -52,7 +52,7 @@ class Corridor:
         if side is None:
             self.dwelling = None
             return crossings
-        since = self.dwelling[1] if self.dwelling and self.dwelling[0] == side else level.ts
+        since = min(self.dwelling[1], level.ts) if self.dwelling and self.dwelling[0] == side else level.ts
         self.dwelling = side, since
         if level.ts - since >= self.dwell_ns:
             crossings.append(self._cross("breach", side))

@@ -3,6 +3,7 @@
 import base64
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
@@ -24,14 +25,14 @@ def normal_score(z: float) -> float:
     return _NORMAL.inv_cdf(z)
 
 
-@dataclass(slots=True)
+@dataclass
 class _Anchored:
     rule: str
     ts: int
     percentiles: tuple[float, float]
 
 
-@dataclass(slots=True)
+@dataclass
 class Forecast(_Anchored):
     """A rule's current density, whole."""
 
@@ -39,14 +40,15 @@ class Forecast(_Anchored):
     pdf: list[float]
     forward: float
 
+    @cached_property
     def density(self) -> Density:
         return Density(self.x, self.pdf, self.forward, discount=1.0)
 
     def z(self, level: float) -> float:
-        return min(max(float(self.density().cdf(level)), _SMALLEST_Z), 1 - _SMALLEST_Z)
+        return min(max(float(self.density.cdf(level)), _SMALLEST_Z), 1 - _SMALLEST_Z)
 
 
-@dataclass(slots=True)
+@dataclass
 class ReplacedForecast(_Anchored):
     """An earlier density, cut down to the few quantiles that its final PIT needs."""
 
@@ -54,7 +56,7 @@ class ReplacedForecast(_Anchored):
 
     @classmethod
     def of(cls, forecast: Forecast) -> "ReplacedForecast":
-        quantiles = np.asarray(forecast.density().quantile(_PROBABILITIES), dtype="<f4")
+        quantiles = np.asarray(forecast.density.quantile(_PROBABILITIES), dtype="<f4")
         return cls(forecast.rule, forecast.ts, forecast.percentiles, base64.b64encode(quantiles.tobytes()).decode())
 
     def z(self, level: float) -> float:

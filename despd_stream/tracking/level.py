@@ -134,9 +134,7 @@ class LevelFilter:
         state = self.state
         # While the options disputed these prints, their own level was watched: that time is not rewritten.
         since = state.watched.ts if state.disputed and state.watched else 0
-        believed = [Level(max(ts, since), price) for ts, price in state.held if ts >= since] or [
-            Level(since, state.held[-1].price)
-        ]
+        believed = [held for held in state.held if held.ts >= since] or [Level(since, state.held[-1].price)]
         state.watched, state.held, state.disputed, state.moved = believed[-1], [], False, True
         return believed
 

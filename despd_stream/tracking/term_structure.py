@@ -7,11 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from despd_stream.estimator.density import Density
+from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.curve import expected_payoffs
 from despd_stream.messages.results import DensityResult
 
 # Strikes at which prices are compared, in standard deviations of the nearer maturity.
 _MONEYNESS = np.linspace(-2.0, 2.0, 9)
+_CALLS = np.ones_like(_MONEYNESS)
 # A shortfall within about a bid/ask spread cannot be traded. Shares of the at-the-money price and of the forward:
 _PRICE_TOLERANCE = 0.02
 _FORWARD_TOLERANCE = 5e-5
@@ -55,12 +57,9 @@ def _score(density: DensityResult, percentile: str) -> float:
 def calendar_arbitrage(densities: Sequence[DensityResult]) -> list[str]:
     """Describe each neighbouring pair in which the later call is cheaper, per unit of forward at equal moneyness."""
     findings = []
-    for (near, near_density), (far, far_density) in pairwise((each, Density.from_message(each)) for each in densities):
-        moneyness = np.maximum(1 + _MONEYNESS * near.sd / near.forward, 0.0)
-        near_calls, far_calls = (
-            np.asarray(density.price(moneyness * density.forward, True)) / (density.discount * density.forward)
-            for density in (near_density, far_density)
-        )
+    for (near, near_curve), (far, far_curve) in pairwise((each, _per_unit_of_forward(each)) for each in densities):
+        moneyness = 1 + _MONEYNESS * (near.sd / near.forward)
+        near_calls, far_calls = (expected_payoffs(*curve, moneyness, _CALLS) for curve in (near_curve, far_curve))
         shortfall = near_calls - far_calls
         worst = int(shortfall.argmax())
         if shortfall[worst] > _PRICE_TOLERANCE * near_calls[len(_MONEYNESS) // 2] + _FORWARD_TOLERANCE:
@@ -69,3 +68,8 @@ def calendar_arbitrage(densities: Sequence[DensityResult]) -> list[str]:
                 f"{near.root} {near.expiry} near strike {moneyness[worst] * near.forward:.0f}"
             )
     return findings
+
+
+def _per_unit_of_forward(density: DensityResult) -> tuple[Floats, Floats]:
+    x, pdf = (np.fromiter(values, np.float64, len(values)) for values in (density.x, density.pdf))
+    return x / density.forward, pdf * density.forward

@@ -42,7 +42,6 @@ class _State:
     settlements: list[Level] = field(default_factory=list)
     revision: int = 0
     reported_unsettled: bool = False
-    finished: bool = False
 
 
 @cache
@@ -68,7 +67,6 @@ class Tracker:
         self._last_trading_ns = products.last_trading_ns(root, expiry)
         settlement_ns = products.settlement_ns(root, expiry)
         self._overdue_ns = settlement_ns + round(settings.overdue_hours * 3600) * NS_PER_SECOND
-        self._forget_ns = settlement_ns + round(settings.keep_days * 86_400) * NS_PER_SECOND
         self._running_pit_ns = round(settings.running_pit_seconds * NS_PER_SECOND)
         self._state = _State(v=1) if state is None else self._restore(state)
         self._levels = LevelFilter(self._state.levels, settings.print_tolerance, settlement_ns)
@@ -78,11 +76,6 @@ class Tracker:
     def settled(self) -> bool:
         """Whether a settlement has come. Only a correction can change anything now."""
         return bool(self._state.settlements)
-
-    @property
-    def finished(self) -> bool:
-        """Whether the time for settlements and corrections is over, so that the tracker can be dropped."""
-        return self._state.finished
 
     @property
     def level(self) -> float | None:
@@ -143,7 +136,7 @@ class Tracker:
         results = list(self._watch_unless_settled(ts))
         state.revision += self.settled
         state.settlements = [*state.settlements, settlement][-_REMEMBERED_SETTLEMENTS:]
-        forecasts = [*state.replaced, *(corridor.forecast for corridor in state.corridors.values())]
+        forecasts = state.replaced + [corridor.forecast for corridor in state.corridors.values()]
         results += [self._messenger.final_pit(forecast, settlement, state.revision) for forecast in forecasts]
         return [*results, self._messenger.settled(settlement, state.revision)]
 
@@ -151,7 +144,6 @@ class Tracker:
         """Note that everything up to `ts` has been seen."""
         state = self._state
         results = self._watch_unless_settled(ts)
-        state.finished |= ts >= self._forget_ns
         if ts < self._overdue_ns or self.settled or state.reported_unsettled:
             return results
         state.reported_unsettled = True

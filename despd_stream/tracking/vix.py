@@ -2,6 +2,7 @@
 
 import math
 from datetime import date, timedelta
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,30 +26,28 @@ def select_strikes(strike: Floats, is_call: Flags, has_bid: Flags, forward: floa
 
     Each wing ends at two strikes in a row without a bid. The result is empty if a wing is.
     """
-    below = strike[strike <= forward]
-    if not below.size:
-        return below
-    centre = below.max()
-    wings = []
-    for outward, listed in ((-1, ~is_call & (strike < centre)), (1, is_call & (strike > centre))):
-        order = np.argsort(outward * strike[listed])
-        strikes, bids = strike[listed][order], has_bid[listed][order]
-        in_wing = bids & ~np.logical_or.accumulate(np.append(~bids[:-1] & ~bids[1:], False))
-        if not in_wing.any():
-            return strikes[in_wing]
-        wings.append(strikes[in_wing])
-    return np.unique(np.concatenate([*wings, [centre]]))
+    centre = strike.max(where=strike <= forward, initial=0.0)
+    out_of_the_money = np.where(is_call, strike > centre, strike < centre).nonzero()[0]
+    ascending = out_of_the_money[strike[out_of_the_money].argsort()]
+    strikes, bids = strike[ascending], has_bid[ascending]
+    split = strikes.searchsorted(centre)
+    no_bid_twice = (~(bids[:-1] | bids[1:])).nonzero()[0].tolist()
+    start = max((place + 2 for place in no_bid_twice if place + 1 < split), default=0)
+    end = min((place for place in no_bid_twice if place >= split), default=len(strikes))
+    puts, calls = strikes[start:split][bids[start:split]], strikes[split:end][bids[split:end]]
+    return np.concatenate((puts, [centre], calls)) if puts.size and calls.size else np.empty(0)
 
 
 def variance(strike: Floats, call: Floats, put: Floats, forward: float, discount: float, years: float) -> float:
     """Return σ² = (2 / T) Σ ΔK / K² · Q(K) / discount − (F / K0 − 1)² / T over the selected strikes.
 
-    Q is the put below K0, the call above it, and their mean at K0.
+    Q is the put below K0, the call above it, and their mean at K0. ΔK is half the distance between the neighbours.
     """
-    centre = strike[strike <= forward].max()
-    price = np.where(strike < centre, put, np.where(strike > centre, call, (call + put) / 2))
-    replication = np.sum(np.gradient(strike) / strike**2 * price) / discount
-    return float(2 * replication - (forward / centre - 1) ** 2) / years
+    centre = strike.searchsorted(forward, side="right") - 1
+    price = np.concatenate((put[:centre], [(put[centre] + call[centre]) / 2], call[centre + 1 :]))
+    width = np.concatenate(([strike[1] - strike[0]], (strike[2:] - strike[:-2]) / 2, [strike[-1] - strike[-2]]))
+    replication = (width / strike**2) @ price / discount
+    return float(2 * replication - (forward / strike[centre] - 1) ** 2) / years
 
 
 def fitted_variance(chain: "Chain", density: "Density") -> float | None:
@@ -59,7 +58,7 @@ def fitted_variance(chain: "Chain", density: "Density") -> float | None:
     strike = select_strikes(chain.strike, chain.is_call, (chain.bid > 0) & (chain.ask > 0), forward)
     if not strike.size:
         return None
-    call = np.asarray(density.price(strike, True))
+    call = density.price(strike, True)
     result = variance(strike, call, call - discount * (forward - strike), forward, discount, chain.years)
     return result if result > 0 else None
 
@@ -72,6 +71,7 @@ def interpolate(near_years: float, near_variance: float, next_years: float, next
     return 100 * math.sqrt(total / target) if total > 0 else None
 
 
+@lru_cache(maxsize=1024)
 def is_end_of_week(expiry: date) -> bool:
     """Tell whether this is a Friday expiry, or one that a holiday has moved from a Friday."""
     friday = expiry + timedelta(days=_FRIDAY - expiry.weekday())

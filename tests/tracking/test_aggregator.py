@@ -118,14 +118,20 @@ def test_calibration_counts_each_pit_once_and_prefers_the_correction_in_any_orde
     assert (forwards.count, forwards.coverage) == (6, 5 / 6)
 
 
-def test_calibration_comes_out_for_each_rule_when_a_maturity_closes():
+def test_calibration_of_each_rule_comes_out_with_the_next_figures():
     aggregator = Aggregator(TrackingSettings(), PRODUCTS)
-    for pit in final_pits([0.2], rule="first") + final_pits([0.4], rule="week"):
-        assert aggregator.add(pit) == []
+    for result in [density_result(NEXT), *final_pits([0.2], rule="first"), *final_pits([0.4], rule="week")]:
+        assert aggregator.add(result) == []
 
-    results = aggregator.add(ClosedResult(id="c", as_of=from_ns(SETTLES), root="SPXW", expiry=NEAR, reason="settled"))
+    results = aggregator.add(density_result(NEXT, START + SECOND))
 
     assert [(result.rule, result.count) for result in results] == [("first", 1), ("week", 1)]
+
+
+def test_last_vix30_is_not_lost_to_a_settlement_that_follows_at_once():
+    closed = ClosedResult(id="closed", as_of=from_ns(SETTLES), root="SPXW", expiry=NEAR, reason="settled")
+
+    assert len(figures([density_result(NEAR), density_result(NEXT), closed], "index")) == 1
 
 
 def test_calibration_keeps_only_the_newest_pits_past_its_limit(monkeypatch):

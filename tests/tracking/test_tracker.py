@@ -135,9 +135,8 @@ def test_missing_settlement_is_reported_once_and_the_last_print_never_stands_in(
 
     assert not tracker.on_time(SETTLES + DAY - 1)
     [closed] = tracker.on_time(SETTLES + DAY)
-    assert (closed.reason, closed.settlement, tracker.finished) == ("unsettled", None, False)
+    assert (closed.reason, closed.settlement) == ("unsettled", None)
     assert not tracker.on_time(SETTLES + 7 * DAY)
-    assert tracker.finished
 
 
 def test_overdue_settlement_gives_the_same_pit_as_if_never_missed():

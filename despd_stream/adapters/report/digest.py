@@ -62,7 +62,7 @@ class Series(Generic[Item]):
 
 
 class Point(NamedTuple):
-    """A good density in brief. `level` is the index where the feed gave it, else the forward."""
+    """A density in brief. `level` is the index if known, else the forward; the rest is NaN if degraded."""
 
     as_of: datetime
     level: float
@@ -95,6 +95,10 @@ class Maturity:
     @property
     def name(self) -> str:
         return f"{self.root} {self.expiry}"
+
+    @property
+    def settlement(self) -> float | None:
+        return self.closed.settlement if self.closed else None
 
     @property
     def breaches(self) -> list[AlertResult]:
@@ -171,17 +175,17 @@ class Digest:
         for warning in density.warnings:
             self._complain(density.status, warning)
         self._keep_if_closing(density)
-        if density.status == "ok":
-            maturity.has_index |= density.underlying is not None
-            low, high = (density.percentiles.get(name, math.nan) for name in ("5", "95"))
-            level = density.underlying or density.forward
-            maturity.points.add(density.as_of, Point(density.as_of, level, density.mean, density.sd, low, high))
+        maturity.has_index |= density.underlying is not None
+        shape = [density.mean, density.sd, *(density.percentiles.get(name, math.nan) for name in ("5", "95"))]
+        if density.status != "ok":
+            shape = [math.nan] * len(shape)
+        maturity.points.add(density.as_of, Point(density.as_of, density.underlying or density.forward, *shape))
 
     def _keep_if_closing(self, density: DensityResult) -> None:
-        """Keep each maturity's last density of a day, for an even sample of days."""
+        """Keep each maturity's last density of a day, a good one if it has any, for an even sample of days."""
         latest = self.closing_densities.setdefault(trade_date(to_ns(density.as_of)), {})
         key = density.root, density.expiry
-        latest[key] = _newer(density, latest.get(key))
+        latest[key] = max(density, latest.get(key, density), key=lambda each: (each.status == "ok", each.as_of))
         if len(self.closing_densities) > _DAYS_WITH_DENSITIES:
             days = sorted(self.closing_densities)
             crowded = min(range(1, len(days) - 1), key=lambda place: days[place + 1] - days[place - 1])
@@ -193,7 +197,7 @@ class Digest:
         self.complaint_examples.setdefault(kind, text)
 
 
-_Timed = TypeVar("_Timed", DensityResult, IndexResult, TermStructureResult)
+_Timed = TypeVar("_Timed", IndexResult, TermStructureResult)
 
 
 def _newer(result: _Timed, held: _Timed | None) -> _Timed:

@@ -6,13 +6,29 @@ from statistics import NormalDist
 import numpy as np
 
 from despd_stream.adapters.report.digest import Digest, spread
-from despd_stream.adapters.report.figures import BLUE, GREY, INK, RED, Figure, axis, band, figure, line, markers, tint
+from despd_stream.adapters.report.figures import (
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    Figure,
+    Trace,
+    axis,
+    band,
+    clock,
+    figure,
+    line,
+    markers,
+    tint,
+)
 from despd_stream.messages.results import DensityResult, PitResult, TermStructureResult
 from despd_stream.tracking.calibration import is_covered
 
 _RIDGES = 10
-_RIDGE_HEIGHT = 1.5
+_RIDGE_HEIGHT = 1.2
+_LONGEST_IN_VIEW = 0.5
 _NODES = 90
+_FEWEST_FOR_HISTOGRAM = 20
 _QQ_POINTS = 600
 _NORMAL = NormalDist()
 
@@ -38,14 +54,16 @@ def _ridges(densities: list[DensityResult]) -> Figure:
         colour = BLUE if density.status == "ok" else RED
         outline_x = [x[nodes[0]], *x[nodes], x[nodes[-1]]]
         outline_y = np.round(_RIDGE_HEIGHT * np.pad(height[nodes], 1) - row, 3)
-        summary = f"forward {density.forward:,.2f}<br>sd {density.sd:,.2f}<br>skewness {density.skewness:.2f}"
+        summary = f"{clock(density.as_of)}<br>forward {density.forward:,.2f}<br>skewness {density.skewness:.2f}"
         percentiles = "".join(f"<br>{escape(name)}%: {level:,.2f}" for name, level in density.percentiles.items())
         style = {"fill": "toself", "fillcolor": tint(colour, 0.16), "text": summary + percentiles, "hoverinfo": "text"}
         traces.append(line(density.root, outline_x, outline_y, colour, 1.3, hoveron="fills", **style))
         ticks = np.array([density.percentiles[name] for name in ("5", "50", "95") if name in density.percentiles])
-        style = {"symbol": "line-ns-open", "color": INK, "size": 8}
-        traces.append(markers("5th, 50th, 95th", ticks, [-row] * len(ticks), style, hoverinfo="x"))
-        reaches += list(x[height > 0.02][[0, -1]])
+        dash = {"symbol": "line-ns-open", "color": INK, "size": 8}
+        traces.append(markers("5th, 50th, 95th", ticks, [-row] * len(ticks), dash, hoverinfo="x"))
+        # Far maturities run off the edges, or they would squeeze the near ones to slivers.
+        if density.years <= max(densities[0].years, _LONGEST_IN_VIEW):
+            reaches += list(x[height > 0.02][[0, -1]])
     labels = [_ridge_label(density) for density in densities]
     return figure(
         traces,
@@ -95,26 +113,22 @@ def pit_chart(pits: list[PitResult]) -> Figure:
         ]
         style = {"color": colour, "size": 7 if count < 200 else 4}
         traces.append(markers(name, (x for x, _ in chosen), (pit.normal for _, pit in chosen), style, text=text))
-    counts, edges = np.histogram([pit.z for pit in pits], bins=10 if count >= 30 else 5, range=(0, 1))
-    right = {"xaxis": "x2", "yaxis": "y2", "showlegend": False}
-    centres = np.round((edges[:-1] + edges[1:]) / 2, 3).tolist()
-    traces.append(
-        {
-            "type": "bar",
-            "name": "PITs",
-            "x": centres,
-            "y": counts.tolist(),
-            "marker": {"color": tint(BLUE, 0.5)},
-            **right,
-        }
-    )
-    traces.append(line("calibrated", [0, 1], [count / len(counts)] * 2, GREY, **right))
+    if count < _FEWEST_FOR_HISTOGRAM:
+        return figure(traces, 360, xaxis=axis("Standard normal quantile"), yaxis=axis("Φ⁻¹(z)"))
     return figure(
-        traces,
+        traces + _histogram(pits),
         440,
         xaxis=axis("Standard normal quantile", domain=[0, 0.56]),
         yaxis=axis("Φ⁻¹(z)"),
-        xaxis2=axis("z", domain=[0.66, 1], anchor="y2", range=[0, 1]),
-        yaxis2=axis("Settlements", anchor="x2"),
+        xaxis2=axis("z", domain=[0.68, 1], anchor="y2", range=[0, 1]),
+        yaxis2=axis("PITs", anchor="x2"),
         bargap=0.05,
     )
+
+
+def _histogram(pits: list[PitResult]) -> list[Trace]:
+    counts, edges = np.histogram([pit.z for pit in pits], bins=10, range=(0, 1))
+    centres = np.round((edges[:-1] + edges[1:]) / 2, 2).tolist()
+    placing: Trace = {"xaxis": "x2", "yaxis": "y2", "showlegend": False}
+    bars = {"type": "bar", "name": "PITs", "x": centres, "y": counts.tolist(), "marker": {"color": tint(BLUE, 0.5)}}
+    return [bars | placing, line("calibrated", [0, 1], [len(pits) / len(counts)] * 2, GREY, **placing)]

@@ -14,9 +14,11 @@ Figure = dict[str, Any]
 INK = "#1c2530"
 GREY = "#8a94a0"
 RED = "#c8372d"
+GREEN = "#2e9e4f"
+AMBER = "#d08a1d"
 BLUE = "#2563a8"
-# Red is kept for breaches.
-PALETTE = (BLUE, "#d08a1d", "#2a8c6e", "#8558a8", "#4aa3c7", "#8c6b4f")
+# Red and green are kept for alerts.
+PALETTE = (BLUE, "#1b9aaa", "#8558a8", AMBER, "#8c6b4f")
 
 _GRID = {"gridcolor": "#e9ecf0", "zeroline": False, "automargin": True, "linecolor": "#c9cfd6"}
 

@@ -1,23 +1,24 @@
 """Charts over time: corridors, moments and vix30."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from html import escape
 from itertools import pairwise
 from typing import NamedTuple
 
 from despd_stream.adapters.report.digest import Digest, Maturity, Point, spread
 from despd_stream.adapters.report.figures import (
+    AMBER,
     BLUE,
-    GREY,
+    GREEN,
     INK,
     PALETTE,
     RED,
     Figure,
     Trace,
     axis,
-    band,
     figure,
     line,
     markers,
@@ -30,7 +31,6 @@ MOST_MATURITIES = 100
 _MOST_UNDERLYINGS = 10
 _POINTS_IN_PAGE = 20_000
 _POINTS_IN_CHART = 1000
-_MARKS_IN_CHART = 500
 
 
 class Stretch(NamedTuple):
@@ -52,23 +52,24 @@ def charted_maturities(digest: Digest) -> list[Maturity]:
 def corridor_charts(digest: Digest) -> dict[str, Figure]:
     colours = {rule: PALETTE[place % len(PALETTE)] for place, rule in enumerate(digest.rules())}
     charts = {}
-    for rule, colour in colours.items():
-        for underlying, maturities in _by_underlying(digest).items():
+    breaches = Counter(alert.rule for maturity in digest.maturities for alert in maturity.breaches)
+    for rule in sorted(colours, key=lambda rule: -breaches[rule]):
+        for underlying, maturities in _overviews(digest).items():
             if stretches := list(_nearest([each for each in maturities if rule in each.anchors], rule)):
                 title = f"{underlying}, nearest expiry, rule {rule}"
-                charts[title] = _corridor_chart(stretches, {rule: colour}, _POINTS_IN_CHART)
+                charts[title] = _corridor_chart(maturities, stretches, {rule: colours[rule]}, _POINTS_IN_CHART)
     for maturity, budget in _budgets(digest):
         if maturity.anchors:
             title = maturity.name + (f" · breaches: {len(maturity.breaches)}" if maturity.breaches else "")
             own = {rule: colour for rule, colour in colours.items() if rule in maturity.anchors}
-            charts[title] = _corridor_chart(list(_nearest([maturity])), own, budget)
+            charts[title] = _corridor_chart([maturity], list(_nearest([maturity])), own, budget)
     return charts
 
 
 def moment_charts(digest: Digest) -> dict[str, Figure]:
     charts = {
         f"{underlying}, nearest expiry": _moment_chart(list(_nearest(maturities)), _POINTS_IN_CHART)
-        for underlying, maturities in _by_underlying(digest).items()
+        for underlying, maturities in _overviews(digest).items()
     }
     return charts | {each.name: _moment_chart(list(_nearest([each])), budget) for each, budget in _budgets(digest)}
 
@@ -89,10 +90,11 @@ def vix_chart(digest: Digest, closes: dict[date, float]) -> Figure:
     return figure(traces, 340, yaxis=axis("Volatility, % a year"), hovermode="x unified")
 
 
-def _by_underlying(digest: Digest) -> dict[str, list[Maturity]]:
+def _overviews(digest: Digest) -> dict[str, list[Maturity]]:
+    """Group by underlying, for charts that follow the nearest expiry from day to day. One day needs none."""
     groups: dict[str, list[Maturity]] = {}
     for maturity in digest.maturities:
-        if maturity.outcomes["ok"]:
+        if maturity.outcomes["ok"] and len(digest.closing_densities) > 1:
             groups.setdefault(maturity.underlying, []).append(maturity)
     return dict(list(groups.items())[:_MOST_UNDERLYINGS])
 
@@ -104,7 +106,7 @@ def _budgets(digest: Digest) -> list[tuple[Maturity, int]]:
 
 def _nearest(maturities: list[Maturity], rule: str | None = None) -> Iterator[Stretch]:
     """Follow each maturity from when the one before it ends (or from its anchor, if later) until it ends itself."""
-    handover: datetime | None = None
+    handover = last_shown = datetime.min.replace(tzinfo=UTC)
     for maturity in maturities:
         points = maturity.points.in_order()
         end = max([points[-1].as_of, *(alert.as_of for alert in maturity.alerts.values())])
@@ -112,40 +114,39 @@ def _nearest(maturities: list[Maturity], rule: str | None = None) -> Iterator[St
         # Daily data has no quote at the settlement itself, which is still where the story ends.
         if maturity.pits and settles - end <= timedelta(days=4):
             end = max(end, settles)
-        start = min(maturity.anchors[rule]) if rule else points[0].as_of
-        start = max(start, handover or start)
-        shown = [point for point in points if point.as_of >= start]
-        if shown and (handover is None or shown[-1].as_of > handover):
+        start = max(min(maturity.anchors[rule]) if rule else points[0].as_of, handover)
+        shown = [point for point in points if point.as_of >= start and point.as_of > last_shown]
+        if shown:
             yield Stretch(maturity, shown, start, end)
-            handover = end
+            handover, last_shown = end, shown[-1].as_of
 
 
-def _corridor_chart(stretches: list[Stretch], colours: dict[str, str], budget: int) -> Figure:
+def _corridor_chart(
+    maturities: list[Maturity], stretches: list[Stretch], colours: dict[str, str], budget: int
+) -> Figure:
     share = max(budget // len(stretches), 2)
-    alerts = [
-        alert
-        for stretch in stretches
-        for alert in stretch.maturity.alerts.values()
-        if alert.rule in colours and stretch.start <= alert.as_of <= stretch.end
+    alerts = [alert for maturity in maturities for alert in maturity.alerts.values() if alert.rule in colours]
+    starts = {(stretch.maturity.root, stretch.maturity.expiry): stretch.start for stretch in stretches}
+    drawn = {alert.id for alert in alerts if (start := starts.get((alert.root, alert.expiry))) and alert.as_of >= start}
+    marks = [
+        ("reentry", GREEN, "", [each for each in alerts if each.event == "reentry" and each.id in drawn]),
+        ("breach", RED, "", [each for each in alerts if each.event == "breach" and each.id in drawn]),
+        (
+            "breach of another expiry's corridor",
+            RED,
+            "-open",
+            [each for each in alerts if each.event == "breach" and each.id not in drawn],
+        ),
     ]
-    settlements = {
-        stretch.end: closed.settlement
-        for stretch in stretches
-        if (closed := stretch.maturity.closed)
-        and closed.settlement
-        and stretch.end >= from_ns(stretch.maturity.settles_ns)
-    }
     levels = {point.as_of: point.level for stretch in stretches for point in spread(stretch.points, share)}
-    levels |= {alert.as_of: alert.level for alert in spread(alerts, _MARKS_IN_CHART)}
+    levels |= {alert.as_of: alert.level for alert in spread(alerts, share * len(stretches))}
     times = sorted(levels)
-    name = "index" if any(stretch.maturity.has_index for stretch in stretches) else "forward"
+    name = "index" if any(maturity.has_index for maturity in maturities) else "forward"
     traces = [_corridor_boxes(stretches, rule, colour, share) for rule, colour in colours.items()]
     traces.append(line(name, times, (levels[time] for time in times), INK))
-    if settlements:
-        style = {"color": "white", "size": 8, "symbol": "diamond", "line": {"color": INK, "width": 1.5}}
-        traces.append(markers("settlement", settlements, settlements.values(), style))
-    traces += _alert_marks(alerts)
-    return figure(traces, 460, yaxis=axis("Level"))
+    traces.append(_settlement_marks(stretches))
+    traces += [_alert_marks(label, colour, fill, spread(chosen, budget // 4)) for label, colour, fill, chosen in marks]
+    return figure([trace for trace in traces if trace["x"]], 460, yaxis=axis("Level"))
 
 
 def _corridor_boxes(stretches: list[Stretch], rule: str, colour: str, most: int) -> Trace:
@@ -167,38 +168,37 @@ def _corridor_boxes(stretches: list[Stretch], rule: str, colour: str, most: int)
     )
 
 
-def _alert_marks(alerts: list[AlertResult]) -> list[Trace]:
-    traces = []
-    for event, colour, size in (("reentry", GREY, 8), ("breach", RED, 12)):
-        if chosen := spread([alert for alert in alerts if alert.event == event], _MARKS_IN_CHART):
-            arrows = [
-                "triangle-up" if (each.side == "upper") == (event == "breach") else "triangle-down" for each in chosen
-            ]
-            text = [
-                escape(f"{each.root} {each.expiry}, {each.rule}: {each.side} bound {each.bound:,.2f}")
-                for each in chosen
-            ]
-            style = {"color": colour, "size": size, "symbol": arrows, "line": {"color": "white", "width": 1}}
-            traces.append(
-                markers(event, (each.as_of for each in chosen), (each.level for each in chosen), style, text=text)
-            )
-    return traces
+def _settlement_marks(stretches: list[Stretch]) -> Trace:
+    prices = {
+        end: maturity.settlement
+        for maturity, _, _, end in stretches
+        if maturity.settlement and end >= from_ns(maturity.settles_ns)
+    }
+    style = {"color": "white", "size": 8, "symbol": "diamond", "line": {"color": INK, "width": 1.5}}
+    return markers("settlement", prices, prices.values(), style)
+
+
+def _alert_marks(name: str, colour: str, fill: str, alerts: list[AlertResult]) -> Trace:
+    rising = [(alert.side == "upper") == (alert.event == "breach") for alert in alerts]
+    style = {"color": colour, "size": 12, "symbol": [f"triangle-{'up' if up else 'down'}{fill}" for up in rising]}
+    text = [escape(f"{each.root} {each.expiry}, {each.rule}: {each.side} bound {each.bound:,.2f}") for each in alerts]
+    return markers(name, (alert.as_of for alert in alerts), (alert.level for alert in alerts), style, text=text)
 
 
 def _moment_chart(stretches: list[Stretch], budget: int) -> Figure:
     share = max(budget // len(stretches), 2)
     points = [point for stretch in stretches for point in spread(stretch.points, share)]
     times, levels, means, sds, lows, highs = map(list, zip(*points, strict=True))
-    traces = band("5th to 95th percentile", times, lows, highs, BLUE)
-    traces.append(line("mean", times, means, BLUE))
+    # Unshaded, because Plotly would shade across the gaps that degraded fits leave.
+    traces = [line("5th and 95th percentile", [*times, times[-1], *times], [*lows, math.nan, *highs], BLUE, 0.8)]
+    traces.append(line("mean", times, means, BLUE, 2.2))
     if any(stretch.maturity.has_index for stretch in stretches):
         traces.append(line("index", times, levels, INK, 1, dash="dot"))
-    traces.append(line("standard deviation", times, sds, PALETTE[1], 1.8, yaxis="y2"))
+    traces.append(line("standard deviation", times, sds, AMBER, 1.8, yaxis="y2"))
     return figure(
         traces,
         500,
         xaxis=axis(anchor="y2"),
         yaxis=axis("Level", domain=[0.4, 1]),
         yaxis2=axis("Standard deviation", domain=[0, 0.33], rangemode="tozero"),
-        hovermode="x unified",
     )

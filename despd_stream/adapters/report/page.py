@@ -15,7 +15,7 @@ from despd_stream.adapters.report.digest import Digest
 from despd_stream.adapters.report.reading import ReportError, ResultsFile
 from despd_stream.adapters.report.sections import Section, Table, build_sections, headline, period
 
-_NUMBER = re.compile(r"–|[\d,.]+(%|e-\d+)?")
+_NUMBER = re.compile(r"–|\(?[\d,.]+(%|e-\d+)?\)?")
 
 
 def write_report(results: Path, out: Path, vix_closes: dict[date, float]) -> list[str]:

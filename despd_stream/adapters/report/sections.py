@@ -10,9 +10,11 @@ import numpy as np
 from despd_stream.adapters.report import distributions, history
 from despd_stream.adapters.report.digest import Digest, Maturity
 from despd_stream.adapters.report.figures import Figure, clock
+from despd_stream.messages.results import CalibrationResult
 from despd_stream.tracking.calibration import calibrate
 
 _MOST_ROWS = 500
+_OPEN_ROWS = 12
 _MOST_COMPLAINTS = 12
 
 
@@ -54,14 +56,14 @@ def headline(digest: Digest) -> dict[str, str]:
         "good densities": f"{outcomes['ok']:,}",
         "degraded or no fit": f"{outcomes.total() - outcomes['ok']:,}",
         "breaches": f"{sum(len(maturity.breaches) for maturity in digest.maturities):,}",
-        "settled": f"{sum(bool(each.closed and each.closed.settlement) for each in digest.maturities):,}",
+        "settled": f"{sum(bool(each.settlement) for each in digest.maturities):,}",
     }
     return figures | ({"last vix30": f"{digest.vix.in_order()[-1].value:.2f}"} if digest.vix_by_day else {})
 
 
 def period(digest: Digest) -> str:
     times = [point.as_of for maturity in digest.maturities for point in maturity.points.in_order()]
-    return f"{clock(min(times))[:16]} to {clock(max(times))[:16]}, New York time" if times else "no good densities"
+    return f"{clock(min(times))[:16]} to {clock(max(times))[:16]}, New York time" if times else "no densities"
 
 
 def _corridors(digest: Digest) -> Section:
@@ -83,7 +85,7 @@ def _corridors(digest: Digest) -> Section:
         for each in alerts[-_MOST_ROWS:]
     ]
     header = "Time", "Maturity", "Rule", "Event", "Side", "Level", "Bound"
-    table = Table(_counted("Alerts", len(rows), len(alerts)), header, rows, folded=len(rows) > 12)
+    table = Table(_counted("Alerts", len(rows), len(alerts)), header, rows, folded=len(rows) > _OPEN_ROWS)
     if not charts:
         return Section(title, "No corridor: the file holds no anchored density.", tables=[table])
     text = (
@@ -108,7 +110,7 @@ def _moments(digest: Digest) -> Section:
 def _densities(digest: Digest) -> Section:
     charts = distributions.density_charts(digest)
     text = (
-        "The day's last densities, for up to ten maturities, each scaled to its own peak. "
+        "The day's last good densities, for up to ten maturities, each scaled to its own peak. "
         "Ticks mark the 5th, 50th and 95th percentiles."
         if charts
         else "The file holds no density."
@@ -117,26 +119,23 @@ def _densities(digest: Digest) -> Section:
 
 
 def _term_structure(digest: Digest) -> Section:
-    charts = {
-        f"{underlying}, {clock(structure.as_of)}": distributions.term_structure_chart(structure)
-        for underlying, structure in digest.term_structures.items()
-        if structure.horizons
-    }
-    text = (
-        "The latest percentiles at constant horizons, interpolated between maturities."
-        if charts
-        else "No constant horizon lies between two good densities of the same time."
-    )
+    title = "Term structure"
+    if not digest.term_structures:
+        return Section(title, "None: it needs good densities of two maturities at the same time.")
+    latest = {f"{name}, {clock(each.as_of)}": each for name, each in digest.term_structures.items() if each.horizons}
+    charts = {name: distributions.term_structure_chart(each) for name, each in latest.items() if len(each.horizons) > 1}
+    tables = [_horizon_table(name, structure.horizons) for name, structure in latest.items()]
     flagged = digest.arbitrage.in_order()
     rows = [(clock(each.as_of), warning) for each in flagged for warning in each.warnings if "arbitrage" in warning]
-    table = Table("Calendar arbitrage", ("Time", "Finding"), rows[-_MOST_ROWS:], folded=True)
-    if digest.term_structures:
-        text += (
-            f" Calendar arbitrage was last flagged at {clock(flagged[-1].as_of)}."
-            if flagged
-            else " No calendar arbitrage was flagged."
-        )
-    return Section("Term structure", text, charts, [table])
+    tables.append(Table("Calendar arbitrage", ("Time", "Finding"), rows[-_MOST_ROWS:], folded=len(rows) > _OPEN_ROWS))
+    text = "The latest percentiles at constant horizons, interpolated between maturities. "
+    return Section(title, text + ("" if flagged else "No calendar arbitrage was flagged."), charts, tables)
+
+
+def _horizon_table(title: str, horizons: dict[str, dict[str, float]]) -> Table:
+    names = list(next(iter(horizons.values())))
+    rows = [[f"{days} days", *(_shown(row.get(name), ",.2f") for name in names)] for days, row in horizons.items()]
+    return Table(f"Percentiles: {title}", ["Horizon", *(f"{name}%" for name in names)], rows)
 
 
 def _calibration(digest: Digest) -> Section:
@@ -152,9 +151,9 @@ def _calibration(digest: Digest) -> Section:
             _shown(each.coverage, ".0%"),
             _shown(each.expected_coverage, ".0%"),
             _shown(each.ks_statistic, ".3f"),
-            _shown(each.ks_p_value, ".2g"),
+            _p_value(each.ks_p_value, each),
             _shown(each.berkowitz_statistic, ".2f"),
-            _shown(each.berkowitz_p_value, ".2g"),
+            _p_value(each.berkowitz_p_value, each),
         )
         for each in results
     ]
@@ -165,8 +164,14 @@ def _calibration(digest: Digest) -> Section:
         "narrow. Risk premia bend the dots even in a sound market."
     )
     charts = {f"Rule {rule}": distributions.pit_chart(pits) for rule, pits in by_rule.items()}
-    warnings = [f"{each.rule}: {warning}" for each in results for warning in each.warnings]
-    return Section(title, text, charts, [Table("Tests", header, rows)], warnings)
+    warnings = [f"Rule {each.rule}: {'; '.join(each.warnings)}." for each in results if each.warnings]
+    return Section(
+        title, text, charts, [Table("Tests (a p-value in brackets cannot be relied on)", header, rows)], warnings
+    )
+
+
+def _p_value(value: float | None, calibration: CalibrationResult) -> str:
+    return f"({value:.2g})" if value is not None and calibration.warnings else _shown(value, ".2g")
 
 
 def _vix(digest: Digest, closes: dict[date, float]) -> Section:
@@ -181,7 +186,7 @@ def _vix(digest: Digest, closes: dict[date, float]) -> Section:
             f"{np.abs(errors).max():.2f} away (days compared: {errors.size}). Earlier quotes widen the gap."
         )
     warnings = ["The VIX closes cover none of these days."] if closes and not errors.size else []
-    return Section(title, text, {title: history.vix_chart(digest, closes)}, warnings=warnings)
+    return Section(title, text, {"30-day volatility": history.vix_chart(digest, closes)}, warnings=warnings)
 
 
 def _health(digest: Digest) -> Section:
@@ -192,18 +197,17 @@ def _health(digest: Digest) -> Section:
         for kind, count in digest.complaints.most_common(_MOST_COMPLAINTS)
     ]
     tables = [
-        Table(_counted("Maturities", len(rows), len(digest.maturities)), header, rows, folded=len(rows) > 12),
+        Table(_counted("Maturities", len(rows), len(digest.maturities)), header, rows, folded=len(rows) > _OPEN_ROWS),
         Table("Commonest warnings", ("Outcome", "Example", "Times"), complaints),
     ]
-    return Section("Fits", "Degraded fits anchor nothing, and are left out of the charts over time.", tables=tables)
+    return Section(
+        "Fits", "Degraded fits anchor nothing, and leave gaps in the mean and standard deviation.", tables=tables
+    )
 
 
 def _maturity_row(maturity: Maturity) -> list[str]:
     counts = [*(maturity.outcomes[outcome] for outcome in ("ok", "degraded", "no fit")), len(maturity.breaches)]
-    closed = maturity.closed
-    settlement = (
-        "never came" if closed and not closed.settlement else _shown(closed.settlement if closed else None, ",.2f")
-    )
+    settlement = "never came" if maturity.closed and not maturity.settlement else _shown(maturity.settlement, ",.2f")
     earliest = min(maturity.pits.values(), key=lambda pit: pit.anchor_as_of, default=None)
     return [
         maturity.name,

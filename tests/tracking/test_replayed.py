@@ -1,0 +1,77 @@
+"""Tracking as a user meets it, through `despd replay`."""
+
+import csv
+import json
+import subprocess
+import sys
+
+import pytest
+
+from despd_stream.adapters.synthetic import write_stream
+from despd_stream.simulation.scenario import Scenario
+
+JAN_FEB = "spxw_2018_jan_feb_daily.csv"
+JAN_FEB_BREACHES = [("2018-01-11", "upper"), ("2018-02-05", "lower"), ("2018-02-08", "lower")]
+
+
+@pytest.fixture
+def replay(tmp_path):
+    def run(*arguments):
+        out = tmp_path / "results.jsonl"
+        subprocess.run([sys.executable, "-m", "despd_stream", "replay", *map(str, arguments), "--out", out], check=True)
+        return [json.loads(line) for line in out.read_text().splitlines()]
+
+    return run
+
+
+def lasting(results):
+    return [result for result in results if result["type"] == "alert" or result.get("final")]
+
+
+def first_breaches(results):
+    alerts = [result for result in results if result["type"] == "alert" and result["rule"] == "first"]
+    return [(alert["as_of"][:10], alert["side"]) for alert in alerts if alert["event"] == "breach"]
+
+
+def first_pits(results):
+    return {pit["expiry"]: pit["z"] for pit in results if pit.get("final") and pit["rule"] == "first"}
+
+
+def test_alerts_and_final_pits_are_identical_for_any_workers_and_speed(replay, tmp_path):
+    stream = tmp_path / "synthetic.jsonl"
+    write_stream(Scenario(maturities=3, steps=30), stream)
+
+    expected = lasting(replay(stream, "--workers", 1))
+
+    assert {result.get("event", "pit") for result in expected} == {"breach", "reentry", "pit"}
+    assert lasting(replay(stream, "--workers", 2, "--speed", 20_000)) == expected
+
+
+def test_january_and_february_2018_breach_on_three_days_and_match_the_reference_pits(replay, real_data):
+    results = replay(real_data / JAN_FEB, "--settlements", real_data / "sp500_closes.csv")
+
+    assert first_breaches(results) == JAN_FEB_BREACHES
+    assert first_pits(results) == pytest.approx({"2018-01-31": 0.998, "2018-02-28": 0.10}, abs=0.015)
+
+
+def test_bad_closes_in_a_daily_file_neither_raise_a_breach_nor_hide_one(replay, real_data, tmp_path):
+    bad_closes = {"01/04/2018": "272.4", "01/09/2018": "2900", "02/05/2018": "26489.8"}
+    with (real_data / JAN_FEB).open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    with (tmp_path / JAN_FEB).open("w", newline="") as file:
+        writer = csv.DictWriter(file, rows[0])
+        writer.writeheader()
+        writer.writerows(
+            row | {"underlying_last": bad_closes.get(row["quotedate"], row["underlying_last"])} for row in rows
+        )
+
+    assert first_breaches(replay(tmp_path / JAN_FEB)) == JAN_FEB_BREACHES
+
+
+def test_real_day_matches_the_reference_pits_and_ends_at_the_vix_close(replay, real_data):
+    results = replay(real_data / "spxw_2018-01-05_1min.csv.gz", "--settlements", real_data / "sp500_closes.csv")
+
+    expected = {"2018-01-05": 0.90, "2018-02-02": 0.69, "2018-02-09": 0.056}
+    assert first_pits(results) == pytest.approx(expected, abs=0.015)
+    assert [result for result in results if result["type"] == "index"][-1]["value"] == pytest.approx(9.22, abs=0.05)
+    assert not any(result.get("calendar_arbitrage") for result in results)
