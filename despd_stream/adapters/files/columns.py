@@ -18,11 +18,10 @@ _KNOWN_NAMES = frozenset(
 )
 _UNIT = re.compile(r"\((?:\$|usd|points|pts)\)")
 _SIDE_BY_SIDE = ("call_bid", "call_ask", "put_bid", "put_ask")
+_SIDE_SYMBOLS = ("call_symbol", "put_symbol")
 # `symbol`, `underlying`, `type` and others mean different things to different vendors: the cells decide.
 _CONTENT: Mapping[str, Callable[[str], bool]] = {
     "symbol": is_symbol,
-    "call_symbol": is_symbol,
-    "put_symbol": is_symbol,
     "root": lambda cell: not is_symbol(cell),
     "index": is_ticker,
     "right": lambda cell: cell.lower() in RIGHTS,
@@ -68,7 +67,7 @@ def find_columns(table: Table, chosen: Mapping[str, str]) -> Columns:
             positions[ours] = found
     if "bid2" in names and "ask2" in names and not {"bid", "ask"} & chosen.keys():
         _assign_sides(table, names, positions)
-    _drop_rivals(positions, chosen)
+    _drop_rivals(table, positions, chosen)
     _check_complete(table, positions)
     return Columns(layout, positions)
 
@@ -121,15 +120,16 @@ def _assign_sides(table: Table, names: list[str], positions: dict[str, int]) -> 
         positions.setdefault(f"{right}_{price}", names.index(f"{price}2"))
 
 
-def _drop_rivals(positions: dict[str, int], chosen: Mapping[str, str]) -> None:
+def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, str]) -> None:
     """Keep one source for each fact, so that a column that is not needed cannot spoil a row."""
     rivals: list[str] = []
     if "bid" not in chosen and all(name in positions for name in _SIDE_BY_SIDE):
         rivals += ["bid", "ask", "right", "is_call", "symbol"]
     else:
-        rivals += [*_SIDE_BY_SIDE, "call_symbol", "put_symbol"]
-    if not {"call_symbol", "put_symbol"} <= positions.keys():
-        rivals += ["call_symbol", "put_symbol"]
+        rivals += _SIDE_BY_SIDE + _SIDE_SYMBOLS
+    symbols = [table.sample[positions[name]] for name in _SIDE_SYMBOLS if name in positions]
+    if len(symbols) < 2 or not _holds("symbol", symbols[0] + symbols[1]):
+        rivals += _SIDE_SYMBOLS
     if "underlying" in positions or not {"underlying_bid", "underlying_ask"} <= positions.keys():
         rivals += ["underlying_bid", "underlying_ask"]
     if "downloaded" in chosen:
@@ -142,7 +142,7 @@ def _drop_rivals(positions: dict[str, int], chosen: Mapping[str, str]) -> None:
 
 def _check_complete(table: Table, positions: Mapping[str, int]) -> None:
     if "call_bid" in positions:
-        needed = [] if {"call_symbol", "put_symbol"} <= positions.keys() else ["strike"]
+        needed = [] if "call_symbol" in positions else ["strike"]
     else:
         needed = ["bid", "ask"] if "symbol" in positions else ["strike", "right", "bid", "ask"]
     needed = [name for name in needed if name != "right" or "is_call" not in positions]
@@ -150,7 +150,7 @@ def _check_complete(table: Table, positions: Mapping[str, int]) -> None:
     if not missing:
         return
     flags = " ".join(f"--column {name}=NAME" for name in missing)
-    if len(missing) == len(needed):
+    if len(missing) == len(needed) > 1:
         raise WrongKindError(f"{table.name}: is not a table of option quotes, or needs {flags}; {_listing(table)}")
     if not any(table.sample):
         raise FileError(f"{table.name}: has a header but no rows that fit it")
