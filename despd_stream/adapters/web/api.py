@@ -13,12 +13,13 @@ from starlette.routing import Route
 
 from despd_stream.adapters.web import queries
 from despd_stream.adapters.web.status import MaturityStatus, StatusJudge
-from despd_stream.adapters.web.streams import KEEP_ALIVE, Streams, event
-from despd_stream.adapters.web.view import View, ViewUnavailableError
+from despd_stream.adapters.web.streams import Streams, event
+from despd_stream.adapters.web.view import View
 from despd_stream.estimator.density import Density
 from despd_stream.messages.results import DensityResult
 
 _CURSOR = re.compile(r"[0-9]{1,18}-[0-9]{1,18}")
+_KEEP_ALIVE = b": keep-alive\n\n"
 
 
 def json_response(content: object, status_code: int = 200, headers: dict[str, str] | None = None) -> Response:
@@ -66,6 +67,7 @@ class Api:
         return json_response([alert for alert in alerts if query.accepts(alert)][: query.limit])
 
     async def figures(self, request: Request) -> Response:
+        queries.parse(queries.Query, request)
         return json_response(await self.view.figures())
 
     async def events(self, request: Request) -> Response:
@@ -78,16 +80,12 @@ class Api:
     async def _events(self, query: queries.EventsQuery, cursor: str) -> AsyncIterator[bytes]:
         # An id with no data tells the client where to resume, even if it is cut off before its first event.
         yield f"id: {cursor}\n\n".encode()
-        try:
-            while True:
-                updates = await self.view.updates(cursor)
-                if not updates:
-                    yield KEEP_ALIVE
-                for cursor, result in updates:
-                    is_wanted = result.type in query.type and query.accepts(result)
-                    yield event(to_json(result), name=result.type, cursor=cursor) if is_wanted else b""
-        except ViewUnavailableError as error:
-            yield event(to_json({"error": str(error)}), name="unavailable")
+        while True:
+            updates = await self.view.updates(cursor)
+            cursor = updates[-1].cursor if updates else cursor
+            wanted = [event(result, result.type, place) for place, result in updates if query.accepts(result)]
+            for chunk in wanted or [_KEEP_ALIVE]:
+                yield chunk
 
     async def _newest(self, query: queries.MaturityQuery) -> tuple[MaturityStatus, DensityResult]:
         name = f"{query.root} {query.expiry}"

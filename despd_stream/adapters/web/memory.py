@@ -40,7 +40,7 @@ class _Maturity:
     anchors: dict[str, AnchorResult] = field(default_factory=dict)
 
     def add_density(self, density: DensityResult) -> None:
-        self.density = density
+        self.density, self.no_fit = density, None
         point = Point.of(density)
         if self.history and self.history[-1].interval == point.interval:
             self.history.pop()

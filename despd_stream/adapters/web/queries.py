@@ -15,11 +15,11 @@ _RESULT_TYPES = sorted(model.model_fields["type"].default for model in get_args(
 _Root = Annotated[str, StringConstraints(to_upper=True)]
 
 
-class _Query(BaseModel):
+class Query(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-class MaturityQuery(_Query):
+class MaturityQuery(Query):
     root: _Root
     expiry: date
 
@@ -37,7 +37,7 @@ class ProbabilityQuery(MaturityQuery):
         return self
 
 
-class MaturityFilter(_Query):
+class MaturityFilter(Query):
     root: _Root | None = None
     expiry: date | None = None
 
@@ -60,11 +60,14 @@ class EventsQuery(MaturityFilter):
             raise ValueError(f"choose from {', '.join(_RESULT_TYPES)}")
         return types
 
+    def accepts(self, item: object) -> bool:
+        return getattr(item, "type", None) in self.type and super().accepts(item)
 
-Query = TypeVar("Query", bound=_Query)
+
+_Query = TypeVar("_Query", bound=Query)
 
 
-def parse(model: type[Query], request: Request) -> Query:
+def parse(model: type[_Query], request: Request) -> _Query:
     """Read a request's path and query parameters, or answer 400 with the cause."""
     parameters: dict[str, Any] = {name: ",".join(request.query_params.getlist(name)) for name in request.query_params}
     try:

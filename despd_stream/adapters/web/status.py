@@ -45,7 +45,7 @@ class StatusJudge:
             expiry=maturity.expiry,
             underlying=self.products.get(maturity.root).underlying,
             state=self._state(maturity, clock),
-            reason=_no_fit_reason(maturity),
+            reason=maturity.no_fit.reason if maturity.no_fit else None,
             as_of=as_of,
             days=max(365 * self.products.years(maturity.root, maturity.expiry, to_ns(as_of)), 0.0),
             latest=maturity.latest,
@@ -61,7 +61,7 @@ class StatusJudge:
         silence = max(clock - _as_of(maturity), datetime.now(UTC) - maturity.updated_at)
         if silence.total_seconds() > self.stale_seconds:
             return "stale"
-        if maturity.latest is None or _no_fit_reason(maturity) is not None:
+        if maturity.latest is None or maturity.no_fit:
             return "no_fit"
         return "ok" if maturity.latest.status == "ok" else "degraded"
 
@@ -69,9 +69,3 @@ class StatusJudge:
 def _as_of(maturity: MaturityState) -> datetime:
     results = (maturity.latest, maturity.no_fit, maturity.closed)
     return max((result.as_of for result in results if result), default=datetime.fromtimestamp(0, UTC))
-
-
-def _no_fit_reason(maturity: MaturityState) -> str | None:
-    if maturity.no_fit and not (maturity.latest and maturity.latest.as_of >= maturity.no_fit.as_of):
-        return maturity.no_fit.reason
-    return None

@@ -2,17 +2,17 @@
 
 from collections.abc import AsyncIterator
 
+from pydantic_core import to_json
 from starlette.exceptions import HTTPException
 from starlette.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
-KEEP_ALIVE = b": keep-alive\n\n"
+from despd_stream.adapters.web.view import ViewUnavailableError
 
 
-def event(data: bytes, *, name: str = "message", cursor: str | None = None) -> bytes:
-    """`data` is JSON on one line."""
+def event(data: object, name: str = "message", cursor: str | None = None) -> bytes:
     head = f"event: {name}\n" + (f"id: {cursor}\n" if cursor else "")
-    return head.encode() + b"data: " + data + b"\n\n"
+    return head.encode() + b"data: " + to_json(data) + b"\n\n"
 
 
 class Streams:
@@ -24,7 +24,7 @@ class Streams:
         self.closing = False
 
     def respond(self, chunks: AsyncIterator[bytes]) -> StreamingResponse:
-        """`chunks` must yield about once a second, if only an empty chunk, for the stream to end promptly."""
+        """`chunks` must yield about once a second, for the stream to end promptly."""
         if self.open >= self.limit:
             raise HTTPException(503, f"{self.limit} streams are open already; the setting web.max_streams allows more")
         return _EventStream(self, chunks)
@@ -38,11 +38,13 @@ class _EventStream(StreamingResponse):
         self._streams = streams
 
     async def _until_closing(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-        async for chunk in chunks:
-            if self._streams.closing:
-                return
-            if chunk:
+        try:
+            async for chunk in chunks:
+                if self._streams.closing:
+                    return
                 yield chunk
+        except ViewUnavailableError as error:
+            yield event({"error": str(error)}, "unavailable")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._streams.open += 1

@@ -51,7 +51,7 @@ class Point(BaseModel, frozen=True):
 
 
 class MaturityState(BaseModel, frozen=True):
-    """The newest result of each kind for one maturity, and when the last of them was stored, by the wall clock."""
+    """One maturity's newest results. A later density clears `no_fit`; `updated_at` is by the wall clock."""
 
     root: str
     expiry: date

@@ -1,12 +1,18 @@
 """The dashboard in headless Chromium."""
 
 import asyncio
+import json
+from contextlib import asynccontextmanager, suppress
 
 import httpx
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from scripts.servers import require
+from despd_stream.messages.encoding import events
+from despd_stream.simulation.scenario import Scenario
+from despd_stream.simulation.stream import simulate
+from scripts.deployment import DESPD, until
+from scripts.servers import HOST, free_port, require
 from tests.adapters.web import samples
 from tests.adapters.web.samples import FAR, anchor, breach, density
 
@@ -44,13 +50,10 @@ async def expect_trace(page, chart, name, axis, values):
         const trace = document.getElementById(chart).data?.find((trace) => trace.name === name);
         return String(trace?.[axis]) === String(values);
     }"""
-    await expect(page.locator(f"#{chart} svg").first).to_be_visible()
-    async with asyncio.timeout(120):
-        while not await page.evaluate(is_drawn, [chart, name, axis, values]):  # noqa: ASYNC110
-            await asyncio.sleep(0.05)
+    await until(lambda: page.evaluate(is_drawn, [chart, name, axis, values]), f"{name} at {values} in {chart}")
 
 
-async def test_page_follows_densities_switches_maturity_shows_the_alert_and_survives_a_restart(view, serve, page):
+async def test_charts_draw_what_was_published_and_lose_nothing_over_a_disconnection(view, serve, page):
     async with serve() as url:
         await page.goto(url)
         await expect(page.locator("#title")).to_have_text("Waiting for the first density")
@@ -103,3 +106,56 @@ async def test_each_doubtful_state_is_named_on_a_phone_and_text_from_the_feed_st
         view.is_down = False
         await page.goto(f"{url}/#SPX:2025-06-20")
         await expect(state).to_have_text("Not live")
+
+
+@asynccontextmanager
+async def service_on(port, deployment):
+    process = await asyncio.create_subprocess_exec(*DESPD, "serve", "--port", str(port), env=deployment.environment)
+    try:
+        async with httpx.AsyncClient(trust_env=False) as client:
+
+            async def is_ready():
+                with suppress(httpx.TransportError):
+                    return (await client.get(f"http://{HOST}:{port}/readyz")).is_success
+
+            await until(is_ready, "the service")
+        yield
+    finally:
+        process.terminate()
+        await process.wait()
+
+
+async def test_page_on_one_of_two_instances_updates_switches_maturity_alerts_and_reconnects(deployment, page):
+    async def send(steps):
+        ticks = [event for step in steps for event in events(step.ticks)]
+        await deployment.send((f"{event['root']}:{event['expiry']}", json.dumps(event).encode()) for event in ticks)
+
+    # Half an hour apart: the index breaches the same-day corridor in the second part, and settles in the third.
+    steps = list(simulate(Scenario(steps=13)))
+    port, as_of = free_port(), page.locator("#as-of")
+    other = deployment.serve()
+    async with service_on(port, deployment):
+        await other.ready()
+        await send(steps[:1])
+        await page.goto(f"http://{HOST}:{port}/#SPXW:2025-05-02")
+        await expect(page.locator("#maturities button")).to_have_count(5)
+        await expect(as_of).to_have_text("as of 09:30:00")
+        opening_curve = await page.locator("#density .js-line").last.get_attribute("d")
+
+        await send(steps[1:13])
+        await expect(as_of).to_have_text("as of 15:30:00")
+        await expect(page.locator("#density .js-line").last).not_to_have_attribute("d", opening_curve)
+        await expect(page.locator("#alerts")).to_contain_text("Breach SPXW 2025-05-02")
+
+        await page.get_by_role("button", name="SPX 2025-07-18").click()
+        await expect(page.locator("#title")).to_have_text("SPX 2025-07-18")
+        await expect(page.locator("#vix")).to_contain_text("vix30")
+        await page.get_by_role("button", name="SPXW 2025-05-02").click()
+        await expect(page.locator("#statistics")).to_contain_text("Corridor breached")
+
+    await expect(page.locator("#connection")).to_have_text("Disconnected")
+    await send(steps[13:])
+    async with service_on(port, deployment):
+        await expect(page.locator("#connection")).to_have_text("Connected")
+        await expect(page.locator("#state")).to_have_text("Settled")
+        await expect(page.locator("#calibration-rule")).to_have_text("session, 1 settled")

@@ -5,6 +5,7 @@ import httpx
 import pytest
 
 from despd_stream.errors import DespdError
+from scripts.deployment import until
 from tests.adapters.web.samples import density
 
 
@@ -18,16 +19,14 @@ async def test_port_in_use_is_named(serve):
 async def test_streams_past_the_limit_are_refused_until_one_closes(serve):
     async with serve(max_streams=1) as url, httpx.AsyncClient(base_url=url, timeout=60, trust_env=False) as client:
 
-        async def stream_status():
+        async def is_stream_accepted():
             async with client.stream("GET", "/api/v1/events") as response:
-                return response.status_code
+                return response.is_success
 
         async with client.stream("GET", "/dashboard/frames"):
-            assert await stream_status() == 503
+            assert not await is_stream_accepted()
             assert (await client.get("/api/v1/alerts")).status_code == 200
-        async with asyncio.timeout(60):
-            while await stream_status() != 200:  # noqa: ASYNC110
-                await asyncio.sleep(0.05)
+        await until(is_stream_accepted, "room for a stream")
 
 
 async def test_client_that_stops_reading_holds_up_neither_others_nor_the_shutdown(view, serve):

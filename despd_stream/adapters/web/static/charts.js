@@ -2,7 +2,7 @@
 
 import { show } from "./dom.js";
 import { dateTime, maturityName } from "./format.js";
-import { area, colour, dots, line, plot, vertical } from "./plot.js";
+import { area, colour, dots, line, plot, rug, vertical } from "./plot.js";
 
 const LEVEL_AXIS = { tickformat: ",~f", hoverformat: ",.2f" };
 const DASHED = { dash: "4px,3px", width: 1.2 };
@@ -16,7 +16,7 @@ export function drawCharts(model) {
   drawDensity(model, uirevision);
   drawFan(model, uirevision);
   drawTermStructure(model);
-  drawPits(model.pits[model.rule] ?? []);
+  drawPits(model.pitsByRule[model.rule] ?? []);
 }
 
 function drawDensity({ density, anchor, level }, uirevision) {
@@ -55,6 +55,7 @@ function steadyRange(values) {
 function fan(x, percentiles) {
   const keys = Object.keys(percentiles.at(-1)).sort((a, b) => a - b);
   const series = (key) => percentiles.map((levels) => levels[key]);
+  if (x.length === 1) return keys.map((key) => dots(`${Number(key)}%`, x, series(key), "live", 7));
   const lowerKeys = keys.slice(0, Math.floor(keys.length / 2));
   return [
     ...lowerKeys.flatMap((key, index) => area(x, series(key), series(keys.at(-1 - index)), "live", 0.1 + 0.04 * index)),
@@ -62,15 +63,14 @@ function fan(x, percentiles) {
   ];
 }
 
-function drawFan({ history, anchor, corridorAlerts, status }, uirevision) {
+function drawFan({ history, anchor, ruleAlerts, status }, uirevision) {
   if (!history.length) return plot("fan", [], {});
   const times = history.map((point) => point.time);
   const levels = history.map((point) => point.underlying ?? point.forward);
-  const doubtful = history.filter((point) => point.status !== "ok");
   const start = (instant) => (dateTime(instant) > times[0] ? dateTime(instant) : times[0]);
   const bound = (value) => line("Corridor", [start(anchor.as_of), times.at(-1)], [value, value], "corridor", DASHED);
   const marks = (name, event, tone) => {
-    const alerts = corridorAlerts.filter((alert) => alert.event === event && dateTime(alert.as_of) >= times[0]);
+    const alerts = ruleAlerts.filter((alert) => alert.event === event && dateTime(alert.as_of) >= times[0]);
     return dots(name, alerts.map((alert) => dateTime(alert.as_of)), alerts.map((alert) => alert.level), tone, 10);
   };
   const traces = [
@@ -78,18 +78,22 @@ function drawFan({ history, anchor, corridorAlerts, status }, uirevision) {
     ...(anchor ? [bound(anchor.lower), bound(anchor.upper)] : []),
     line("Level", times, levels, "text"),
     dots("Level", times.slice(-1), levels.slice(-1), "text", 6),
-    dots("Degraded fit", doubtful.map((point) => point.time), doubtful.map((point) => point.forward), "corridor", 5),
+    rug(history.filter((point) => point.status !== "ok").map((point) => point.time), "corridor"),
     marks("Breach", "breach", "bad"),
     marks("Reentry", "reentry", "good"),
-    ...(status?.settlement == null ? [] : [dots("Settlement", [dateTime(status.as_of)], [status.settlement], "text", 10)]),
+    ...(status.settlement == null ? [] : [dots("Settlement", [dateTime(status.as_of)], [status.settlement], "text", 10)]),
   ];
   plot("fan", traces, { uirevision, xaxis: { type: "date" }, yaxis: LEVEL_AXIS });
   const keys = Object.keys(history.at(-1).percentiles).map(Number);
   show("fan-percentiles", `${Math.min(...keys)}–${Math.max(...keys)}%`);
 }
 
-function drawTermStructure({ maturities, status, termStructure }) {
-  const sound = maturities.filter(({ state, underlying }) => state === "ok" && underlying === status?.underlying);
+function drawTermStructure({ maturities, underlying, termStructure }) {
+  const inState = (state) => maturities.filter((item) => item.state === state && item.underlying === underlying);
+  // When the whole feed has stopped, the last picture stays, dimmed.
+  const isStale = !inState("ok").length;
+  const sound = isStale ? inState("stale").filter(({ latest }) => latest?.status === "ok") : inState("ok");
+  document.getElementById("term").classList.toggle("dimmed", isStale);
   if (!sound.length) return plot("term", [], {});
   const points = Object.entries(termStructure?.horizons ?? {}).flatMap(([days, percentiles]) =>
     Object.values(percentiles).map((level) => [Number(days), level]),
@@ -112,7 +116,7 @@ function drawPits(pits) {
     ...area([0, 1], [-reach, 1 - reach], [reach, 1 + reach], "anchored", 0.15),
     line("Share of PITs", [0, ...sorted, 1], [0, ...shares, 1], "live", { shape: "hv", width: 2 }),
   ];
-  const axis = { range: [-0.02, 1.02], tickvals: [0, 0.5, 1], hoverformat: ".3f", fixedrange: true };
+  const axis = { range: [-0.02, 1.02], tickvals: [0, 0.5, 1], ticktext: ["0", "0.5", "1"], hoverformat: ".3f", fixedrange: true };
   const diagonal = line("", [0, 1], [0, 1], "anchored", DASHED);
   plot("pits", [diagonal, ...(pits.length ? observed : [])], { xaxis: axis, yaxis: axis });
 }

@@ -9,7 +9,7 @@ export class Connection {
   #timer;
   #query = "";
 
-  // onFrame(frame, isFirst): the first frame of a stream holds everything, and later ones what has changed.
+  // The first frame of a stream holds everything, and later ones what has changed.
   constructor(onFrame, onOutage) {
     this.onFrame = onFrame;
     this.onOutage = onOutage;
@@ -25,14 +25,11 @@ export class Connection {
   #open() {
     this.#close();
     if (document.hidden) return;
-    let isFirst = true;
     this.#source = new EventSource(`dashboard/frames${this.#query}`);
     this.#source.onmessage = ({ data }) => {
       this.#expectFrame();
       const frame = JSON.parse(data);
-      const wasFirst = isFirst;
-      isFirst = false;
-      if (wasFirst || Object.keys(frame).length) this.onFrame(frame, wasFirst);
+      if (Object.keys(frame).length) this.onFrame(frame);
     };
     this.#source.onerror = () => this.#retry("The server cannot be reached");
     this.#source.addEventListener("unavailable", ({ data }) => this.#retry(JSON.parse(data).error));

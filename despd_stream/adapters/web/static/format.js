@@ -10,7 +10,7 @@ const NEW_YORK = new Intl.DateTimeFormat("sv-SE", {
 
 export const dateTime = (instant) => NEW_YORK.format(new Date(instant));
 export const maturityName = ({ root, expiry }) => `${root} ${expiry}`;
-export const share = (value) => (value == null ? MISSING : `${number(100 * value, 1)}%`);
+export const share = (value) => (value == null ? MISSING : `${Number((100 * value).toFixed(1))}%`);
 
 export function number(value, digits = 2) {
   if (value == null) return MISSING;

@@ -7,9 +7,9 @@ const model = new Model();
 const connection = new Connection(onFrame, showConnection);
 let isDrawPending = false;
 
-function onFrame(frame, isFirst) {
+function onFrame(frame) {
   showConnection(null);
-  model.apply(frame, isFirst);
+  model.apply(frame);
   if (!model.selection && model.maturities.length) {
     select(model.maturities.find((maturity) => maturity.state === "ok") ?? model.maturities[0]);
   }

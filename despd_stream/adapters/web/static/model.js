@@ -9,30 +9,37 @@ export class Model {
   maturities = [];
   alerts = [];
   figures = [];
-  pits = {};
+  pitsByRule = {};
   selection = null;
   density = null;
   anchors = [];
+  finalPits = [];
   history = [];
   chosenRule = "session";
 
   select(maturity) {
-    Object.assign(this, { selection: maturity, density: null, anchors: [], history: [] });
+    Object.assign(this, { selection: maturity, density: null, anchors: [], finalPits: [], history: [] });
   }
 
-  apply({ history, ...replaced }, isFirst) {
+  apply({ history, ...replaced }) {
     Object.assign(this, replaced);
     if (history?.length) {
-      // A frame's points start with the last one sent before, or its replacement.
-      const kept = isFirst ? [] : this.history.slice(0, -1);
       const added = history.map((point) => ({ ...point, time: dateTime(point.as_of) }));
+      // A frame's points start with the last one sent or its replacement, or further back after a reconnection.
+      const kept = this.history.slice(0, -1).filter((point) => point.time < added[0].time);
       this.history = [...kept, ...added].slice(-HISTORY_LENGTH);
     }
   }
 
-  // Undefined once the server no longer holds the selected maturity.
+  // The service forgets a maturity as soon as it settles, and then only its final PITs tell of it.
   get status() {
-    return this.maturities.find((maturity) => this.isSelected(maturity));
+    const [pit] = this.finalPits;
+    const unlisted = pit ? { state: "settled", settlement: pit.level, as_of: pit.as_of } : { state: "absent" };
+    return this.maturities.find((maturity) => this.isSelected(maturity)) ?? unlisted;
+  }
+
+  get underlying() {
+    return this.status.underlying ?? this.maturities[0]?.underlying;
   }
 
   isSelected(item) {
@@ -57,17 +64,27 @@ export class Model {
     return this.anchors.find((anchor) => anchor.rule === this.rule);
   }
 
-  // The alerts of the corridor on show, newest first.
-  get corridorAlerts() {
-    const { anchor } = this;
-    if (!anchor) return [];
-    const isOfAnchor = (alert) => alert.rule === anchor.rule && Date.parse(alert.anchor_as_of) === Date.parse(anchor.as_of);
-    return this.alerts.filter((alert) => this.isSelected(alert) && isOfAnchor(alert));
+  // Newest first, and of the rule's earlier corridors too.
+  get ruleAlerts() {
+    return this.alerts.filter((alert) => this.isSelected(alert) && alert.rule === this.rule);
+  }
+
+  get isBreached() {
+    return this.ruleAlerts.find((alert) => this.#isOfAnchor(alert))?.event === "breach";
   }
 
   // The settlement once there is one; before that the index, or the forward where the feed gives no index.
   get level() {
-    return this.status?.settlement ?? this.density?.underlying ?? this.density?.forward;
+    return this.status.settlement ?? this.density?.underlying ?? this.density?.forward;
+  }
+
+  get finalPit() {
+    return this.finalPits.find((pit) => this.#isOfAnchor(pit));
+  }
+
+  #isOfAnchor({ rule, anchor_as_of }) {
+    const { anchor } = this;
+    return rule === anchor?.rule && Date.parse(anchor_as_of) === Date.parse(anchor.as_of);
   }
 
   get calibration() {
@@ -75,7 +92,6 @@ export class Model {
   }
 
   get termStructure() {
-    const underlying = this.status?.underlying;
-    return this.figures.find((figure) => figure.type === "term_structure" && figure.underlying === underlying);
+    return this.figures.find((figure) => figure.type === "term_structure" && figure.underlying === this.underlying);
   }
 }

@@ -9,7 +9,7 @@ const STATES = {
   no_fit: { label: "No fit", tone: "bad", notice: "The newest quotes gave no density." },
   stale: { label: "Stale", tone: "bad", notice: "Nothing new has come for this maturity; this is its last density." },
   expired: { label: "Expired", tone: "quiet", notice: "Trading has ended, and the settlement has not come yet." },
-  settled: { label: "Settled", tone: "quiet", notice: "Settled. This is the last density before expiry." },
+  settled: { label: "Settled", tone: "quiet", notice: "This is the last density before settlement." },
   unsettled: { label: "Unsettled", tone: "bad", notice: "No settlement came, so this maturity was dropped." },
   absent: { label: "Not live", tone: "bad", notice: "The server does not hold this maturity, or no longer does." },
 };
@@ -29,7 +29,8 @@ export function showPanels(model) {
   showCalibration(model);
   showHealth(model.density);
   const term = model.termStructure;
-  show("term-notes", ...(term?.calendar_arbitrage ? [span("bad", "Calendar arbitrage. ")] : []), ...sentences(term));
+  const arbitrage = term?.calendar_arbitrage ? span("bad", "Calendar arbitrage. ") : "";
+  show("term-notes", arbitrage, sentences(term?.warnings));
 }
 
 function showHeader({ clock, figures }) {
@@ -57,29 +58,33 @@ function maturityButton(maturity, isSelected) {
 
 function showSummary(model) {
   const { status, density, selection } = model;
-  const { label, tone, notice } = STATES[status?.state ?? "absent"];
+  const { label, tone, notice } = STATES[status.state];
   document.title = `${maturityName(selection)} · despd`;
-  document.body.classList.toggle("doubtful", tone === "bad");
+  document.getElementById("density").classList.toggle("dimmed", tone === "bad");
   show("title", maturityName(selection));
   show("state", span(`badge ${tone}`, label));
   show("as-of", density ? `as of ${timeOn(density.as_of, model.clock)}` : "");
   const ruleButton = (rule) => element("button", { value: rule, "aria-pressed": rule === model.rule }, rule);
   show("rules", ...model.rules.map(ruleButton));
   show("statistics", ...(density ? statistics(model) : []));
-  const isTrading = tone !== "quiet";
-  const causes = isTrading ? sentences({ warnings: status?.reason ? [status.reason] : density?.warnings }) : [];
-  const text = [notice ?? "", ...causes].join(" ").trim();
-  Object.assign(show("notice", text), { className: notice ? tone : "warn", hidden: !text });
+  const warnings = sentences(status.reason ? [status.reason] : density?.warnings);
+  // The line is always there, so that the charts do not jump when a warning comes and goes.
+  const text = [notice, tone === "good" || tone === "quiet" ? describeAnchor(model) : "", warnings];
+  show("notice", text.filter(Boolean).join(" ")).className = notice ? tone : warnings ? "warn" : "quiet";
 }
 
-function statistics({ density, status, anchor, corridorAlerts }) {
-  const item = (name, value, tone = "") =>
-    element("div", {}, element("dt", {}, name), element("dd", { class: tone }, value));
-  const isBreached = corridorAlerts[0]?.event === "breach";
+function describeAnchor({ anchor, finalPit, clock }) {
+  if (!anchor) return "No rule has anchored a corridor for this maturity yet.";
+  const reach = `${anchor.lower_percentile}% to ${anchor.upper_percentile}%`;
+  const outcome = finalPit ? ` The settlement's PIT in it is ${number(finalPit.z, 3)}.` : "";
+  return `The corridor spans ${reach} of the density anchored at ${timeOn(anchor.as_of, clock)}.${outcome}`;
+}
+
+function statistics({ density, status, anchor, isBreached }) {
   const percentiles = Object.entries(density.percentiles).filter(([key]) => ["5", "50", "95"].includes(key));
-  const corridor = anchor && `Corridor ${anchor.lower_percentile}–${anchor.upper_percentile}%`;
+  const corridor = anchor ? `${number(anchor.lower, 1)} – ${number(anchor.upper, 1)}` : number(null);
   return [
-    status?.settlement == null
+    status.settlement == null
       ? item("Index", number(density.underlying))
       : item("Settlement", number(status.settlement)),
     item("Forward", number(density.forward)),
@@ -87,13 +92,7 @@ function statistics({ density, status, anchor, corridorAlerts }) {
     ...percentiles.map(([key, value]) => item(key === "50" ? "Median" : `${key}th percentile`, number(value, 1))),
     item("Skewness", number(density.skewness)),
     item("Kurtosis", number(density.kurtosis, 1)),
-    anchor
-      ? item(
-          isBreached ? "Corridor breached" : corridor,
-          `${number(anchor.lower, 1)} – ${number(anchor.upper, 1)}`,
-          isBreached ? "bad" : "",
-        )
-      : item("Corridor", "Not anchored", "quiet"),
+    isBreached ? item("Corridor breached", corridor, "bad") : item("Corridor", corridor),
   ];
 }
 
@@ -116,37 +115,37 @@ function showAlerts({ alerts, clock }) {
 function showCalibration({ calibration, rule }) {
   show("calibration-rule", calibration ? `${rule}, ${number(calibration.count, 0)} settled` : (rule ?? ""));
   if (!calibration) return show("calibration", empty("Starts with the first settlement."));
-  const rows = table([
-    [`Coverage, expected ${share(calibration.expected_coverage)}`, share(calibration.coverage)],
-    ["Kolmogorov–Smirnov p", pValue(calibration.ks_p_value)],
-    ["Berkowitz p", pValue(calibration.berkowitz_p_value)],
-  ]);
-  show("calibration", rows, element("p", { class: "notes" }, sentences(calibration).join(" ")));
+  const tests = [
+    item("Inside / expected", `${share(calibration.coverage)} / ${share(calibration.expected_coverage)}`),
+    item("KS p", pValue(calibration.ks_p_value)),
+    item("Berkowitz p", pValue(calibration.berkowitz_p_value)),
+  ];
+  show("calibration", element("dl", {}, ...tests), element("p", { class: "notes" }, sentences(calibration.warnings)));
 }
 
 function showHealth(density) {
   if (!density) return show("health", empty("No fit yet."));
   const { fit } = density;
   const counts = Object.entries(fit.quotes).filter(([, count]) => count > 0);
-  const rows = table([
+  const rows = [
     ["Converged", fit.converged ? span("good", "Yes") : span("bad", "No")],
     ["Inside bid/ask", share(fit.inside)],
     [`Iterations, ${fit.warm ? "warm" : "cold"} start`, number(fit.iterations, 0)],
     ["Fit time", `${number(1000 * fit.seconds)} ms`],
     ["Effective dimension", number(fit.ed, 1)],
     ["Smoothing λ", fit.lambda.toPrecision(3)],
-    ...counts.map(([reason, count]) => [`Quotes: ${reason.replaceAll("_", " ")}`, number(count, 0)]),
-  ]);
-  show("health", rows);
+    ...counts.map(([reason, count]) => [`Quotes, ${reason.replaceAll("_", " ")}`, number(count, 0)]),
+  ];
+  const row = ([name, value]) => element("tr", {}, element("th", { scope: "row" }, name), element("td", {}, value));
+  show("health", element("table", {}, ...rows.map(row)));
 }
 
-function table(rows) {
-  const row = ([name, value]) => element("tr", {}, element("th", { scope: "row" }, name), element("td", {}, value));
-  return element("table", {}, ...rows.map(row));
+function item(name, value, tone = "") {
+  return element("div", {}, element("dt", {}, name), element("dd", { class: tone }, value));
 }
 
 const empty = (text) => element("p", { class: "empty" }, text);
 
-function sentences(result) {
-  return (result?.warnings ?? []).map((text) => `${text.charAt(0).toUpperCase()}${text.slice(1).replace(/\.$/, "")}. `);
+function sentences(warnings = []) {
+  return warnings.map((text) => `${text.charAt(0).toUpperCase()}${text.slice(1).replace(/\.$/, "")}.`).join(" ");
 }

@@ -18,6 +18,12 @@ export function dots(name, x, y, tone, size) {
   return { name, x, y, marker, mode: "markers", hoverinfo: name ? "x+y+name" : "skip", cliponaxis: false };
 }
 
+// Marks along the foot of a chart.
+export function rug(x, tone) {
+  const marker = { color: colour(tone), symbol: "square", size: 4 };
+  return { x, y: x.map(() => 0.01), yaxis: "y2", marker, mode: "markers", hoverinfo: "skip" };
+}
+
 export function area(x, lower, upper, tone, opacity) {
   const edge = { x, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
   return [
@@ -47,6 +53,7 @@ export function plot(id, traces, { xaxis, yaxis, ...layout }) {
     dragmode: fixedrange ? false : "zoom",
     xaxis: { ...axis, ...xaxis },
     yaxis: { ...axis, ticklabelstandoff: 4, ...yaxis },
+    yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
     ...layout,
   };
   const content = JSON.stringify([traces, whole]);
