@@ -1,28 +1,14 @@
-"""From a record's bytes, or a batch's columns, to ticks.
+"""From a record's bytes to ticks, and to the reasons for refusing what is not one."""
 
-The models in `events` define what is valid and explain what is not. Checking with them takes ten times too long for a
-full feed, so a record first goes to a quick reader, which accepts only what the models accept and gives up otherwise.
-"""
+from typing import NamedTuple
 
-from datetime import UTC, date, datetime, timedelta
-from functools import lru_cache
-from typing import Annotated, Literal, NamedTuple
-
-import msgspec
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import ValidationError
 from pydantic_core import from_json, to_json
 
 from despd_stream.market.calendar import to_ns
 from despd_stream.messages import events
-from despd_stream.messages.ticks import Kind, Maturity, Ticks
-
-Tick = tuple[int, int, float, float, float, float]
-"""An event's time, kind, contract, bid, ask and level, with 0 for what it lacks.
-
-A contract is its strike, negated for a put. A plain tuple, because anything with names costs more than decoding does.
-"""
+from despd_stream.messages.quick import read_quickly
+from despd_stream.messages.ticks import Kind, Maturity, Tick
 
 
 class Refusal(NamedTuple):
@@ -35,7 +21,6 @@ class Refusal(NamedTuple):
 
 Decoded = tuple[Maturity | None, list[Tick], list[Refusal]]
 
-_QUOTE = int(Kind.QUOTE)
 _KINDS = {kind.name.lower(): int(kind) for kind in Kind}
 _MAX_REASON_LENGTH = 300
 
@@ -46,34 +31,10 @@ def decode(record: bytes) -> Decoded:
         reason = f"the record has {len(record):,} bytes, and the limit is {events.MAX_RECORD_BYTES:,}"
         return None, [], [Refusal("too_large", reason, record)]
     try:
-        return read_quickly(record)
-    except (ValueError, TypeError, RecursionError):
+        maturity, ticks = read_quickly(record)
+    except (ValueError, RecursionError):
         return read_carefully(record)
-
-
-def encode(maturity: Maturity, tick: Tick) -> bytes:
-    """Return a tick as the event that it stands for."""
-    ts, kind, contract, bid, ask, level = tick
-    event: dict[str, object] = {
-        "type": Kind(kind).name.lower(),
-        "ts": _EPOCH + ts // 1000 * _MICROSECOND,
-        "root": maturity[0],
-        "expiry": maturity[1],
-    }
-    if kind == _QUOTE:
-        event |= {"strike": abs(contract), "right": "C" if contract > 0 else "P", "bid": bid, "ask": ask}
-    if level:
-        event["underlying" if kind == _QUOTE else "price"] = level
-    return msgspec.json.encode(event)
-
-
-def contracts(ticks: Ticks) -> NDArray[np.float64]:
-    return np.where(ticks.is_call, ticks.strike, -ticks.strike)
-
-
-def rows(ticks: Ticks) -> list[Tick]:
-    columns = ticks.ts, ticks.kind, contracts(ticks), ticks.bid, ticks.ask, np.fmax(ticks.level, 0.0)
-    return list(zip(*(column.tolist() for column in columns), strict=True))
+    return maturity, ticks, []
 
 
 def read_carefully(record: bytes) -> Decoded:
@@ -130,94 +91,3 @@ def _explain(error: ValidationError) -> str:
         message = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
         problems.append(": ".join([*map(str, problem["loc"][1:]), message]))
     return "; ".join(problems)[:_MAX_REASON_LENGTH]
-
-
-_Price = Annotated[float, msgspec.Meta(gt=0, le=events.MAX_PRICE)]
-_PriceOrZero = Annotated[float, msgspec.Meta(ge=0, le=events.MAX_PRICE)]
-
-
-class _Quote(msgspec.Struct, tag="quote", gc=False):
-    ts: str
-    bid: _PriceOrZero | None
-    ask: _PriceOrZero | None
-    root: str | None = None
-    expiry: str | None = None
-    strike: _Price | None = None
-    right: Literal["C", "P"] | None = None
-    symbol: str | None = None
-    underlying: _PriceOrZero | None = None
-
-
-class _Underlying(msgspec.Struct, tag="underlying", gc=False):
-    ts: str
-    root: str
-    expiry: str
-    price: _Price
-
-
-class _Heartbeat(msgspec.Struct, tag="heartbeat", gc=False):
-    ts: str
-    root: str
-    expiry: str
-
-
-_Frequent = _Quote | _Underlying | _Heartbeat
-_parse = msgspec.json.Decoder(_Frequent | list[_Frequent]).decode
-_read_time = datetime.fromisoformat
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
-# A year inside the models' range at either end, so that no offset can carry a time across it.
-_EARLIEST_NS = to_ns(datetime(events.EARLIEST_YEAR + 2, 1, 1, tzinfo=UTC))
-_LATEST_NS = to_ns(datetime(events.LATEST_YEAR - 1, 1, 1, tzinfo=UTC))
-
-
-def read_quickly(record: bytes) -> Decoded:
-    """Read a faultless record of the frequent kinds. Raises ValueError, TypeError or RecursionError for any other."""
-    parsed = _parse(record)
-    ticks: list[Tick] = []
-    maturity = root = expiry = time = None
-    ts = 0
-    for event in parsed if type(parsed) is list else (parsed,):
-        if event.ts != time:
-            time = event.ts
-            ts = (_read_time(time) - _EPOCH) // _MICROSECOND * 1000
-            if not _EARLIEST_NS < ts < _LATEST_NS:
-                raise ValueError(time)
-
-        own_root, own_expiry = event.root, event.expiry
-        if type(event) is _Quote:
-            if event.symbol is not None:
-                own_root, own_expiry, contract = _read_symbol(
-                    event.symbol, own_root, own_expiry, event.strike, event.right
-                )
-            elif event.strike and event.right:
-                contract = event.strike if event.right == "C" else -event.strike
-            else:
-                raise ValueError("no contract")
-            ticks.append((ts, _QUOTE, contract, event.bid or 0.0, event.ask or 0.0, event.underlying or 0.0))
-        elif type(event) is _Underlying:
-            ticks.append((ts, Kind.UNDERLYING, 0.0, 0.0, 0.0, event.price))
-        else:
-            ticks.append((ts, Kind.HEARTBEAT, 0.0, 0.0, 0.0, 0.0))
-
-        if maturity is None:
-            root, expiry = own_root, own_expiry
-            maturity = _read_maturity(root, expiry)
-        elif own_root != root or own_expiry != expiry:
-            raise ValueError("mixed maturities")
-    return maturity, ticks, []
-
-
-@lru_cache(maxsize=8192)
-def _read_maturity(root: str | None, expiry: str | None) -> tuple[str, date]:
-    event = events.Heartbeat.model_validate({"ts": "2000-01-01T00:00:00Z", "root": root, "expiry": expiry})
-    return event.root, event.expiry
-
-
-@lru_cache(maxsize=65_536)
-def _read_symbol(
-    symbol: str, root: str | None, expiry: str | None, strike: float | None, right: str | None
-) -> tuple[str, str, float]:
-    names = {"symbol": symbol, "root": root, "expiry": expiry, "strike": strike, "right": right}
-    contract = events.Quote.model_validate({"ts": "2000-01-01T00:00:00Z", "bid": 0, "ask": 0, **names}).contract()
-    return contract.root, contract.expiry.isoformat(), contract.strike if contract.is_call else -contract.strike

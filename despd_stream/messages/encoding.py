@@ -2,29 +2,39 @@
 
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from despd_stream.market.calendar import from_ns
-from despd_stream.messages.ticks import Kind, Ticks
+from despd_stream.messages.ticks import Kind, Maturity, Tick, Ticks
 
 _TYPES = {kind.value: kind.name.lower() for kind in Kind}
 
 
 def events(ticks: Ticks) -> list[dict[str, Any]]:
     stamps = {ts: from_ns(ts).isoformat() for ts in np.unique(ticks.ts).tolist()}
-    names = {
-        index: {"root": ticks.maturities[index][0], "expiry": ticks.maturities[index][1].isoformat()}
-        for index in np.unique(ticks.maturity).tolist()
-    }
-    columns = (ticks.maturity, ticks.ts, ticks.kind, ticks.strike, ticks.is_call, ticks.bid, ticks.ask, ticks.level)
-    objects = []
-    for maturity, ts, kind, strike, is_call, bid, ask, level in zip(*(c.tolist() for c in columns), strict=True):
-        event: dict[str, Any] = {"type": _TYPES[kind], "ts": stamps[ts], **names[maturity]}
-        if event["type"] == "quote":
-            event.update(strike=strike, right="C" if is_call else "P", bid=bid, ask=ask)
-            if level > 0:
-                event["underlying"] = level
-        elif event["type"] != "heartbeat":
-            event["price"] = level
-        objects.append(event)
-    return objects
+    names = {index: _name(ticks.maturities[index]) for index in np.unique(ticks.maturity).tolist()}
+    return [
+        _event(names[index], stamps[tick[0]], tick)
+        for index, tick in zip(ticks.maturity.tolist(), ticks.rows(), strict=True)
+    ]
+
+
+def encode(maturity: Maturity, tick: Tick) -> bytes:
+    return msgspec.json.encode(_event(_name(maturity), from_ns(tick[0]).isoformat(), tick))
+
+
+def _name(maturity: Maturity) -> dict[str, str]:
+    return {"root": maturity[0], "expiry": maturity[1].isoformat()}
+
+
+def _event(name: dict[str, str], stamp: str, tick: Tick) -> dict[str, Any]:
+    _, kind, contract, bid, ask, level = tick
+    event: dict[str, Any] = {"type": _TYPES[kind], "ts": stamp, **name}
+    if event["type"] == "quote":
+        event.update(strike=abs(contract), right="C" if contract > 0 else "P", bid=bid, ask=ask)
+        if level:
+            event["underlying"] = level
+    elif event["type"] != "heartbeat":
+        event["price"] = level
+    return event

@@ -4,6 +4,7 @@ import re
 from datetime import date, datetime
 from typing import Annotated, Literal, Self
 
+import msgspec
 from pydantic import (
     AfterValidator,
     AwareDatetime,
@@ -34,7 +35,7 @@ def _read_time(value: object) -> object:
     if not isinstance(value, str):
         return value
     try:
-        return datetime.fromisoformat(value.upper())
+        return msgspec.convert(value, datetime)
     except ValueError:
         raise ValueError("should be an RFC 3339 time such as 2025-05-02T09:31:00-04:00") from None
 
@@ -64,7 +65,7 @@ class _Event(BaseModel):
     # Unknown fields, such as sizes, are ignored.
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
-    ts: Time = Field(description="RFC 3339, with an offset. Read to the microsecond.")
+    ts: Time = Field(description="RFC 3339, with an offset. Rounded to the microsecond.")
 
 
 class Quote(_Event):

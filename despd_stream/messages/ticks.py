@@ -9,6 +9,12 @@ from numpy.typing import NDArray
 
 Maturity = tuple[str, date]
 
+Tick = tuple[int, int, float, float, float, float]
+"""One event's time, kind, contract, bid, ask and level, with 0 for what it lacks.
+
+A contract is its strike, negated for a put. A plain tuple, because anything with names costs more than decoding does.
+"""
+
 
 class Kind(IntEnum):
     QUOTE = 0
@@ -38,6 +44,13 @@ class Ticks:
 
     def __len__(self) -> int:
         return len(self.ts)
+
+    def contracts(self) -> NDArray[np.float64]:
+        return np.where(self.is_call, self.strike, -self.strike)
+
+    def rows(self) -> list[Tick]:
+        columns = self.ts, self.kind, self.contracts(), self.bid, self.ask, np.fmax(self.level, 0.0)
+        return list(zip(*(column.tolist() for column in columns), strict=True))
 
     def __getitem__(self, rows: slice | NDArray[np.bool_] | NDArray[np.intp]) -> "Ticks":
         columns = (self.maturity, self.ts, self.kind, self.strike, self.is_call, self.bid, self.ask, self.level)

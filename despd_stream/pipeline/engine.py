@@ -8,9 +8,10 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 from despd_stream.estimator.fitting import fit, warm_up
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.products import ProductTable
-from despd_stream.messages.decoding import Refusal, Tick, decode, encode, rows
+from despd_stream.messages.decoding import Refusal, decode
+from despd_stream.messages.encoding import encode
 from despd_stream.messages.events import maturity_key
-from despd_stream.messages.ticks import Maturity, Ticks
+from despd_stream.messages.ticks import Maturity, Tick, Ticks
 from despd_stream.pipeline.densities import DensityMaker, Estimator
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import Pool
@@ -19,12 +20,12 @@ from despd_stream.pipeline.runner import Output, Shared, Sink
 from despd_stream.pipeline.scheduler import Scheduler
 from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.stream import Stream
+from despd_stream.pipeline.timeline import Refused
 from despd_stream.tracking.settings import TrackingSettings
 
 __all__ = ["Output", "Pipeline", "Rejection"]
 
 _SWEEP_SECONDS = 5.0
-_WORTH_COLUMNS = 64
 
 
 class Record(Protocol):
@@ -85,11 +86,16 @@ class Pipeline:
         self._shared.pool.close()
 
     def submit(
-        self, partition: int, records: Iterable[R], guard: Callable[[str, R], str | None] | None = None
+        self,
+        partition: int,
+        records: Iterable[R],
+        guard: Callable[[str, R], str | None] | None = None,
+        is_behind: bool = False,
     ) -> list[Rejection[R]]:
         """Take records of the quotes topic, and return what is refused.
 
         `guard` is asked about each maturity that the partition does not hold yet, and refuses it by giving a reason.
+        `is_behind` tells that more records are already waiting: reading them then comes before fitting.
         """
         received, count = time.monotonic(), 0
         streams = self._roster.partitions[partition]
@@ -99,13 +105,18 @@ class Pipeline:
             maturity, ticks, refusals = decode(record.value or b"")
             if maturity:
                 count += len(ticks)
-                if maturity not in streams and guard and (reason := guard(maturity_key(*maturity), record)):
+                stream = streams.get(maturity)
+                if stream is None and guard and (reason := guard(maturity_key(*maturity), record)):
                     refusals.append(Refusal("wrong_partition", reason, record.value or b""))
-                elif stream := self._apply(partition, maturity, ticks, refusals):
+                elif stream := stream or self._admit(partition, maturity, ticks, refusals):
                     touched[stream] = None
+                    stream.timeline.apply(ticks)
+                    if stream.timeline.refused:
+                        refusals += _take_refusals(stream)
             if refusals:
                 rejections += [Rejection(record, *refusal) for refusal in refusals]
         self._shared.observer.ticks(count)
+        self._scheduler.set_behind(partition, is_behind)
         for stream in touched:
             self._start(stream, received)
         return rejections
@@ -114,14 +125,14 @@ class Pipeline:
         """Like `submit`, for one maturity's ticks in time order. Quickest if they all lie in one interval."""
         refusals: list[Refusal] = []
         self._shared.observer.ticks(len(ticks))
-        # The first two open their interval, even after a leap. The rest can then usually go in at one stroke.
-        is_many = len(ticks) >= _WORTH_COLUMNS
-        stream = self._apply(partition, maturity, rows(ticks[:2] if is_many else ticks), refusals)
-        if is_many and not (stream and stream.timeline.apply_columns(ticks[2:])):
-            stream = self._apply(partition, maturity, rows(ticks[2:]), refusals)
-        if stream:
-            self._start(stream, time.monotonic())
-        return refusals
+        if stream := self._roster.partitions[partition].get(maturity):
+            stream.timeline.apply_columns(ticks)
+        elif stream := self._admit(partition, maturity, rows := ticks.rows(), refusals):
+            stream.timeline.apply(rows)
+        else:
+            return refusals
+        self._start(stream, time.monotonic())
+        return refusals + _take_refusals(stream)
 
     async def ready(self) -> None:
         """Wait until there is room for more. Raises what the sink has raised."""
@@ -153,7 +164,7 @@ class Pipeline:
         refusals: list[Refusal] = []
         for stream in self._roster:
             stream.timeline.end_input()
-            refusals += _describe(stream.maturity, stream.timeline.refused)
+            refusals += _take_refusals(stream)
             self._start(stream, time.monotonic())
         return refusals
 
@@ -183,18 +194,9 @@ class Pipeline:
                 self._scheduler.cancel(stream)
                 self._roster.remove(stream)
 
-    def _apply(self, partition: int, maturity: Maturity, ticks: list[Tick], refusals: list[Refusal]) -> Stream | None:
-        stream = self._roster.partitions[partition].get(maturity)
-        if stream is None:
-            stream, refused, ticks = self._roster.admit(partition, maturity, ticks)
-            refusals += _describe(maturity, refused)
-            if stream is None:
-                return None
-        timeline = stream.timeline
-        timeline.apply(ticks)
-        if timeline.refused:
-            refusals += _describe(maturity, timeline.refused)
-            timeline.refused.clear()
+    def _admit(self, partition: int, maturity: Maturity, ticks: list[Tick], refusals: list[Refusal]) -> Stream | None:
+        stream, refused = self._roster.admit(partition, maturity, ticks)
+        refusals += _describe(maturity, refused)
         return stream
 
     def _start(self, stream: Stream, received: float) -> None:
@@ -219,5 +221,10 @@ class Pipeline:
             self._roster.thin_settled()
 
 
-def _describe(maturity: Maturity, refused: list[tuple[Tick, str, str]]) -> list[Refusal]:
+def _take_refusals(stream: Stream) -> list[Refusal]:
+    refused, stream.timeline.refused = stream.timeline.refused, []
+    return _describe(stream.maturity, refused)
+
+
+def _describe(maturity: Maturity, refused: list[Refused]) -> list[Refusal]:
     return [Refusal(code, reason, encode(maturity, tick)) for tick, code, reason in refused]

@@ -4,12 +4,12 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 
-from despd_stream.messages.decoding import Tick
-from despd_stream.messages.ticks import Kind, Maturity
+from despd_stream.messages.ticks import Kind, Maturity, Tick
 from despd_stream.pipeline.lifetime import Lifetime
 from despd_stream.pipeline.runner import Shared
 from despd_stream.pipeline.scheduler import Scheduler
 from despd_stream.pipeline.stream import Stream
+from despd_stream.pipeline.timeline import Refused
 
 # These stay open to corrections whatever the dates of other maturities, which a recorded feed can put months apart.
 _SETTLED_ALWAYS_KEPT = 100
@@ -24,10 +24,8 @@ class Roster:
     def __iter__(self) -> Iterator[Stream]:
         return iter([stream for streams in self.partitions.values() for stream in streams.values()])
 
-    def admit(
-        self, partition: int, maturity: Maturity, ticks: list[Tick]
-    ) -> tuple[Stream | None, list[tuple[Tick, str, str]], list[Tick]]:
-        """Begin a stream at the first tick that can begin one. Return it, the refusals, and the ticks left for it.
+    def admit(self, partition: int, maturity: Maturity, ticks: list[Tick]) -> tuple[Stream | None, list[Refused]]:
+        """Begin a stream at the first tick that can begin one, and take the ticks before that out of the list.
 
         Heartbeats and expired quotes begin none, or a feed that keeps repeating a finished maturity would revive it.
         """
@@ -36,18 +34,21 @@ class Roster:
         for index, tick in enumerate(ticks):
             ts, kind = tick[:2]
             if objection := lifetime.objection(ts, kind):
-                refused.append((tick, "wrong_date", objection))
+                refused.append(Refused(tick, "wrong_date", objection))
             elif kind == Kind.SETTLEMENT:
-                refused.append((tick, "unknown_maturity", "a settlement of a maturity of which nothing is held"))
+                refused.append(Refused(tick, "unknown_maturity", "a settlement of a maturity of which nothing is held"))
+            elif kind == Kind.HEARTBEAT:
+                continue
             elif ts >= lifetime.last_trading:
                 self._shared.observer.ignored("expired", 1)
-            elif kind != Kind.HEARTBEAT:
-                if not self._make_room(ts):
-                    reason = f"{self._shared.settings.max_maturities:,} maturities are live, which is the limit"
-                    return None, refused + [(rest, "too_many_maturities", reason) for rest in ticks[index:]], []
+            elif self._make_room(ts):
+                del ticks[:index]
                 stream = self.partitions[partition][maturity] = Stream(partition, maturity, self._shared)
-                return stream, refused, ticks[index:]
-        return None, refused, []
+                return stream, refused
+            else:
+                reason = f"{self._shared.settings.max_maturities:,} maturities are live, which is the limit"
+                return None, refused + [Refused(rest, "too_many_maturities", reason) for rest in ticks[index:]]
+        return None, refused
 
     def pass_time(self, stream: Stream, ts: int) -> None:
         """Report a settlement that is overdue at `ts`, and let the maturity go once its time is up."""

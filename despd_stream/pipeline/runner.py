@@ -1,6 +1,5 @@
 """Takes one maturity's steps in order: fits its snapshots, drives its tracker, and hands on the results."""
 
-from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +15,7 @@ from despd_stream.pipeline.densities import DensityMaker, Outcome, no_fit
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import JobLostError, Pool
 from despd_stream.pipeline.settings import PipelineSettings
-from despd_stream.pipeline.steps import Level, Settle, Snapshot, Step, TimePassed
+from despd_stream.pipeline.steps import Level, Settle, Snapshot, Step, TimePassed, weight
 from despd_stream.tracking.settings import TrackingSettings
 from despd_stream.tracking.tracker import Tracker
 
@@ -58,31 +57,30 @@ class Runner:
     ) -> None:
         self.tracker = tracker
         self.warm_start = warm_start
-        self.waiting_snapshots = 0
-        self.waiting_steps = 0
+        self.backlog = 0
         self._partition = partition
         self._maturity = maturity
         self._shared = shared
-        self._queue: deque[tuple[list[Step], float]] = deque()
+        self._waiting: list[tuple[list[Step], float]] = []
         self._published: tuple[int, int] | None = None
         self._has_index = False
 
     def add(self, steps: list[Step], received: float) -> None:
-        self._queue.append((steps, received))
-        self.waiting_steps += len(steps)
-        self.waiting_snapshots += [*map(type, steps)].count(Snapshot)
+        self._waiting.append((steps, received))
+        self.backlog += weight(steps)
 
     async def run(self) -> None:
-        """Return once no step is waiting."""
-        while self._queue:
-            steps, received = self._queue.popleft()
-            self.waiting_steps -= len(steps)
+        """Take the steps that are waiting now."""
+        batches, self._waiting = self._waiting, []
+        newer_snapshots = sum(isinstance(step, Snapshot) for steps, _ in batches for step in steps)
+        for steps, received in batches:
             for step in steps:
                 if isinstance(step, Snapshot):
-                    self.waiting_snapshots -= 1
-                    await self._take_snapshot(step, received)
+                    newer_snapshots -= 1
+                    await self._take_snapshot(step, received, may_skip=self._shared.may_skip and newer_snapshots > 0)
                 elif results := self._track(step):
                     await self._publish(results, received)
+            self.backlog -= weight(steps)
 
     def _track(self, step: Level | Settle | TimePassed) -> Sequence[Result]:
         if isinstance(step, Level):
@@ -93,14 +91,14 @@ class Runner:
             return self.tracker.on_settlement(step.ts, step.price)
         return self.tracker.on_time(step.ts)
 
-    async def _take_snapshot(self, snapshot: Snapshot, received: float) -> None:
+    async def _take_snapshot(self, snapshot: Snapshot, received: float, may_skip: bool) -> None:
         chain = self._shared.maker.chain(self._maturity, snapshot)
         is_anchor = False
         if not snapshot.is_preview:
             await self._publish(self.tracker.on_snapshot(snapshot.as_of, parity_forward(chain)), received)
             is_anchor = self.tracker.wants_anchor(snapshot.as_of)
 
-        if not is_anchor and self._shared.may_skip and self.waiting_snapshots:
+        if may_skip and not is_anchor:
             self._shared.observer.skipped(maturity_key(*self._maturity))
             return
         content = snapshot.as_of, snapshot.quotes.checksum()

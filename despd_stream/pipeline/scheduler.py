@@ -1,20 +1,32 @@
 """Keeps a task going for each maturity that has steps waiting, and knows how far behind they are."""
 
 import asyncio
+from contextlib import suppress
 
 from despd_stream.pipeline.stream import Stream
 
-MAX_WAITING_SNAPSHOTS = 1000
-MAX_WAITING_STEPS = 100_000
+MAX_BACKLOG_BYTES = 48 << 20
+_LONGEST_HOLD_SECONDS = 1.0
 
 
 class Scheduler:
-    """A failure, which is the sink's unless there is a bug, stops its whole partition until that is cleared."""
+    """A failure, which is the sink's unless there is a bug, stops its whole partition until that is cleared.
+
+    While a partition is behind, its steps are left to gather for a while. Most snapshots are then skipped, and the time
+    that fitting them would take goes to catching up.
+    """
 
     def __init__(self) -> None:
         self._tasks: dict[Stream, asyncio.Task[None]] = {}
         self._failures: dict[int, Exception] = {}
         self._progress = asyncio.Event()
+        self._catching_up: dict[int, asyncio.Event] = {}
+
+    def set_behind(self, partition: int, is_behind: bool) -> None:
+        if is_behind:
+            self._catching_up.setdefault(partition, asyncio.Event())
+        else:
+            self._release(partition)
 
     def start(self, stream: Stream, received: float) -> None:
         """Hand the timeline's new steps to its runner."""
@@ -39,7 +51,7 @@ class Scheduler:
         # Yield even when there is room: a caller that always has input would otherwise starve the runners.
         await asyncio.sleep(0)
         self._raise_failure(None)
-        while self._is_full():
+        while sum(stream.runner.backlog for stream in self._tasks) >= MAX_BACKLOG_BYTES:
             await self._wait_for_progress(None)
 
     async def drain(self, partition: int | None) -> None:
@@ -49,13 +61,23 @@ class Scheduler:
 
     async def _run(self, stream: Stream) -> None:
         try:
-            await stream.runner.run()
+            while stream.runner.backlog:
+                if caught_up := self._catching_up.get(stream.partition):
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(_LONGEST_HOLD_SECONDS):
+                            await caught_up.wait()
+                await stream.runner.run()
         except Exception as error:
             self._failures.setdefault(stream.partition, error)
         self._tasks.pop(stream, None)
         self._progress.set()
 
+    def _release(self, partition: int | None) -> None:
+        for held in [other for other in self._catching_up if partition in (None, other)]:
+            self._catching_up.pop(held).set()
+
     async def _wait_for_progress(self, partition: int | None) -> None:
+        self._release(partition)
         self._progress.clear()
         await self._progress.wait()
         self._raise_failure(partition)
@@ -67,9 +89,3 @@ class Scheduler:
 
     def _busy(self, partition: int | None) -> list[Stream]:
         return [stream for stream in self._tasks if partition in (None, stream.partition)]
-
-    def _is_full(self) -> bool:
-        return (
-            sum(stream.runner.waiting_snapshots for stream in self._tasks) >= MAX_WAITING_SNAPSHOTS
-            or sum(stream.runner.waiting_steps for stream in self._tasks) >= MAX_WAITING_STEPS
-        )

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from despd_stream.errors import DespdError
-from despd_stream.messages.decoding import Tick
+from despd_stream.messages.ticks import Tick
 
 VERSION = 1
 

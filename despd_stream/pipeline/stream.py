@@ -32,6 +32,7 @@ class Stream:
         # Only time in a running pipeline counts as silence: after an outage, the ticks may just be waiting to be read.
         self._silent_seconds = state.silent_seconds if state else 0.0
         self._heard_at = 0.0
+        self._last_snapshot = 0
         self._unshown_since: float | None = 0.0
 
     @classmethod
@@ -59,8 +60,8 @@ class Stream:
 
     def note_ticks(self, now: float) -> None:
         self._heard_at, self._silent_seconds = now, 0.0
-        if self._unshown_since is None or self.runner.waiting_snapshots:
-            self._unshown_since = now
+        if self._unshown_since is None or self._last_snapshot != self.timeline.state.last_snapshot:
+            self._unshown_since, self._last_snapshot = now, self.timeline.state.last_snapshot
 
     def preview_if_idle(self, now: float) -> None:
         """Preview once ticks have stopped, or if they keep coming and yet close no snapshot."""

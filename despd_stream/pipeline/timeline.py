@@ -10,10 +10,10 @@ look late. The two look alike, so a leap moves the clock only once the next new 
 
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from despd_stream.market.calendar import NS_PER_SECOND, from_ns, trade_date, trade_date_bounds
-from despd_stream.messages.decoding import Tick, contracts
-from despd_stream.messages.ticks import Kind, Ticks
+from despd_stream.messages.ticks import Kind, Tick, Ticks
 from despd_stream.pipeline.book import Book, BookFullError
 from despd_stream.pipeline.lifetime import DAY_NS, Lifetime
 from despd_stream.pipeline.settings import PipelineSettings
@@ -26,10 +26,17 @@ PLAUSIBLE_LEAP_NS = 31 * DAY_NS
 # Quotes that only repeat their prices are refitted after this long, which shows that the density is current.
 _REFRESH_NS = 60 * NS_PER_SECOND
 _MAX_PRINTS_PER_TIMESTAMP = 32
+_WORTH_COLUMNS = 64
+
+
+class Refused(NamedTuple):
+    tick: Tick
+    code: str
+    reason: str
 
 
 class Timeline:
-    """What comes of the ticks gathers in `steps`, `refused` (tick, code, reason) and `ignored`, for the caller."""
+    """What comes of the ticks gathers in `steps`, `refused` and `ignored`, for the caller."""
 
     def __init__(
         self, lifetime: Lifetime, settings: PipelineSettings, state: TimelineState | None = None, book: bytes = b""
@@ -38,7 +45,7 @@ class Timeline:
         self.state = state or TimelineState()
         self.book = Book(settings.max_strikes, book)
         self.steps: list[Step] = []
-        self.refused: list[tuple[Tick, str, str]] = []
+        self.refused: list[Refused] = []
         self.ignored: Counter[str] = Counter()
         self._settings = settings
 
@@ -63,28 +70,22 @@ class Timeline:
                 if self.book.update(contract, ts, bid, ask):
                     state.changed = True
             except BookFullError as error:
-                self.refused.append((tick, "too_many_strikes", str(error)))
+                self.refused.append(Refused(tick, "too_many_strikes", str(error)))
                 continue
             if ts > state.newest_quote:
                 state.newest_quote = ts
             if level and level != state.carried_level:
                 self._print(ts, level, carried=True)
 
-    def apply_columns(self, ticks: Ticks) -> bool:
-        """Do what `apply` would, only quicker, if all are quotes in the open interval. Tell if it was done."""
-        state, ts, level = self.state, ticks.ts, ticks.level
-        if not (state.is_trading and state.start <= ts[0] and ts[-1] < state.end) or ticks.kind.any():
-            return False
-        is_news = self.book.update_all(contracts(ticks), ts, ticks.bid, ticks.ask)
-        if is_news is None:
-            return False
-        state.changed |= is_news
-        state.newest_quote = max(state.newest_quote, int(ts[-1]))
-        if ((level > 0) & (level != state.carried_level)).any():
-            for when, price in zip(ts.tolist(), level.tolist(), strict=True):
-                if price > 0 and price != state.carried_level:
-                    self._print(when, price, carried=True)
-        return True
+    def apply_columns(self, ticks: Ticks) -> None:
+        """Do what `apply` does, and quicker if there are many quotes in one interval. They are in time order."""
+        if len(ticks) >= _WORTH_COLUMNS:
+            # Two ticks open their interval, even after a leap.
+            self.apply(ticks[:2].rows())
+            ticks = ticks[2:]
+            if self._apply_quotes_at_once(ticks):
+                return
+        self.apply(ticks.rows())
 
     def close_snapshot(self) -> None:
         """Close the open snapshot, if there is one. Call it only when no more quotes can come in its interval."""
@@ -110,11 +111,27 @@ class Timeline:
             self._judge_leap(leap, leap[0] if self._is_plausible(leap[0]) or not self.state.end else self.state.end)
         self.close_snapshot()
 
+    def _apply_quotes_at_once(self, ticks: Ticks) -> bool:
+        """Change nothing, and return False, unless all are quotes of known contracts in the open interval."""
+        state, ts, level = self.state, ticks.ts, ticks.level
+        if not (state.is_trading and state.start <= ts[0] and ts[-1] < state.end) or ticks.kind.any():
+            return False
+        is_news = self.book.update_all(ticks.contracts(), ts, ticks.bid, ticks.ask)
+        if is_news is None:
+            return False
+        state.changed |= is_news
+        state.newest_quote = max(state.newest_quote, int(ts[-1]))
+        if ((level > 0) & (level != state.carried_level)).any():
+            for when, price in zip(ts.tolist(), level.tolist(), strict=True):
+                if price > 0 and price != state.carried_level:
+                    self._print(when, price, carried=True)
+        return True
+
     def _apply_other(self, tick: Tick) -> None:
         state = self.state
         ts, kind, _, _, _, level = tick
         if objection := self.lifetime.objection(ts, kind):
-            self.refused.append((tick, "wrong_date", objection))
+            self.refused.append(Refused(tick, "wrong_date", objection))
             return
         if tick == state.leap:
             return
@@ -157,7 +174,7 @@ class Timeline:
         try:
             state.changed |= self.book.update(contract, ts, bid, ask)
         except BookFullError as error:
-            self.refused.append((tick, "too_many_strikes", str(error)))
+            self.refused.append(Refused(tick, "too_many_strikes", str(error)))
             return
         if ts < state.start:
             state.newest_quote = max(state.newest_quote, ts)
@@ -202,7 +219,7 @@ class Timeline:
             self._take(leap)
         elif trade_date(next_ts) != trade_date(ts):
             reason = f"dated {from_ns(ts):%F}, but the maturity's stream went on at {from_ns(next_ts):%F %T}"
-            self.refused.append((leap, "wrong_date", reason))
+            self.refused.append(Refused(leap, "wrong_date", reason))
         elif kind == Kind.QUOTE:
             # Within a day it may just be out of order, as in a book that is sent with each quote's own time.
             self._move_clock(next_ts)

@@ -87,8 +87,8 @@ class Harness(Observer):
     async def __aexit__(self, *error):
         await self.pipeline.__aexit__(*error)
 
-    def submit(self, events, partition=0):
-        self.rejections += self.pipeline.submit(partition, records(events))
+    def submit(self, events, partition=0, is_behind=False):
+        self.rejections += self.pipeline.submit(partition, records(events), is_behind=is_behind)
 
     async def send(self, events, partition=0):
         self.submit(events, partition)

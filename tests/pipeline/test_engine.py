@@ -90,6 +90,16 @@ async def test_a_live_pipeline_that_is_behind_fits_the_anchor_and_the_newest_sna
     assert harness.counts["skipped"] == 8
 
 
+async def test_catching_up_puts_off_fits_but_the_last_snapshot_is_published_unasked():
+    async with Harness(live=True) as harness:
+        for at in range(10):
+            harness.submit([*chain(at, 5000 + at % 2), event("heartbeat", at + 0.5)], is_behind=True)
+            await harness.pipeline.ready()
+        assert harness.results == []
+        await until(lambda: len(harness.of("density")) == 2)
+    assert [(density.as_of - START).seconds for density in harness.of("density")] == [0, 9]
+
+
 async def test_a_quiet_feed_gets_its_density_once_and_its_alert_at_once():
     async with Harness(live=True, idle_seconds=0.01) as harness:
         harness.submit(market(0, 5000))
@@ -191,7 +201,7 @@ async def test_long_settled_maturities_are_let_go_as_others_settle(monkeypatch):
 
 
 async def test_a_stalled_sink_holds_back_the_input(monkeypatch):
-    monkeypatch.setattr(scheduler, "MAX_WAITING_SNAPSHOTS", 5)
+    monkeypatch.setattr(scheduler, "MAX_BACKLOG_BYTES", 40_000)
     async with Harness() as harness:
         harness.sink_is_open.clear()
         harness.submit(moving_market(8))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
-from despd_stream.messages.decoding import decode, rows
+from despd_stream.messages.decoding import decode
 from despd_stream.messages.ticks import Ticks
 from despd_stream.pipeline.lifetime import Lifetime
 from despd_stream.pipeline.settings import PipelineSettings
@@ -182,19 +182,15 @@ ROWS = st.tuples(
 )
 
 
-@given(st.lists(ROWS, min_size=1, max_size=8), st.sampled_from([10, 30]))
-def test_columns_have_the_effect_of_their_rows(quotes, known_strike):
-    milliseconds, strike, bid, level = map(np.array, zip(*sorted(quotes, key=lambda row: row[0]), strict=True))
-    zeros = np.zeros(len(strike), np.uint8)
-    ticks = Ticks(
-        (), zeros, to_ns(START) + 10**9 + milliseconds * 10**6, zeros, strike, zeros == 0, bid, bid * 2, level
-    )
-    by_rows, by_columns = (play(quote(0, known_strike), quote(0, 20), beat(1)) for _ in range(2))
-    by_rows.apply(rows(ticks))
-    is_taken = by_columns.apply_columns(ticks)
-    assert is_taken == (set(strike) <= {known_strike, 20})
-    if not is_taken:
-        by_columns.apply(rows(ticks))
+@given(st.lists(ROWS, min_size=1, max_size=8), st.sampled_from([10, 30]), st.sampled_from([0, 100]))
+def test_columns_have_the_effect_of_their_rows(quotes, known_strike, delay):
+    quotes = sorted([(0, 20.0, 1.0, np.nan)] * 64 + quotes, key=lambda row: row[0])
+    milliseconds, strike, bid, level = map(np.array, zip(*quotes, strict=True))
+    ts, zeros = to_ns(START) + (1000 + delay + milliseconds) * 10**6, np.zeros(len(strike), np.uint8)
+    ticks = Ticks((), zeros, ts, zeros, strike, zeros == 0, bid, bid * 2, level)
+    by_rows, by_columns = (play(quote(0, known_strike), quote(0, 20)) for _ in range(2))
+    by_rows.apply(ticks.rows())
+    by_columns.apply_columns(ticks)
     assert by_columns.state == by_rows.state
     assert by_columns.book.to_bytes() == by_rows.book.to_bytes()
-    assert levels(by_columns) == levels(by_rows)
+    assert (snapshots(by_columns), levels(by_columns)) == (snapshots(by_rows), levels(by_rows))
