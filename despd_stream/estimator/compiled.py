@@ -9,7 +9,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 
@@ -38,14 +38,15 @@ def long_kernel(function: Function) -> Function:
 
 
 def _compile(function: Function, nogil: bool) -> Function:
-    options = {"nogil": nogil, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
-    others, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_CACHE)
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+    config: Any = numba.config
+    others, config.CACHE_DIR = config.CACHE_DIR, str(_CACHE)
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, nogil=nogil, **options)(function))
     except RuntimeError:  # Nowhere to write a cache: compile in every process.
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(nogil=nogil, **options)(function))
     finally:
-        numba.config.CACHE_DIR = others
+        config.CACHE_DIR = others
 
 
 def is_compiled() -> bool:

@@ -26,7 +26,7 @@ _RANGE = (1e-8, 1e12)
 @kernel
 def noise_variance(model: Linearised, step: Step, method: Method, unit: float) -> float:
     """The paper's σ² = weighted squares / (n − ED)."""
-    freedom = max(model.count - step.ed, 0.0)
+    freedom = max(model.quotes - step.ed, 0.0)
     if method.guided:
         return max((step.squares + _BELIEF * _EVEN_NOISE) / (freedom + _BELIEF), _LEAST_NOISE)
     return max(step.squares / max(freedom, 0.5), 1e-8 * unit)
@@ -83,7 +83,7 @@ def _criterion_move(model: Linearised, penalty: Penalty, step: Step, method: Met
 @kernel
 def _criterion(model: Linearised, step: Step, method: Method) -> float:
     """n log(squares / n) plus the price of complexity. GCV is taken as n × its logarithm, to share the scale."""
-    count = model.count
+    count = model.quotes
     misfit = count * math.log(max(step.squares, 1e-300) / count)
     if method.smoothing == GCV:
         return misfit - 2 * count * math.log(max(1 - step.ed / count, 1e-9))

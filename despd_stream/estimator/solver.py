@@ -30,7 +30,7 @@ from despd_stream.estimator.weighting import lag_correlation, misses, precisions
 
 _HOLDING, _SMOOTHING, _REJECTING = range(3)
 _SETTLED = (0.1, 0.01)
-_NEGLIGIBLE_STEP = 0.2
+_NEGLIGIBLE_STEP, _NEGLIGIBLE_MASS = 0.3, 1e-3
 _WARM_ITERATIONS = 15
 _LARGEST_RISE, _LARGEST_FALL, _NOTHING = 2.0, 3.0, 20.0
 _HALVINGS = 12
@@ -109,13 +109,15 @@ def solve(
             smoothing, last_move = step.smoothing, move
         if not math.isfinite(step.gain):
             break
+        earlier = point
         point, fraction = _advance(support, payoffs, observations, penalty, model, weights, step)
 
         # Over σ², the gain is the step's squared length in standard errors.
         length = step.gain / noise_variance(model, step, method, unit)
         if stage == _REJECTING or (stage == _SMOOTHING and _all_trusted(weights, excluded)):
-            converged = arrived and length < 1 and length * fraction < _NEGLIGIBLE_STEP
-        if stage < _REJECTING and length * fraction < _SETTLED[stage] * (1 + model.count):
+            still = length * fraction < _NEGLIGIBLE_STEP and _mass_moved(support, earlier, point) < _NEGLIGIBLE_MASS
+            converged = arrived and length < 1 and still
+        if stage < _REJECTING and length * fraction < _SETTLED[stage] * (1 + model.quotes):
             stage, reach = stage + 1, 1.0
 
     variance = noise_variance(model, step, method, unit)
@@ -250,6 +252,15 @@ def _advance(
             return trial, fraction
         fraction /= 2
     return _evaluate(support, payoffs, eta), 0.0
+
+
+@kernel
+def _mass_moved(support: Support, earlier: _Point, later: _Point) -> float:
+    """With few quotes a step can be small beside its standard error, and yet move the percentiles."""
+    total = 0.0
+    for j in range(len(support.mass)):
+        total += support.mass[j] * abs(later.values[j] - earlier.values[j])
+    return total / 2
 
 
 @kernel

@@ -19,7 +19,7 @@ class Linearised(NamedTuple):
     information: Floats
     score: Floats
     squares: float
-    count: float
+    quotes: float
 
 
 class Step(NamedTuple):

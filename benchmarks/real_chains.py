@@ -1,0 +1,38 @@
+"""Chains from the real quote files, which are not part of the project: DESPD_REAL_DATA names their folder."""
+
+import os
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+
+from despd_stream import Chain, DespdError
+from despd_stream.adapters.files.options import ReadOptions
+from despd_stream.adapters.files.source import open_quotes
+from despd_stream.market.products import ProductTable
+from despd_stream.messages.ticks import Kind
+
+REAL_DAY = "spxw_2018-01-05_1min.csv.gz"
+FOUR_WEEKS = date(2018, 2, 2)
+
+
+def path(name: str) -> Path:
+    folder = os.environ.get("DESPD_REAL_DATA")
+    if not folder:
+        raise DespdError(f"this needs real quotes: set DESPD_REAL_DATA to the folder that holds {name}")
+    return Path(folder, name)
+
+
+def chains(name: str, expiry: date | None = None) -> list[Chain]:
+    """Every snapshot of a file that lists the whole chain at each time, while its maturity trades."""
+    products, found = ProductTable(), []
+    with open_quotes([path(name)], options=ReadOptions(), products=products) as source:
+        for batch in source.batches():
+            for number, maturity in enumerate(batch.maturities):
+                if expiry not in (None, maturity[1]):
+                    continue
+                quotes = batch[(batch.maturity == number) & (batch.kind == Kind.QUOTE)]
+                for ts in np.unique(quotes.ts[quotes.ts < products.last_trading_ns(*maturity)]).tolist():
+                    now, years = quotes[quotes.ts == ts], products.years(*maturity, ts)
+                    found.append(Chain(now.strike, now.is_call, now.bid, now.ask, years, tick=0.05))
+    return found

@@ -1,0 +1,1 @@
+"""The paper's simulation study, on synthetic quotes. Run `python -m benchmarks.study`."""

@@ -1,0 +1,117 @@
+"""Print the study's tables as Markdown."""
+
+import argparse
+from collections.abc import Iterable, Sequence
+from itertools import product
+
+import numpy as np
+
+from benchmarks import peers, real_chains
+from benchmarks.study import stale
+from benchmarks.study.convolution import Convolution
+from benchmarks.study.design import GRID, PROBABILITIES, TRUTH, YEARS, Design, errors, rise
+from despd_stream import Chain, Density, Fit, FitOptions, fit
+from despd_stream.estimator.arrays import Floats
+
+PAPER = FitOptions(preset="paper")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.study", description=__doc__)
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument(
+        "--peer-draws", type=int, default=10, help="draws for oipd, which takes seconds each; 0 for none"
+    )
+    arguments = parser.parse_args()
+    measures = ["RISE", "Price RMSE", "Mean", "SD", "Skewness", "Kurtosis", "Coverage 5/50/95"]
+    _table(
+        "Median errors",
+        ["Strikes", "Spreads", "Noise", "Method", *measures],
+        _accuracy(arguments.draws, arguments.peer_draws),
+    )
+    _table(
+        f"Hidden tails: the true mass is {TRUTH.cdf(460):.2%} below 460 and {1 - TRUTH.cdf(525):.2%} above 525",
+        ["Spreads", "Noise", "Method", "RISE", "Mass below 460", "Mass above 525"],
+        _hidden_tails(arguments.draws),
+    )
+    _table(
+        "Stale quotes: move of the 5th or 95th percentile, in standard deviations",
+        ["Stale quotes", "Median", "90th percentile"],
+        _stale_quotes(max(arguments.draws // 5, 1)),
+    )
+    _table(
+        "Uniform against Gauss-Legendre nodes on the 2013 chain",
+        ["Nodes", "Largest price difference, of the index"],
+        _quadrature(),
+    )
+
+
+def _accuracy(draws: int, peer_draws: int) -> Iterable[Sequence[object]]:
+    for strikes, spreads, noise in product((23, 7), ("wide", "tight"), (1.0, 0.5)):
+        design = Design(strikes, spreads, noise)
+        prices, rival = design.draw(draws), Convolution(design)
+        estimates = _both_presets(design, prices) | {"PCA, oracle": [rival.oracle_fit(price) for price in prices]}
+        if peer_draws and noise == 1:
+            fitted = _oipd(design, prices[:peer_draws])
+            estimates[f"oipd ({len(fitted)} fits of {peer_draws})"] = fitted
+        for method, densities in estimates.items():
+            medians = np.median([errors(density, design) for density in densities] or [[np.nan] * 6], axis=0)
+            yield strikes, spreads, noise, method, *(f"{median:.3f}" for median in medians), _coverage(densities)
+
+
+def _both_presets(design: Design, prices: Floats) -> dict[str, Sequence[Density]]:
+    return {
+        "default": [fit(design.quoted(price)) for price in prices],
+        "paper": [fit(design.bare(price), options=PAPER) for price in prices],
+    }
+
+
+def _oipd(design: Design, prices: Floats) -> list[Density]:
+    """oipd needs both rights, so it also gets the calls that parity implies."""
+    strike, half = np.tile(design.strike, 2), np.tile(design.spread, 2) / 2
+    is_call = np.arange(len(strike)) >= len(design.strike)
+    mids = np.hstack([prices, prices + TRUTH.forward - design.strike])
+    chains = [Chain(strike, is_call, np.maximum(mid - half, 0), mid + half, YEARS, TRUTH.forward, 1.0) for mid in mids]
+    answers = peers.run("oipd", chains, GRID)
+    return [Density(GRID, answer.pdf, TRUTH.forward, 1.0) for answer in answers if answer.pdf]
+
+
+def _coverage(densities: Sequence[Density]) -> str:
+    bands = [density.quantile_band(PROBABILITIES) for density in densities if isinstance(density, Fit)]
+    if not bands:
+        return ""
+    truth = TRUTH.quantile(PROBABILITIES)
+    return "/".join(f"{share:.0%}" for share in np.mean([(low <= truth) & (truth <= high) for low, high in bands], 0))
+
+
+def _hidden_tails(draws: int) -> Iterable[Sequence[object]]:
+    for spreads, noise in product(("wide", "tight"), (1.0, 0.5)):
+        design = Design(23, spreads, noise, hide_tails=True)
+        for method, fits in _both_presets(design, design.draw(draws)).items():
+            error, left, right = np.median([(rise(f), f.cdf(460), 1 - f.cdf(525)) for f in fits], axis=0)
+            yield spreads, noise, method, f"{error:.3f}", f"{left:.2%}", f"{right:.2%}"
+
+
+def _stale_quotes(draws: int) -> Iterable[Sequence[object]]:
+    for name, pattern in stale.PATTERNS.items():
+        yield name, *(f"{move:.1%}" for move in np.quantile(stale.percentile_moves(pattern, draws), [0.5, 0.9]))
+
+
+def _quadrature() -> Iterable[Sequence[object]]:
+    (chain,) = real_chains.chains("spx_2013-04-19.csv")
+    for share in (0.15, 0.25, 0.5, 0.75):
+        nodes = round(share * len(chain))
+        uniform = fit(chain, options=FitOptions(preset="paper", nodes=nodes))
+        gauss = fit(chain, options=FitOptions(preset="paper", nodes=nodes, support="gauss_legendre"))
+        difference = uniform.price(chain.strike, chain.is_call) - gauss.price(chain.strike, chain.is_call)
+        yield nodes, f"{np.abs(difference).max() / uniform.forward:.3%}"
+
+
+def _table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(f"\n{title}\n\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
