@@ -5,11 +5,11 @@ import difflib
 import json
 import os
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 from pydantic_core import ErrorDetails
 
 from despd_stream.adapters.files.options import ReadOptions
@@ -63,6 +63,30 @@ class Settings(BaseModel):
     redis: RedisSettings = Field(default_factory=RedisSettings)
     service: ServiceSettings = Field(default_factory=ServiceSettings)
 
+    @field_validator("products", mode="before")
+    @classmethod
+    def _join_spellings(cls, products: Any) -> Any:
+        """A root may be spelt one way in the file and another in a variable."""
+        if not (isinstance(products, dict) and all(isinstance(each, dict) for each in products.values())):
+            return products
+        joined: dict[str, dict[str, object]] = {}
+        for root, each in products.items():
+            joined.setdefault(root.upper(), {}).update(each)
+        return joined
+
+
+def _fields(section: Any) -> dict[str, Any]:
+    """Return the type of each setting of a section."""
+    if dataclasses.is_dataclass(section):
+        return {field.name: field.type for field in dataclasses.fields(section)}
+    return {name: field.annotation for name, field in getattr(section, "model_fields", {}).items()}
+
+
+_SECTIONS = _fields(Settings)
+_TABLES = {"tracking": Rule, "products": ProductSettings}
+_TYPES = {f"{name}.{field}": kind for name, section in _SECTIONS.items() for field, kind in _fields(section).items()}
+NAMES = list(_TYPES)
+
 
 def load_settings(config: Path | None = None, flags: Mapping[str, object] | None = None) -> Settings:
     """Merge the three sources. `flags` are by dotted name, such as `pipeline.workers`, with None for one not given."""
@@ -100,7 +124,7 @@ def _read_variables(environment: Mapping[str, str]) -> Iterator[tuple[str, objec
             yield SHORT_NAMES[variable], text, variable
         elif "__" in variable:
             name = variable.removeprefix(_PREFIX).lower().replace("__", ".")
-            yield name, _read_list(variable, text) if name in _LISTS else text, variable
+            yield name, _read_list(variable, text) if get_origin(_TYPES.get(name)) is tuple else text, variable
         elif variable not in _FLAG_VARIABLES:
             raise SettingsError(f"unknown variable {variable}{_suggest_variable(variable)}")
 
@@ -129,60 +153,45 @@ def _explain(problems: list[ErrorDetails], origins: Mapping[Place, str]) -> str:
     if place[0] == "fit":
         place = place[:2]  # Past this, pydantic names the members of a union.
     # The most particular source that had a hand in this setting or section.
-    sources = [known for known in origins if known == place[: len(known)] or place == known[: len(place)]]
+    lower = tuple(str(part).lower() for part in place)
+    sources = [known for known in origins if known == lower[: len(known)] or lower == known[: len(lower)]]
     origin = origins[max(sources, key=len)]
-    name = ".".join(str(part + 1) if isinstance(part, int) else part for part in place)
+    name = _spell(place)
     if problem["type"] in _UNKNOWN:
         hint = _suggest_variable(origin) if origin.startswith(_PREFIX) else _suggest_setting(place)
         return f"{origin}: unknown setting {name}{hint}"
     if problem["type"] in ("model_type", "dataclass_type", "dict_type"):
         return f"{origin}: {name} should be a section of settings, not a value"
+    if problem["type"] == "tuple_type":
+        return f"{origin}: {name} should be a list: [a, b] for values, or [[{name}]] above each table"
     return f"{origin}: {name}: {problem['msg'].removeprefix('Value error, ').removeprefix('Input ')}"
 
 
-def _field_names(section: Any) -> list[str]:
-    if dataclasses.is_dataclass(section):
-        return [field.name for field in dataclasses.fields(section)]
-    return list(getattr(section, "model_fields", ()))
-
-
-_SECTIONS = {name: field.annotation for name, field in Settings.model_fields.items()}
-NAMES = [f"{name}.{field}" for name, section in _SECTIONS.items() for field in _field_names(section)]
-_LISTS = {
-    f"{name}.{field_name}"
-    for name, section in _SECTIONS.items()
-    for field_name, field in getattr(section, "model_fields", {}).items()
-    if getattr(field.annotation, "__origin__", None) is tuple
-}
-
-
 def _suggest_setting(place: Place) -> str:
-    word = str(place[-1])
-    if len(place) == 1:
-        siblings = list(_SECTIONS)
-    else:
-        siblings = _field_names(_SECTIONS[str(place[0])] if len(place) == 2 else _TABLES[str(place[0])])
+    *parents, word = _spell(place).split(".")
+    siblings = _fields(Settings if not parents else _SECTIONS[parents[0]] if len(parents) == 1 else _TABLES[parents[0]])
     # The right word in the wrong section is as common as a misspelling.
-    elsewhere = [*NAMES, "[[tracking.rules]]"]
-    match = next((name for name in elsewhere if name.rstrip("]").endswith(f".{word}")), None)
-    match = match or _closest(word, siblings) or _closest(word, NAMES, by_last_part=True)
+    own = [".".join([*parents, sibling]) for sibling in siblings]
+    match = _closest(word, [*NAMES, *own], 0.85) or _closest(word, own, 0.7) or _closest(word, NAMES, 0.7)
     return f"; did you mean {match}?" if match else f"; choose from {', '.join(siblings)}"
 
 
-_TABLES = {"tracking": Rule, "products": ProductSettings}
-
-
 def _suggest_variable(variable: str) -> str:
-    word = variable.removeprefix(_PREFIX).replace("__", ".")
-    short = [name.removeprefix(_PREFIX).lower() for name in (*SHORT_NAMES, *_FLAG_VARIABLES)]
-    match = _closest(word, [*short, *NAMES], cutoff=0.8) or _closest(word, NAMES, by_last_part=True)
-    match = match or _closest(word, [*short, *NAMES])
-    if match is None:
-        return "; variables are named DESPD_<SECTION>__<SETTING>"
-    return f"; did you mean {_PREFIX}{match.upper().replace('.', '__')}?"
+    known = [*SHORT_NAMES, *_FLAG_VARIABLES, *(name.upper().replace(".", "__") for name in NAMES)]
+    whole = {name.removeprefix(_PREFIX): name.removeprefix(_PREFIX) for name in known}
+    spellings = {name.rpartition("__")[2]: name for name in whole} | whole
+    matches = difflib.get_close_matches(variable.removeprefix(_PREFIX).upper(), spellings, n=1)
+    if not matches:
+        return f"; variables are named {_PREFIX}<SECTION>__<SETTING>"
+    return f"; did you mean {_PREFIX}{spellings[matches[0]]}?"
 
 
-def _closest(word: str, names: Iterable[str], by_last_part: bool = False, cutoff: float = 0.6) -> str | None:
-    spellings = {name.rpartition(".")[2] if by_last_part else name: name for name in names}
-    matches = difflib.get_close_matches(word.lower(), spellings, n=1, cutoff=0.8 if by_last_part else cutoff)
+def _closest(word: str, names: list[str], cutoff: float) -> str | None:
+    """Return the dotted name whose last part is most like the word; of equals, the last."""
+    spellings = {name.rpartition(".")[2]: name for name in names}
+    matches = difflib.get_close_matches(word.lower(), spellings, n=1, cutoff=cutoff)
     return spellings[matches[0]] if matches else None
+
+
+def _spell(place: Place) -> str:
+    return ".".join(str(part + 1) if isinstance(part, int) else part for part in place)

@@ -6,10 +6,12 @@ from typing import Annotated
 
 import typer
 
+from despd_stream.errors import DespdError
+
 
 def _check_speed(speed: float | None) -> float | None:
     if speed is not None and (math.isnan(speed) or speed < 0):
-        raise typer.BadParameter("must be a positive number, or 0 for flat out")
+        raise DespdError(f"--speed must be a positive number, or 0 for flat out, not {speed:g}")
     return speed or None
 
 

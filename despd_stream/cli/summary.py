@@ -139,9 +139,9 @@ class Summary:
             line = f"Rule {rule}: {_count(calibration.count, 'final PIT')}"
             if calibration.coverage is not None:
                 line += f", {calibration.coverage:.0%} inside the corridor"
-            if calibration.ks_p_value is not None:
+            if calibration.ks_p_value is not None and not calibration.warnings:
                 line += f", Kolmogorov-Smirnov p = {calibration.ks_p_value:.2g}"
-            lines.append(line + "".join(f"; {warning}" for warning in calibration.warnings) + ".")
+            lines.append(line + "".join(f"; {warning.partition(':')[0]}" for warning in calibration.warnings) + ".")
         return lines
 
     def _problem_lines(self) -> list[str]:

@@ -20,7 +20,7 @@ from despd_stream.messages.results import Band, DensityResult, FitSummary, NoFit
 from despd_stream.messages.ticks import Maturity
 from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.steps import Snapshot
-from despd_stream.tracking.vix import fitted_variance
+from despd_stream.tracking.vix import fitted_variance, is_end_of_week
 
 Estimator = Callable[[Chain, WarmStart | None, FitOptions], Fit]
 Outcome = tuple[Fit, DensityResult] | tuple[None, NoFitResult]
@@ -74,7 +74,7 @@ class DensityMaker:
             sd=fit.sd,
             skewness=fit.skewness,
             kurtosis=fit.kurtosis,
-            vix_variance=fitted_variance(chain, fit),
+            vix_variance=fitted_variance(chain, fit) if is_end_of_week(maturity[1]) else None,
             status=fit.status,
             warnings=[*fit.warnings, warning] if warning else list(fit.warnings),
             fit=FitSummary(

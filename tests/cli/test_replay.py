@@ -1,0 +1,89 @@
+import json
+import re
+import signal
+import subprocess
+import sys
+from urllib.request import urlopen
+
+import pytest
+
+from despd_stream.adapters.synthetic import write_stream
+from despd_stream.simulation.scenario import Scenario
+
+DESPD = [sys.executable, "-m", "despd_stream"]
+
+
+def despd(*arguments):
+    return subprocess.run([*DESPD, *map(str, arguments)], capture_output=True, text=True)
+
+
+@pytest.fixture(scope="module")
+def quotes(tmp_path_factory):
+    path = tmp_path_factory.mktemp("replay") / "synthetic.jsonl"
+    write_stream(Scenario(steps=30), path)
+    return path
+
+
+def test_a_replay_writes_results_and_a_summary_that_agrees_with_them(quotes, tmp_path):
+    run = despd("replay", quotes, "--out", tmp_path / "results.jsonl")
+    assert run.returncode == 0, run.stderr
+    results = [json.loads(line) for line in (tmp_path / "results.jsonl").read_text().splitlines()]
+    types = [result["type"] for result in results]
+    assert set(types) >= {"density", "anchor", "alert", "pit", "closed", "index", "calibration"}
+    assert f"gave {types.count('density')} densities" in run.stdout
+    assert f"Alerts: {sum(result.get('event') == 'breach' for result in results)} breaches" in run.stdout
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--out", "{quotes}"], "would overwrite an input"),
+        (["--out", "{folder}/absent/results.jsonl"], "cannot write"),
+        (["--workers", "0"], "pipeline.workers: should be greater"),
+        (["--speed", "-1"], "must be a positive number"),
+        (["--config", "{folder}/absent.toml"], "No such file"),
+    ],
+)
+def test_a_bad_flag_is_explained_without_a_traceback(quotes, flags, message):
+    size = quotes.stat().st_size
+    run = despd("replay", quotes, *(flag.format(quotes=quotes, folder=quotes.parent) for flag in flags))
+    assert run.returncode != 0
+    assert message in run.stderr
+    assert "Traceback" not in run.stderr
+    assert quotes.stat().st_size == size
+
+
+def test_a_replay_that_is_stopped_says_so_and_leaves_whole_lines(quotes, tmp_path):
+    out = tmp_path / "results.jsonl"
+    command = [*DESPD, "replay", quotes, "--out", out, "--speed", "1"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        while not (out.exists() and out.stat().st_size):
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(0.05)
+        process.send_signal(signal.SIGINT)
+        stdout, stderr = process.communicate()
+    assert process.returncode == 130
+    assert "Stopped before the end" in stderr
+    assert "gave 5 densities" in stdout
+    assert [json.loads(line)["type"] for line in out.read_text().splitlines()].count("density") == 5
+
+
+def test_the_dashboard_stays_up_after_the_replay_until_it_is_stopped(quotes):
+    command = [*DESPD, "replay", quotes, "--dashboard", "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            line = next(line for line in process.stdout if "dashboard stays" in line)
+            with urlopen(re.search(r"http://\S+", line)[0] + "/api/v1/maturities") as response:
+                assert b"SPXW" in response.read()
+        finally:
+            process.terminate()
+    assert process.returncode == 0
+
+
+def test_the_real_day_has_a_density_for_every_minute_that_a_maturity_trades(real_data, tmp_path):
+    run = despd("replay", real_data / "spxw_2018-01-05_1min.csv.gz", "--out", tmp_path / "results.jsonl")
+    assert run.returncode == 0, run.stderr
+    results = map(json.loads, (tmp_path / "results.jsonl").read_text().splitlines())
+    stamps = {(result["expiry"], result["as_of"]) for result in results if result["type"] == "density"}
+    assert len(stamps) >= 0.99 * (389 + 2 * 405)
+    assert max(as_of for expiry, as_of in stamps if expiry == "2018-01-05") < "2018-01-05T16:00"
