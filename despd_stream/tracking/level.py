@@ -102,6 +102,11 @@ class LevelFilter:
         state.forward, state.printed, state.moved = forward, False, False
         return believed
 
+    def on_settlement(self, settlement: Level) -> list[Level]:
+        """No options are left to confirm the close on the day of expiry, but the settlement can."""
+        believed = self.on_time(settlement.ts)
+        return self._release() if self.state.held and self._confirms(settlement) else believed
+
     def on_time(self, ts: int) -> list[Level]:
         state = self.state
         undisputed = state.held and not state.disputed and state.watched is not None

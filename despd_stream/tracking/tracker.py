@@ -93,7 +93,7 @@ class Tracker:
         if carried and price == levels.last_print:
             levels.printed = True
             return ()
-        if ts > self._last_trading_ns or not self._watches_index or self._state.settlements:
+        if ts > self._last_trading_ns or not self._watches_index or self.settled:
             return ()
         if self._quiet_low < price < self._quiet_high and not self._running_pit_is_due(ts):
             self._levels.believe(Level(ts, price))
@@ -107,6 +107,7 @@ class Tracker:
         believed = self._levels.on_forward(Level(as_of, forward))
         levels = self._state.levels
         if not believed and levels.watched and not levels.held and self._is_dwelling():
+            # A resting index sends no new print, but its dwell time runs on.
             believed = [Level(max(as_of, levels.watched.ts), levels.watched.price)]
         return self._watch(believed)
 
@@ -133,8 +134,11 @@ class Tracker:
         state, settlement = self._state, Level(ts, price)
         if settlement in state.settlements or (self.settled and price == state.settlements[-1].price):
             return ()
-        results = list(self._watch_unless_settled(ts))
-        state.revision += self.settled
+        results: list[Result] = []
+        if self.settled:
+            state.revision += 1
+        else:
+            results += self._watch(self._levels.on_settlement(settlement))
         state.settlements = [*state.settlements, settlement][-_REMEMBERED_SETTLEMENTS:]
         forecasts = state.replaced + [corridor.forecast for corridor in state.corridors.values()]
         results += [self._messenger.final_pit(forecast, settlement, state.revision) for forecast in forecasts]
@@ -142,12 +146,13 @@ class Tracker:
 
     def on_time(self, ts: int) -> Sequence[Result]:
         """Note that everything up to `ts` has been seen."""
-        state = self._state
-        results = self._watch_unless_settled(ts)
-        if ts < self._overdue_ns or self.settled or state.reported_unsettled:
-            return results
-        state.reported_unsettled = True
-        return [*results, self._messenger.unsettled(self._overdue_ns)]
+        if self.settled:
+            return ()
+        results = self._watch(self._levels.on_time(ts))
+        if ts >= self._overdue_ns and not self._state.reported_unsettled:
+            self._state.reported_unsettled = True
+            results.append(self._messenger.unsettled(self._overdue_ns))
+        return results
 
     def _restore(self, stored: dict[str, Any]) -> _State:
         try:
@@ -189,10 +194,6 @@ class Tracker:
         margin, dwell_ns = rule.reentry_margin * (upper - lower), round(rule.dwell_seconds * NS_PER_SECOND)
         state.corridors[rule.name] = Corridor(forecast, lower, upper, margin, dwell_ns)
         return state.corridors[rule.name]
-
-    def _watch_unless_settled(self, ts: int) -> Sequence[Result]:
-        believed = [] if self.settled else self._levels.on_time(ts)
-        return self._watch(believed) if believed else ()
 
     def _watch(self, levels: list[Level]) -> list[Result]:
         results: list[Result] = []

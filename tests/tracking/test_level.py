@@ -3,8 +3,7 @@ from datetime import date
 import pytest
 
 from despd_stream.market.calendar import from_ns
-from despd_stream.tracking.settings import Rule
-from tests.tracking.builders import DAY, MINUTE, SECOND, Market, at
+from tests.tracking.builders import DAY, MINUTE, SECOND, SETTLES, Market, at
 
 BREACH_DOWN = ("breach", "lower")
 
@@ -110,6 +109,15 @@ def test_undisputed_lone_print_stands_in_the_end_unless_absurd(level, alerts):
     assert sum(result.type == "alert" for result in results) == alerts
 
 
+@pytest.mark.parametrize(("settlement", "alerts"), [(4801.0, 1), (5000.0, 0)])
+def test_close_on_the_day_of_expiry_is_judged_by_the_settlement(settlement, alerts):
+    market = Market(now=SETTLES - DAY - SECOND).moves(5000).prints(4800, every=DAY)
+
+    results = market.tracker.on_settlement(SETTLES, settlement)
+
+    assert sum(result.type == "alert" for result in results) == alerts
+
+
 def test_index_far_below_a_five_year_forward_is_believed_and_a_bad_print_is_not():
     market = Market(expiry=date(2030, 3, 15)).quotes(6000, index=5000, sd=900)
     assert market.tracker.level == 5000
@@ -135,7 +143,7 @@ def test_opening_gap_is_believed_at_once_after_a_night_with_a_frozen_index():
 
 
 def test_options_take_over_without_a_jump_when_the_index_falls_silent():
-    market = Market(Rule(name="first")).quotes(5020, index=5000).quotes(5020, after=10 * MINUTE)
+    market = Market().quotes(5020, index=5000).quotes(5020, after=10 * MINUTE)
     assert market.tracker.level == pytest.approx(5000, abs=0.1)
 
     assert market.quotes(4860).alerts == [BREACH_DOWN]

@@ -44,7 +44,7 @@ def test_alerts_and_final_pits_are_identical_for_any_workers_and_speed(replay, t
     expected = lasting(replay(stream, "--workers", 1))
 
     assert {result.get("event", "pit") for result in expected} == {"breach", "reentry", "pit"}
-    assert lasting(replay(stream, "--workers", 2, "--speed", 20_000)) == expected
+    assert lasting(replay(stream, "--workers", 2, "--speed", 200_000)) == expected
 
 
 def test_january_and_february_2018_breach_on_three_days_and_match_the_reference_pits(replay, real_data):

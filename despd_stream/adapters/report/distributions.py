@@ -109,7 +109,7 @@ def pit_chart(pits: list[PitResult]) -> Figure:
     for name, colour, covered in (("settled inside the corridor", BLUE, True), ("outside", RED, False)):
         chosen = [(x, pit) for x, pit in zip(expected, shown, strict=True) if is_covered(pit) == covered]
         text = [
-            escape(f"{pit.root} {pit.expiry}, anchored {pit.anchor_as_of:%Y-%m-%d}: z {pit.z:.3f}") for _, pit in chosen
+            escape(f"{pit.root} {pit.expiry}, anchored {clock(pit.anchor_as_of)}: z {pit.z:.3f}") for _, pit in chosen
         ]
         style = {"color": colour, "size": 7 if count < 200 else 4}
         traces.append(markers(name, (x for x, _ in chosen), (pit.normal for _, pit in chosen), style, text=text))

@@ -1,7 +1,7 @@
 """Charts over time: corridors, moments and vix30."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, timedelta
 from html import escape
@@ -31,6 +31,7 @@ MOST_MATURITIES = 100
 _MOST_UNDERLYINGS = 10
 _POINTS_IN_PAGE = 20_000
 _POINTS_IN_CHART = 1000
+_LONG_WEEKEND = timedelta(days=4)
 
 
 class Stretch(NamedTuple):
@@ -71,7 +72,10 @@ def moment_charts(digest: Digest) -> dict[str, Figure]:
         f"{underlying}, nearest expiry": _moment_chart(list(_nearest(maturities)), _POINTS_IN_CHART)
         for underlying, maturities in _overviews(digest).items()
     }
-    return charts | {each.name: _moment_chart(list(_nearest([each])), budget) for each, budget in _budgets(digest)}
+    for maturity, budget in _budgets(digest):
+        if len(maturity.points.in_order()) > 1:
+            charts[maturity.name] = _moment_chart(list(_nearest([maturity])), budget)
+    return charts
 
 
 def vix_chart(digest: Digest, closes: dict[date, float]) -> Figure:
@@ -111,8 +115,9 @@ def _nearest(maturities: list[Maturity], rule: str | None = None) -> Iterator[St
         points = maturity.points.in_order()
         end = max([points[-1].as_of, *(alert.as_of for alert in maturity.alerts.values())])
         settles = from_ns(maturity.settles_ns)
-        # Daily data has no quote at the settlement itself, which is still where the story ends.
-        if maturity.pits and settles - end <= timedelta(days=4):
+        is_alone = len(maturities) == len(points) == 1
+        # Daily data has no quote at the settlement itself, and a single snapshot would give a corridor no length.
+        if is_alone or (maturity.pits and settles - end <= _LONG_WEEKEND):
             end = max(end, settles)
         start = max(min(maturity.anchors[rule]) if rule else points[0].as_of, handover)
         shown = [point for point in points if point.as_of >= start and point.as_of > last_shown]
@@ -126,18 +131,6 @@ def _corridor_chart(
 ) -> Figure:
     share = max(budget // len(stretches), 2)
     alerts = [alert for maturity in maturities for alert in maturity.alerts.values() if alert.rule in colours]
-    starts = {(stretch.maturity.root, stretch.maturity.expiry): stretch.start for stretch in stretches}
-    drawn = {alert.id for alert in alerts if (start := starts.get((alert.root, alert.expiry))) and alert.as_of >= start}
-    marks = [
-        ("reentry", GREEN, "", [each for each in alerts if each.event == "reentry" and each.id in drawn]),
-        ("breach", RED, "", [each for each in alerts if each.event == "breach" and each.id in drawn]),
-        (
-            "breach of another expiry's corridor",
-            RED,
-            "-open",
-            [each for each in alerts if each.event == "breach" and each.id not in drawn],
-        ),
-    ]
     levels = {point.as_of: point.level for stretch in stretches for point in spread(stretch.points, share)}
     levels |= {alert.as_of: alert.level for alert in spread(alerts, share * len(stretches))}
     times = sorted(levels)
@@ -145,7 +138,7 @@ def _corridor_chart(
     traces = [_corridor_boxes(stretches, rule, colour, share) for rule, colour in colours.items()]
     traces.append(line(name, times, (levels[time] for time in times), INK))
     traces.append(_settlement_marks(stretches))
-    traces += [_alert_marks(label, colour, fill, spread(chosen, budget // 4)) for label, colour, fill, chosen in marks]
+    traces += _alert_traces(alerts, stretches, budget // 4)
     return figure([trace for trace in traces if trace["x"]], 460, yaxis=axis("Level"))
 
 
@@ -178,7 +171,21 @@ def _settlement_marks(stretches: list[Stretch]) -> Trace:
     return markers("settlement", prices, prices.values(), style)
 
 
-def _alert_marks(name: str, colour: str, fill: str, alerts: list[AlertResult]) -> Trace:
+def _alert_traces(alerts: list[AlertResult], stretches: list[Stretch], most: int) -> list[Trace]:
+    """A breach of a corridor that is not drawn at that time is marked hollow, and its reentry left out."""
+    starts = {(stretch.maturity.root, stretch.maturity.expiry): stretch.start for stretch in stretches}
+    groups: dict[tuple[str, bool], list[AlertResult]] = defaultdict(list)
+    for alert in alerts:
+        start = starts.get((alert.root, alert.expiry))
+        groups[alert.event, start is not None and alert.as_of >= start].append(alert)
+    return [
+        _alert_marks("reentry", spread(groups["reentry", True], most), GREEN),
+        _alert_marks("breach", spread(groups["breach", True], most), RED),
+        _alert_marks("breach of another expiry's corridor", spread(groups["breach", False], most), RED, "-open"),
+    ]
+
+
+def _alert_marks(name: str, alerts: list[AlertResult], colour: str, fill: str = "") -> Trace:
     rising = [(alert.side == "upper") == (alert.event == "breach") for alert in alerts]
     style = {"color": colour, "size": 12, "symbol": [f"triangle-{'up' if up else 'down'}{fill}" for up in rising]}
     text = [escape(f"{each.root} {each.expiry}, {each.rule}: {each.side} bound {each.bound:,.2f}") for each in alerts]

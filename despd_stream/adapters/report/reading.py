@@ -16,7 +16,9 @@ from despd_stream.errors import DespdError
 from despd_stream.messages.results import RESULT, DensityResult, Result
 
 _GZIP_MAGIC = b"\x1f\x8b"
+_BYTE_ORDER_MARK = "\ufeff"
 _EVENT_TYPES = ("quote", "underlying", "settlement", "heartbeat")
+_YEARS = range(1900, 2300)
 _PROBLEMS_SHOWN = 3
 # A file that starts with this many unreadable lines is not a results file, however long it is.
 _HOPELESS_LINES = 1000
@@ -41,8 +43,7 @@ class ResultsFile:
             if not line.strip():
                 continue
             try:
-                # Joined files have byte-order marks in the middle too.
-                yield _parse(line.lstrip("\ufeff"))
+                yield _parse(line.lstrip(_BYTE_ORDER_MARK))
                 found = True
             except ValueError as error:
                 self._skip(f"line {number}: {error}")
@@ -83,6 +84,8 @@ def _parse(line: str) -> Result:
         result = RESULT.validate_json(line)
     except ValidationError as error:
         raise ValueError(_explain(line, error)) from None
+    if result.as_of.year not in _YEARS:
+        raise ValueError(f"as_of lies in the year {result.as_of.year}")
     if isinstance(result, DensityResult) and not _is_drawable(result):
         raise ValueError("x and pdf do not form a density")
     return result
@@ -95,7 +98,7 @@ def _is_drawable(density: DensityResult) -> bool:
 def _explain(line: str, error: ValidationError) -> str:
     problem = error.errors()[0]
     if problem["type"] == "json_invalid":
-        return "not a whole JSON object"
+        return "not one whole JSON object"
     message = json.loads(line)
     first = message[0] if isinstance(message, list) and message else message
     if isinstance(first, dict) and first.get("type") in _EVENT_TYPES:

@@ -102,7 +102,7 @@ def _moments(digest: Digest) -> Section:
     text = (
         "Each good density in turn. Its mean is the forward, and its standard deviation shrinks as the expiry nears."
         if charts
-        else "The file holds no good density."
+        else "None: no maturity has a good density and more than one snapshot."
     )
     return Section("Mean and standard deviation", text, charts)
 
@@ -133,7 +133,7 @@ def _term_structure(digest: Digest) -> Section:
 
 
 def _horizon_table(title: str, horizons: dict[str, dict[str, float]]) -> Table:
-    names = list(next(iter(horizons.values())))
+    names = sorted(set().union(*horizons.values()), key=float)
     rows = [[f"{days} days", *(_shown(row.get(name), ",.2f") for name in names)] for days, row in horizons.items()]
     return Table(f"Percentiles: {title}", ["Horizon", *(f"{name}%" for name in names)], rows)
 

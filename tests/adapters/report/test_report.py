@@ -1,7 +1,6 @@
 import gzip
 import json
 import re
-import shutil
 from datetime import date
 
 import pytest
@@ -17,8 +16,10 @@ from despd_stream.market.calendar import from_ns
 from despd_stream.messages.results import NoFitResult
 from despd_stream.tracking.aggregator import Aggregator
 from despd_stream.tracking.settings import TrackingSettings
+from scripts.servers import require
 from tests.tracking.builders import DAY, EXPIRY, PRODUCTS, SECOND, SETTLES, START, Market, density_result
 
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 MARKUP = "</script><img src=x onerror=console.error(1)>"
 
 
@@ -99,7 +100,7 @@ def test_results_read_the_same_however_they_were_saved(results, tmp_path, save):
     [
         (None, "No such file"),
         ("\n", "it is empty"),
-        ("strike,bid,ask\n", "line 1: not a whole JSON object"),
+        ("strike,bid,ask\n", "line 1: not one whole JSON object"),
         ('{"type": "quote"}', "a quote event, which is input"),
         ('{"type": "density", "v": 2}', "format version 2"),
     ],
@@ -125,7 +126,7 @@ def test_cut_off_last_line_is_named_on_the_page_and_the_rest_is_used(results, tm
 
     problems = write_report(tmp_path / "results", tmp_path / "report.html", {})
 
-    assert problems == [f"line {len(results)}: not a whole JSON object"]
+    assert problems == [f"line {len(results)}: not one whole JSON object"]
     assert problems[0] in (tmp_path / "report.html").read_text()
 
 
@@ -147,7 +148,9 @@ def test_browser_draws_every_chart_with_no_network_and_shows_markup_as_text(resu
     assert CliRunner().invoke(app, list(map(str, arguments))).exit_code == 0
 
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(offline=True)
+        page = playwright.chromium.launch(executable_path=require("chromium", "chromium"), args=QUIET).new_page(
+            offline=True
+        )
         requests, errors = [], []
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: errors.append(error))
