@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from despd_stream.adapters.files.errors import about
 from despd_stream.adapters.files.numbers import HIGHEST_PRICE, parse_price
 from despd_stream.adapters.files.options import DecimalMark
+from despd_stream.adapters.files.tables import Row
 from despd_stream.adapters.files.text import tidy
 
 Value = TypeVar("Value")
-Row = tuple[str | None, ...]
 
 
 class Cells:

@@ -57,7 +57,7 @@ def name_test(chosen: Mapping[str, str]) -> Callable[[str], bool]:
 def find_columns(table: Table, chosen: Mapping[str, str]) -> Columns:
     """Match a header to a layout. `chosen` holds the user's `--column` pairs, which come first."""
     names = _numbered([plain_name(name) for name in table.header])
-    layout = next(layout for layout in LAYOUTS if set(layout.signature.split()) <= set(names))
+    layout = next(layout for layout in LAYOUTS if _matches(layout, names, chosen))
     positions = _chosen_positions(table, names, chosen)
     for ours, ordinary in ORDINARY_NAMES.items():
         candidates = [names.index(name) for name in f"{layout.names.get(ours, '')} {ordinary}".split() if name in names]
@@ -65,11 +65,17 @@ def find_columns(table: Table, chosen: Mapping[str, str]) -> Columns:
         found = next((position for position in free if _holds(ours, table.sample[position])), None)
         if found is not None and ours not in chosen and ours not in layout.unused:
             positions[ours] = found
-    if "bid2" in names and "ask2" in names and not {"bid", "ask"} & chosen.keys():
+    if {"bid", "ask", "bid2", "ask2"} <= set(names) and not {"bid", "ask"} & chosen.keys():
         _assign_sides(table, names, positions)
     _drop_rivals(table, positions, chosen)
     _check_complete(table, positions)
     return Columns(layout, positions)
+
+
+def _matches(layout: Layout, names: list[str], chosen: Mapping[str, str]) -> bool:
+    # DataShop's bids at 15:45 and at the close are two layouts in one file, with different times.
+    other_bid = "bid" in chosen and "bid" in layout.names and plain_name(chosen["bid"]) != layout.names["bid"]
+    return set(layout.signature.split()) <= set(names) and not other_bid
 
 
 def _numbered(names: list[str]) -> list[str]:
@@ -108,7 +114,7 @@ def _holds(ours: str, cells: Sequence[str]) -> bool:
 
 def _assign_sides(table: Table, names: list[str], positions: dict[str, int]) -> None:
     """Split two pairs of Bid and Ask between calls and puts. Calls are on the left unless headings say otherwise."""
-    if "right" in positions:
+    if {"right", "is_call", "symbol"} & positions.keys():
         raise FileError(
             f"{table.name}: has two bids and two asks; choose with --column bid=bid2 --column ask=ask2 or the like"
         )

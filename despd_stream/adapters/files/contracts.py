@@ -11,6 +11,7 @@ from despd_stream.adapters.files.dates import parse_day
 from despd_stream.adapters.files.errors import about
 from despd_stream.adapters.files.numbers import parse_number
 from despd_stream.adapters.files.options import DateOrder, DecimalMark
+from despd_stream.adapters.files.tables import Row
 from despd_stream.adapters.files.text import tidy
 from despd_stream.market.calendar import actual_expiry, is_session
 from despd_stream.market.products import BUILT_IN, WEEKLY_ROOTS, index_name, root_for
@@ -60,7 +61,7 @@ def index_in_file_name(name: str) -> str | None:
 
 # Daily files repeat their contracts from one to the next.
 @lru_cache(maxsize=1 << 16)
-def parse_contract(rules: ContractRules, names: tuple[str, ...], row: tuple[str | None, ...]) -> Contract:
+def parse_contract(rules: ContractRules, names: tuple[str, ...], row: Row) -> Contract:
     """Read the cells of a row under those of CONTRACT_COLUMNS that the table has. Raises ValueError."""
     cells = {name: tidy(cell) for name, cell in zip(names, row, strict=True)}
     is_call = _is_call(cells, rules)

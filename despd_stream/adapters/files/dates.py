@@ -50,13 +50,17 @@ class Moment(NamedTuple):
     clock: time | None
 
 
+When = tuple[date, time | None]
+"""A moment whose day is known."""
+
+
 def parse_moment(text: str, order: DateOrder | None) -> Moment:
     """Read a tidy cell. `order` settles dates like 01/02/2024. Raises ValueError."""
     try:
         moment = _parse(text, order)
     except (ValueError, OverflowError):
         moment = Moment(None, None)
-    if moment.day and moment.day.year <= _EXCEL_EPOCH.year + 1:
+    if moment.day and moment.day.year == _EXCEL_EPOCH.year:
         # A spreadsheet keeps a bare time of day as a time on its day zero.
         moment = Moment(None, moment.clock)
     if moment == (None, None) or (moment.day and not _FIRST_YEAR <= moment.day.year <= _LAST_YEAR):
@@ -71,7 +75,7 @@ def parse_day(text: str, order: DateOrder | None) -> date:
     return day
 
 
-def parse_flag(flag: str, text: str, order: DateOrder | None) -> tuple[date, time | None]:
+def parse_flag(flag: str, text: str, order: DateOrder | None) -> When:
     """Read the date, and perhaps the time, given with a flag."""
     try:
         order = order or _order_shown([text])

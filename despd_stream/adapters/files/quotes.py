@@ -14,6 +14,7 @@ from despd_stream.adapters.files.contracts import CONTRACT_COLUMNS, ContractRule
 from despd_stream.adapters.files.conventions import SYMBOL_COLUMNS, find_rules, level_in_titles
 from despd_stream.adapters.files.options import ReadOptions
 from despd_stream.adapters.files.records import RECORD, MaturityNumbers, Records
+from despd_stream.adapters.files.repeats import fault_repeats
 from despd_stream.adapters.files.report import Report
 from despd_stream.adapters.files.tables import LINE, Table
 from despd_stream.adapters.files.times import QuoteTimes
@@ -22,7 +23,6 @@ from despd_stream.market.symbols import Contract
 
 _NO_CONTRACT = Contract("", date.min, 0.0, False)
 _SIDE_COLUMNS = ("symbol", "bid", "ask")
-_MOST_REPEATS = 0.1
 
 
 class QuoteReader:
@@ -85,17 +85,22 @@ class QuoteReader:
         records["whole_chain"] = self._layout.whole_chains
         listed = MaturityNumbers()
         records["maturity"] = np.array([listed[contract[:2]] for contract in contracts])[contract_codes]
-        if not self._times.has_clock or (len(instants) == 1 and not self._columns.of("root", *SYMBOL_COLUMNS)):
-            _fault_repeats(cells, records, time_codes)
-        if len(contracts) == chunk.height and _trade_dates(instants) > 2:
+        lacks_root = not self._columns.of("root", *SYMBOL_COLUMNS)
+        if not self._times.has_clock or (lacks_root and len(instants) == 1):
+            fault_repeats(cells, records, time_codes)
+        if len(contracts) == chunk.height:
+            self._doubt_scattered_times(instants)
+        for position, reason in cells.problems.items():
+            problems.setdefault(chunk[LINE][position], reason)
+        return self._renumber(records[cells.good()] if cells.problems else records, listed)
+
+    def _doubt_scattered_times(self, instants: list[int]) -> None:
+        if len(set(map(trade_date, filter(None, instants)))) > 2:
             self._report.note(
                 self._table.name,
                 "each contract occurs once, but on different days; if those are the times of last trades, "
                 f"pass --column {self._times.names[0]}= --as-of WHEN",
             )
-        for position, reason in cells.problems.items():
-            problems.setdefault(chunk[LINE][position], reason)
-        return self._renumber(records[cells.good()] if cells.problems else records, listed)
 
     def _renumber(self, records: Records, listed: MaturityNumbers) -> Records:
         """Give the maturities of good rows, and only those, their numbers in the whole stream."""
@@ -114,28 +119,3 @@ class QuoteReader:
         else:
             level = np.array([self._title_level])
         return np.where(level > 0, level, np.nan)
-
-
-def _trade_dates(instants: list[int]) -> int:
-    return len(set(map(trade_date, filter(None, instants))))
-
-
-def _fault_repeats(cells: Cells, records: Records, time_codes: NDArray[np.intp]) -> None:
-    """Refuse contracts that one snapshot quotes twice. Many such mean two roots or two times that look like one."""
-    snapshot = ["time", "maturity"]
-    contract = [*snapshot, "strike", "is_call"]
-    columns = {name: np.ascontiguousarray(records[name]) for name in ("maturity", "strike", "is_call", "bid", "ask")}
-    quotes = pl.DataFrame({"time": time_codes, **columns}).with_row_index("row").filter(cells.good())
-    if not quotes.select(contract).is_duplicated().any():
-        return
-    superseded = pl.any_horizontal(pl.col(price) != pl.col(price).last().over(contract) for price in ("bid", "ask"))
-    repeats = quotes.with_columns(superseded=superseded).with_columns(
-        mixed=pl.col("superseded").sum().over(snapshot) > 2 + _MOST_REPEATS * pl.len().over(snapshot)
-    )
-    reasons = {
-        "mixed": "this expiry lists its contracts more than once with different quotes, as if roots (SPX and SPXW) "
-        "or times were mixed; name what tells them apart with --column root=NAME or --column time=NAME",
-        "superseded": "a later row quotes the same contract differently at the same time",
-    }
-    for column, reason in reasons.items():
-        cells.fault(np.isin(np.arange(len(records)), repeats.filter(column)["row"].to_numpy()), reason)

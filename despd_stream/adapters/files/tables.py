@@ -4,7 +4,6 @@ import io
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import chain
 
 import polars as pl
 
@@ -16,6 +15,7 @@ LINE = "line"
 SAMPLE_ROWS = 200
 _CHUNK_ROWS = 100_000
 
+Row = tuple[str | None, ...]
 Reject = Callable[[int, str], None]
 
 
@@ -36,17 +36,25 @@ class Table(ABC):
         """Return up to SAMPLE_ROWS rows with every column, as text."""
 
     @cached_property
+    def _top(self) -> pl.DataFrame:
+        return self._first_rows()
+
+    @cached_property
     def sample(self) -> list[list[str]]:
         """For each column, the cells of the first rows that are not empty."""
-        return [[text for cell in column if (text := tidy(cell))] for column in self._first_rows()]
+        return [[text for cell in column if (text := tidy(cell))] for column in self._top]
+
+    def look_ahead(self, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
+        """Yield some columns of the first rows, then of all, for questions that a few rows may or may not settle."""
+        columns = {str(index): position for index, position in enumerate(positions)}
+        if columns:
+            yield self._top.select(**{name: pl.nth(position) for name, position in columns.items()})
+            yield from (chunk.drop(LINE) for chunk in self.chunks(columns, ignore))
 
     def scan(self, positions: Sequence[int]) -> Iterator[set[str]]:
-        """Yield the distinct cells of some columns, first rows first, for questions that a few rows may not settle."""
-        if not positions:
-            return
-        yield set(chain.from_iterable(self.sample[position] for position in positions))
-        for chunk in self.chunks({str(position): position for position in positions}, ignore):
-            yield {text for column in chunk.drop(LINE) for cell in column.unique() if (text := tidy(cell))}
+        """As `look_ahead`, but yield the distinct cells that are not empty."""
+        for chunk in self.look_ahead(positions):
+            yield {text for column in chunk for cell in column.unique() if (text := tidy(cell))}
 
 
 def ignore(line: int, reason: str) -> None:

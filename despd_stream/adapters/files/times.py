@@ -1,15 +1,16 @@
 """Tells when a row's quotes were taken, from its cells, the title rows, or what the user supplied."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from datetime import UTC, date, time, timedelta, tzinfo
 from itertools import takewhile
 
 from despd_stream.adapters.files.columns import Columns, plain_name
-from despd_stream.adapters.files.dates import Moment, parse_flag, parse_moment
+from despd_stream.adapters.files.dates import Moment, When, parse_flag, parse_moment
 from despd_stream.adapters.files.errors import FileError, about
 from despd_stream.adapters.files.options import DateOrder, ReadOptions
-from despd_stream.adapters.files.tables import Table, ignore
+from despd_stream.adapters.files.tables import Row, Table
 from despd_stream.adapters.files.text import tidy
 from despd_stream.market import calendar
 
@@ -19,6 +20,7 @@ _DATE_IN_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[-_T ](\d\d)[-_:.h]?(\d\d)(?:[-_:.]?(\d\d))?)?(?!\d)"
 )
 _COMPACT_CLOCK = re.compile(r"(\d\d?)(\d\d)|(\d\d?)(\d\d)(\d\d)")
+_AS_OF_UNUSED = "--as-of is not used where the file gives its own dates"
 _MIDNIGHT = time(0)
 _LONGEST_DOWNLOAD_NS = 600 * calendar.NS_PER_SECOND
 
@@ -36,30 +38,32 @@ class QuoteTimes:
         self._as_of = _as_of(table.name, options)
         if any(plain_name(table.header[position]).endswith("utc") for position in positions):
             self._zone = UTC
-        self._downloaded = "downloaded" in columns
-        self.has_clock = self._find_clock(table, positions)
         self._fixed = None if self.names else self._for_whole_file(table)
-        if self.has_clock and not self._downloaded:
-            self._downloaded = self._holds_downloads(table, columns)
+        # Midnight in every row is how programs write plain dates.
+        clocks = (clock for _, clock in self._moments(table, positions) if clock)
+        self.has_clock = any(clock.replace(tzinfo=None) != _MIDNIGHT for clock in clocks)
+        self._downloaded = "downloaded" in columns or (
+            self.has_clock and self._are_downloads(self._moments(table, positions))
+        )
 
-    def instant(self, row: tuple[str | None, ...]) -> int:
+    def instant(self, row: Row) -> int:
         """Raises ValueError."""
         if self._fixed is not None:
             return self._fixed
-        day, clock = self._moment(dict(zip(self.names, map(tidy, row), strict=True)))
+        day, clock = self._moment(row)
+        if self._as_of and day != self._as_of[0]:
+            self._note(_AS_OF_UNUSED)
         if clock is None or not self.has_clock:
             return self._for_day(day)
         return self._stamp(day, clock) if self._downloaded else self._at(day, clock)
 
-    def _moment(self, cells: dict[str, str]) -> tuple[date, time | None]:
+    def _moment(self, row: Row) -> When:
         with about("quote time"):
-            day, clock = self._parse(cells[self.names[0]])
-            if day is None and "date" in cells:
-                day = parse_moment(cells["date"], self._order).day
+            day, clock = self._parse(tidy(row[0]))
+            if day is None and len(row) > 1:
+                day = parse_moment(tidy(row[1]), self._order).day
         if day is None and self._as_of:
             day = self._as_of[0]
-        elif self._as_of and (self.has_clock or day != self._as_of[0]):
-            self._note("--as-of is not used where the file gives its own dates")
         if day is None:
             raise ValueError("quote time has no date; pass --as-of DATE")
         return day, clock
@@ -72,37 +76,26 @@ class QuoteTimes:
                 return parse_moment(":".join(filter(None, match.groups())), None)
         return parse_moment(text, self._order)
 
-    def _moments(self, table: Table, position: int) -> Iterator[Moment]:
-        for cells in table.scan([position]):
-            for text in cells:
-                try:
-                    yield self._parse(text)
-                except ValueError:
-                    continue
+    def _moments(self, table: Table, positions: list[int]) -> Iterator[When]:
+        for chunk in table.look_ahead(positions):
+            for row in chunk.unique().iter_rows():
+                with suppress(ValueError):
+                    yield self._moment(row)
 
-    def _find_clock(self, table: Table, positions: list[int]) -> bool:
-        """Tell whether the rows have times of day. Midnight throughout is how programs write plain dates."""
-        clocks = (clock for position in positions[:1] for _, clock in self._moments(table, position) if clock)
-        return any(clock.replace(tzinfo=None) != _MIDNIGHT for clock in clocks)
-
-    def _holds_downloads(self, table: Table, columns: Columns) -> bool:
-        """Tell whether the file holds, for each day, only a few minutes during which nothing was trading."""
+    def _are_downloads(self, moments: Iterable[When]) -> bool:
+        """Tell whether there are, for each day, only a few minutes during which nothing was trading."""
         first_by_day: dict[date, int] = {}
-        for chunk in table.chunks({name: columns.positions[name] for name in self.names}, ignore):
-            for row in chunk.select(self.names).unique().iter_rows():
-                try:
-                    ts = self.instant(row)
-                except ValueError:
-                    continue
-                first = first_by_day.setdefault(calendar.from_ns(ts).date(), ts)
-                if calendar.is_trading(ts) or abs(ts - first) > _LONGEST_DOWNLOAD_NS:
+        for day, clock in moments:
+            if clock:
+                ts = self._at(day, clock)
+                if calendar.is_trading(ts) or abs(ts - first_by_day.setdefault(day, ts)) > _LONGEST_DOWNLOAD_NS:
                     return False
         return True
 
     def _for_whole_file(self, table: Table) -> int:
         given = _time_in_titles(table, self._order) if self._layout.titled else None
         if given and self._as_of:
-            self._note("--as-of is not used, as the file gives its own time")
+            self._note(_AS_OF_UNUSED)
         if moment := given or self._as_of:
             day, clock = moment
             return self._for_day(day) if clock is None else self._stamp(day, clock)
@@ -136,7 +129,7 @@ class QuoteTimes:
         return calendar.clock_ns(day, clock, zone or calendar.NEW_YORK)
 
 
-def _as_of(file_name: str, options: ReadOptions) -> tuple[date, time | None] | None:
+def _as_of(file_name: str, options: ReadOptions) -> When | None:
     if options.as_of != "filename":
         return parse_flag("--as-of", options.as_of, options.date_order) if options.as_of else None
     found = _DATE_IN_NAME.findall(file_name.rpartition("/")[2]) or _DATE_IN_NAME.findall(file_name)[-1:]
@@ -146,9 +139,9 @@ def _as_of(file_name: str, options: ReadOptions) -> tuple[date, time | None] | N
     return parse_flag(f"{file_name}: --as-of", f"{year}-{month}-{day} {':'.join(filter(None, clock))}".strip(), None)
 
 
-def _time_in_titles(table: Table, order: DateOrder | None) -> tuple[date, time | None] | None:
+def _time_in_titles(table: Table, order: DateOrder | None) -> When | None:
     """Find the time of a download from Cboe's website. It starts a row, and may have been split at its commas."""
-    for row in table.titles:
+    for row in reversed(table.titles):
         text = " ".join(takewhile(lambda cell: not cell.lower().startswith("bid"), row)).strip()
         try:
             day, clock = parse_moment(re.sub(r"^[A-Za-z ]+:\s*", "", text), order)

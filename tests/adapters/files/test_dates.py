@@ -38,7 +38,18 @@ def test_spellings_without_a_zone_keep_their_clock(text, clock):
 
 @pytest.mark.parametrize(
     "text",
-    ["01/02/2024", "2024-02-30", "Mar 22", "45:01.1", "20:01.1", "1.70967E+09", "2024-03-05 15:45 XYZ", "17", "#####"],
+    [
+        "01/02/2024",
+        "2024-02-30",
+        "Mar 22",
+        "45:01.1",
+        "20:01.1",
+        "1.70967E+09",
+        "2024-03-05 15:45 XYZ",
+        "17",
+        "#####",
+        "3-04-0019 16:15",
+    ],
 )
 def test_what_is_damaged_or_incomplete_is_refused(text):
     with pytest.raises(ValueError, match="not a date"):

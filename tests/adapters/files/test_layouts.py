@@ -227,3 +227,16 @@ def test_a_table_of_one_unnamed_expiry_needs_the_flag(read):
     with pytest.raises(FileError, match="--expiry"):
         read(text, as_of="2024-03-05")
     assert read(text, as_of="2024-03-05", expiry="2024-03-22").events == call_and_put()
+
+
+def test_choosing_datashops_closing_quotes_also_chooses_their_time(read):
+    text = "quote_date,expiration,strike,option_type,bid_1545,ask_1545,bid_eod,ask_eod\n"
+    text += "2024-03-05,2024-03-22,5100,C,1,2,40.1,40.9\n"
+    assert read(text, columns={"bid": "bid_eod", "ask": "ask_eod"}).events == call_and_put()[:1]
+
+
+def test_two_bids_for_one_contract_need_a_choice(read):
+    text = "date,symbol,bid,ask,bid,ask\n2024-03-05,SPXW240322C05100000,1,2,40.1,40.9\n"
+    with pytest.raises(FileError, match="two bids"):
+        read(text)
+    assert read(text, columns={"bid": "bid2", "ask": "ask2"}).events == call_and_put()[:1]
