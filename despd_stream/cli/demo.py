@@ -26,7 +26,7 @@ def command(
     from despd_stream.simulation.stream import simulate
 
     # Of the user's settings only the address applies: synthetic alerts must never reach a real webhook.
-    web = load_settings(None, {"web.port": port}).web
+    web = load_settings(None, {"web.port": port, "web.label": "Synthetic"}).web
     batches = [step.ticks for step in simulate(Scenario())]
     play_day = partial(
         play, batches, sum(map(len, batches)), speed=speed, out=out, dashboard=True, linger=sys.stdout.isatty()

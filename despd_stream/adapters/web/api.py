@@ -12,7 +12,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from despd_stream.adapters.web import queries
-from despd_stream.adapters.web.status import MaturityStatus, StatusJudge
+from despd_stream.adapters.web.status import State, StatusJudge
 from despd_stream.adapters.web.streams import Streams, event
 from despd_stream.adapters.web.view import View
 from despd_stream.estimator.density import Density
@@ -48,17 +48,17 @@ class Api:
         return json_response([status for status in statuses if query.accepts(status)])
 
     async def density(self, request: Request) -> Response:
-        status, density = await self._newest(queries.parse(queries.MaturityQuery, request))
-        return json_response(density, headers={"Despd-State": status.state})
+        state, density = await self._newest(queries.parse(queries.MaturityQuery, request))
+        return json_response(density, headers={"Despd-State": state})
 
     async def probability(self, request: Request) -> Response:
         query = queries.parse(queries.ProbabilityQuery, request)
-        status, density = await self._newest(query)
+        state, density = await self._newest(query)
         # In a thread, since the first call may have to wait for the estimator to be compiled.
         probability = await asyncio.to_thread(
             lambda: Density.from_message(density).probability(query.above, query.below)
         )
-        answer = {"probability": probability, "as_of": density.as_of, "state": status.state}
+        answer = {"probability": probability, "as_of": density.as_of, "state": state}
         return json_response({**dict(query), **answer, "warnings": density.warnings})
 
     async def alerts(self, request: Request) -> Response:
@@ -87,11 +87,12 @@ class Api:
             for chunk in wanted or [_KEEP_ALIVE]:
                 yield chunk
 
-    async def _newest(self, query: queries.MaturityQuery) -> tuple[MaturityStatus, DensityResult]:
+    async def _newest(self, query: queries.MaturityQuery) -> tuple[State, DensityResult]:
         name = f"{query.root} {query.expiry}"
         for status in self.judge.statuses(await self.view.maturities()):
             if (status.root, status.expiry) == (query.root, query.expiry):
                 if density := await self.view.density(query.root, query.expiry):
-                    return status, density
+                    # A newer density may have come between the two reads.
+                    return density.status if status.state in ("ok", "degraded") else status.state, density
                 raise HTTPException(404, f"{name} has no density: {status.reason or status.state}")
         raise HTTPException(404, f"{name} is not among the maturities at /api/v1/maturities")

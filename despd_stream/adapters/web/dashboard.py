@@ -41,6 +41,7 @@ class Dashboard:
     view: View
     judge: StatusJudge
     streams: Streams
+    label: str
 
     def routes(self) -> list[BaseRoute]:
         return [
@@ -63,9 +64,10 @@ class Dashboard:
     async def _frames(self, selection: queries.MaturityFilter) -> AsyncIterator[bytes]:
         """An empty frame is sent too: silence is how the page knows that it is cut off."""
         framer = _Framer(self.view, self.judge, selection)
+        yield event({"label": self.label} | await framer.next_frame())
         while True:
-            yield event(await framer.next_frame())
             await asyncio.sleep(_FRAME_SECONDS)
+            yield event(await framer.next_frame())
 
 
 class _Framer:

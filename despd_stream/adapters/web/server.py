@@ -41,8 +41,9 @@ async def serving(
 ) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the address."""
     judge, streams = StatusJudge(products, settings.stale_seconds), Streams(settings.max_streams)
+    api, dashboard = Api(view, judge, streams), Dashboard(view, judge, streams, settings.label)
     app = Starlette(
-        routes=[*routes, *Api(view, judge, streams).routes(), *Dashboard(view, judge, streams).routes()],
+        routes=[*routes, *api.routes(), *dashboard.routes()],
         exception_handlers={HTTPException: _refuse, ViewUnavailableError: _refuse},
     )
     server = _Server(

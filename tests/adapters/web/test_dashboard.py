@@ -81,13 +81,42 @@ async def test_charts_draw_what_was_published_and_lose_nothing_over_a_disconnect
         await expect(page.locator("#outage")).to_be_hidden()
 
 
+async def test_zoom_outlasts_new_densities_and_ends_with_a_double_click(view, serve, page):
+    def shown_levels():
+        return page.evaluate("document.getElementById('density').layout.xaxis.range")
+
+    async def is_reset_by_double_click():
+        await page.locator("#density").dblclick()
+        low, high = await shown_levels()
+        return low <= 4700 and high >= 5068
+
+    async with serve() as url:
+        view.add([density(), anchor()])
+        await page.goto(url)
+        await expect_trace(page, "density", "Anchored", "x", [4900, 5000, 5100])
+        await page.locator("#density").hover()
+        await page.mouse.down()
+        box = await page.locator("#density").bounding_box()
+        await page.mouse.move(box["x"] + 0.7 * box["width"], box["y"] + 0.5 * box["height"], steps=5)
+        await page.mouse.up()
+        zoomed = await shown_levels()
+        assert zoomed[1] - zoomed[0] < 100
+
+        view.add([density(2, forward=4700)])
+        await expect_trace(page, "density", "Live", "x", [4600, 4700, 4800])
+        assert await shown_levels() == zoomed
+        # On a busy machine, two clicks may come too far apart to count as one double click.
+        await until(is_reset_by_double_click, "the zoom to end")
+
+
 async def test_each_doubtful_state_is_named_on_a_phone_and_text_from_the_feed_stays_text(view, serve, page):
     await page.set_viewport_size({"width": 375, "height": 700})
     state, notice = page.locator("#state"), page.locator("#notice")
-    async with serve() as url:
+    async with serve(label="Staging") as url:
         view.add([density(warning=MARKUP), anchor(rule=MARKUP), breach(rule=MARKUP)])
         await page.goto(url)
         await expect(state).to_have_text("Degraded")
+        await expect(page.locator("#label")).to_have_text("Staging")
         for place in ("#notice", "#rules", "#alerts"):
             await expect(page.locator(place)).to_contain_text(MARKUP)
         await expect(page.locator("main img, main b")).to_have_count(0)

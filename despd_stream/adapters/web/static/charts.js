@@ -2,7 +2,7 @@
 
 import { show } from "./dom.js";
 import { dateTime, maturityName } from "./format.js";
-import { area, colour, dots, line, plot, rug, vertical } from "./plot.js";
+import { Chart, area, colour, dots, line, rug, vertical } from "./plot.js";
 
 const LEVEL_AXIS = { tickformat: ",~f", hoverformat: ",.2f" };
 const DASHED = { dash: "4px,3px", width: 1.2 };
@@ -10,17 +10,19 @@ const DASHED = { dash: "4px,3px", width: 1.2 };
 const VISIBLE_SHARE = 0.008;
 const KOLMOGOROV_95 = 1.358;
 
+const [densityChart, fanChart, termChart, pitChart] = ["density", "fan", "term", "pits"].map((id) => new Chart(id));
+const pluck = (items, name) => items.map((item) => item[name]);
+
 export function drawCharts(model) {
-  // Plotly keeps the user's zoom for as long as this stays the same.
-  const uirevision = model.selection && maturityName(model.selection);
-  drawDensity(model, uirevision);
-  drawFan(model, uirevision);
+  const subject = model.selection && maturityName(model.selection);
+  drawDensity(model, subject);
+  drawFan(model, subject);
   drawTermStructure(model);
-  drawPits(model.pitsByRule[model.rule] ?? []);
+  drawPits(model);
 }
 
-function drawDensity({ density, anchor, level }, uirevision) {
-  if (!density) return plot("density", [], {});
+function drawDensity({ density, anchor, level }, subject) {
+  if (!density) return densityChart.show(subject);
   const { x, pdf, band } = density;
   const anchored = anchor && { ...line("Anchored", anchor.x, anchor.pdf, "anchored"), fill: "tozeroy" };
   const traces = [
@@ -31,8 +33,7 @@ function drawDensity({ density, anchor, level }, uirevision) {
   const bounds = anchor ? [anchor.lower, anchor.upper] : [];
   const curves = anchor ? [density, anchor] : [density];
   const peak = Math.max(...curves.flatMap((curve) => curve.pdf));
-  plot("density", traces, {
-    uirevision,
+  densityChart.show(subject, traces, {
     shapes: [...bounds.map((bound) => vertical(bound, "corridor", DASHED)), vertical(level, "text")],
     xaxis: { ...LEVEL_AXIS, range: steadyRange([level, ...bounds, ...curves.flatMap(visibleLevels)]) },
     yaxis: { range: [0, steadyRange([0, 1.1 * peak])[1]], tickformat: "~r", hoverformat: ".3r", nticks: 6 },
@@ -54,7 +55,7 @@ function steadyRange(values) {
 // Percentiles pair off from the outside in, whichever ones are configured.
 function fan(x, percentiles) {
   const keys = Object.keys(percentiles.at(-1)).sort((a, b) => a - b);
-  const series = (key) => percentiles.map((levels) => levels[key]);
+  const series = (key) => pluck(percentiles, key);
   if (x.length === 1) return keys.map((key) => dots(`${Number(key)}%`, x, series(key), "live", 7));
   const lowerKeys = keys.slice(0, Math.floor(keys.length / 2));
   return [
@@ -63,29 +64,34 @@ function fan(x, percentiles) {
   ];
 }
 
-function drawFan({ history, anchor, ruleAlerts, status }, uirevision) {
-  if (!history.length) return plot("fan", [], {});
-  const times = history.map((point) => point.time);
+function drawFan({ history, anchor, ruleAlerts, status }, subject) {
+  if (!history.length) return fanChart.show(subject);
+  const times = pluck(history, "time");
   const levels = history.map((point) => point.underlying ?? point.forward);
-  const start = (instant) => (dateTime(instant) > times[0] ? dateTime(instant) : times[0]);
-  const bound = (value) => line("Corridor", [start(anchor.as_of), times.at(-1)], [value, value], "corridor", DASHED);
-  const marks = (name, event, tone) => {
-    const alerts = ruleAlerts.filter((alert) => alert.event === event && dateTime(alert.as_of) >= times[0]);
-    return dots(name, alerts.map((alert) => dateTime(alert.as_of)), alerts.map((alert) => alert.level), tone, 10);
-  };
+  const degraded = history.filter((point) => point.status !== "ok");
   const traces = [
-    ...fan(times, history.map((point) => point.percentiles)),
-    ...(anchor ? [bound(anchor.lower), bound(anchor.upper)] : []),
+    ...fan(times, pluck(history, "percentiles")),
+    ...(anchor ? corridor(anchor, times) : []),
     line("Level", times, levels, "text"),
     dots("Level", times.slice(-1), levels.slice(-1), "text", 6),
-    rug(history.filter((point) => point.status !== "ok").map((point) => point.time), "corridor"),
-    marks("Breach", "breach", "bad"),
-    marks("Reentry", "reentry", "good"),
-    ...(status.settlement == null ? [] : [dots("Settlement", [dateTime(status.as_of)], [status.settlement], "text", 10)]),
+    rug(pluck(degraded, "time"), "corridor"),
+    alertMarks(ruleAlerts, times[0], "Breach", "bad"),
+    alertMarks(ruleAlerts, times[0], "Reentry", "good"),
   ];
-  plot("fan", traces, { uirevision, xaxis: { type: "date" }, yaxis: LEVEL_AXIS });
+  if (status.settlement) traces.push(dots("Settlement", [dateTime(status.as_of)], [status.settlement], "text", 10));
+  fanChart.show(subject, traces, { xaxis: { type: "date" }, yaxis: LEVEL_AXIS });
   const keys = Object.keys(history.at(-1).percentiles).map(Number);
   show("fan-percentiles", `${Math.min(...keys)}–${Math.max(...keys)}%`);
+}
+
+function corridor({ as_of, lower, upper }, times) {
+  const start = dateTime(as_of) > times[0] ? dateTime(as_of) : times[0];
+  return [lower, upper].map((bound) => line("Corridor", [start, times.at(-1)], [bound, bound], "corridor", DASHED));
+}
+
+function alertMarks(alerts, since, name, tone) {
+  const shown = alerts.filter((alert) => alert.event === name.toLowerCase() && dateTime(alert.as_of) >= since);
+  return dots(name, pluck(shown, "as_of").map(dateTime), pluck(shown, "level"), tone, 10);
 }
 
 function drawTermStructure({ maturities, underlying, termStructure }) {
@@ -94,19 +100,21 @@ function drawTermStructure({ maturities, underlying, termStructure }) {
   const isStale = !inState("ok").length;
   const sound = isStale ? inState("stale").filter(({ latest }) => latest?.status === "ok") : inState("ok");
   document.getElementById("term").classList.toggle("dimmed", isStale);
-  if (!sound.length) return plot("term", [], {});
-  const points = Object.entries(termStructure?.horizons ?? {}).flatMap(([days, percentiles]) =>
-    Object.values(percentiles).map((level) => [Number(days), level]),
+  if (!sound.length) return termChart.show(underlying);
+  const horizons = Object.entries(termStructure?.horizons ?? {}).flatMap(([days, percentiles]) =>
+    Object.values(percentiles).map((level) => ({ days: Number(days), level })),
   );
   const traces = [
-    ...fan(sound.map((maturity) => maturity.days), sound.map((maturity) => maturity.latest.percentiles)),
-    dots("Horizon", points.map(([days]) => days), points.map(([, level]) => level), "text", 5),
+    ...fan(pluck(sound, "days"), pluck(pluck(sound, "latest"), "percentiles")),
+    dots("Horizon", pluck(horizons, "days"), pluck(horizons, "level"), "text", 5),
   ];
-  plot("term", traces, { xaxis: { ticksuffix: " d", hoverformat: ".1f", rangemode: "nonnegative" }, yaxis: LEVEL_AXIS });
+  const xaxis = { ticksuffix: " d", hoverformat: ".1f", rangemode: "nonnegative" };
+  termChart.show(underlying, traces, { xaxis, yaxis: LEVEL_AXIS });
 }
 
 // The distribution of the final PITs. Calibrated forecasts follow the diagonal, inside Kolmogorov's 95% band.
-function drawPits(pits) {
+function drawPits({ pitsByRule, rule }) {
+  const pits = pitsByRule[rule] ?? [];
   const sorted = pits.toSorted((a, b) => a - b);
   const shares = sorted.map((_, index) => (index + 1) / sorted.length);
   const root = Math.sqrt(sorted.length);
@@ -116,7 +124,13 @@ function drawPits(pits) {
     ...area([0, 1], [-reach, 1 - reach], [reach, 1 + reach], "anchored", 0.15),
     line("Share of PITs", [0, ...sorted, 1], [0, ...shares, 1], "live", { shape: "hv", width: 2 }),
   ];
-  const axis = { range: [-0.02, 1.02], tickvals: [0, 0.5, 1], ticktext: ["0", "0.5", "1"], hoverformat: ".3f", fixedrange: true };
+  const axis = {
+    range: [-0.02, 1.02],
+    tickvals: [0, 0.5, 1],
+    ticktext: ["0", "0.5", "1"],
+    hoverformat: ".3f",
+    fixedrange: true,
+  };
   const diagonal = line("", [0, 1], [0, 1], "anchored", DASHED);
-  plot("pits", [diagonal, ...(pits.length ? observed : [])], { xaxis: axis, yaxis: axis });
+  pitChart.show(rule, [diagonal, ...(pits.length ? observed : [])], { xaxis: axis, yaxis: axis });
 }

@@ -6,6 +6,7 @@ const HISTORY_LENGTH = 1000;
 const isSame = (a, b) => a.root === b.root && a.expiry === b.expiry;
 
 export class Model {
+  label = "";
   maturities = [];
   alerts = [];
   figures = [];

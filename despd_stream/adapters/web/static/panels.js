@@ -9,7 +9,7 @@ const STATES = {
   no_fit: { label: "No fit", tone: "bad", notice: "The newest quotes gave no density." },
   stale: { label: "Stale", tone: "bad", notice: "Nothing new has come for this maturity; this is its last density." },
   expired: { label: "Expired", tone: "quiet", notice: "Trading has ended, and the settlement has not come yet." },
-  settled: { label: "Settled", tone: "quiet", notice: "This is the last density before settlement." },
+  settled: { label: "Settled", tone: "quiet", notice: "This maturity has settled." },
   unsettled: { label: "Unsettled", tone: "bad", notice: "No settlement came, so this maturity was dropped." },
   absent: { label: "Not live", tone: "bad", notice: "The server does not hold this maturity, or no longer does." },
 };
@@ -33,7 +33,8 @@ export function showPanels(model) {
   show("term-notes", arbitrage, sentences(term?.warnings));
 }
 
-function showHeader({ clock, figures }) {
+function showHeader({ label, clock, figures }) {
+  show("label", label).hidden = !label;
   show("clock", ...(clock ? [dateTime(clock), span("quiet", " New York")] : []));
   const vix = figures.find((figure) => figure.name === "vix30");
   if (!vix) return show("vix");
@@ -73,8 +74,8 @@ function showSummary(model) {
   show("notice", text.filter(Boolean).join(" ")).className = notice ? tone : warnings ? "warn" : "quiet";
 }
 
-function describeAnchor({ anchor, finalPit, clock }) {
-  if (!anchor) return "No rule has anchored a corridor for this maturity yet.";
+function describeAnchor({ rule, anchor, finalPit, clock }) {
+  if (!anchor) return `No corridor${rule ? ` of rule ${rule}` : ""} is held for this maturity.`;
   const reach = `${anchor.lower_percentile}% to ${anchor.upper_percentile}%`;
   const outcome = finalPit ? ` The settlement's PIT in it is ${number(finalPit.z, 3)}.` : "";
   return `The corridor spans ${reach} of the density anchored at ${timeOn(anchor.as_of, clock)}.${outcome}`;

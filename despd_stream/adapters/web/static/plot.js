@@ -1,7 +1,6 @@
 // Plotly, in the page's colours. Plotly reads markup in labels, so it is given numbers and fixed words alone.
 
-const CONFIG = { displayModeBar: false, showTips: false, doubleClick: "reset" };
-const drawn = new Map();
+const CONFIG = { displayModeBar: false, showTips: false, doubleClick: false };
 
 export function colour(name, opacity = 1) {
   const hex = getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
@@ -33,30 +32,79 @@ export function area(x, lower, upper, tone, opacity) {
 }
 
 export function vertical(x, tone, style = {}) {
-  return { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: colour(tone), width: 1.2, ...style } };
+  return {
+    type: "line",
+    x0: x,
+    x1: x,
+    yref: "paper",
+    y0: 0,
+    y1: 1,
+    line: { color: colour(tone), width: 1.2, ...style },
+  };
 }
 
-export function plot(id, traces, { xaxis, yaxis, ...layout }) {
-  const chart = document.getElementById(id);
-  // Dragging to zoom would trap a finger that means to scroll.
-  const fixedrange = matchMedia("(pointer: coarse)").matches;
-  const axis = { gridcolor: colour("rule"), zeroline: false, automargin: true, visible: traces.length > 0, fixedrange };
-  const whole = {
-    width: chart.clientWidth,
-    height: chart.clientHeight,
-    margin: { l: 8, r: 10, t: 6, b: 20 },
-    font: { family: getComputedStyle(chart).fontFamily, size: 11, color: colour("quiet") },
-    hoverlabel: { bgcolor: colour("card"), bordercolor: colour("rule"), font: { color: colour("text") } },
-    paper_bgcolor: colour("card"),
-    plot_bgcolor: colour("card"),
-    showlegend: false,
-    dragmode: fixedrange ? false : "zoom",
-    xaxis: { ...axis, ...xaxis },
-    yaxis: { ...axis, ticklabelstandoff: 4, ...yaxis },
-    yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
-    ...layout,
-  };
-  const content = JSON.stringify([traces, whole]);
-  if (drawn.get(id) !== content) Plotly.react(chart, traces, whole, CONFIG);
-  drawn.set(id, content);
+// Keeps the user's zoom for itself: Plotly's own memory of it fails when the default range moves with the data.
+export class Chart {
+  #element;
+  #wanted;
+  #drawn;
+  #zoom = {};
+
+  constructor(id) {
+    this.#element = document.getElementById(id);
+  }
+
+  // A zoom lasts until a double click, or until the subject changes.
+  show(subject, traces = [], layout = {}) {
+    if (subject !== this.#wanted?.subject) this.#zoom = {};
+    this.#wanted = { subject, traces, layout };
+    // Drawing would cut short a drag.
+    if (!this.#element.matches(":active")) this.#draw();
+  }
+
+  #draw() {
+    const figure = { data: this.#wanted.traces, layout: this.#layout() };
+    const content = JSON.stringify(figure);
+    if (content === this.#drawn) return;
+    // Plotly writes into what it is given, so it gets a copy.
+    Plotly.react(this.#element, { ...JSON.parse(content), config: CONFIG });
+    if (!this.#drawn) this.#listen();
+    this.#drawn = content;
+  }
+
+  #listen() {
+    this.#element.on("plotly_relayout", (change) => {
+      for (const axis of ["xaxis", "yaxis"].filter((name) => Object.keys(change).some((key) => key.startsWith(name)))) {
+        this.#zoom[axis] = { range: [...this.#element.layout[axis].range] };
+      }
+      this.#draw();
+    });
+    this.#element.on("plotly_doubleclick", () => {
+      this.#zoom = {};
+      this.#draw();
+    });
+  }
+
+  #layout() {
+    const { xaxis, yaxis, shapes } = this.#wanted.layout;
+    // Dragging to zoom would trap a finger that means to scroll.
+    const fixedrange = matchMedia("(pointer: coarse)").matches;
+    const visible = this.#wanted.traces.length > 0;
+    const axis = { gridcolor: colour("rule"), zeroline: false, automargin: true, visible, fixedrange };
+    return {
+      width: this.#element.clientWidth,
+      height: this.#element.clientHeight,
+      margin: { l: 8, r: 10, t: 6, b: 20 },
+      font: { family: getComputedStyle(this.#element).fontFamily, size: 11, color: colour("quiet") },
+      hoverlabel: { bgcolor: colour("card"), bordercolor: colour("rule"), font: { color: colour("text") } },
+      paper_bgcolor: colour("card"),
+      plot_bgcolor: colour("card"),
+      showlegend: false,
+      dragmode: fixedrange ? false : "zoom",
+      xaxis: { ...axis, ...xaxis, ...this.#zoom.xaxis },
+      yaxis: { ...axis, ticklabelstandoff: 4, ...yaxis, ...this.#zoom.yaxis },
+      yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
+      shapes,
+    };
+  }
 }
