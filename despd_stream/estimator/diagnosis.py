@@ -7,7 +7,9 @@ import numpy as np
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.curve import distribution, expected_payoffs, quantiles
+from despd_stream.estimator.linear import median
 from despd_stream.estimator.screening import Quotes
+from despd_stream.estimator.solver import Solution
 from despd_stream.estimator.support import Support
 from despd_stream.estimator.uncertainty import quantile_errors
 
@@ -15,14 +17,17 @@ _FEWEST_STRIKES = 6
 _LEAST_INSIDE = 0.9
 _MOST_REJECTED = 0.35
 _MOST_UNSEEN = 0.25
+# In standard deviations, of which an option at the money is worth about 0.4.
 _LARGEST_ERROR = 0.2
+_WIDEST_SPREAD = 0.2
 
 
 class Tally(NamedTuple):
     """`scored` quotes are out of the money and have a bid; `inside` of them are repriced within bid and ask.
 
     `informative` strikes have a bid for time value that is in use. `unseen` is the probability beyond the strikes in
-    use, and `corridor_error` the larger standard error of the 5th and 95th percentiles.
+    use, `corridor_error` the larger standard error of the 5th and 95th percentiles, and `spread` the median spread of
+    the scored quotes between those two.
     """
 
     used: int
@@ -34,6 +39,7 @@ class Tally(NamedTuple):
     informative: int
     unseen: float
     corridor_error: float
+    spread: float
 
 
 @kernel
@@ -43,18 +49,18 @@ def examine(
     x: Floats,
     values: Floats,
     cumulative: Floats,
-    covariance: Floats,
-    robustness: Floats,
+    solution: Solution,
     tolerance: Floats,
     forward: float,
     discount: float,
 ) -> Tally:
-    is_call = np.empty(len(robustness))
+    robustness, is_call = solution.robustness, np.empty(len(tolerance))
     for i in range(len(is_call)):
         is_call[i] = quotes.is_call[i]
     payoffs = expected_payoffs(x, values, quotes.strike, is_call)
     used = bounds = down_weighted = outliers = scored = inside = informative = 0
-    ends, last = np.empty(2), 0.0
+    corridor = quantiles(x, values, cumulative, np.array([0.05, 0.95]))
+    ends, last, spreads, central = np.empty(2), 0.0, np.zeros(len(payoffs)), 0
     ends[0] = ends[1] = forward
     for i in range(len(payoffs)):
         strike, bid, ask = quotes.strike[i], quotes.bid[i], quotes.ask[i]
@@ -66,16 +72,17 @@ def examine(
             slack = discount * tolerance[i] if bid == ask else min(0.005, (ask - bid) / 4)
             scored += 1
             inside += bid - slack <= discount * payoffs[i] <= ask + slack
+            if corridor[0] <= strike <= corridor[1]:
+                spreads[central], central = ask - bid, central + 1
         if robustness[i] > 0:
             used, bounds = used + 1, bounds + (bid == 0)
             ends[0], ends[1] = min(ends[0], strike), max(ends[1], strike)
             if bid > (0.0 if out_of_the_money else discount * abs(forward - strike)) and strike != last:
                 informative, last = informative + 1, strike
     seen = distribution(x, values, cumulative, ends)
-    ends[0], ends[1] = 0.05, 0.95
-    errors = quantile_errors(support, x, values, covariance, quantiles(x, values, cumulative, ends))
-    unseen = 1 - (seen[1] - seen[0])
-    return Tally(used, bounds, down_weighted, outliers, scored, inside, informative, unseen, max(errors[0], errors[1]))
+    errors = quantile_errors(support, x, solution.tangent, solution.covariance, corridor)
+    unseen, error, spread = 1 - (seen[1] - seen[0]), max(errors[0], errors[1]), median(spreads[: max(central, 1)])
+    return Tally(used, bounds, down_weighted, outliers, scored, inside, informative, unseen, error, spread)
 
 
 def doubts(tally: Tally, sd: float, converged: bool) -> list[str]:
@@ -94,4 +101,6 @@ def doubts(tally: Tally, sd: float, converged: bool) -> list[str]:
     if not tally.corridor_error < _LARGEST_ERROR * sd:
         share = tally.corridor_error / sd
         found.append(f"the quotes leave the 5th or 95th percentile uncertain by {share:.0%} of a standard deviation")
+    if tally.spread > _WIDEST_SPREAD * sd:
+        found.append(f"the quotes are too wide to rely on: spreads are {tally.spread / sd:.0%} of a standard deviation")
     return found

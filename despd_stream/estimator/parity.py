@@ -46,7 +46,7 @@ def parity_forward(chain: Chain) -> float | None:
 
 def find_parity(quotes: Quotes, chain: Chain, rate: float | None) -> Parity:
     if chain.discount is not None:
-        return _fit_line(quotes, chain.discount, 1e-9)
+        return _fit_line(quotes, chain.discount, 1e-9)._replace(discount=chain.discount)
     if rate is None:
         return _fit_line(quotes, math.exp(-_USUAL_RATE * chain.years), _USUAL_RATE_ERROR * chain.years)
     return _fit_line(quotes, math.exp(-rate * chain.years), _GIVEN_RATE_ERROR * chain.years)

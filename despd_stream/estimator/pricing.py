@@ -38,7 +38,7 @@ def place_payoffs(support: Support, strike: Floats, is_call: Floats) -> Payoffs:
         if strike[i] >= x[j + 1]:
             left[i] = strike[i] * support.mass[j] - support.moment[j]
             right[i] = strike[i] * support.mass[j + 1] - support.moment[j + 1]
-        elif into > 0 and support.exact:
+        elif into >= 0 and support.exact:
             before = x[j] - x[j - 1] if j else 0.0
             right[i] = into**3 / (6 * (x[j + 1] - x[j]))
             left[i] = before / 2 * (into + before / 3) + into**2 / 2 - right[i]

@@ -53,8 +53,8 @@ class Fit(Density):
         self.forward = chain.forward or self.mean
 
         self._tally = diagnosis.examine(
-            quotes, attempt.support, self.x, self.values, self._cumulative, self.covariance,
-            solution.robustness, observations.tolerance, self.forward, discount,
+            quotes, attempt.support, self.x, self.values, self._cumulative,
+            solution, observations.tolerance, self.forward, discount,
         )  # fmt: skip
         doubts = diagnosis.doubts(self._tally, self.sd, self.converged)
         self.inside = self._tally.inside / self._tally.scored if self._tally.scored else 1.0
@@ -96,7 +96,7 @@ class Fit(Density):
         """The standard error of `quantile(p)`."""
         levels = np.array(self.quantile(p))
         errors = uncertainty.quantile_errors(
-            self._attempt.support, self.x, self.values, self.covariance, levels.ravel()
+            self._attempt.support, self.x, self._attempt.solution.tangent, self.covariance, levels.ravel()
         )
         return shaped_like(levels, errors)
 
@@ -107,7 +107,7 @@ class Fit(Density):
 
     def pdf_band(self, x: ArrayLike | None = None) -> tuple[Any, Any]:
         """Lower and upper limits for the density, by default at its nodes."""
-        errors = uncertainty.log_density_errors(self._attempt.support, self.values, self.covariance)
+        errors = uncertainty.log_density_errors(self._attempt.support, self._attempt.solution.tangent, self.covariance)
         reach = _Z_95 * errors * self.values
         lower, upper = np.maximum(self.values - reach, 0.0), self.values + reach
         if x is None:
@@ -122,7 +122,7 @@ class Fit(Density):
         support, observations = self._attempt.support, self._attempt.observations
         errors = uncertainty.price_errors(
             support,
-            self._attempt.solution.values,
+            self._attempt.solution.tangent,
             self.covariance,
             strikes.ravel() - observations.centre,
             calls.ravel(),

@@ -40,6 +40,7 @@ class Solution(NamedTuple):
     """`covariance` is the paper's σ²(EᵀWE + λDᵀD)⁻¹; `residuals` are weighted, whitened and divided by σ.
 
     `mean` is measured from the centre. `strain` is the share of the leading quotes that lost some of their weight.
+    `tangent` is the density one negligible step before `values`, where E was taken; the delta method must use it too.
     """
 
     eta: Floats
@@ -48,6 +49,7 @@ class Solution(NamedTuple):
     robustness: Floats
     residuals: Floats
     covariance: Floats
+    tangent: Floats
     mean: float
     strain: float
     smoothing: float
@@ -96,7 +98,7 @@ def solve(
     iteration, converged, reach, last_move = 0, False, 1.0, 0.0
 
     while not converged and iteration < limit:
-        iteration += 1
+        iteration, earlier = iteration + 1, point
         weights = _weigh(observations, point, method, excluded, stage)
         model = _linearise(observations, support, payoffs, point, weights)
         if stage == _HOLDING or method.smoothing == FIXED:
@@ -109,7 +111,6 @@ def solve(
             smoothing, last_move = step.smoothing, move
         if not math.isfinite(step.gain):
             break
-        earlier = point
         point, fraction = _advance(support, payoffs, observations, penalty, model, weights, step)
 
         # Over σ², the gain is the step's squared length in standard errors.
@@ -129,7 +130,7 @@ def solve(
     for i in range(len(residuals)):
         residuals[i] = residuals[i] / math.sqrt(variance) if weights.scale[i] > 0 else math.nan
     return Solution(
-        point.eta, point.values, point.prices, weights.robustness, residuals, covariance,
+        point.eta, point.values, point.prices, weights.robustness, residuals, covariance, earlier.values,
         dot(point.values, support.moment), _strain(observations, weights),
         smoothing, step.ed, weights.rho, iteration, converged,
     )  # fmt: skip

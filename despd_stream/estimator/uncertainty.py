@@ -31,7 +31,8 @@ def log_density_errors(support: Support, values: Floats, covariance: Floats) -> 
 @kernel
 def quantile_errors(support: Support, x: Floats, values: Floats, covariance: Floats, levels: Floats) -> Floats:
     """Of the quantiles that lie at `levels`: that of the distribution function there, over the density."""
-    average = _basis_integral(support, values, linear_weights(x)[0])
+    mass = linear_weights(x)[0]
+    average, total = _basis_integral(support, values, mass), dot(values, mass)
     errors = np.empty(len(levels))
     for i, level in enumerate(levels):
         cell, below = cell_of(x, level), np.zeros(len(x))
@@ -42,7 +43,7 @@ def quantile_errors(support: Support, x: Floats, values: Floats, covariance: Flo
         along = into / (x[cell + 1] - x[cell])
         below[cell] += into * (1 - along / 2)
         below[cell + 1] += into * along / 2
-        gradient, probability = _basis_integral(support, values, below), dot(values, below)
+        gradient, probability = _basis_integral(support, values, below), dot(values, below) / total
         for k in range(len(gradient)):
             gradient[k] -= probability * average[k]
         height = values[cell] + along * (values[cell + 1] - values[cell])

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+
+from benchmarks.study import stale
+from despd_stream import Chain, FitOptions, NoFitError, fit
+from despd_stream.estimator.parity import parity_forward
+from tests.estimator.chains import changed, distance, make
+
+
+@pytest.mark.parametrize("pattern", stale.PATTERNS)
+def test_quotes_left_over_from_another_level_barely_move_the_corridor(pattern):
+    assert np.median(stale.percentile_moves(stale.PATTERNS[pattern], draws=15)) < 0.05
+
+
+def test_unusable_and_absurd_quotes_are_counted_and_change_nothing():
+    chain, _ = make()
+    strike, bid, ask = chain.strike.copy(), chain.bid.copy(), chain.ask.copy()
+    strike[50], bid[52], ask[54] = np.nan, -1, np.inf
+    ask[56], ask[57] = 0, np.nan
+    bid[58], bid[60] = ask[58] + 1, ask[60]
+    for row, factor in ((125, 100), (131, 0.01)):
+        bid[row], ask[row] = factor * bid[row], factor * ask[row]
+
+    result = fit(changed(chain, strike=strike, bid=bid, ask=ask))
+
+    assert result.counts.items() >= {"invalid": 3, "no_ask": 2, "crossed": 1, "locked": 1, "outlier": 2}.items()
+    assert result.counts["used"] == len(chain) - 8
+    assert np.flatnonzero(result.weights == 0).tolist() == [50, 52, 54, 56, 57, 58, 125, 131]
+    assert result.status == "ok"
+    assert distance(result, fit(chain)) < 0.005
+
+
+@pytest.mark.parametrize("side", ["calls", "puts", "out of the money", "alternate strikes"])
+def test_the_forward_is_estimated_within_the_fit_without_parity(side):
+    chain, truth = make()
+    keep = {
+        "calls": chain.is_call,
+        "puts": ~chain.is_call,
+        "out of the money": chain.is_call == (chain.strike > truth.forward),
+        "alternate strikes": chain.is_call == (np.arange(len(chain)) % 2 == 0),
+    }[side]
+    result = fit(changed(chain, keep), options=FitOptions(rate=0.04))
+    assert parity_forward(changed(chain, keep)) is None
+    assert result.status == "ok"
+    assert result.forward == pytest.approx(truth.forward, abs=0.01 * truth.sd)
+    assert distance(result, truth) < 0.08
+
+
+def test_an_assumed_interest_rate_is_stated():
+    chain, _ = make(years=1.0)
+    assert "interest rate of 2.5% is assumed" in fit(changed(chain, chain.is_call)).warnings[-1]
+
+
+def test_out_of_the_money_calls_alone_say_that_the_forward_is_missing():
+    chain, truth = make()
+    calls = changed(chain, chain.is_call & (chain.strike > truth.forward))
+    with pytest.raises(NoFitError, match="forward cannot be found"):
+        fit(calls)
+    assert "beyond the quoted strikes" in " ".join(fit(changed(calls, forward=truth.forward)).warnings)
+
+
+def test_a_chain_too_thin_or_in_the_wrong_units_gives_the_reason():
+    chain, _ = make()
+    with pytest.raises(NoFitError, match="0 of 0 have a bid"):
+        fit(Chain([], [], [], [], 0.1))
+    with pytest.raises(NoFitError, match="2 of 2 have a bid"):
+        fit(changed(chain, [50, 130]))
+    with pytest.raises(NoFitError, match="units"):
+        fit(changed(chain, strike=chain.strike / 1000))
+
+
+def test_doubtful_fits_are_degraded_with_the_cause():
+    chain, truth = make()
+    factor = np.exp(np.random.default_rng(0).normal(0, 0.1, len(chain)))
+    near = np.abs(chain.strike - truth.forward) < 0.3 * truth.sd
+    cases = {
+        "did not converge": fit(chain, options=FitOptions(max_iterations=2)),
+        "repriced inside bid/ask": fit(changed(chain, bid=chain.bid * factor, ask=chain.ask * factor)),
+        "very few quotes": fit(changed(chain, np.arange(len(chain)) % 20 == 10)),
+        "beyond the quoted strikes": fit(changed(chain, near)),
+        "percentile uncertain": fit(changed(chain, near, bid=chain.bid - 1, ask=chain.ask + 1)),
+        "too wide": fit(changed(chain, bid=chain.bid / 9, ask=2 * chain.ask + 60)),
+    }
+    for cause, result in cases.items():
+        assert result.status == "degraded"
+        assert cause in " ".join(result.warnings)
+    assert fit(changed(chain, forward=truth.forward + truth.sd)).status == "degraded"

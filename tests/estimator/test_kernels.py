@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+
+from benchmarks.study.design import Design
+from despd_stream import FitOptions, fit
+from despd_stream.estimator import linear, pricing, support
+from despd_stream.estimator.screening import screen
+from tests.estimator import twin
+from tests.estimator.chains import changed, make
+
+SUPPORTS = {
+    "adaptive": lambda quotes: support.adaptive_support(quotes, 5000.0, 180.0),
+    "adaptive down to zero": lambda quotes: support.adaptive_support(quotes, 5000.0, 1800.0),
+    "uniform": lambda quotes: support.uniform_support(quotes, 5000.0, 180.0, 60),
+    "gauss_legendre": lambda quotes: support.gauss_legendre_support(quotes, 5000.0, 180.0, 120),
+}
+
+
+@pytest.fixture(params=SUPPORTS)
+def model(request):
+    random = np.random.default_rng(1)
+    nodes = SUPPORTS[request.param](screen(make()[0])[0])
+    beyond_and_on_nodes = [nodes.x[0] - 5, nodes.x[0], nodes.x[17], nodes.x[-1], nodes.x[-1] + 5]
+    strike = np.sort(np.r_[random.uniform(-1500, 900, 60), beyond_and_on_nodes])
+    is_call = random.random(len(strike)) < 0.5
+    eta = -np.abs(nodes.position) + random.normal(0, 0.2, len(nodes.position))
+    return nodes, pricing.place_payoffs(nodes, strike, is_call * 1.0), twin.payoff_matrix(nodes, strike, is_call), eta
+
+
+def prices_and_jacobian(nodes, payoffs, eta):
+    values = pricing.density_at_nodes(nodes, eta)
+    prices = pricing.model_prices(nodes, payoffs, values)
+    return prices, pricing.price_jacobian(nodes, payoffs, values, prices, np.ones(len(prices))).T
+
+
+def test_running_sums_equal_the_dense_twin(model):
+    nodes, payoffs, dense, eta = model
+    prices, jacobian = prices_and_jacobian(nodes, payoffs, eta)
+    np.testing.assert_allclose(prices, dense @ twin.density(nodes, eta), atol=1e-8)
+    np.testing.assert_allclose(jacobian, twin.jacobian(nodes, dense, eta), atol=1e-8)
+
+
+def test_jacobian_and_mean_gradient_match_finite_differences(model):
+    nodes, payoffs, _, eta = model
+
+    def prices_and_mean(at):
+        return np.r_[prices_and_jacobian(nodes, payoffs, at)[0], pricing.density_at_nodes(nodes, at) @ nodes.moment]
+
+    numeric = [(prices_and_mean(eta + step) - prices_and_mean(eta - step)) / 2e-5 for step in 1e-5 * np.eye(len(eta))]
+    mean_gradient = pricing.mean_gradient(nodes, pricing.density_at_nodes(nodes, eta))
+    analytic = np.c_[prices_and_jacobian(nodes, payoffs, eta)[1].T, mean_gradient]
+    np.testing.assert_allclose(analytic, numeric, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 6, 41])
+def test_small_linear_algebra_equals_numpy(size):
+    rows = np.random.default_rng(size).normal(size=(size, 99))
+    np.testing.assert_allclose(linear.gram(rows), rows @ rows.T, atol=1e-10)
+    np.testing.assert_allclose(linear.invert(rows @ rows.T), np.linalg.inv(rows @ rows.T), atol=1e-10)
+    assert linear.median(rows[0].copy()) == np.median(rows[0])
+    assert np.isnan(linear.invert(-np.eye(size))).any()
+
+
+@pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.parametrize("weights", ["none", "ratio", "spread", "ar1"])
+@pytest.mark.parametrize("kind", ["uniform", "gauss_legendre"])
+def test_paper_preset_is_a_fixed_point_of_the_papers_equations(kind, weights, order):
+    design = Design(23, "tight", 1.0)
+    chain = changed(design.quoted(design.draw(1)[0]), forward=None)
+    result = fit(
+        chain, options=FitOptions(preset="paper", support=kind, nodes=80, weights=weights, penalty_order=order)
+    )
+    nodes, observations = result._attempt.support, result._attempt.observations
+    payoffs, half_spread = twin.payoff_matrix(nodes, observations.strike, chain.is_call), (chain.ask - chain.bid) / 2
+    fitted = payoffs @ twin.density(nodes, result.eta)
+    noise = {"none": np.ones(23), "ratio": np.sqrt(np.maximum(fitted, half_spread) / chain.strike)}.get(
+        weights, half_spread
+    )
+    correlation = result.rho ** np.abs(np.subtract.outer(np.arange(23), np.arange(23)))
+    weight_matrix = np.linalg.inv(np.outer(noise, noise) * correlation)
+
+    step, ed, smoothing, covariance = twin.iterate(
+        nodes, payoffs, result.eta, (chain.bid + chain.ask) / 2, weight_matrix, result.lambda_, order
+    )
+
+    assert result.converged
+    assert np.abs(twin.density(nodes, result.eta + step) - result.values).max() < 0.01 * result.values.max()
+    assert result.ed == pytest.approx(ed, abs=0.05)
+    assert result.lambda_ == pytest.approx(smoothing, rel=0.15)
+    gradient = twin.jacobian(nodes, payoffs, result.eta)
+    reach = 1.96 * np.sqrt(np.diag(gradient @ covariance @ gradient.T))
+    upper = result.price_band(chain.strike, False)[1]
+    np.testing.assert_allclose(upper - result.price(chain.strike, False), reach, rtol=0.05)

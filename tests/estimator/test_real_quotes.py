@@ -1,0 +1,29 @@
+from datetime import date
+
+import numpy as np
+import pytest
+
+from benchmarks.real_chains import FOUR_WEEKS, REAL_DAY, chains
+from despd_stream import FitOptions, fit
+from tests.estimator.chains import distance
+
+pytestmark = pytest.mark.usefixtures("real_data")
+
+
+@pytest.mark.parametrize("expiry", [date(2018, 1, 5), FOUR_WEEKS, date(2018, 2, 9)], ids=str)
+def test_warm_and_cold_fits_agree_along_the_real_day(expiry):
+    warm, gaps = None, []
+    for chain in chains(REAL_DAY, expiry):
+        warm = fit(chain, warm)
+        gaps.append(distance(warm, fit(chain)))
+    assert len(gaps) > 380
+    assert np.mean(np.array(gaps) < 0.02) >= 0.99
+
+
+def test_the_papers_chain_gives_the_same_body_by_every_support():
+    (chain,) = chains("spx_2013-04-19.csv")
+    default = fit(chain)
+    assert (default.status, default.inside) == ("ok", 1.0)
+    np.testing.assert_allclose(default.quantile([0.05, 0.5, 0.95]), [1374, 1567, 1660], atol=0.03 * default.sd)
+    for support in ("uniform", "gauss_legendre"):
+        assert distance(fit(chain, options=FitOptions(preset="paper", support=support)), default) < 0.1
