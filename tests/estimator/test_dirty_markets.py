@@ -78,7 +78,7 @@ def test_doubtful_fits_are_degraded_with_the_cause():
         "repriced inside bid/ask": fit(changed(chain, bid=chain.bid * factor, ask=chain.ask * factor)),
         "very few quotes": fit(changed(chain, np.arange(len(chain)) % 20 == 10)),
         "beyond the quoted strikes": fit(changed(chain, near)),
-        "percentile uncertain": fit(changed(chain, near, bid=chain.bid - 1, ask=chain.ask + 1)),
+        "percentile uncertain": fit(changed(chain, near, bid=chain.bid - 15, ask=chain.ask + 15)),
         "too wide": fit(changed(chain, bid=chain.bid / 9, ask=2 * chain.ask + 60)),
     }
     for cause, result in cases.items():

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: install demo test lint faults bench study
+
+install: .venv/installed-dev
+
+demo: .venv/installed
+	$(BIN)/despd demo
+
+test: install
+	scripts/install.sh
+	$(BIN)/pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+faults: install
+	scripts/install.sh kafka redis kcat openssl
+	$(BIN)/pytest tests/faults --full -v
+
+bench: install
+	scripts/install.sh kafka redis
+	$(BIN)/python -m benchmarks
+
+study: install
+	$(BIN)/python -m benchmarks.study
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(PIP) --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(PIP) --editable '.[dev]'
+	@touch .venv/installed $@
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || \
+		{ echo "Python 3.11 or later is needed: install it, then run 'make $(MAKECMDGOALS) PYTHON=python3.11'." >&2; exit 1; }
+	@$(PYTHON) -m venv .venv || \
+		{ echo "Python's venv module is missing: run 'sudo apt-get install python3-venv'." >&2; exit 1; }
