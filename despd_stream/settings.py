@@ -41,6 +41,7 @@ _FLAG_VARIABLES = [
     for name in ("config", "out", "settlements", "speed", "dashboard", "batch", "column", *ReadOptions.__annotations__)
 ]
 _TEST_VARIABLES = ("DESPD_REAL_DATA", "DESPD_TEST_")
+_LOOKALIKES = {"\u00a0": "no-break spaces", "\u201c": "curly quotation marks"}
 _UNKNOWN = ("extra_forbidden", "unexpected_keyword_argument")
 
 
@@ -107,10 +108,13 @@ def load_settings(config: Path | None = None, flags: Mapping[str, object] | None
 
 
 def _read_file(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise SettingsError(f"{path} is not valid TOML: {error}") from None
+        lookalikes = [name for character, name in _LOOKALIKES.items() if character in text]
+        hint = f"; it has {lookalikes[0]}, as text pasted from a document may" if lookalikes else ""
+        raise SettingsError(f"{path} is not valid TOML: {error}{hint}") from None
     except RecursionError:
         raise SettingsError(f"{path} is nested too deeply") from None
 

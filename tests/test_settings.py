@@ -90,6 +90,7 @@ def test_empty_variables_and_those_of_tests_and_flags_set_nothing(monkeypatch):
         ("[fit]\nnodes = 5", "fit: nodes must be from 20 to 1000"),
         ("kafka = 'localhost:9092'", "kafka should be a section"),
         ("[tracking.rules]\nname = 'a'", "tracking.rules should be a list"),
+        ("[pipeline]\nworkers =\u00a02", "it has no-break spaces"),
         ("[pipeline]\nworkers = two", "is not valid TOML: Invalid value (at line 2"),
     ],
 )

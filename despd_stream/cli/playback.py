@@ -49,10 +49,9 @@ class _Playback(ReplayObserver):
         self._summary = Summary()
         self._listeners: list[Callable[[list[Result]], None]] = []
         self._alerts_seen = 0
+        self._began = time.monotonic()
         self._webhook: Webhook | None = None
-        self._console = Console(markup=False, highlight=False, emoji=False)
-        if not self._console.is_terminal:
-            self._console.width = 200
+        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
         columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
         self._progress = Progress(
             *columns, console=self._console, transient=True, disable=not self._console.is_terminal
@@ -65,13 +64,12 @@ class _Playback(ReplayObserver):
         _cancel_on_sigterm()
         async with AsyncExitStack() as outer:
             address = await self._open_dashboard(outer) if dashboard else None
-            began = time.monotonic()
             async with AsyncExitStack() as inner:
                 if out:
                     self._listeners.append(inner.enter_context(_results_file(out)))
                 await self._open_webhook(inner)
                 is_complete = await self._replay(batches, speed)
-            self._report(time.monotonic() - began, out)
+            self._report(out)
             if not is_complete:
                 typer.echo("Stopped before the end of the input.", err=True)
                 raise typer.Exit(_INTERRUPTED)
@@ -81,6 +79,8 @@ class _Playback(ReplayObserver):
                     await asyncio.Event().wait()
 
     def ticks(self, count: int) -> None:
+        if not self._summary.ticks:
+            self._began = time.monotonic()  # Loading or compiling the estimator is over.
         self._summary.ticks += count
 
     def ignored(self, reason: str, count: int) -> None:
@@ -141,13 +141,13 @@ class _Playback(ReplayObserver):
         elif self._alerts_seen == _MOST_ALERTS_SHOWN + 1:
             self._console.print("Further alerts are only counted here; --out gets them all.")
 
-    def _report(self, seconds: float, out: Path | None) -> None:
-        self._summary.show(self._console, seconds)
+    def _report(self, out: Path | None) -> None:
+        self._console.print(*self._summary.lines(time.monotonic() - self._began), sep="\n")
         if self._webhook and self._webhook.outcomes:
             outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in self._webhook.outcomes.items())
             self._console.print(f"Webhook: {outcomes}.")
         if out:
-            self._console.print(f"Results are in {out}.", soft_wrap=True)
+            self._console.print(f"Results are in {out}.")
 
 
 @contextmanager

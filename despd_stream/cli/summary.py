@@ -2,13 +2,10 @@
 
 from array import array
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from statistics import median
-
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
 from despd_stream.messages.decoding import Refusal
 from despd_stream.messages.results import (
@@ -33,7 +30,7 @@ class _Maturity:
     degraded: int = 0
     no_fits: int = 0
     breaches: int = 0
-    figures: list[str] = field(default_factory=lambda: ["", "", "", ""])
+    figures: dict[str, str] = field(default_factory=dict)
     outcome: str = ""
     problem: str = ""
 
@@ -78,45 +75,47 @@ class Summary:
         self._refusals[refusal.code] += 1
         self._first_reason.setdefault(refusal.code, f"{refusal.reason}: {refusal.payload.decode()}")
 
-    def show(self, console: Console, seconds: float) -> None:
-        if self._maturities:
-            console.print(self._table())
-        for line in (self._totals(seconds), *self._forecast_lines(), *self._problem_lines()):
-            console.print(line, soft_wrap=True)
+    def lines(self, seconds: float) -> list[str]:
+        table = self._table() if self._maturities else []
+        return [*table, self._totals(seconds), *self._forecast_lines(), *self._problem_lines()]
 
     def _add_density(self, maturity: _Maturity, density: DensityResult) -> None:
         self._fit_seconds.append(density.fit.seconds)
         maturity.densities += 1
-        # The corridor's percentiles if they are published, else the outermost.
-        levels, spare = density.percentiles, sorted(density.percentiles.values())
-        maturity.figures = [
-            f"{level:.2f}" for level in (density.forward, levels.get("5", spare[0]), levels.get("95", spare[-1]))
-        ] + [f"{density.fit.inside:.0%}"]
+        # The default corridor's percentiles if they are published, else the outermost.
+        levels = density.percentiles
+        names = ("5", "95") if {"5", "95"} <= levels.keys() else (min(levels, key=float), max(levels, key=float))
+        maturity.figures = {
+            "Last\nforward": f"{density.forward:.2f}",
+            **{f"Last\n{name}%": f"{levels[name]:.2f}" for name in names},
+            "Last\ninside": f"{density.fit.inside:.0%}",
+        }
         if density.status == "degraded":
             maturity.degraded += 1
             maturity.problem = f"degraded at {_minute(density.as_of)}: {'; '.join(density.warnings)}"
         elif len(self._notes) < _MOST_LINES:
             self._notes.update(dict.fromkeys(density.warnings))
 
-    def _table(self) -> Table:
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1))
-        rows = [self._row(key, maturity) for key, maturity in sorted(self._maturities.items())]
-        if len(rows) > _MOST_ROWS:
-            table.caption = f"and {len(rows) - _MOST_ROWS:,} later maturities"
-        rows = rows[:_MOST_ROWS]
-        headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
-        for heading in headings:
-            table.add_column(heading, justify="left" if heading == "Maturity" else "right", no_wrap=True)
-        for row in rows:
-            table.add_row(*(row[heading] for heading in headings))
-        return table
+    def _table(self) -> list[str]:
+        """Plain lines, which a narrow terminal wraps where a drawn table would cut its figures short."""
+        maturities = sorted(self._maturities.items())
+        figures = max((maturity.figures for _, maturity in maturities), key=len)
+        rows = [self._row(key, maturity, figures) for key, maturity in maturities[:_MOST_ROWS]]
+        columns = []
+        for heading in rows[0]:
+            if any(row[heading] for row in rows):
+                cells = [*heading.rpartition("\n")[::2], *(row[heading] for row in rows)]
+                align, width = str.ljust if heading == "Maturity" else str.rjust, max(map(len, cells))
+                columns.append([align(cell, width) for cell in cells])
+        more = [f"and {_count(len(maturities) - _MOST_ROWS, 'later maturity')}"] if len(maturities) > _MOST_ROWS else []
+        return ["", *(" ".join(cells).rstrip() for cells in zip(*columns, strict=True)), *more, ""]
 
-    def _row(self, key: tuple[date, str], maturity: _Maturity) -> dict[str, str]:
+    def _row(self, key: tuple[date, str], maturity: _Maturity, figures: Iterable[str]) -> dict[str, str]:
         pit = self._first_pits.get(key)
         return {
             "Maturity": f"{key[1]} {key[0]}",
             "Densities": f"{maturity.densities:,}",
-            **dict(zip(("Last\nforward", "Last\nlow", "Last\nhigh", "Last\ninside"), maturity.figures, strict=True)),
+            **{heading: maturity.figures.get(heading, "") for heading in figures},
             "Breaches": f"{maturity.breaches or ''}",
             "Settled": maturity.outcome,
             "First\nPIT": f"{pit.z:.3f}" if pit else "",
@@ -167,9 +166,8 @@ class Summary:
 
 def describe_alert(alert: AlertResult) -> str:
     """Return the line that is printed as an alert happens."""
-    where = f"{'below' if alert.side == 'lower' else 'above'} {alert.bound:.2f}"
-    event = f"breach: {alert.level:.2f} is {where}" if alert.event == "breach" else f"reentry: {alert.level:.2f}"
-    return f"{alert.as_of:%F %T}  {alert.root} {alert.expiry}  rule {alert.rule}  {event}"
+    beyond = f" {'<' if alert.side == 'lower' else '>'} {alert.bound:.2f}" if alert.event == "breach" else ""
+    return f"{alert.as_of:%F %T} {alert.root} {alert.expiry} [{alert.rule}] {alert.event}: {alert.level:.2f}{beyond}"
 
 
 def _minute(moment: datetime) -> str:

@@ -118,12 +118,13 @@ class Runner:
     async def _fit(self, snapshot: Snapshot, chain: Chain, previous: WarmStart | None) -> Outcome:
         level = self.tracker.level if self._has_index else None
         for attempt in range(1, FIT_ATTEMPTS + 1):
-            job = partial(self._shared.maker.make, self._maturity, snapshot, chain, previous, level)
+            # The last attempt is cold, in case the warm start is the cause.
+            start = previous if attempt < FIT_ATTEMPTS else None
+            job = partial(self._shared.maker.make, self._maturity, snapshot, chain, start, level)
             try:
                 return await self._shared.pool.run(job)
             except JobLostError as error:
-                # The warm start may be the cause.
-                previous, reason = None, str(error)
+                reason = str(error)
                 if attempt < FIT_ATTEMPTS:
                     self._shared.observer.fit_retried(maturity_key(*self._maturity), reason)
         return None, no_fit(self._maturity, snapshot, f"{reason}, on the last of {FIT_ATTEMPTS} attempts")

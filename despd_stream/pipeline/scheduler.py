@@ -67,6 +67,11 @@ class Scheduler:
                         async with asyncio.timeout(_LONGEST_HOLD_SECONDS):
                             await caught_up.wait()
                 await stream.runner.run()
+        except asyncio.CancelledError:
+            if stream not in self._tasks:
+                raise
+            # Not by `cancel`: the sink awaited something that was cancelled, so results may be lost.
+            self._failures.setdefault(stream.partition, ConnectionAbortedError("publishing was cancelled"))
         except Exception as error:
             self._failures.setdefault(stream.partition, error)
         self._tasks.pop(stream, None)

@@ -84,5 +84,4 @@ class Stream:
     def pass_time(self, ts: int) -> None:
         """Note that no tick before `ts` will come, so that a missing settlement is reported once it is overdue."""
         if ts >= self.lifetime.overdue and not self.timeline.is_settled:
-            self.timeline.close_snapshot()
             self.timeline.steps.append(TimePassed(ts))

@@ -212,9 +212,10 @@ async def test_a_stalled_sink_holds_back_the_input(monkeypatch):
     assert harness.of("density")
 
 
-async def test_a_failed_sink_stops_only_its_partition_and_only_until_it_is_dropped():
+@pytest.mark.parametrize("error", [ConnectionError("down"), asyncio.CancelledError()])
+async def test_a_failed_sink_stops_only_its_partition_and_only_until_it_is_dropped(error):
     async with Harness() as harness:
-        harness.sink_error = ConnectionError("down")
+        harness.sink_error = error
         with pytest.raises(ConnectionError):
             await harness.send(moving_market(2))
         harness.sink_error = None
