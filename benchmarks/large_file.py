@@ -16,10 +16,10 @@ import numpy as np
 import polars as pl
 from isal import igzip
 
+from benchmarks.real_chains import REAL_DAY
 from benchmarks.table import Row, show
 from despd_stream.simulation.truth import TrueDensity
 
-REAL_DAY = "spxw_2018-01-05_1min.csv.gz"
 COPIES = 10
 MOST_TIME_RATIO = 12
 MOST_MEGABYTES = 1000

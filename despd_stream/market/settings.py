@@ -3,7 +3,7 @@
 from datetime import time
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 
 class ProductSettings(BaseModel):
@@ -22,3 +22,8 @@ class ProductSettings(BaseModel):
         default=None, description="New York time at which trading stops. By default 17:00 for AM and 16:00 for PM."
     )
     tick: float | None = Field(default=None, gt=0, description="The smallest price step.")
+
+    @field_validator("settlement", mode="before")
+    @classmethod
+    def _any_case(cls, value: object) -> object:
+        return value.strip().upper() if isinstance(value, str) else value

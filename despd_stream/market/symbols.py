@@ -29,10 +29,6 @@ def parse_osi(symbol: str) -> Contract:
     return _contract(symbol, root, int(year), int(month), int(day), int(thousandths) / 1000, right == "C")
 
 
-def format_osi(root: str, expiry: date, strike: float, is_call: bool, *, padded: bool = False) -> str:
-    return f"{root.ljust(6 if padded else 0)}{expiry:%y%m%d}{'C' if is_call else 'P'}{round(strike * 1000):08d}"
-
-
 def parse_symbol(symbol: str) -> Contract:
     """Read an OSI symbol, a broker's short form of it, or Cboe's old description. Raises ValueError otherwise."""
     text = symbol.strip().upper()

@@ -35,7 +35,7 @@ def test_only_an_unknown_root_warns_of_american_exercise():
 
 
 def test_a_configured_root_takes_the_times_of_its_settlement_style():
-    table = ProductTable({"djx": ProductSettings(settlement="AM")})
+    table = ProductTable({"djx": ProductSettings(settlement="am")})
     assert schedule(table, "DJX", "2024-03-15") == ["03-14 17:00", "03-15 09:30"]
     assert table.get("DJX").known
 

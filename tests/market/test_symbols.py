@@ -4,11 +4,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from despd_stream.market.symbols import Contract, format_osi, parse_osi, parse_symbol
+from despd_stream.market.symbols import Contract, parse_osi, parse_symbol
 
 ROOTS = st.from_regex(r"[A-Z]{1,5}[A-Z0-9]?", fullmatch=True)
 EXPIRIES = st.dates(date(2000, 1, 1), date(2099, 12, 31))
 CONTRACTS = st.builds(Contract, ROOTS, EXPIRIES, st.integers(1, 99_999_999).map(lambda n: n / 1000), st.booleans())
+
+
+def format_osi(root, expiry, strike, is_call, padded=False):
+    return f"{root.ljust(6 * padded)}{expiry:%y%m%d}{'PC'[is_call]}{round(strike * 1000):08d}"
 
 
 @given(CONTRACTS, st.booleans())

@@ -32,15 +32,14 @@ class Snapshot:
 @dataclass
 class _Book:
     ts: int = 0
-    quotes: dict[tuple[float, bool], tuple[float, float]] = field(default_factory=dict)
+    quotes: dict[float, tuple[float, float]] = field(default_factory=dict)
+    """Bid and ask by contract: the strike, negated for a put."""
 
     def update(self, ticks: Ticks, last_trading: int) -> None:
         trading = ticks[ticks.ts < last_trading]
         if len(trading):
-            contracts = zip(trading.strike.tolist(), trading.is_call.tolist(), strict=True)
-            self.quotes.update(
-                zip(contracts, zip(trading.bid.tolist(), trading.ask.tolist(), strict=True), strict=True)
-            )
+            prices = zip(trading.bid.tolist(), trading.ask.tolist(), strict=True)
+            self.quotes.update(zip(trading.contracts().tolist(), prices, strict=True))
             self.ts = int(trading.ts[-1])
         elif not self.quotes:
             self.ts = int(ticks.ts[-1])
@@ -48,12 +47,10 @@ class _Book:
     def snapshot(self, maturity: Maturity, products: ProductTable) -> Snapshot:
         if not self.quotes:
             return Snapshot(maturity, self.ts, None)
-        strike, is_call, bid, ask = np.array(sorted((*key, *prices) for key, prices in self.quotes.items())).T
-        product = products.get(maturity[0])
-        years = products.years(*maturity, self.ts)
-        return Snapshot(
-            maturity, self.ts, Chain(strike, is_call, bid, ask, years, tick=product.tick if product.known else None)
-        )
+        contract, bid, ask = np.array([(contract, *prices) for contract, prices in sorted(self.quotes.items())]).T
+        product, years = products.get(maturity[0]), products.years(*maturity, self.ts)
+        tick = product.tick if product.known else None
+        return Snapshot(maturity, self.ts, Chain(np.abs(contract), contract > 0, bid, ask, years, tick=tick))
 
 
 def last_snapshots(batches: Iterable[Ticks], products: ProductTable, until: int | None = None) -> list[Snapshot]:

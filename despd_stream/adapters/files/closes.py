@@ -58,7 +58,7 @@ def close_rows(path: Path, options: ReadOptions, report: Report) -> Iterator[Clo
                     good_rows += 1
                 except ValueError as error:
                     reject(line, str(error))
-        report.finish(table.name, good_rows)
+        report.require_rows(table.name, good_rows)
 
 
 def _find_columns(table: Table) -> dict[str, int]:

@@ -34,7 +34,7 @@ def read_events(document: Document, maturities: MaturityNumbers, report: Report)
                 ]
         good_events += len(rows)
         yield np.array(rows, RECORD)
-    report.finish(document.name, good_events)
+    report.require_rows(document.name, good_events)
 
 
 def _check_document(name: str, line: bytes, number: int) -> None:

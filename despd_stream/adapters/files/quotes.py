@@ -50,7 +50,7 @@ class QuoteReader:
             good_rows += chunk.height - int(chunk[LINE].is_in(list(problems)).sum())
             self._reject(problems)
         self._reject(problems)
-        self._report.finish(self._table.name, good_rows)
+        self._report.require_rows(self._table.name, good_rows)
 
     def _reject(self, problems: dict[int, str]) -> None:
         for line in sorted(problems):
@@ -71,12 +71,13 @@ class QuoteReader:
                 yield side, self._rules._replace(is_call=is_call)
 
     def _convert(self, chunk: pl.DataFrame, rules: ContractRules, problems: dict[int, str]) -> Records:
+        chunk, fractions = self._times.split_fractions(chunk)
         cells = Cells(chunk)
         names = tuple(name for name in CONTRACT_COLUMNS if name in chunk.columns)
         contracts, contract_codes = cells.convert(names, partial(parse_contract, rules, names), _NO_CONTRACT)
         instants, time_codes = cells.convert(self._times.names, self._instant, 0)
         records = np.zeros(chunk.height, RECORD)
-        records["ts"] = np.array(instants)[time_codes]
+        records["ts"] = np.array(instants)[time_codes] + fractions
         records["strike"] = np.array([contract.strike for contract in contracts])[contract_codes]
         records["is_call"] = np.array([contract.is_call for contract in contracts])[contract_codes]
         records["bid"] = cells.prices("bid", rules.decimal)
@@ -86,7 +87,7 @@ class QuoteReader:
         listed = MaturityNumbers()
         records["maturity"] = np.array([listed[contract[:2]] for contract in contracts])[contract_codes]
         lacks_root = not self._columns.of("root", *SYMBOL_COLUMNS)
-        if not self._times.has_clock or (lacks_root and len(instants) == 1):
+        if not self._times.has_clock or (lacks_root and np.ptp(records["ts"]) == 0):
             fault_repeats(cells, records, time_codes)
         if len(contracts) == chunk.height:
             self._doubt_scattered_times(instants)

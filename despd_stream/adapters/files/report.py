@@ -16,16 +16,10 @@ class Report:
         self._bad_by_file: Counter[str] = Counter()
         self._listed: list[str] = []
         self._first_bad: dict[str, tuple[int, str]] = {}
-        self._good_rows = 0
 
     @property
     def bad_rows(self) -> int:
         return self._bad_by_file.total()
-
-    @property
-    def rows(self) -> int:
-        """Rows read, good and bad."""
-        return self._good_rows + self.bad_rows
 
     def note(self, file: str, text: str) -> None:
         self._files_by_note.setdefault(text, {})[file] = None
@@ -38,9 +32,8 @@ class Report:
         if len(self._listed) < _LISTED_BAD_ROWS:
             self._listed.append(f"{file}, line {line}: {reason}")
 
-    def finish(self, file: str, good_rows: int) -> None:
-        """Count a file's good rows. A file without any is an error."""
-        self._good_rows += good_rows
+    def require_rows(self, file: str, good_rows: int) -> None:
+        """Raise FileError for a file that had no good row."""
         if good_rows:
             return
         if file not in self._first_bad:
@@ -54,10 +47,9 @@ class Report:
         return notes + self.bad_row_lines()
 
     def bad_row_lines(self) -> list[str]:
-        shown = f" (the first {len(self._listed)} are listed above)" if self.bad_rows > len(self._listed) else ""
         totals = [f"{file}: {count:,} bad row{'s' * (count > 1)} left out" for file, count in self._bad_by_file.items()]
-        if shown:
-            totals.append(f"{self.bad_rows:,} bad rows in all{shown}")
+        if self.bad_rows > len(self._listed):
+            totals.append(f"only the first {len(self._listed)} of {self.bad_rows:,} bad rows are listed")
         return self._listed + totals
 
 

@@ -1,9 +1,11 @@
 """Turns a file of closes and settlement values into settlement events for the maturities that were quoted."""
 
+from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from despd_stream.adapters.files.closes import close_rows
 from despd_stream.adapters.files.errors import FileError
@@ -12,7 +14,7 @@ from despd_stream.adapters.files.records import RECORD, MaturityNumbers, Records
 from despd_stream.adapters.files.report import Report
 from despd_stream.market.calendar import actual_expiry, session_on_or_before
 from despd_stream.market.products import Product, ProductTable
-from despd_stream.messages.ticks import Kind
+from despd_stream.messages.ticks import Kind, Maturity
 
 # The tickers under which Cboe publishes the settlement values of AM-settled roots.
 _SETTLEMENT_TICKERS = {"SPX": "SET", "NDX": "XQO", "RUT": "RLS", "VIX": "VRO", "VIXW": "VRO"}
@@ -48,6 +50,15 @@ def settlement_records(
     elif not rows:
         report.note(str(path), f"settles nothing: it ends on {last_day}, before every expiry")
     return np.array(rows, RECORD)
+
+
+def implausible_roots(
+    records: Records, maturities: Sequence[Maturity], highest_strikes: NDArray[np.float64]
+) -> list[str]:
+    """Return the roots whose settlement values seem to be another index's, as those of SPX would for XSP."""
+    highest, value = highest_strikes[records["maturity"]], records["level"]
+    far = (highest > 0) & ((value < highest / 20) | (value > highest * 3))
+    return sorted({maturities[number][0] for number in records["maturity"][far]})
 
 
 def _read(path: Path, options: ReadOptions, report: Report) -> _Values:

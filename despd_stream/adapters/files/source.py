@@ -15,7 +15,7 @@ from despd_stream.adapters.files.ordering import TimeOrder
 from despd_stream.adapters.files.quotes import QuoteReader
 from despd_stream.adapters.files.records import MaturityNumbers, Records, to_ticks
 from despd_stream.adapters.files.report import Report
-from despd_stream.adapters.files.settlements import settlement_records
+from despd_stream.adapters.files.settlements import implausible_roots, settlement_records
 from despd_stream.adapters.files.tables import Table
 from despd_stream.adapters.files.withdrawals import with_withdrawals
 from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, is_monthly
@@ -72,11 +72,8 @@ class QuoteSource:
         """Settle the maturities read so far."""
         records = settlement_records(path, self._numbers, self._products, self._options, self.report)
         self._order.add(records)
-        for number, value in records[["maturity", "level"]].tolist():
-            highest = self._highest_strikes[number]
-            if highest and not highest / 20 < value < highest * 3:
-                root = self.maturities[number][0]
-                self.report.note(str(path), f"has values far from the strikes of {root}; is it the right index?")
+        for root in implausible_roots(records, self.maturities, self._highest_strikes):
+            self.report.note(str(path), f"has values far from the strikes of {root}; is it the right index?")
 
     def _read_document(self, document: Document) -> None:
         if is_json(document):
@@ -93,7 +90,10 @@ class QuoteSource:
             self._order.add(records)
             self._highest_strikes = np.pad(self._highest_strikes, (0, len(self._numbers) - len(self._highest_strikes)))
             np.maximum.at(self._highest_strikes, records["maturity"], records["strike"])
-        for root, expiry in self.maturities[known:]:
+        self._note_doubtful_products(name, self.maturities[known:])
+
+    def _note_doubtful_products(self, name: str, maturities: Sequence[Maturity]) -> None:
+        for root, expiry in maturities:
             product = self._products.get(root)
             if product.warning:
                 self.report.note(name, product.warning)

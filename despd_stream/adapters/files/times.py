@@ -6,6 +6,10 @@ from contextlib import suppress
 from datetime import UTC, date, time, timedelta, tzinfo
 from itertools import takewhile
 
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
 from despd_stream.adapters.files.columns import Columns, plain_name
 from despd_stream.adapters.files.dates import Moment, When, parse_flag, parse_moment
 from despd_stream.adapters.files.errors import FileError, about
@@ -20,6 +24,7 @@ _DATE_IN_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[-_T ](\d\d)[-_:.h]?(\d\d)(?:[-_:.]?(\d\d))?)?(?!\d)"
 )
 _COMPACT_CLOCK = re.compile(r"(\d\d?)(\d\d)|(\d\d?)(\d\d)(\d\d)")
+_FRACTION = r"(\d:\d\d:\d\d)\.([0-9]{1,6})[0-9]*"
 _AS_OF_UNUSED = "--as-of is not used where the file gives its own dates"
 _MIDNIGHT = time(0)
 _LONGEST_DOWNLOAD_NS = 600 * calendar.NS_PER_SECOND
@@ -42,9 +47,18 @@ class QuoteTimes:
         # Midnight in every row is how programs write plain dates.
         clocks = (clock for _, clock in self._moments(table, positions) if clock)
         self.has_clock = any(clock.replace(tzinfo=None) != _MIDNIGHT for clock in clocks)
+        self._has_fractions = self.has_clock and any(re.search(_FRACTION, cell) for cell in table.sample[positions[0]])
         self._downloaded = "downloaded" in columns or (
             self.has_clock and self._are_downloads(self._moments(table, positions))
         )
+
+    def split_fractions(self, chunk: pl.DataFrame) -> tuple[pl.DataFrame, NDArray[np.int64] | int]:
+        """Cut the fractions of a second off the times, as nanoseconds: few distinct times are then left to parse."""
+        if not self._has_fractions or self._downloaded:
+            return chunk, 0
+        cells = chunk[self.names[0]]
+        microseconds = cells.str.extract(_FRACTION, 2).str.pad_end(6, "0").cast(pl.Int64).fill_null(0)
+        return chunk.with_columns(cells.str.replace(_FRACTION, "$1")), 1000 * microseconds.to_numpy()
 
     def instant(self, row: Row) -> int:
         """Raises ValueError."""

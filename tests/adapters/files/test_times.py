@@ -79,3 +79,8 @@ def test_times_that_look_like_last_trades_are_pointed_out_and_can_be_ignored(rea
     text = table("2024-02-20 10:00", "2024-03-01 11:00", "2024-03-05 12:00")
     assert "--column time= --as-of" in read(text).report
     assert times(read(text, columns={"time": ""}, as_of="2024-03-05")) == ["2024-03-05 16:00"] * 3
+
+
+def test_fractions_of_a_second_are_kept_to_the_microsecond(read):
+    stamps = ["2024-03-05T10:00:00.5-0500", "2024-03-05 10:00:00", "2024-03-05T15:00:00.000123999Z"]
+    assert [event.time[17:] for event in read(table(*stamps)).events] == ["00", "00.000123", "00.500000"]
