@@ -3,6 +3,8 @@ import re
 import signal
 import subprocess
 import sys
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from threading import Thread
 from urllib.request import urlopen
 
 import pytest
@@ -78,6 +80,26 @@ def test_the_dashboard_stays_up_after_the_replay_until_it_is_stopped(quotes):
         finally:
             process.terminate()
     assert process.returncode == 0
+
+
+def test_each_alert_is_posted_to_a_configured_webhook(quotes, tmp_path):
+    posted = []
+
+    class Receiver(BaseHTTPRequestHandler):
+        def do_POST(self):
+            posted.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            self.send_response(204)
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), Receiver) as server:
+        Thread(target=server.serve_forever, daemon=True).start()
+        config, out = tmp_path / "despd.toml", tmp_path / "results.jsonl"
+        config.write_text(f'[webhook]\nurl = "http://127.0.0.1:{server.server_port}/"\ndrain_seconds = 120')
+        run = despd("replay", quotes, "--config", config, "--out", out)
+        server.shutdown()
+    alerts = [result for result in map(json.loads, out.read_text().splitlines()) if result["type"] == "alert"]
+    assert posted == alerts != []
+    assert f"Webhook: {len(alerts)} delivered" in run.stdout
 
 
 def test_the_real_day_has_a_density_for_every_minute_that_a_maturity_trades(real_data, tmp_path):
