@@ -11,8 +11,9 @@ import numpy as np
 from despd_stream.estimator.density import Density
 
 _NORMAL = NormalDist()
-# A level outside the support has z of 0 or 1, and no finite normal quantile; z stops this far short.
-_SMALLEST_Z = 1e-9
+# z is rounded, so that it repeats to the last digit. It stops one step short of 0 and 1, which have no normal quantile.
+_Z_DECIMALS = 9
+_SMALLEST_Z = 10.0**-_Z_DECIMALS
 _LARGEST_SCORE = -_NORMAL.inv_cdf(_SMALLEST_Z)
 # Normal scores at which a replaced density keeps its quantiles, closest together where the mass is.
 _SCORES = _LARGEST_SCORE * np.sinh(np.linspace(-2, 2, 48)) / np.sinh(2)
@@ -23,6 +24,10 @@ MAX_REPLACED = 1300
 
 def normal_score(z: float) -> float:
     return _NORMAL.inv_cdf(z)
+
+
+def _rounded(z: float) -> float:
+    return round(min(max(z, _SMALLEST_Z), 1 - _SMALLEST_Z), _Z_DECIMALS)
 
 
 @dataclass
@@ -45,7 +50,7 @@ class Forecast(_Anchored):
         return Density(self.x, self.pdf, self.forward, discount=1.0)
 
     def z(self, level: float) -> float:
-        return min(max(float(self.density.cdf(level)), _SMALLEST_Z), 1 - _SMALLEST_Z)
+        return _rounded(self.density.cdf(level))
 
 
 @dataclass
@@ -61,7 +66,7 @@ class ReplacedForecast(_Anchored):
 
     def z(self, level: float) -> float:
         quantiles = np.frombuffer(base64.b64decode(self.quantiles), dtype="<f4")
-        return _NORMAL.cdf(float(np.interp(level, quantiles, _SCORES)))
+        return _rounded(_NORMAL.cdf(float(np.interp(level, quantiles, _SCORES))))
 
 
 def thin(replaced: list[ReplacedForecast]) -> None:

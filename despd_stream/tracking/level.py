@@ -22,6 +22,8 @@ _IMPOSSIBLE_JUMP = math.log(1.5)
 _TIMING_SLACK = 0.025
 # The widest yearly gap between interest and dividends allowed for, until the feed has shown the real one.
 _MAX_CARRY = 0.08
+# Compiled arithmetic can differ in its last bits from one process to another, and a repeated alert must not.
+DECIMALS = 6
 _PRINTS_TO_CONFIRM = 2
 _PRINTS_TO_OVERRULE_OPTIONS = 3
 
@@ -95,7 +97,7 @@ class LevelFilter:
             state.disputed = True
         index_is_silent = state.printed_at is None or forward.ts - state.printed_at > _SILENCE_NS
         if state.disputed or index_is_silent:
-            state.watched = Level(forward.ts, self._implied(forward))
+            state.watched = Level(forward.ts, round(self._implied(forward), DECIMALS))
             believed.append(state.watched)
         elif state.moved and state.watched and abs(forward.ts - state.watched.ts) <= _SILENCE_NS:
             state.basis = Level(forward.ts, state.watched.price / forward.price)

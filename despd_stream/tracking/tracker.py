@@ -18,7 +18,7 @@ from despd_stream.market.products import ProductTable
 from despd_stream.messages.results import Result
 from despd_stream.tracking.corridor import Corridor
 from despd_stream.tracking.forecast import Forecast, ReplacedForecast, thin
-from despd_stream.tracking.level import Level, LevelFilter, LevelState
+from despd_stream.tracking.level import DECIMALS, Level, LevelFilter, LevelState
 from despd_stream.tracking.messenger import Messenger
 from despd_stream.tracking.settings import Rule, TrackingSettings
 
@@ -102,7 +102,7 @@ class Tracker:
 
     def on_snapshot(self, as_of: int, forward: float | None) -> Sequence[Result]:
         """Take the parity forward of a closed snapshot, fitted or skipped."""
-        if forward is None or forward <= 0 or as_of > self._last_trading_ns or self.settled:
+        if forward is None or round(forward, DECIMALS) <= 0 or as_of > self._last_trading_ns or self.settled:
             return ()
         believed = self._levels.on_forward(Level(as_of, forward))
         levels = self._state.levels
@@ -190,7 +190,7 @@ class Tracker:
         forecast = Forecast(
             rule.name, as_of, (rule.lower, rule.upper), fit.x.tolist(), fit.values.tolist(), float(fit.forward)
         )
-        lower, upper = (float(fit.quantile(percentile / 100)) for percentile in forecast.percentiles)
+        lower, upper = (round(fit.quantile(percentile / 100), DECIMALS) for percentile in forecast.percentiles)
         margin, dwell_ns = rule.reentry_margin * (upper - lower), round(rule.dwell_seconds * NS_PER_SECOND)
         state.corridors[rule.name] = Corridor(forecast, lower, upper, margin, dwell_ns)
         return state.corridors[rule.name]

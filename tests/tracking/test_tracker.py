@@ -146,6 +146,15 @@ def test_overdue_settlement_gives_the_same_pit_as_if_never_missed():
     assert waited.on_settlement(SETTLES + 3 * DAY, 5100.0) == untimed.on_settlement(SETTLES + 3 * DAY, 5100.0)
 
 
+def test_rounding_noise_in_the_fit_reaches_neither_alerts_nor_final_pits():
+    def outcome(noise):
+        market = Market(SESSION).quotes(5000 + noise, sd=100 + noise).quotes(4800 + noise, after=DAY)
+        return market.of_type("alert") + market.tracker.on_settlement(SETTLES, 4900.0)
+
+    assert outcome(0.0)[0].type == "alert"
+    assert outcome(1e-12) == outcome(0.0)
+
+
 def test_state_stays_well_within_a_kafka_record_under_endless_anchoring():
     market = Market(SESSION, EVERY_MINUTE, expiry=date(2030, 3, 15))
     for _ in range(5):
