@@ -28,8 +28,8 @@ _CACHE = _cache_folder()
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function to machine code. NaN and infinity keep their meaning."""
-    return _compile(function, nogil=False)
+    """Compile a function to machine code."""
+    return _compile(function)
 
 
 def long_kernel(function: Function) -> Function:
@@ -37,14 +37,22 @@ def long_kernel(function: Function) -> Function:
     return _compile(function, nogil=True)
 
 
-def _compile(function: Function, nogil: bool) -> Function:
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered into vector instructions.
+
+    Used more widely, that freedom makes the last bits differ between the process that compiles and those that load.
+    """
+    return _compile(function, fastmath={"reassoc", "contract"})
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     config: Any = numba.config
     others, config.CACHE_DIR = config.CACHE_DIR, str(_CACHE)
     try:
-        return cast(Function, numba.njit(cache=True, nogil=nogil, **options)(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Nowhere to write a cache: compile in every process.
-        return cast(Function, numba.njit(nogil=nogil, **options)(function))
+        return cast(Function, numba.njit(**options)(function))
     finally:
         config.CACHE_DIR = others
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.compiled import kernel, summing_kernel
 
 
 @kernel
@@ -19,7 +19,7 @@ def dot(left: Floats, right: Floats) -> float:
     return total
 
 
-@kernel
+@summing_kernel
 def multiply(matrix: Floats, vector: Floats) -> Floats:
     product = np.empty(matrix.shape[0])
     for i in range(matrix.shape[0]):
@@ -30,7 +30,7 @@ def multiply(matrix: Floats, vector: Floats) -> Floats:
     return product
 
 
-@kernel
+@summing_kernel
 def gram(rows: Floats) -> Floats:
     """`rows @ rows.T`, in blocks of two by two so that each number loaded is used twice."""
     size, length = rows.shape
@@ -52,7 +52,7 @@ def gram(rows: Floats) -> Floats:
     return product
 
 
-@kernel
+@summing_kernel
 def invert(matrix: Floats) -> Floats:
     """The inverse of a positive definite matrix, through its Cholesky factor; NaN if it has none."""
     size = len(matrix)
