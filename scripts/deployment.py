@@ -16,7 +16,8 @@ from typing import Any
 
 import httpx
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
-from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.admin import AIOKafkaAdminClient, RecordsToDelete
+from aiokafka.errors import GroupCoordinatorNotAvailableError, GroupLoadInProgressError, NotCoordinatorForGroupError
 from aiokafka.structs import ConsumerRecord
 from prometheus_client.parser import text_string_to_metric_families
 from redis.asyncio import Redis
@@ -81,7 +82,8 @@ class Instance:
 
     async def metric(self, name: str, **labels: str) -> float:
         """The sum of the samples that have these labels."""
-        families = text_string_to_metric_families((await self.get("/metrics")).text)
+        lines = (await self.get("/metrics")).text.splitlines()
+        families = text_string_to_metric_families("\n".join(line for line in lines if line.startswith(name)))
         samples = (sample for family in families for sample in family.samples)
         return sum(each.value for each in samples if each.name == name and labels.items() <= each.labels.items())
 
@@ -125,7 +127,9 @@ class Deployment:
     async def run(self, *arguments: object, **variables: str) -> subprocess.CompletedProcess[str]:
         """Run another `despd` command to its end."""
         command, environment = [*DESPD, *map(str, arguments)], self.environment | variables
-        return await asyncio.to_thread(subprocess.run, command, env=environment, capture_output=True, text=True)
+        return await asyncio.to_thread(
+            subprocess.run, command, env=environment, capture_output=True, text=True, timeout=PATIENCE_SECONDS
+        )
 
     async def create_quotes_topic(self) -> None:
         await ensure_quotes_topic(Cluster(self.kafka_settings))
@@ -171,14 +175,22 @@ class Deployment:
         finally:
             await admin.close()
 
+    async def expire(self, topic: str) -> None:
+        """Delete a topic's records, as retention would."""
+        async with self.admin() as admin:
+            await admin.delete_records({each: RecordsToDelete(end) for each, end in (await self.ends(topic)).items()})
+
     async def checkpointed(self) -> None:
         """Wait until the group has committed every quote, which it does only after their results are on the topic."""
         ends = await self.ends("quotes")
 
         async def all_committed() -> bool:
-            async with self.admin() as admin:
-                committed = await admin.list_consumer_group_offsets(self.name, partitions=list(ends))
-            return all(max(committed[partition].offset, 0) >= end for partition, end in ends.items())
+            try:
+                async with self.admin() as admin:
+                    committed = await admin.list_consumer_group_offsets(self.name)
+            except (GroupCoordinatorNotAvailableError, GroupLoadInProgressError, NotCoordinatorForGroupError):
+                return False
+            return all(each in committed and committed[each].offset >= end for each, end in ends.items() if end)
 
         await until(all_committed, f"every quote to be committed; see the logs in {self.folder}")
 

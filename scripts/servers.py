@@ -59,6 +59,9 @@ class Server:
         raise NotImplementedError
 
     def start(self) -> None:
+        """Does nothing if the server is running."""
+        if self._process is not None:
+            return
         log = self.folder / "server.log"
         with log.open("wb") as output:
             self._process = subprocess.Popen(self.command(), stdout=output, stderr=output, cwd=self.folder)
@@ -128,6 +131,7 @@ class Kafka(Server):
             "offsets.topic.num.partitions": "1",
             "transaction.state.log.replication.factor": "1",
             "transaction.state.log.min.isr": "1",
+            "transaction.state.log.num.partitions": "1",
             "log.cleaner.dedupe.buffer.size": str(4 << 20),
             # Tests kill members and the broker itself, and should not wait long for either to be noticed.
             "group.initial.rebalance.delay.ms": "0",

@@ -1,7 +1,6 @@
 """Reaching the brokers: client options, deadlines, and closing clients that may hang."""
 
 import asyncio
-import ssl
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
 from typing import Any
@@ -11,6 +10,7 @@ from aiokafka.conn import create_conn
 from aiokafka.errors import KafkaError
 
 from despd_stream.adapters.kafka.settings import KafkaSettings
+from despd_stream.adapters.tls import load_tls
 from despd_stream.errors import DespdError
 
 _CLOSE_SECONDS = 1.0
@@ -30,11 +30,12 @@ class Cluster:
             raise DespdError("no Kafka broker is named: give --kafka HOST:PORT or set DESPD_KAFKA")
         self.settings = settings
         self._servers = [address.strip() for address in settings.servers.split(",")]
+        uses_tls = settings.security_protocol.endswith("SSL")
         self._options = {
             "client_id": "despd",
             "request_timeout_ms": int(settings.timeout_seconds * 1000),
             "security_protocol": settings.security_protocol,
-            "ssl_context": _tls_context(settings) if settings.security_protocol.endswith("SSL") else None,
+            "ssl_context": load_tls(settings.ca_file, settings.cert_file, settings.key_file) if uses_tls else None,
             "sasl_mechanism": settings.sasl_mechanism,
             "sasl_plain_username": settings.username,
             "sasl_plain_password": settings.password and settings.password.get_secret_value(),
@@ -90,14 +91,3 @@ async def close(stopping: Coroutine[Any, Any, None]) -> None:
     _closing.add(task)
     task.add_done_callback(_closing.discard)
     await asyncio.wait([task], timeout=_CLOSE_SECONDS)
-
-
-def _tls_context(settings: KafkaSettings) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
-        if settings.cert_file:
-            context.load_cert_chain(settings.cert_file, settings.key_file)
-    except OSError as error:
-        files = ", ".join(str(path) for path in (settings.ca_file, settings.cert_file, settings.key_file) if path)
-        raise DespdError(f"cannot load Kafka's TLS files ({files}): {error}") from None
-    return context

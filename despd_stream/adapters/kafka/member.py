@@ -49,6 +49,11 @@ class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
             raise OffsetLostError(f"Kafka no longer holds the next offset of {error.args[0]}") from error
         return {each.partition: records for each, records in batches.items()}
 
+    async def is_behind(self, partition: int) -> bool:
+        """Whether the last fetch left records waiting at the broker."""
+        end: int = self._consumer.last_stable_offset(TopicPartition(self._topic, partition))
+        return await self.position(partition) < end
+
     async def commit(self, partition: int, offset: int) -> None:
         """Do nothing if the partition has meanwhile gone to another member."""
         async with self._cluster.deadline("committing an offset"):

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from urllib.parse import urlsplit
 
 from redis.asyncio import BlockingConnectionPool, Redis
 from redis.exceptions import RedisError
 
 from despd_stream.adapters.redis.settings import RedisSettings
+from despd_stream.adapters.tls import load_tls
 from despd_stream.adapters.web.view import ViewUnavailableError
 from despd_stream.errors import DespdError
 
@@ -26,8 +28,12 @@ def connect(settings: RedisSettings, connections: int) -> Redis:
         **_tls_options(settings, url),
     }
     try:
+        # A bare / ? or # in the password would make a part of it the address, which errors go on to quote.
+        if "@" in url and "@" not in urlsplit(url).netloc:
+            raise ValueError
         pool = BlockingConnectionPool.from_url(url, max_connections=connections, timeout=_TIMEOUT_SECONDS, **options)
-    except ValueError:
+        pool.make_connection()  # type: ignore[no-untyped-call]
+    except (ValueError, TypeError):
         # The library's own message may quote a part of the password.
         raise DespdError(
             "the Redis URL cannot be read: expected redis://[USER:PASSWORD@]HOST:PORT[/DB], or rediss:// for TLS, "
@@ -54,4 +60,7 @@ def _tls_options(settings: RedisSettings, url: str) -> dict[str, str]:
     given = {name: str(path) for name, path in files.items() if path}
     if given and not url.startswith("rediss://"):
         raise DespdError("Redis certificate files need a rediss:// URL")
+    if given:
+        # The library would first read them when it connects, and the failure would look like an outage.
+        load_tls(settings.ca_file, settings.cert_file, settings.key_file)
     return given

@@ -118,7 +118,11 @@ class Session:
                     offsets[partition] = await self._member.position(partition)
 
     async def _submit(self, partition: int, records: list[Record]) -> None:
-        for refused in self._pipeline.submit(partition, records, lambda key, _: self._homes.refusal(key, partition)):
+        def guard(maturity: str, _: Record) -> str | None:
+            return self._homes.refusal(maturity, partition)
+
+        is_behind = await self._member.is_behind(partition)
+        for refused in self._pipeline.submit(partition, records, guard, is_behind=is_behind):
             await self._publisher.dead_letter(refused.code, refused.reason, partition, refused.record, refused.payload)
         await self._pipeline.ready()
 

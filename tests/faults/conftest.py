@@ -1,0 +1,40 @@
+import pytest
+
+from despd_stream.simulation.scenario import Scenario
+from scripts.deployment import deploy
+from tests.faults.traffic import make_traffic
+from tests.faults.trial import run_trial
+from tests.servers import QUICK
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="run the fault tests at full length")
+
+
+@pytest.fixture(scope="session")
+def full(request):
+    return request.config.getoption("--full", default=False)
+
+
+@pytest.fixture(scope="session")
+def traffic(full, tmp_path_factory):
+    scenario = Scenario(strikes=30, steps=130, days=4) if full else Scenario(strikes=30, steps=39, days=2)
+    return make_traffic(scenario, tmp_path_factory.mktemp("traffic"))
+
+
+@pytest.fixture
+async def trial(deployment, traffic):
+    async with run_trial(deployment, traffic) as trial:
+        yield trial
+
+
+@pytest.fixture
+async def outage_trial(own_kafka, own_redis, traffic, tmp_path):
+    """A trial on servers that the test may stop."""
+    async with deploy(own_kafka.address, own_redis.url, tmp_path, partitions=4) as deployment:
+        deployment.environment |= QUICK
+        try:
+            async with run_trial(deployment, traffic) as trial:
+                yield trial
+        finally:
+            own_kafka.start()

@@ -1,0 +1,45 @@
+import asyncio
+import signal
+
+from scripts.deployment import until
+
+
+async def owning(instance, partitions):
+    async def owns():
+        return await instance.metric("despd_assigned_partitions") == partitions
+
+    await until(owns, f"an instance to own {partitions} partitions")
+
+
+async def test_an_instance_joins_and_another_leaves(trial):
+    first = await trial.start()
+    await trial.send(0.1)
+    second = trial.deployment.serve()
+    await asyncio.gather(trial.send(0.5, seconds=4), owning(second, 2))
+    await owning(first, 2)
+    await trial.deployment.settled()
+
+    shown = [{(m["root"], m["expiry"]) for m in (await i.get("/api/v1/maturities")).json()} for i in (first, second)]
+    assert shown[0] == shown[1]
+    assert len(shown[0]) == await trial.deployment.redis.scard(trial.deployment.key("maturities")) >= 4
+
+    exit_code, _ = await asyncio.gather(first.stop(), trial.send(0.8, seconds=2))
+    assert exit_code == 0
+    await owning(second, 4)
+    await trial.finish()
+
+
+async def test_an_instance_frozen_past_its_session_wakes_and_does_no_harm(trial, full):
+    pair = [trial.deployment.serve(), trial.deployment.serve()]
+    rounds = 4 if full else 1
+    for number in range(rounds):
+        frozen, other = pair[number % 2], pair[1 - number % 2]
+        await asyncio.gather(owning(frozen, 2), owning(other, 2))
+        sending = asyncio.create_task(trial.send((number + 0.9) / rounds, seconds=2))
+        await asyncio.sleep(0.7)
+        frozen.process.send_signal(signal.SIGSTOP)
+        await asyncio.gather(sending, owning(other, 4))
+        await trial.deployment.settled()
+        frozen.process.send_signal(signal.SIGCONT)
+        await owning(other, 2)
+    await trial.finish()
