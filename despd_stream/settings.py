@@ -12,7 +12,6 @@ from typing import Any, get_origin
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 from pydantic_core import ErrorDetails
 
-from despd_stream.adapters.files.options import ReadOptions
 from despd_stream.adapters.files.text import read_text
 from despd_stream.adapters.kafka.settings import KafkaSettings
 from despd_stream.adapters.redis.settings import RedisSettings
@@ -36,9 +35,10 @@ SHORT_NAMES = {
     "DESPD_WORKERS": "pipeline.workers",
 }
 # The command line reads these itself, as they stand for flags that are not settings.
-_FLAG_VARIABLES = [
-    _PREFIX + name.upper()
-    for name in ("config", "out", "settlements", "speed", "dashboard", "batch", "column", *ReadOptions.__annotations__)
+FLAG_VARIABLES = [
+    *("DESPD_CONFIG", "DESPD_OUT", "DESPD_SETTLEMENTS", "DESPD_SPEED", "DESPD_DASHBOARD", "DESPD_BATCH"),
+    *("DESPD_ROOT", "DESPD_EXPIRY", "DESPD_AS_OF", "DESPD_TIMEZONE", "DESPD_COLUMN", "DESPD_DATE_ORDER"),
+    *("DESPD_DECIMAL", "DESPD_STRICT"),
 ]
 _TEST_VARIABLES = ("DESPD_REAL_DATA", "DESPD_TEST_")
 _LOOKALIKES = {"\u00a0": "no-break spaces", "\u201c": "curly quotation marks"}
@@ -129,7 +129,7 @@ def _read_variables(environment: Mapping[str, str]) -> Iterator[tuple[str, objec
         elif "__" in variable:
             name = variable.removeprefix(_PREFIX).lower().replace("__", ".")
             yield name, _read_list(variable, text) if get_origin(_TYPES.get(name)) is tuple else text, variable
-        elif variable not in _FLAG_VARIABLES:
+        elif variable not in FLAG_VARIABLES:
             raise SettingsError(f"unknown variable {variable}{_suggest_variable(variable)}")
 
 
@@ -172,7 +172,7 @@ def _explain(problems: list[ErrorDetails], origins: Mapping[Place, str]) -> str:
 
 
 def _suggest_setting(place: Place) -> str:
-    *parents, word = _spell(place).split(".")
+    *parents, word = (_spell((part,)) for part in place)
     siblings = _fields(Settings if not parents else _SECTIONS[parents[0]] if len(parents) == 1 else _TABLES[parents[0]])
     # The right word in the wrong section is as common as a misspelling.
     own = [".".join([*parents, sibling]) for sibling in siblings]
@@ -181,7 +181,7 @@ def _suggest_setting(place: Place) -> str:
 
 
 def _suggest_variable(variable: str) -> str:
-    known = [*SHORT_NAMES, *_FLAG_VARIABLES, *(name.upper().replace(".", "__") for name in NAMES)]
+    known = [*SHORT_NAMES, *FLAG_VARIABLES, *(name.upper().replace(".", "__") for name in NAMES)]
     whole = {name.removeprefix(_PREFIX): name.removeprefix(_PREFIX) for name in known}
     spellings = {name.rpartition("__")[2]: name for name in whole} | whole
     matches = difflib.get_close_matches(variable.removeprefix(_PREFIX).upper(), spellings, n=1)

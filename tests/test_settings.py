@@ -3,9 +3,11 @@ import re
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
+from despd_stream.cli.app import app
 from despd_stream.errors import DespdError
-from despd_stream.settings import NAMES, SHORT_NAMES, Settings, load_settings
+from despd_stream.settings import FLAG_VARIABLES, NAMES, SHORT_NAMES, Settings, load_settings
 
 MANUAL = Path(__file__).parents[1] / "docs" / "configuration.md"
 TEXT = '# réglages\n[pipeline]\nworkers = 3\ninterval_ms = 100\n\n[[tracking.rules]]\nname = "wide"\nlower = 1\n'
@@ -65,7 +67,9 @@ def test_a_variable_changes_one_setting_of_a_product_in_the_file(config, monkeyp
 
 
 def test_empty_variables_and_those_of_tests_and_flags_set_nothing(monkeypatch):
-    for name in ("DESPD_REAL_DATA", "DESPD_TEST_KAFKA", "DESPD_AS_OF", "DESPD_SPEED"):
+    flags = {flag.envvar for command in get_command(app).commands.values() for flag in command.params if flag.envvar}
+    assert flags == set(FLAG_VARIABLES)
+    for name in ("DESPD_REAL_DATA", "DESPD_TEST_KAFKA", *flags):
         monkeypatch.setenv(name, "something")
     monkeypatch.setenv("DESPD_WORKERS", "")
     assert load_settings() == Settings()
@@ -85,6 +89,7 @@ def test_empty_variables_and_those_of_tests_and_flags_set_nothing(monkeypatch):
             "unknown setting tracking.rules.1.nmae; did you mean tracking.rules.1.name?",
         ),
         ("[products.SPY]\ntik = 1", "did you mean products.SPY.tick?"),
+        ("'pipeline.workers' = 2", "unknown setting pipeline.workers"),
         ("[service]\nzzz = 1", "choose from log_level"),
         ("[pipeline]\nworkers = 0", "despd.toml: pipeline.workers: should be greater than or equal to 1"),
         ("[fit]\nnodes = 5", "fit: nodes must be from 20 to 1000"),

@@ -23,6 +23,7 @@ Settlements = Annotated[
     Path | None,
     typer.Option(
         metavar="CLOSES.csv",
+        envvar="DESPD_SETTLEMENTS",
         help="Rows of date and close, which settle PM roots. Rows with a root give its settlement value, such as SET.",
     ),
 ]

@@ -16,7 +16,7 @@ from despd_stream.tracking.tracker import Tracker
 
 
 class Stream:
-    """A maturity's timeline, the runner of its steps, and the two things about it that the wall clock decides."""
+    """A maturity's timeline, the runner of its steps, and what the wall clock decides: previews and giving up."""
 
     def __init__(self, partition: int, maturity: Maturity, shared: Shared, state: MaturityState | None = None) -> None:
         self.partition = partition
