@@ -31,13 +31,14 @@ class Method(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """One row per quote, undiscounted, with strikes measured from `centre`.
+    """One row per quote, undiscounted, with strikes measured from `centre`; `width` is the density's rough spread.
 
     `target` is the mid, or the ask where the quote `is_bound`. `tolerance` is the half-spread. `is_lead` marks the
     quotes out of the money, which follow the market most closely. If `mean_known`, the mean is to be `centre`.
     """
 
     centre: float
+    width: float
     strike: Floats
     is_call: Floats
     target: Floats
@@ -72,4 +73,4 @@ def observe(
         is_lead[i] = quotes.is_call[i] == (strike[i] > 0)
         target[i] = (quotes.ask[i] if is_bound[i] else (quotes.bid[i] + quotes.ask[i]) / 2) / discount
         tolerance[i] = max(quotes.half_spread[i] / discount, _FINEST_TOLERANCE * width)
-    return Observations(centre, strike, is_call, target, tolerance, is_bound, is_lead, mean_known)
+    return Observations(centre, width, strike, is_call, target, tolerance, is_bound, is_lead, mean_known)

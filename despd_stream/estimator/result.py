@@ -67,7 +67,7 @@ class Fit(Density):
     @property
     def warm_start(self) -> WarmStart:
         """All that the next fit needs of this one, in a form that can be stored."""
-        return WarmStart(self._attempt.support.position, self.eta, self.lambda_)
+        return WarmStart(self._attempt.support.position, self.eta, self.lambda_, self._attempt.strain)
 
     @property
     def counts(self) -> dict[str, int]:

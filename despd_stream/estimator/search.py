@@ -23,7 +23,7 @@ from despd_stream.estimator.support import Support, adaptive_support, gauss_lege
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.estimator.weighting import misses
 
-_EASY_STRAIN = 0.01
+_EASY_STRAIN, _MOST_KNOWN_STRAIN = 0.01, 0.1
 _NOT_CONVERGED_COST = 5.0
 # In widths: where the tails begin, and how far the mean may end from the centre before the support is moved.
 _BODY = (-4.0, 3.0)
@@ -39,13 +39,14 @@ class Task(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """The result that is kept. `iterations` counts those of all runs."""
+    """The result that is kept. `iterations` counts those of all runs, and `strain` is for the next warm start."""
 
     observations: Observations
     support: Support
     solution: Solution
     warm: bool
     iterations: int
+    strain: float
 
 
 def search(task: Task, centre: float, previous: WarmStart | None) -> Attempt:
@@ -54,8 +55,9 @@ def search(task: Task, centre: float, previous: WarmStart | None) -> Attempt:
         solution = setting.run(
             carried_eta(setting.support.position, previous.position, previous.eta), previous.smoothing
         )
-        if _is_easy(solution) and setting.is_centred(solution):
-            return Attempt(setting.observations, setting.support, solution, True, setting.iterations)
+        if _is_easy(solution, previous.strain) and setting.is_centred(solution):
+            strain = min(previous.strain, solution.strain)
+            return Attempt(setting.observations, setting.support, solution, True, setting.iterations, strain)
     solution = setting.best_from_cold()
     for _ in range(_RECENTRINGS):
         if setting.is_centred(solution) or not setting.has_patience():
@@ -65,11 +67,12 @@ def search(task: Task, centre: float, previous: WarmStart | None) -> Attempt:
         solution = setting.best_from_cold()
     if not math.isfinite(solution.ed + solution.mean):
         raise NoFitError("the quotes contradict each other too much to determine a density")
-    return Attempt(setting.observations, setting.support, solution, False, setting.iterations)
+    strain = solution.strain if solution.strain <= _MOST_KNOWN_STRAIN else 0.0
+    return Attempt(setting.observations, setting.support, solution, False, setting.iterations, strain)
 
 
-def _is_easy(solution: Solution) -> bool:
-    return solution.converged and solution.strain <= _EASY_STRAIN
+def _is_easy(solution: Solution, known_strain: float = 0.0) -> bool:
+    return solution.converged and solution.strain <= known_strain + _EASY_STRAIN
 
 
 class _Setting:
@@ -149,5 +152,5 @@ class _Setting:
         return min(self.body[0], float(low)), max(self.body[1], float(high))
 
     def _cost(self, solution: Solution) -> float:
-        cost = implausibility(self.observations, self.support.x, solution, self.width)
+        cost = implausibility(self.observations, self.support.x, solution)
         return math.inf if math.isnan(cost) else cost + _NOT_CONVERGED_COST * (not solution.converged)

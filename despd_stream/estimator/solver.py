@@ -26,7 +26,7 @@ from despd_stream.estimator.problem import AR1, FIXED, Method, Observations
 from despd_stream.estimator.smoothing import choose_step, noise_variance
 from despd_stream.estimator.step import Linearised, Step, solve_step
 from despd_stream.estimator.support import Support
-from despd_stream.estimator.weighting import lag_correlation, misses, precisions, robustness, whiten
+from despd_stream.estimator.weighting import lag_correlation, misses, precisions, robustness, strain, whiten
 
 _HOLDING, _SMOOTHING, _REJECTING = range(3)
 _SETTLED = (0.1, 0.01)
@@ -39,7 +39,7 @@ _HALVINGS = 12
 class Solution(NamedTuple):
     """`covariance` is the paper's σ²(EᵀWE + λDᵀD)⁻¹; `residuals` are weighted, whitened and divided by σ.
 
-    `mean` is measured from the centre. `strain` is the share of the leading quotes that lost some of their weight.
+    `mean` is measured from the centre. `strain` is the share of the leading quotes that look stale.
     `tangent` is the density one negligible step before `values`, where E was taken; the delta method must use it too.
     """
 
@@ -131,7 +131,7 @@ def solve(
         residuals[i] = residuals[i] / math.sqrt(variance) if weights.scale[i] > 0 else math.nan
     return Solution(
         point.eta, point.values, point.prices, weights.robustness, residuals, covariance, earlier.values,
-        dot(point.values, support.moment), _strain(observations, weights),
+        dot(point.values, support.moment), strain(observations, support, point.values, point.prices, weights.robustness),
         smoothing, step.ed, weights.rho, iteration, converged,
     )  # fmt: skip
 
@@ -262,12 +262,3 @@ def _mass_moved(support: Support, earlier: _Point, later: _Point) -> float:
     for j in range(len(support.mass)):
         total += support.mass[j] * abs(later.values[j] - earlier.values[j])
     return total / 2
-
-
-@kernel
-def _strain(observations: Observations, weights: _Weights) -> float:
-    doubted = leads = 0
-    for i in range(len(weights.robustness)):
-        doubted += observations.is_lead[i] and weights.robustness[i] < 1
-        leads += observations.is_lead[i] and not observations.is_bound[i]
-    return doubted / max(leads, 1)

@@ -51,7 +51,7 @@ def _pieces(strike: Floats, price: Floats, tolerance: Floats) -> Floats:
     return level
 
 
-def implausibility(observations: Observations, x: Floats, solution: Solution, width: float) -> float:
+def implausibility(observations: Observations, x: Floats, solution: Solution) -> float:
     """The cost of explaining every quote: as fresh, as priced by the same density at one other level, or as junk.
 
     Each dimension that the fit has spent costs as much as a quote missed by a half-spread.
@@ -61,7 +61,7 @@ def implausibility(observations: Observations, x: Floats, solution: Solution, wi
     importance = np.where((observations.is_call == 1) == (strike > mean), 1.0, _IN_THE_MONEY_SAY)
     fresh = np.minimum(_squared_misses(target - prices, tolerance, observations.is_bound), _JUNK)
     missed = fresh > _STALE
-    shifted = strike[missed] - width * _SHIFTS[:, None]
+    shifted = strike[missed] - observations.width * _SHIFTS[:, None]
     calls = np.tile(observations.is_call[missed], len(_SHIFTS))
     earlier = expected_payoffs(x, values, shifted.ravel(), calls).reshape(shifted.shape)
     # A real move is no pure shift, so a stale quote is allowed an error in proportion to its lag.

@@ -14,15 +14,18 @@ _VERSION = 1
 class WarmStart(NamedTuple):
     """η and λ, with each coefficient's distance from the forward in at-the-money standard deviations.
 
-    In those coordinates η barely moves when the index moves or time passes.
+    In those coordinates η barely moves when the index moves or time passes. `strain` is the share of quotes that
+    looked stale and have been looked into, so that the same few need not be looked into at every snapshot.
     """
 
     position: Floats
     eta: Floats
     smoothing: float
+    strain: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
-        return {"v": _VERSION, "position": self.position.tolist(), "eta": self.eta.tolist(), "lambda": self.smoothing}
+        position, eta = self.position.tolist(), self.eta.tolist()
+        return {"v": _VERSION, "position": position, "eta": eta, "lambda": self.smoothing, "strain": self.strain}
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any]) -> "WarmStart":
@@ -32,4 +35,4 @@ class WarmStart(NamedTuple):
         sound = position.ndim == 1 and position.shape == eta.shape and len(eta) > 1 and np.isfinite(eta).all()
         if not (sound and (np.diff(position) > 0).all() and 0 < stored["lambda"] < math.inf):
             raise ValueError("a warm start needs rising positions, as many finite values of eta, and a positive lambda")
-        return WarmStart(position, eta, float(stored["lambda"]))
+        return WarmStart(position, eta, float(stored["lambda"]), float(stored.get("strain", 0.0)))

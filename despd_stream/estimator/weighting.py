@@ -8,9 +8,12 @@ from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.linear import median
 from despd_stream.estimator.problem import RATIO, UNWEIGHTED, Observations
+from despd_stream.estimator.support import Support
 
 # Misses, in half-spreads, up to which a quote has full weight and from which it has none.
 _TRUSTED, _REJECTED = 1.5, 5.0
+# In widths. Every live book lags a little, as its quotes arrive one by one.
+_HARMLESS_LAG = 0.03
 _LARGEST_CORRELATION = 0.95
 
 
@@ -64,6 +67,20 @@ def robustness(observations: Observations, miss: Floats, excluded: Flags, reject
             else:
                 weight[i] = _TRUSTED / far
     return weight
+
+
+@kernel
+def strain(observations: Observations, support: Support, values: Floats, prices: Floats, weight: Floats) -> float:
+    """The share of the leading quotes that lost weight, by more than a harmless move of the index would explain."""
+    miss, below, j = misses(observations, prices), 0.0, 0
+    doubted = leads = 0
+    for i in range(len(miss)):
+        while j < len(values) and support.x[j] < observations.strike[i]:
+            below, j = below + values[j] * support.mass[j], j + 1
+        harmless = observations.tolerance[i] + _HARMLESS_LAG * observations.width * min(below, 1 - below)
+        doubted += observations.is_lead[i] and weight[i] < 1 and abs(miss[i]) > harmless
+        leads += observations.is_lead[i] and not observations.is_bound[i]
+    return doubted / max(leads, 1)
 
 
 @kernel
