@@ -31,7 +31,7 @@ class Metrics(Observer):
         self._fit_retries = self._counter("fit_retries", "Fits repeated because a worker hung or died.")
         self._alerts = self._counter("alerts", "Alerts published, repeats included.", "rule", "event", "side")
         self.webhook_deliveries = self._counter("webhook_deliveries", "Alerts posted to the webhook.", "outcome")
-        self._checkpoints = self._counter("checkpoints", "Checkpoints written.")
+        self.checkpoints = self._counter("checkpoints", "Checkpoints written.")
 
         self._fit_seconds = self._histogram("fit_seconds", "Time of one fit.", _FIT_BUCKETS, "start")
         self._iterations = self._histogram("fit_iterations", "Iterations of one fit.", _ITERATION_BUCKETS, "start")
@@ -51,7 +51,7 @@ class Metrics(Observer):
         ]
         self.index = self._gauge("index", "The newest value of an index, on the instance that computes it.", "name")
         self.lag = self._gauge("consumer_lag", "Records of the quotes topic not yet read.", "partition")
-        self._checkpoint_time = self._gauge("checkpoint_timestamp_seconds", "When state was last saved.", "partition")
+        self.checkpoint_time = self._gauge("checkpoint_timestamp_seconds", "When state was last safe.", "partition")
         self.assigned_partitions = self._gauge("assigned_partitions", "Partitions of the quotes topic held.")
         self.halted_partitions = self._gauge("halted_partitions", "Partitions that wait for an operator.")
         self.split_maturities = self._gauge("split_maturities", "Maturities arriving on several partitions.")
@@ -62,7 +62,7 @@ class Metrics(Observer):
             self._alerts.labels(*labels)
         for outcome in ("converged", "unconverged", "failed"):
             self._fits.labels(outcome)
-        for outcome in ("delivered", "failed", "dropped"):
+        for outcome in ("delivered", "failed"):
             self.webhook_deliveries.labels(outcome)
 
     def ticks(self, count: int) -> None:
@@ -94,13 +94,9 @@ class Metrics(Observer):
             case IndexResult():
                 self.index.labels(result.name).set(result.value)
 
-    def checkpointed(self, partition: int) -> None:
-        self._checkpoints.inc()
-        self._checkpoint_time.labels(partition).set_to_current_time()
-
     def unassigned(self) -> None:
         """Drop every series of a partition or a maturity, since another instance may take them over."""
-        for gauge in (self.lag, self._checkpoint_time, *self._of_maturity):
+        for gauge in (self.lag, self.checkpoint_time, *self._of_maturity):
             gauge.clear()
         for gauge in (self.assigned_partitions, self.halted_partitions):
             gauge.set(0)

@@ -79,3 +79,10 @@ async def test_a_maturity_split_over_two_partitions_is_reported_and_fitted_once(
     density = json.loads(await deployment.redis.hget(deployment.key(f"maturity:{maturity}"), "density"))
     assert density["status"] == "degraded"
     assert f"partitions [{home ^ 1}]" in density["warnings"][-1]
+
+
+async def test_a_backlog_shows_as_skipped_snapshots_and_costs_no_alert(trial):
+    await trial.send(1)
+    instance = await trial.start()
+    await trial.finish()
+    assert await instance.metric("despd_skipped_snapshots_total") > 0

@@ -1,6 +1,8 @@
 import asyncio
 import signal
 
+from aiokafka.admin import NewTopic
+
 from scripts.deployment import until
 
 
@@ -42,4 +44,19 @@ async def test_an_instance_frozen_past_its_session_wakes_and_does_no_harm(trial,
         await trial.deployment.settled()
         frozen.process.send_signal(signal.SIGCONT)
         await owning(other, 2)
+    await trial.finish()
+
+
+async def test_an_instance_with_no_partition_is_ready_and_takes_over_when_the_other_dies(trial):
+    deployment = trial.deployment
+    async with deployment.admin() as admin:
+        await admin.create_topics([NewTopic(deployment.topic(name), 1, 1) for name in ("quotes", "results")])
+    deployment.partitions = 1
+    pair = [await trial.start(), await trial.start()]
+    await trial.send(0.5)
+    await deployment.settled()
+
+    owner, spare = pair if await pair[0].metric("despd_assigned_partitions") else reversed(pair)
+    await owning(spare, 0)
+    await owner.stop(signal.SIGKILL)
     await trial.finish()

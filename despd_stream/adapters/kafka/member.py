@@ -11,6 +11,8 @@ from despd_stream.adapters.kafka.connection import Cluster, KafkaUnavailableErro
 from despd_stream.adapters.kafka.reader import Reader, Record
 
 _POLL_MILLISECONDS = 1000
+# Few enough to stay in the processor's cache between being unpacked and being decoded.
+_BATCH_RECORDS = 1000
 
 
 class OffsetLostError(KafkaUnavailableError):
@@ -44,7 +46,7 @@ class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def fetch(self) -> dict[int, list[Record]]:
         try:
-            batches = await self._consumer.getmany(timeout_ms=_POLL_MILLISECONDS)
+            batches = await self._consumer.getmany(timeout_ms=_POLL_MILLISECONDS, max_records=_BATCH_RECORDS)
         except OffsetOutOfRangeError as error:
             raise OffsetLostError(f"Kafka no longer holds the next offset of {error.args[0]}") from error
         return {each.partition: records for each, records in batches.items()}
@@ -72,7 +74,6 @@ async def open_member(cluster: Cluster) -> AsyncIterator[Member]:
         heartbeat_interval_ms=session_timeout // 10,
         rebalance_timeout_ms=int(settings.timeout_seconds * 1000),
         fetch_max_wait_ms=100,
-        max_partition_fetch_bytes=512 << 10,
         fetch_max_bytes=8 << 20,
     ) as consumer:
         yield Member(cluster, consumer, settings.quotes_topic)

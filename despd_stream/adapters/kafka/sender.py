@@ -12,6 +12,9 @@ from despd_stream.adapters.kafka.connection import Cluster, KafkaUnavailableErro
 
 Receipt = asyncio.Future[RecordMetadata]
 
+# All maturities close their snapshots together, and a request for each density would cost more time than this wait.
+_LINGER_MILLISECONDS = 5
+
 
 class Sender:
     """After one failed send every call fails, because later records could pass the lost one: make a new sender."""
@@ -53,7 +56,9 @@ class Sender:
 @asynccontextmanager
 async def open_sender(cluster: Cluster) -> AsyncIterator[Sender]:
     """Leaving abandons whatever has not been acknowledged."""
-    producer = AIOKafkaProducer(**cluster.client_options, enable_idempotence=True, max_batch_size=512 << 10)
+    producer = AIOKafkaProducer(
+        **cluster.client_options, enable_idempotence=True, max_batch_size=512 << 10, linger_ms=_LINGER_MILLISECONDS
+    )
     try:
         async with cluster.deadline("connecting"):
             await producer.start()

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Collection
 from contextlib import aclosing
 
 from despd_stream.adapters.kafka.ledger import ALERT_PREFIX, parse_results, recall
@@ -17,17 +18,18 @@ _FLUSH_SECONDS = 1.0
 _OLDEST_ALERT_SECONDS = 86_400
 
 
-async def lead(context: Context, publisher: Publisher, result_partitions: int) -> None:
+async def lead(context: Context, publisher: Publisher, partitions: Collection[int]) -> None:
+    """Follow all partitions of the results topic for ever."""
     try:
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(_publish_figures(context, publisher, result_partitions))
+            tasks.create_task(_publish_figures(context, publisher, partitions))
             if context.settings.webhook.url is not None:
                 tasks.create_task(_post_alerts(context))
     finally:
         context.metrics.index.clear()
 
 
-async def _publish_figures(context: Context, publisher: Publisher, partitions: int) -> None:
+async def _publish_figures(context: Context, publisher: Publisher, partitions: Collection[int]) -> None:
     """Compute vix30, the term structure and calibration from the results of all instances."""
     aggregator = Aggregator(context.settings.tracking, context.products)
     topic = context.settings.kafka.results_topic
@@ -44,11 +46,13 @@ async def _publish_figures(context: Context, publisher: Publisher, partitions: i
                 flushed = time.monotonic()
 
 
-async def _catch_up(context: Context, aggregator: Aggregator, reader: Reader, partitions: int) -> list[Result]:
+async def _catch_up(
+    context: Context, aggregator: Aggregator, reader: Reader, partitions: Collection[int]
+) -> list[Result]:
     """Bring a new aggregator up to date. Of the figures that it gives on the way, only the last are news."""
     newest: dict[str, Result] = {}
     closings = []
-    async with aclosing(recall(context.cluster, reader, await reader.extents(range(partitions)))) as batches:
+    async with aclosing(recall(context.cluster, reader, await reader.extents(partitions))) as batches:
         async for batch in batches:
             for result, _ in batch:
                 # In their own places, years of closings would each have calibration computed once more.

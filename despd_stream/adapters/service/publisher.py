@@ -1,11 +1,10 @@
 """The pipeline's way out: results to the results topic and the ledger, and refused input to the dead letters."""
 
+import json
 import logging
 import time
 from collections.abc import Iterable
 from functools import partial
-
-import msgspec
 
 from despd_stream.adapters.kafka.homes import Homes
 from despd_stream.adapters.kafka.ledger import Ledger
@@ -70,7 +69,7 @@ class Publisher:
             "payload": payload[:_PAYLOAD_BYTES].decode(errors="backslashreplace"),
             "truncated": len(payload) > _PAYLOAD_BYTES,
         }
-        await self._sender.send(self._topics.dead_letters_topic, key, msgspec.json.encode(letter))
+        await self._sender.send(self._topics.dead_letters_topic, key, json.dumps(letter).encode())
         self._metrics.rejects.labels(code).inc()
         log.warning("sent input to the dead letters", extra={"code": code, "reason": reason, **source})
 

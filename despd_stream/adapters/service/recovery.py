@@ -45,7 +45,7 @@ class Recovery:
             # 4. Write the checkpoint.
             await self._store.save(partition, checkpoint)
             self._saved[partition] = offset, maturities
-            self._context.metrics.checkpointed(partition)
+            self._context.metrics.checkpoints.inc()
             # 5. Commit the offset, for tools that show lag, and as evidence that a checkpoint should exist.
             await self._member.commit(partition, offset)
 

@@ -1,6 +1,7 @@
 """The life of the process: HTTP, reconnecting to Kafka, and stopping on a signal."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -18,6 +19,7 @@ from despd_stream.adapters.service.health import Health
 from despd_stream.adapters.service.session import Session, open_session
 from despd_stream.adapters.web.server import serving
 from despd_stream.adapters.web.view import ViewUnavailableError
+from despd_stream.errors import DespdError
 from despd_stream.estimator.compiled import is_compiled
 from despd_stream.market.products import ProductTable
 from despd_stream.settings import Settings
@@ -29,8 +31,16 @@ _RETRY_SECONDS = 1.0
 _DRAIN_SHARE = 0.7
 
 
-async def serve(settings: Settings, accept_data_loss: bool) -> None:
+def serve(settings: Settings, accept_data_loss: bool) -> None:
     """Run until SIGTERM or SIGINT."""
+    _quieten_garbage_collection()
+    try:
+        asyncio.run(_serve(settings, accept_data_loss))
+    except* DespdError as failures:
+        raise DespdError(_first(failures)) from None
+
+
+async def _serve(settings: Settings, accept_data_loss: bool) -> None:
     health, metrics = Health(), Metrics(rule.name for rule in settings.tracking.rules)
     metrics.up.labels("kafka").set_function(lambda: "kafka" not in health.problems)
     metrics.up.labels("redis").set_function(lambda: not {"redis", "redis view"} & health.problems.keys())
@@ -98,6 +108,12 @@ def _first(failure: BaseException) -> str:
     while isinstance(failure, BaseExceptionGroup):
         failure = failure.exceptions[0]
     return str(failure) or type(failure).__name__
+
+
+def _quieten_garbage_collection() -> None:
+    """By default each fetch sets off collections, and every so often one that walks all the imported libraries."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 def _stop_on_signal(seconds: float) -> asyncio.Event:

@@ -2,10 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from functools import partial
-from typing import Any
 
 from despd_stream.adapters.kafka.checkpoints import CheckpointStore
 from despd_stream.adapters.kafka.homes import Homes
@@ -14,8 +12,7 @@ from despd_stream.adapters.kafka.reader import Record, open_reader
 from despd_stream.adapters.kafka.sender import Sender, open_sender
 from despd_stream.adapters.kafka.topics import ensure_topics
 from despd_stream.adapters.service.context import Context
-from despd_stream.adapters.service.leader import lead
-from despd_stream.adapters.service.projector import caught_up, project
+from despd_stream.adapters.service.duties import Duties
 from despd_stream.adapters.service.publisher import Publisher
 from despd_stream.adapters.service.recovery import Recovery
 from despd_stream.pipeline.engine import Pipeline
@@ -32,8 +29,6 @@ class Session:
     ) -> None:
         settings = context.settings
         self._context = context
-        self._quote_partitions = widths[settings.kafka.quotes_topic]
-        self._result_partitions = widths[settings.kafka.results_topic]
         self._sender = sender
         self._homes = homes
         self._member = member
@@ -49,27 +44,25 @@ class Session:
         )
         store = CheckpointStore(context.cluster, sender, widths[settings.kafka.checkpoints_topic])
         self._recovery = Recovery(context, member, self._pipeline, self._publisher, store)
-        self._assigned: frozenset[int] = frozenset()
-        self._reassigned = asyncio.Condition()
+        self._duties = Duties(
+            context, self._publisher, widths[settings.kafka.quotes_topic], widths[settings.kafka.results_topic]
+        )
         self._finishing = False
 
     async def run(self) -> None:
         """Work until something fails."""
-        context = self._context
         try:
             async with self._pipeline, asyncio.TaskGroup() as tasks:
                 self._member.join(
                     lambda partitions: tasks.create_task(self._take(partitions)),
                     lambda: tasks.create_task(self._give_up()),
                 )
-                for work in (self._consume, self._checkpoint, self._watch, self._tend_homes, self._homes.follow):
-                    tasks.create_task(work())
-                tasks.create_task(self._share(self._projected, partial(project, context)))
-                tasks.create_task(
-                    self._share(
-                        lambda: self._assigned & {0}, lambda _: lead(context, self._publisher, self._result_partitions)
-                    )
-                )
+                tasks.create_task(self._consume())
+                tasks.create_task(self._checkpoint())
+                tasks.create_task(self._watch())
+                tasks.create_task(self._tend_homes())
+                tasks.create_task(self._homes.follow())
+                tasks.create_task(self._duties.run())
         finally:
             self._forget_assignment()
 
@@ -79,7 +72,7 @@ class Session:
         self._pipeline.preview()
         await self._recovery.release()
         log.info("drained and checkpointed")
-        await caught_up(self._context, self._projected())
+        await self._duties.finish()
 
     async def _take(self, partitions: frozenset[int]) -> None:
         if self._finishing:
@@ -88,9 +81,7 @@ class Session:
         self._context.metrics.assigned_partitions.set(len(partitions))
         self._context.metrics.halted_partitions.set(len(partitions) - len(self._recovery.offsets))
         self._context.health.clear("partitions")
-        async with self._reassigned:
-            self._assigned = partitions
-            self._reassigned.notify_all()
+        await self._duties.assign(partitions)
 
     async def _give_up(self) -> None:
         await self._recovery.release()
@@ -98,8 +89,8 @@ class Session:
 
     def _forget_assignment(self) -> None:
         self._context.health.busy("partitions", "waiting for an assignment")
-        for partition in self._assigned:
-            self._context.health.clear(f"partition {partition}")
+        for part in [part for part in self._context.health.problems if part.startswith("partition ")]:
+            self._context.health.clear(part)
         self._context.metrics.unassigned()
 
     async def _consume(self) -> None:
@@ -134,6 +125,8 @@ class Session:
             for partition in partitions:
                 await asyncio.sleep(interval / len(partitions))
                 await self._recovery.checkpoint(partition)
+                if partition in self._recovery.offsets:
+                    self._context.metrics.checkpoint_time.labels(partition).set_to_current_time()
 
     async def _watch(self) -> None:
         """Measure the lag. That also notices an outage, in which the consumer merely falls silent."""
@@ -142,7 +135,7 @@ class Session:
             self._sender.check()
             silence = loop.call_later(_SILENCE_SECONDS, health.fail, "kafka", "Kafka does not answer")
             try:
-                extents = await self._member.extents(self._assigned or [0])
+                extents = await self._member.extents(self._recovery.offsets or [0])
             finally:
                 silence.cancel()
             health.clear("kafka")
@@ -168,24 +161,6 @@ class Session:
             self._context.metrics.split_maturities.set(len(split))
             self._context.health.beat()
             await asyncio.sleep(_ROUND_SECONDS)
-
-    def _projected(self) -> frozenset[int]:
-        """The partitions of the results topic that this instance writes to Redis."""
-        return frozenset(p for p in range(self._result_partitions) if p % self._quote_partitions in self._assigned)
-
-    async def _share(
-        self, choose: Callable[[], frozenset[int]], work: Callable[[frozenset[int]], Coroutine[Any, Any, None]]
-    ) -> None:
-        """Keep `work` running on the partitions chosen, and start it afresh when a rebalance changes them."""
-        while True:
-            chosen = choose()
-            async with asyncio.TaskGroup() as tasks:
-                task = tasks.create_task(work(chosen)) if chosen else None
-                async with self._reassigned:
-                    while choose() == chosen:
-                        await self._reassigned.wait()
-                if task:
-                    task.cancel()
 
 
 @asynccontextmanager
