@@ -19,9 +19,9 @@ def command(
     out: Annotated[Path | None, typer.Option(metavar="RESULTS.jsonl", help="Also write every result here.")] = None,
 ) -> None:
     """Play a synthetic trading day to the dashboard, through a sell-off and a settlement. Needs no servers."""
+    from despd_stream.adapters.settings import Settings, load_settings
     from despd_stream.adapters.web.server import ListenError
     from despd_stream.cli.playback import play
-    from despd_stream.settings import Settings, load_settings
     from despd_stream.simulation.scenario import Scenario
     from despd_stream.simulation.stream import simulate
 

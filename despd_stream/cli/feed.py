@@ -35,8 +35,8 @@ def command(
     from despd_stream.adapters.files.source import open_quotes
     from despd_stream.adapters.kafka.connection import Cluster, KafkaUnavailableError
     from despd_stream.adapters.kafka.feeder import feed
+    from despd_stream.adapters.settings import load_settings
     from despd_stream.market.products import ProductTable
-    from despd_stream.settings import load_settings
 
     settings = load_settings(config, {"kafka.servers": kafka})
     cluster, console = Cluster(settings.kafka), Console()

@@ -38,11 +38,11 @@ def command(
     from despd_stream.adapters.files.chains import last_snapshots, parse_until
     from despd_stream.adapters.files.dates import parse_flag
     from despd_stream.adapters.files.source import open_quotes
+    from despd_stream.adapters.settings import load_settings
     from despd_stream.cli.fit_tables import fit_snapshot, print_tables
     from despd_stream.estimator.compiled import is_compiled
     from despd_stream.market.calendar import actual_expiry
     from despd_stream.market.products import ProductTable
-    from despd_stream.settings import load_settings
 
     settings = load_settings(config, {})
     products = ProductTable(settings.products)

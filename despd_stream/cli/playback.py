@@ -12,6 +12,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from despd_stream.adapters.settings import Settings
 from despd_stream.cli.summary import Summary, describe_alert
 from despd_stream.errors import DespdError
 from despd_stream.estimator.compiled import is_compiled
@@ -20,7 +21,6 @@ from despd_stream.messages.decoding import Refusal
 from despd_stream.messages.results import AlertResult, Result
 from despd_stream.messages.ticks import Ticks
 from despd_stream.pipeline.replay import Replay, ReplayObserver
-from despd_stream.settings import Settings
 
 if TYPE_CHECKING:
     from despd_stream.adapters.webhook import Webhook

@@ -29,9 +29,9 @@ def command(
 ) -> None:
     """Turn files of quotes into densities, alerts and PITs, with no servers."""
     from despd_stream.adapters.files.source import open_quotes
+    from despd_stream.adapters.settings import load_settings
     from despd_stream.cli.playback import play
     from despd_stream.market.products import ProductTable
-    from despd_stream.settings import load_settings
 
     settings = load_settings(config, {"pipeline.workers": workers, "web.port": port})
     for path in (*files, settlements, config):

@@ -33,7 +33,7 @@ def command(
 
     from despd_stream.adapters.logs import log_as_json
     from despd_stream.adapters.service.run import serve
-    from despd_stream.settings import load_settings
+    from despd_stream.adapters.settings import load_settings
 
     flags = {"kafka.servers": kafka, "redis.url": redis, "web.host": host, "web.port": port}
     settings = load_settings(config, {**flags, "pipeline.workers": workers})

@@ -6,8 +6,8 @@ from despd_stream.adapters.kafka.connection import Cluster
 from despd_stream.adapters.metrics import Metrics
 from despd_stream.adapters.redis.writer import RedisWriter
 from despd_stream.adapters.service.health import Health
+from despd_stream.adapters.settings import Settings
 from despd_stream.market.products import ProductTable
-from despd_stream.settings import Settings
 
 
 @dataclass(frozen=True)

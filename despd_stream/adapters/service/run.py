@@ -17,12 +17,12 @@ from despd_stream.adapters.redis.writer import RedisWriter
 from despd_stream.adapters.service.context import Context
 from despd_stream.adapters.service.health import Health
 from despd_stream.adapters.service.session import Session, open_session
+from despd_stream.adapters.settings import Settings
 from despd_stream.adapters.web.server import serving
 from despd_stream.adapters.web.view import ViewUnavailableError
 from despd_stream.errors import DespdError
 from despd_stream.estimator.compiled import is_compiled
 from despd_stream.market.products import ProductTable
-from despd_stream.settings import Settings
 
 log = logging.getLogger(__name__)
 

@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 from typer.main import get_command
 
+from despd_stream.adapters.settings import FLAG_VARIABLES, NAMES, SHORT_NAMES, Settings, load_settings
 from despd_stream.cli.app import app
 from despd_stream.errors import DespdError
-from despd_stream.settings import FLAG_VARIABLES, NAMES, SHORT_NAMES, Settings, load_settings
 
-MANUAL = Path(__file__).parents[1] / "docs" / "configuration.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "configuration.md"
 TEXT = '# réglages\n[pipeline]\nworkers = 3\ninterval_ms = 100\n\n[[tracking.rules]]\nname = "wide"\nlower = 1\n'
 
 
