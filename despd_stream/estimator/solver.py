@@ -129,10 +129,11 @@ def solve(
             covariance[a, b] *= variance
     for i in range(len(residuals)):
         residuals[i] = residuals[i] / math.sqrt(variance) if weights.scale[i] > 0 else math.nan
+    mean = dot(point.values, support.moment)
+    stale = strain(observations, support, point.values, point.prices, weights.robustness)
     return Solution(
         point.eta, point.values, point.prices, weights.robustness, residuals, covariance, earlier.values,
-        dot(point.values, support.moment), strain(observations, support, point.values, point.prices, weights.robustness),
-        smoothing, step.ed, weights.rho, iteration, converged,
+        mean, stale, smoothing, step.ed, weights.rho, iteration, converged,
     )  # fmt: skip
 
 
