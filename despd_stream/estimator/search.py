@@ -25,6 +25,7 @@ from despd_stream.estimator.weighting import misses
 
 _EASY_STRAIN, _MOST_KNOWN_STRAIN = 0.01, 0.1
 _NOT_CONVERGED_COST = 5.0
+_FEWEST_BIDS_FOR_WARM = 6
 # In widths: where the tails begin, and how far the mean may end from the centre before the support is moved.
 _BODY = (-4.0, 3.0)
 _OFF_CENTRE = 0.15
@@ -51,7 +52,7 @@ class Attempt(NamedTuple):
 
 def search(task: Task, centre: float, previous: WarmStart | None) -> Attempt:
     setting = _Setting(task, centre, 0)
-    if previous is not None:
+    if previous is not None and not setting.is_thin():
         solution = setting.run(
             carried_eta(setting.support.position, previous.position, previous.eta), previous.smoothing
         )
@@ -96,6 +97,10 @@ class _Setting:
         self.method = method_of(options)
         self.body = (max(_BODY[0], -0.8 * centre / width), _BODY[1]) if options.falling_tails else (-math.inf, math.inf)
         self.nobody = np.zeros(len(quotes.strike), np.bool_)
+
+    def is_thin(self) -> bool:
+        """Whether so few quotes lead that several densities fit them, and a warm start would pick one by its past."""
+        return bool(np.count_nonzero(self.task.quotes.bid[self.observations.is_lead]) < _FEWEST_BIDS_FOR_WARM)
 
     def is_centred(self, solution: Solution) -> bool:
         return self.task.forward_known or not abs(solution.mean) > _OFF_CENTRE * self.width

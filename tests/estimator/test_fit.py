@@ -99,6 +99,14 @@ def test_a_gap_or_doubled_volatility_recovers_in_one_snapshot(shock):
     assert distance(result, truth) < 0.03
 
 
+def test_a_thin_chain_gives_the_same_density_whatever_came_before():
+    chain, truth = make(years=1 / 365 / 24 / 30)
+    thin = quoted(truth, np.arange(4980.0, 5021.0, 5.0), chain.years)
+    result = fit(thin, previous=fit(chain))
+    assert (result.warm, result.status) == (False, "degraded")
+    assert distance(result, fit(thin)) == 0
+
+
 def test_a_misleading_warm_start_falls_back_to_a_cold_one():
     chain, truth = make()
     position = fit(chain).warm_start.position

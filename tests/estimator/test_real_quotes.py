@@ -27,3 +27,15 @@ def test_the_papers_chain_gives_the_same_body_by_every_support():
     np.testing.assert_allclose(default.quantile([0.05, 0.5, 0.95]), [1374, 1567, 1660], atol=0.03 * default.sd)
     for support in ("uniform", "gauss_legendre"):
         assert distance(fit(chain, options=FitOptions(preset="paper", support=support)), default) < 0.1
+
+
+@pytest.mark.parametrize("name", [REAL_DAY, "spxw_2018_jan_feb_daily.csv", "spxw_2019-06-26_1545.csv"])
+def test_real_quotes_are_repriced_inside_their_spreads(name):
+    inside = scored = 0
+    for chain in chains(name):
+        density = fit(chain)
+        price = density.price(chain.strike, chain.is_call)
+        counted = (chain.bid > 0) & (chain.ask >= chain.bid) & (chain.is_call == (chain.strike > density.forward))
+        inside += np.sum(counted & (price >= chain.bid - 0.005) & (price <= chain.ask + 0.005))
+        scored += np.sum(counted)
+    assert inside >= 0.99 * scored > 0
