@@ -4,7 +4,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from benchmarks.table import Row, show
+from benchmarks.table import Row
 from despd_stream import Chain, fit
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.results import CalibrationResult
@@ -53,7 +53,3 @@ def measure() -> list[Row]:
             )
         )
     return rows
-
-
-if __name__ == "__main__":
-    show(measure())

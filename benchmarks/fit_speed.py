@@ -8,10 +8,9 @@ import numpy as np
 
 from benchmarks import peers
 from benchmarks.real_chains import FOUR_WEEKS, REAL_DAY, chains
-from benchmarks.table import Row, show
+from benchmarks.table import Row
 from benchmarks.yardstick import literal_fit
 from despd_stream import Chain, fit
-from despd_stream.simulation.quotes import synthetic_chain
 
 _PERCENTILES = np.array([1, 5, 25, 50, 75, 95, 99]) / 100
 
@@ -33,7 +32,7 @@ def yardstick_seconds() -> float:
     return float(np.median(seconds))
 
 
-def _time_fits(snapshots: Sequence[Chain], warm: bool) -> tuple[float, float]:
+def time_fits(snapshots: Sequence[Chain], warm: bool) -> tuple[float, float]:
     """Median seconds and iterations."""
     previous, figures = fit(snapshots[0]), []
     for quotes in snapshots[1:]:
@@ -61,18 +60,9 @@ def _peer_row(name: str, snapshots: Sequence[Chain], cold: float) -> Row:
     )
 
 
-def _strikes_row() -> Row:
-    def seconds(strikes: int) -> float:
-        drawn = [synthetic_chain(strikes=strikes, seed=seed) for seed in range(100)]
-        return _time_fits([Chain(c.strike, c.is_call, c.bid, c.ask, c.years) for c in drawn], warm=True)[0]
-
-    ratio = seconds(2500) / seconds(250)
-    return Row("Warm refit of 2,500 strikes against 250", f"{ratio:.1f} x the time", "at most 12 x", ratio <= 12)
-
-
 def measure() -> list[Row]:
     yardstick = yardstick_seconds()
-    (warm, iterations), (cold, _) = _time_fits(_day(), warm=True), _time_fits(_day(), warm=False)
+    (warm, iterations), (cold, _) = time_fits(_day(), warm=True), time_fits(_day(), warm=False)
     return [
         Row("Yardstick: dense literal fit", f"{1e3 * yardstick:.1f} ms"),
         Row("Warm refit", f"{1e3 * warm:.3f} ms, {yardstick / warm:.0f} x faster", "300 x", yardstick / warm >= 300),
@@ -80,9 +70,4 @@ def measure() -> list[Row]:
         Row("Cold fit", f"{1e3 * cold:.3f} ms, {yardstick / cold:.0f} x faster", "60 x", yardstick / cold >= 60),
         _peer_row("oipd", _day()[::150], cold),
         _peer_row("svi-py", _day()[::20], cold),
-        _strikes_row(),
     ]
-
-
-if __name__ == "__main__":
-    show(measure())

@@ -17,7 +17,7 @@ import polars as pl
 from isal import igzip
 
 from benchmarks.real_chains import REAL_DAY
-from benchmarks.table import Row, show
+from benchmarks.table import Row
 from despd_stream.simulation.truth import TrueDensity
 
 COPIES = 10
@@ -104,7 +104,3 @@ def measure() -> list[Row]:
         ),
         Row(f"{name}: peak memory", f"{large.megabytes:.0f} MB", "under 1 GB", large.megabytes < MOST_MEGABYTES),
     ]
-
-
-if __name__ == "__main__":
-    show(measure())

@@ -15,7 +15,7 @@ import psutil
 from aiokafka import AIOKafkaProducer
 
 from benchmarks import load
-from benchmarks.table import Row, show
+from benchmarks.table import Row
 from despd_stream.market.calendar import NS_PER_SECOND, to_ns
 from scripts.deployment import Deployment
 
@@ -91,7 +91,3 @@ async def _measure(seconds: int) -> list[Row]:
 
 def measure(seconds: int = 30) -> list[Row]:
     return asyncio.run(_measure(seconds))
-
-
-if __name__ == "__main__":
-    show(measure())

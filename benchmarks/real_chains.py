@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from despd_stream import Chain, DespdError
+from despd_stream import Chain
 from despd_stream.adapters.files.options import ReadOptions
 from despd_stream.adapters.files.source import open_quotes
 from despd_stream.market.products import ProductTable
@@ -16,10 +16,14 @@ REAL_DAY = "spxw_2018-01-05_1min.csv.gz"
 FOUR_WEEKS = date(2018, 2, 2)
 
 
+class NoRealQuotesError(Exception):
+    """DESPD_REAL_DATA is not set."""
+
+
 def path(name: str) -> Path:
     folder = os.environ.get("DESPD_REAL_DATA")
     if not folder:
-        raise DespdError(f"this needs real quotes: set DESPD_REAL_DATA to the folder that holds {name}")
+        raise NoRealQuotesError(f"set DESPD_REAL_DATA to the folder that holds {name}")
     return Path(folder, name)
 
 

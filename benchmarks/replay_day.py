@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks import real_chains
 from benchmarks.fit_speed import yardstick_seconds
 from benchmarks.large_file import replay
-from benchmarks.table import Row, show
+from benchmarks.table import Row
 
 RUNS = 5
 MOST_YARDSTICKS = 40
@@ -35,7 +35,3 @@ def measure() -> list[Row]:
             megabytes < MOST_MEGABYTES,
         ),
     ]
-
-
-if __name__ == "__main__":
-    show(measure())

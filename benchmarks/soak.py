@@ -13,7 +13,7 @@ from typing import NamedTuple
 import msgspec
 import psutil
 
-from benchmarks.table import Row, show
+from benchmarks.table import Row
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.encoding import events
@@ -99,7 +99,3 @@ def measure(ticks: int = TICKS) -> list[Row]:
             last < second * (1 + MOST_GROWTH),
         ),
     ]
-
-
-if __name__ == "__main__":
-    show(measure())

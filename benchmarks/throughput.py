@@ -8,7 +8,7 @@ import time
 from aiokafka import AIOKafkaConsumer
 
 from benchmarks import load
-from benchmarks.table import Row, show
+from benchmarks.table import Row
 from scripts.deployment import Deployment
 
 
@@ -49,7 +49,3 @@ async def _measure(single_quotes: int, batched_quotes: int) -> list[Row]:
 
 def measure(single_quotes: int = 1_500_000, batched_quotes: int = 4_000_000) -> list[Row]:
     return asyncio.run(_measure(single_quotes, batched_quotes))
-
-
-if __name__ == "__main__":
-    show(measure())

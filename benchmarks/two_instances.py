@@ -4,7 +4,7 @@ import asyncio
 import os
 
 from benchmarks import load
-from benchmarks.table import Row, show
+from benchmarks.table import Row
 
 
 async def _measure(wanted: int) -> list[Row]:
@@ -24,7 +24,3 @@ async def _measure(wanted: int) -> list[Row]:
 
 def measure(quotes: int = 1_500_000) -> list[Row]:
     return asyncio.run(_measure(quotes))
-
-
-if __name__ == "__main__":
-    show(measure())

@@ -98,7 +98,11 @@ def _stale_quotes(draws: int) -> Iterable[Sequence[object]]:
 
 
 def _quadrature() -> Iterable[Sequence[object]]:
-    (chain,) = real_chains.chains("spx_2013-04-19.csv")
+    try:
+        (chain,) = real_chains.chains("spx_2013-04-19.csv")
+    except real_chains.NoRealQuotesError as error:
+        yield "not run", error
+        return
     for share in (0.15, 0.25, 0.5, 0.75):
         nodes = round(share * len(chain))
         uniform = fit(chain, options=FitOptions(preset="paper", nodes=nodes))

@@ -1,0 +1,32 @@
+"""Run the speed benchmarks, or those named, and print one table. The exit status is 1 if a target is missed."""
+
+import argparse
+import sys
+from importlib import import_module
+
+from benchmarks.real_chains import NoRealQuotesError
+from benchmarks.table import Row, show
+
+DEFAULT = ["fit_speed", "replay_day", "large_file", "scaling", "throughput", "latency", "two_instances"]
+ON_REQUEST = ["soak", "calibration"]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(DEFAULT + ON_REQUEST)}")
+    names = parser.parse_args().names or DEFAULT
+    if unknown := set(names) - {*DEFAULT, *ON_REQUEST}:
+        parser.error(f"no benchmark is named {min(unknown)}")
+    rows: list[Row] = []
+    for name in names:
+        print(f"Running {name}", file=sys.stderr, flush=True)
+        try:
+            rows += import_module(f"benchmarks.{name}").measure()
+        except NoRealQuotesError as error:
+            rows.append(Row(name, f"not run: {error}"))
+    show(rows)
+    return int(any(row.met is not None and not row.met for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
