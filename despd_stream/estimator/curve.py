@@ -111,9 +111,13 @@ def expected_payoffs(x: Floats, values: Floats, strikes: Floats, is_call: Floats
         step = x[k] - x[k - 1]
         call[k - 1] = call[k] + step * (above[k] + step * (values[k] / 3 + values[k - 1] / 6))
         above[k - 1] = above[k] + step * (values[k] + values[k - 1]) / 2
-    result = np.empty(len(strikes))
+    result, j = np.empty(len(strikes)), 0
     for i, strike in enumerate(strikes):
-        j = cell_of(x, strike)
+        # Strikes mostly come in order, and then a short walk finds the cell sooner than a search.
+        if strike <= x[j]:
+            j = cell_of(x, strike)
+        while j < size - 2 and x[j + 1] < strike:
+            j += 1
         step = x[j + 1] - x[j]
         near, far, beyond, start = (j + 1, j, above, call) if is_call[i] else (j, j + 1, below, put)
         into = x[near] - strike if is_call[i] else strike - x[near]

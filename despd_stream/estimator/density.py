@@ -11,6 +11,7 @@ from despd_stream.estimator import curve
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.black import implied_deviation
 from despd_stream.estimator.chain import call_flags
+from despd_stream.estimator.linear import dot
 
 
 class Density:
@@ -86,7 +87,7 @@ class Density:
         """The level below which the probability is `p`, a fraction from 0 to 1."""
         probabilities = np.array(p, dtype=np.float64)
         levels = curve.quantiles(self.x, self.values, self._cumulative, probabilities.ravel())
-        if math.isnan(levels.dot(levels)):
+        if math.isnan(dot(levels, levels)):
             raise ValueError(f"probabilities must be from 0 to 1 (0.05 for the 5th percentile), not {p!r}")
         return shaped_like(probabilities, levels)
 

@@ -11,6 +11,7 @@ from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.parity import Parity, find_parity
 from despd_stream.estimator.result import Fit
+from despd_stream.estimator.rounding import round_nodes, round_significant
 from despd_stream.estimator.screening import Quotes, screen
 from despd_stream.estimator.search import Task, search
 from despd_stream.estimator.warm_start import WarmStart
@@ -75,3 +76,4 @@ def warm_up() -> None:
     chain = Chain(strike, strike > 0, price - 0.05, price + 0.05, years=0.1)
     result = fit(chain, previous=fit(chain))
     result.quantile_se(0.5), result.pdf_band(), result.cdf(100.0), result.price(100.0, True)
+    round_nodes(result.x, 6), round_significant(result.values, 6)

@@ -32,23 +32,22 @@ def multiply(matrix: Floats, vector: Floats) -> Floats:
 
 @summing_kernel
 def gram(rows: Floats) -> Floats:
-    """`rows @ rows.T`, in blocks of two by two so that each number loaded is used twice."""
+    """`rows @ rows.T`, in blocks of rows (a, b, c) by rows (d, e, f), so that each number loaded is used thrice."""
     size, length = rows.shape
     product = np.empty((size, size))
-    for a in range(0, size, 2):
-        b = min(a + 1, size - 1)
-        for c in range(0, a + 1, 2):
-            d = min(c + 1, size - 1)
-            ac = ad = bc = bd = 0.0
+    for a in range(0, size, 3):
+        b, c = min(a + 1, size - 1), min(a + 2, size - 1)
+        for d in range(0, a + 1, 3):
+            e, f = min(d + 1, size - 1), min(d + 2, size - 1)
+            ad = ae = af = bd = be = bf = cd = ce = cf = 0.0
             for i in range(length):
-                ac += rows[a, i] * rows[c, i]
-                ad += rows[a, i] * rows[d, i]
-                bc += rows[b, i] * rows[c, i]
-                bd += rows[b, i] * rows[d, i]
-            product[a, c] = product[c, a] = ac
-            product[a, d] = product[d, a] = ad
-            product[b, c] = product[c, b] = bc
-            product[b, d] = product[d, b] = bd
+                ad, ae, af = ad + rows[a, i] * rows[d, i], ae + rows[a, i] * rows[e, i], af + rows[a, i] * rows[f, i]
+                bd, be, bf = bd + rows[b, i] * rows[d, i], be + rows[b, i] * rows[e, i], bf + rows[b, i] * rows[f, i]
+                cd, ce, cf = cd + rows[c, i] * rows[d, i], ce + rows[c, i] * rows[e, i], cf + rows[c, i] * rows[f, i]
+            for row, with_d, with_e, with_f in ((a, ad, ae, af), (b, bd, be, bf), (c, cd, ce, cf)):
+                product[row, d] = product[d, row] = with_d
+                product[row, e] = product[e, row] = with_e
+                product[row, f] = product[f, row] = with_f
     return product
 
 

@@ -90,8 +90,9 @@ def _consensus(pairs: _Pairs, expected_discount: float, discount_error: float) -
     strike, gap, width = pairs.strike, pairs.gap, pairs.width
     count = len(strike)
     best, best_forward, best_discount = math.inf, math.nan, expected_discount
-    for candidate in range(_CANDIDATES):
-        i = (2 * candidate + 1) * count // (2 * _CANDIDATES)
+    for turn in range(_CANDIDATES):
+        # From the middle strikes, which are the likeliest to give a line that no pair disputes.
+        i = (2 * ((turn + _CANDIDATES // 2) % _CANDIDATES) + 1) * count // (2 * _CANDIDATES)
         for reach in (0, count // 5, count // 2):
             j = (i + reach) % count
             discount = expected_discount if strike[i] == strike[j] else (gap[i] - gap[j]) / (strike[j] - strike[i])
@@ -99,9 +100,12 @@ def _consensus(pairs: _Pairs, expected_discount: float, discount_error: float) -
             if discount <= 0.05 or abs(surprise) > 8:
                 continue
             forward = strike[i] + gap[i] / discount
-            cost = surprise**2 / 4
+            cost, disputed = surprise**2 / 4, False
             for k in range(count):
-                cost += min(((gap[k] - discount * (forward - strike[k])) / width[k]) ** 2, 1.0)
+                miss = ((gap[k] - discount * (forward - strike[k])) / width[k]) ** 2
+                cost, disputed = cost + min(miss, 1.0), disputed or miss >= 1
+            if not disputed:
+                return forward, discount
             if cost < best:
                 best, best_forward, best_discount = cost, forward, discount
     return best_forward, best_discount

@@ -97,6 +97,10 @@ def price_jacobian(support: Support, payoffs: Payoffs, values: Floats, prices: F
     size, count = len(support.position), len(strike)
     jacobian = np.empty((size, count))
     mass_below, moment_below, share = np.zeros(len(values) + 1), np.zeros(len(values) + 1), np.zeros(len(values) + 2)
+    # Apart from those few strikes, row k is `by_moment` × ∫x·f·B[k] − `by_mass` × ∫f·B[k].
+    by_moment, by_mass = np.empty(count), np.empty(count)
+    for i in range(count):
+        by_moment[i], by_mass[i] = scale[i] * (is_call[i] - 1), scale[i] * (prices[i] + (is_call[i] - 1) * strike[i])
     begin = end = low = high = 0
     for k in range(size):
         while begin < len(values) and first[begin] + ORDER <= k:
@@ -112,11 +116,12 @@ def price_jacobian(support: Support, payoffs: Payoffs, values: Floats, prices: F
         while low < count and cell[low] < begin - 1:
             low += 1
         while high < count and cell[high] < end:
+            by_moment[high] = scale[high] * is_call[high]
+            by_mass[high] = scale[high] * (prices[high] + is_call[high] * strike[high])
             high += 1
 
         for i in range(count):
-            whole = is_call[i] - (1.0 if i >= high else 0.0)
-            jacobian[k, i] = scale[i] * (whole * (moment - strike[i] * mass) - prices[i] * mass)
+            jacobian[k, i] = by_moment[i] * moment - by_mass[i] * mass
         for i in range(low, high):
             j = cell[i] + 1
             put = strike[i] * mass_below[j] - moment_below[j] + left[i] * share[j] + right[i] * share[j + 1]
@@ -127,9 +132,23 @@ def price_jacobian(support: Support, payoffs: Payoffs, values: Floats, prices: F
 @kernel
 def mean_gradient(support: Support, values: Floats) -> Floats:
     """∂mean/∂η."""
-    gradient, mean = np.zeros(len(support.position)), dot(values, support.moment)
+    mean, offsets = dot(values, support.moment), np.empty(len(values))
     for j in range(len(values)):
-        for r in range(ORDER):
-            share = values[j] * support.basis[j, r]
-            gradient[support.first[j] + r] += share * (support.moment[j] - mean * support.mass[j])
-    return gradient
+        offsets[j] = support.moment[j] - mean * support.mass[j]
+    return basis_integral(support, values, offsets)
+
+
+@kernel
+def basis_integral(support: Support, values: Floats, weights: Floats) -> Floats:
+    """Σ weights × f × B[k] over the nodes, for each k."""
+    first, basis = support.first, support.basis
+    integral = np.zeros(len(support.position))
+    a = b = c = d = 0.0
+    for j in range(len(values)):
+        share = weights[j] * values[j]
+        a, b, c, d = a + share * basis[j, 0], b + share * basis[j, 1], c + share * basis[j, 2], d + share * basis[j, 3]
+        if j + 1 == len(values) or first[j + 1] != first[j]:
+            for r, total in enumerate((a, b, c, d)):
+                integral[first[j] + r] += total
+            a = b = c = d = 0.0
+    return integral

@@ -28,8 +28,17 @@ class Quotes(NamedTuple):
 
 def screen(chain: Chain) -> tuple[Quotes, Integers]:
     """Return the usable quotes, and a count for each of `REASONS`."""
-    order = chain.strike.argsort(kind="stable")
+    # NumPy lets go of the GIL to sort, and winning it back from a busy event loop can take longer than the fit.
+    order = np.arange(len(chain)) if _is_ascending(chain.strike) else chain.strike.argsort(kind="stable")
     return _screen(order, chain.strike, chain.is_call, chain.bid, chain.ask, chain.tick or 0.0)
+
+
+@kernel
+def _is_ascending(values: Floats) -> bool:
+    ascending = True
+    for i in range(1, len(values)):
+        ascending &= values[i - 1] <= values[i]
+    return ascending
 
 
 @kernel
@@ -51,13 +60,8 @@ def _screen(
             tally[_CROSSED] += 1
         else:
             tally[_LOCKED] += low == high
-            rows[count], calls[count], strike[count], bid[count], ask[count] = (
-                row,
-                is_call[row],
-                strikes[row],
-                low,
-                high,
-            )
+            rows[count], calls[count], strike[count] = row, is_call[row], strikes[row]
+            bid[count], ask[count] = low, high
             count += 1
     half_spread = _half_spreads(calls[:count], bid[:count], ask[:count], tick)
     return Quotes(rows[:count], strike[:count], calls[:count], bid[:count], ask[:count], half_spread), tally

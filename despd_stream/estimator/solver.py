@@ -14,6 +14,7 @@ from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.compiled import kernel, long_kernel
 from despd_stream.estimator.linear import dot, gram, multiply
 from despd_stream.estimator.penalty import Penalty, make_penalty, penalty_value
+from despd_stream.estimator.pooling import Rows, pool
 from despd_stream.estimator.pricing import (
     Payoffs,
     density_at_nodes,
@@ -203,22 +204,24 @@ def _squares(observations: Observations, support: Support, point: _Point, weight
 def _linearise(
     observations: Observations, support: Support, payoffs: Payoffs, point: _Point, weights: _Weights
 ) -> Linearised:
-    jacobian = price_jacobian(support, payoffs, point.values, point.prices, weights.scale)
+    residuals, mean = _residuals(observations, point, weights), dot(point.values, support.moment)
+    rows = Rows(payoffs, point.prices, weights.scale, residuals, weights.of_mean, -weights.of_mean * mean)
+    if weights.rho == 0:
+        rows = pool(rows)
+    jacobian = price_jacobian(support, rows.payoffs, point.values, rows.prices, rows.scale)
     if weights.rho != 0:
         for k in range(len(jacobian)):
             whiten(jacobian[k], weights.scale, observations.is_call, weights.rho)
-    information, score = gram(jacobian), multiply(jacobian, _residuals(observations, point, weights))
-    count = 0.0
+    information, score = gram(jacobian), multiply(jacobian, rows.residuals)
+    gradient = mean_gradient(support, point.values)
+    for a in range(len(gradient)):
+        score[a] += rows.mean_pull * gradient[a]
+        for b in range(len(gradient)):
+            information[a, b] += rows.of_mean * gradient[a] * gradient[b]
+    count = 1.0 if weights.of_mean > 0 else 0.0
     for i in range(len(weights.scale)):
         count += weights.robustness[i] if weights.scale[i] > 0 else 0.0
-    if weights.of_mean > 0:
-        gradient, mean = mean_gradient(support, point.values), dot(point.values, support.moment)
-        for a in range(len(gradient)):
-            score[a] -= weights.of_mean * gradient[a] * mean
-            for b in range(len(gradient)):
-                information[a, b] += weights.of_mean * gradient[a] * gradient[b]
-        count += 1
-    return Linearised(point.eta, information, score, _squares(observations, support, point, weights), count)
+    return Linearised(point.eta, information, score, dot(residuals, residuals) + weights.of_mean * mean**2, count)
 
 
 @kernel

@@ -8,14 +8,14 @@ from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.curve import cell_of
 from despd_stream.estimator.linear import dot, multiply
-from despd_stream.estimator.pricing import model_prices, place_payoffs, price_jacobian
+from despd_stream.estimator.pricing import basis_integral, model_prices, place_payoffs, price_jacobian
 from despd_stream.estimator.support import ORDER, Support, linear_weights
 
 
 @kernel
 def log_density_errors(support: Support, values: Floats, covariance: Floats) -> Floats:
     """Of log f at each node, whose gradient is B − ∫f·B."""
-    average = _basis_integral(support, values, support.mass)
+    average = basis_integral(support, values, support.mass)
     leaning = multiply(covariance, average)
     common, errors = dot(average, leaning), np.empty(len(values))
     for j in range(len(values)):
@@ -32,18 +32,18 @@ def log_density_errors(support: Support, values: Floats, covariance: Floats) -> 
 def quantile_errors(support: Support, x: Floats, values: Floats, covariance: Floats, levels: Floats) -> Floats:
     """Of the quantiles that lie at `levels`: that of the distribution function there, over the density."""
     mass = linear_weights(x)[0]
-    average, total = _basis_integral(support, values, mass), dot(values, mass)
+    average, total = basis_integral(support, values, mass), dot(values, mass)
     errors = np.empty(len(levels))
     for i, level in enumerate(levels):
         cell, below = cell_of(x, level), np.zeros(len(x))
         for j in range(cell):
-            below[j] += (x[j + 1] - x[j]) / 2
-            below[j + 1] += (x[j + 1] - x[j]) / 2
+            below[j] = mass[j]
+        below[cell] = (x[cell] - x[max(cell - 1, 0)]) / 2
         into = level - x[cell]
         along = into / (x[cell + 1] - x[cell])
         below[cell] += into * (1 - along / 2)
         below[cell + 1] += into * along / 2
-        gradient, probability = _basis_integral(support, values, below), dot(values, below) / total
+        gradient, probability = basis_integral(support, values, below), dot(values, below) / total
         for k in range(len(gradient)):
             gradient[k] -= probability * average[k]
         height = values[cell] + along * (values[cell + 1] - values[cell])
@@ -59,12 +59,3 @@ def price_errors(support: Support, values: Floats, covariance: Floats, strikes: 
     errors = np.empty(len(order))
     errors[order] = np.sqrt(np.maximum(((covariance @ jacobian) * jacobian).sum(axis=0), 0.0))
     return errors
-
-
-@kernel
-def _basis_integral(support: Support, values: Floats, weights: Floats) -> Floats:
-    integral = np.zeros(len(support.position))
-    for j in range(len(values)):
-        for r in range(ORDER):
-            integral[support.first[j] + r] += weights[j] * values[j] * support.basis[j, r]
-    return integral

@@ -3,6 +3,7 @@
 import zlib
 from array import array
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +19,7 @@ class BookFullError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Quotes:
-    """A copy of a book, sorted by contract so that a fit does not depend on the order in which they first came."""
+    """A copy of a book, sorted by strike so that a fit does not depend on the order in which they first came."""
 
     contract: Floats
     bid: Floats
@@ -26,6 +27,13 @@ class Quotes:
 
     def checksum(self) -> int:
         return zlib.crc32(self.ask.data, zlib.crc32(self.bid.data))
+
+
+class _Orders(NamedTuple):
+    """The contracts with their slots, in the order for searching and in the order for fitting."""
+
+    by_contract: tuple[Floats, NDArray[np.intp]]
+    by_strike: tuple[Floats, NDArray[np.intp]]
 
 
 class Book:
@@ -42,7 +50,7 @@ class Book:
         self._ts = array("q", rows["ts"].tolist())
         self._bid = array("d", rows["bid"].tolist())
         self._ask = array("d", rows["ask"].tolist())
-        self._sorted: tuple[Floats, NDArray[np.intp]] | None = None
+        self._orders: _Orders | None = None
         if len(self._slots) < len(rows):
             raise ValueError("the book holds a contract twice")
 
@@ -68,7 +76,7 @@ class Book:
 
     def update_all(self, contract: Floats, ts: NDArray[np.int64], bid: Floats, ask: Floats) -> bool | None:
         """Do `update` for quotes in time order; or nothing, and return None, if any is late or of a new contract."""
-        contracts, order = self._sort()
+        contracts, order = self._sort().by_contract
         if not len(contracts):
             return None
         places = np.minimum(contracts.searchsorted(contract), len(contracts) - 1)
@@ -89,15 +97,15 @@ class Book:
         return contract not in self._slots or ts > self._ts[self._slots[contract]]
 
     def quotes(self) -> Quotes:
-        contracts, order = self._sort()
+        contracts, order = self._sort().by_strike
         return Quotes(contracts, np.frombuffer(self._bid)[order], np.frombuffer(self._ask)[order])
 
-    def _sort(self) -> tuple[Floats, NDArray[np.intp]]:
-        if self._sorted is None:
+    def _sort(self) -> _Orders:
+        if self._orders is None:
             contracts = np.fromiter(self._slots, float, len(self._slots))
-            order = contracts.argsort()
-            self._sorted = contracts[order], order
-        return self._sorted
+            orders = contracts.argsort(), np.lexsort((contracts, np.abs(contracts)))
+            self._orders = _Orders(*((contracts[order], order) for order in orders))
+        return self._orders
 
     def _add(self, contract: float) -> int:
         if abs(contract) not in self._strikes and len(self._strikes) >= self._max_strikes:
@@ -107,5 +115,5 @@ class Book:
         self._ts.append(0)
         self._bid.append(0.0)
         self._ask.append(0.0)
-        self._sorted = None
+        self._orders = None
         return slot

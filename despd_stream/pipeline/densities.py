@@ -1,17 +1,16 @@
 """From a snapshot to its fit and its message. This runs on the pool's threads."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.result import Fit
+from despd_stream.estimator.rounding import round_nodes, round_significant
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.calendar import from_ns
 from despd_stream.market.products import ProductTable
@@ -61,8 +60,8 @@ class DensityMaker:
         warning = self.products.get(maturity[0]).warning
         return fit, DensityResult(
             **_header("density", maturity, snapshot),
-            x=_round_nodes(fit.x).tolist(),
-            pdf=_round(fit.values, _DIGITS_OF_PDF).tolist(),
+            x=round_nodes(fit.x, _DIGITS_OF_NODE_SPACING).tolist(),
+            pdf=round_significant(fit.values, _DIGITS_OF_PDF).tolist(),
             band=_band(fit) if self.settings.bands else None,
             forward=fit.forward,
             discount=fit.discount,
@@ -105,16 +104,8 @@ def _header(kind: str, maturity: Maturity, snapshot: Snapshot) -> dict[str, Any]
 
 
 def _band(fit: Fit) -> Band:
-    lower, upper = _round(np.array(fit.pdf_band()), _DIGITS_OF_BAND).tolist()
-    return Band(lower=lower, upper=upper)
-
-
-def _round_nodes(x: Floats) -> Floats:
-    return x.round(_DIGITS_OF_NODE_SPACING - math.ceil(math.log10((x[1:] - x[:-1]).min())))
-
-
-def _round(values: Floats, digits: int) -> Floats:
-    """Round to significant digits."""
-    scale = 10.0 ** (digits - np.ceil(np.log10(np.maximum(values, 1e-200))))
-    rounded: Floats = np.rint(values * scale) / scale
-    return rounded
+    lower, upper = fit.pdf_band()
+    return Band(
+        lower=round_significant(lower, _DIGITS_OF_BAND).tolist(),
+        upper=round_significant(upper, _DIGITS_OF_BAND).tolist(),
+    )

@@ -3,7 +3,8 @@ import pytest
 
 from benchmarks.study.design import Design
 from despd_stream import FitOptions, fit
-from despd_stream.estimator import linear, pricing, support
+from despd_stream.estimator import linear, pricing, rounding, support
+from despd_stream.estimator.pooling import Rows, pool
 from despd_stream.estimator.screening import screen
 from tests.estimator import twin
 from tests.estimator.chains import changed, make
@@ -52,7 +53,33 @@ def test_jacobian_and_mean_gradient_match_finite_differences(model):
     np.testing.assert_allclose(analytic, numeric, atol=1e-5)
 
 
-@pytest.mark.parametrize("size", [1, 6, 41])
+def test_pooled_rows_give_the_same_normal_equations(model):
+    nodes, _, _, eta = model
+    random = np.random.default_rng(2)
+    strike = np.sort(random.choice(np.arange(-900.0, 600.0, 50.0), 70))
+    payoffs = pricing.place_payoffs(nodes, strike, 1.0 * (random.random(70) < 0.5))
+    values = pricing.density_at_nodes(nodes, eta)
+    scale = random.uniform(0.5, 20, 70) * (random.random(70) < 0.8)
+    whole = Rows(payoffs, pricing.model_prices(nodes, payoffs, values), scale, random.normal(size=70), 3.0, -2.0)
+
+    def equations(rows):
+        jacobian = pricing.price_jacobian(nodes, rows.payoffs, values, rows.prices, rows.scale)
+        mean = pricing.mean_gradient(nodes, values)
+        information = jacobian @ jacobian.T + rows.of_mean * np.outer(mean, mean)
+        return np.c_[information, jacobian @ rows.residuals + rows.mean_pull * mean]
+
+    assert len(pool(whole).prices) < 45
+    np.testing.assert_allclose(equations(pool(whole)), equations(whole), rtol=1e-8, atol=1e-6)
+
+
+def test_rounding_keeps_the_digits_asked_for():
+    values = np.array([0.0, 1.23456e-12, 0.0123456, 0.999996, 12.3456, 123456.7, 0.0, 5.55556e-5])
+    expected = [0.0, 1.235e-12, 0.01235, 1.0, 12.35, 123457.0, 0.0, 5.556e-5]
+    assert rounding.round_significant(values, 4).tolist() == expected
+    assert rounding.round_nodes(np.array([0.0, 4999.123456, 4999.654321]), 3).tolist() == [0.0, 4999.123, 4999.654]
+
+
+@pytest.mark.parametrize("size", [1, 5, 6, 40])
 def test_small_linear_algebra_equals_numpy(size):
     rows = np.random.default_rng(size).normal(size=(size, 99))
     np.testing.assert_allclose(linear.gram(rows), rows @ rows.T, atol=1e-10)

@@ -170,7 +170,7 @@ def test_a_settlement_older_than_its_correction_is_ignored():
 
 def test_strikes_past_the_limit_are_refused_and_the_others_go_on():
     timeline = play(quote(0, 10), quote(0, 20), quote(0, 30), quote(0, 20, right="P"), beat(1), max_strikes=2)
-    assert list(snapshots(timeline)[0][1]) == [-20, 10, 20]
+    assert list(snapshots(timeline)[0][1]) == [10, -20, 20]
     assert [(tick[2], code) for tick, code, _ in timeline.refused] == [(30, "too_many_strikes")]
 
 
