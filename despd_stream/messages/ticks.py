@@ -1,8 +1,11 @@
-"""Input events in columns, as files are replayed."""
+"""Input events as plain numbers: one by one, packed for compiled code, and in columns as files are replayed."""
 
+import struct
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
 from enum import IntEnum
+from itertools import starmap
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +17,16 @@ Tick = tuple[int, int, float, float, float, float]
 
 A contract is its strike, negated for a put. A plain tuple, because anything with names costs more than decoding does.
 """
+
+PackedTicks = NDArray[np.void]
+"""Ticks as an array of records, whose `tolist` gives them back."""
+
+_PACKED = np.dtype([("ts", "i8"), ("kind", "i8"), ("contract", "f8"), ("bid", "f8"), ("ask", "f8"), ("level", "f8")])
+_pack_one = struct.Struct("qqdddd").pack
+
+
+def pack(ticks: Iterable[Tick]) -> PackedTicks:
+    return np.frombuffer(bytearray().join(starmap(_pack_one, ticks)), _PACKED)
 
 
 class Kind(IntEnum):
@@ -48,9 +61,15 @@ class Ticks:
     def contracts(self) -> NDArray[np.float64]:
         return np.where(self.is_call, self.strike, -self.strike)
 
+    def packed(self) -> PackedTicks:
+        packed = np.empty(len(self), _PACKED)
+        packed["ts"], packed["kind"], packed["contract"] = self.ts, self.kind, self.contracts()
+        packed["bid"], packed["ask"], packed["level"] = self.bid, self.ask, np.fmax(self.level, 0.0)
+        return packed
+
     def rows(self) -> list[Tick]:
-        columns = self.ts, self.kind, self.contracts(), self.bid, self.ask, np.fmax(self.level, 0.0)
-        return list(zip(*(column.tolist() for column in columns), strict=True))
+        rows: list[Tick] = self.packed().tolist()
+        return rows
 
     def __getitem__(self, rows: slice | NDArray[np.bool_] | NDArray[np.intp]) -> "Ticks":
         columns = (self.maturity, self.ts, self.kind, self.strike, self.is_call, self.bid, self.ask, self.level)

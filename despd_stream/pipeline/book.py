@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.compiled import kernel
+from despd_stream.messages.ticks import PackedTicks, pack
 
 _STORED = np.dtype([("contract", "<f8"), ("ts", "<i8"), ("bid", "<f8"), ("ask", "<f8")])
 
@@ -32,8 +33,8 @@ class Quotes:
 class _Orders(NamedTuple):
     """The contracts with their slots, in the order for searching and in the order for fitting."""
 
-    by_contract: tuple[Floats, NDArray[np.intp]]
-    by_strike: tuple[Floats, NDArray[np.intp]]
+    by_contract: tuple[Floats, Integers]
+    by_strike: tuple[Floats, Integers]
 
 
 class Book:
@@ -74,23 +75,15 @@ class Book:
         self._ask[slot] = ask
         return True
 
-    def update_all(self, contract: Floats, ts: NDArray[np.int64], bid: Floats, ask: Floats) -> bool | None:
-        """Do `update` for quotes in time order; or nothing, and return None, if any is late or of a new contract."""
-        contracts, order = self._sort().by_contract
-        if not len(contracts):
-            return None
-        places = np.minimum(contracts.searchsorted(contract), len(contracts) - 1)
-        slots = order[places]
-        held_ts, held_bid, held_ask = (
-            np.frombuffer(self._ts, np.int64),
-            np.frombuffer(self._bid),
-            np.frombuffer(self._ask),
-        )
-        if (contracts[places] != contract).any() or (ts < held_ts[slots]).any():
-            return None
-        is_news = bool((held_bid[slots] != bid).any() or (held_ask[slots] != ask).any())
-        held_ts[slots], held_bid[slots], held_ask[slots] = ts, bid, ask
-        return is_news
+    def update_run(self, ticks: PackedTicks, start: int, end: int, level: float) -> tuple[int, bool, int]:
+        """Do `update` for as many leading ticks as are quotes of known contracts from `start` to before `end`.
+
+        The run also ends before a quote that carries another index level than `level`. Return its length, whether any
+        of its prices were news, and its newest time.
+        """
+        contracts, slots = self._sort().by_contract
+        ts, bid, ask = np.frombuffer(self._ts, np.int64), np.frombuffer(self._bid), np.frombuffer(self._ask)
+        return _update_run(ticks, start, end, level, contracts, slots, ts, bid, ask)
 
     def is_newest(self, contract: float, ts: int) -> bool:
         """Tell whether the contract has no quote of this time or later."""
@@ -117,3 +110,34 @@ class Book:
         self._ask.append(0.0)
         self._orders = None
         return slot
+
+
+def warm_up() -> None:
+    """Load the kernel, or compile it, so that the event loop never has to."""
+    Book(1).update_run(pack([]), 0, 0, 0.0)
+
+
+@kernel
+def _update_run(
+    ticks: PackedTicks,
+    start: int,
+    end: int,
+    level: float,
+    contracts: Floats,
+    slots: Integers,
+    ts: Integers,
+    bid: Floats,
+    ask: Floats,
+) -> tuple[int, bool, int]:
+    length, is_news, newest = 0, False, 0
+    for tick in ticks:
+        place = np.searchsorted(contracts, tick["contract"])
+        is_known = place < len(contracts) and contracts[place] == tick["contract"]
+        if tick["kind"] or not (is_known and start <= tick["ts"] < end and tick["level"] in (0.0, level)):
+            break
+        slot = slots[place]
+        if tick["ts"] >= ts[slot]:
+            is_news |= bid[slot] != tick["bid"] or ask[slot] != tick["ask"]
+            ts[slot], bid[slot], ask[slot] = tick["ts"], tick["bid"], tick["ask"]
+        length, newest = length + 1, max(newest, tick["ts"])
+    return length, is_news, newest

@@ -12,6 +12,7 @@ from despd_stream.messages.decoding import Refusal, decode
 from despd_stream.messages.encoding import encode
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity, Tick, Ticks
+from despd_stream.pipeline import book
 from despd_stream.pipeline.densities import DensityMaker, Estimator
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import Pool
@@ -74,7 +75,7 @@ class Pipeline:
         self._timers: list[asyncio.Task[None]] = []
 
     async def __aenter__(self) -> Self:
-        await self._shared.pool.start(warm_up)
+        await self._shared.pool.start(_load_kernels)
         if self._live:
             self._timers = [asyncio.create_task(self._preview_when_idle()), asyncio.create_task(self._sweep())]
         return self
@@ -126,7 +127,7 @@ class Pipeline:
         refusals: list[Refusal] = []
         self._shared.observer.ticks(len(ticks))
         if stream := self._roster.partitions[partition].get(maturity):
-            stream.timeline.apply_columns(ticks)
+            stream.timeline.apply_packed(ticks.packed())
         elif stream := self._admit(partition, maturity, rows := ticks.rows(), refusals):
             stream.timeline.apply(rows)
         else:
@@ -219,6 +220,11 @@ class Pipeline:
             for stream in self._roster:
                 self._roster.pass_time(stream, stream.note_silence(_SWEEP_SECONDS, time.time_ns()))
             self._roster.thin_settled()
+
+
+def _load_kernels() -> None:
+    warm_up()
+    book.warm_up()
 
 
 def _take_refusals(stream: Stream) -> list[Refusal]:

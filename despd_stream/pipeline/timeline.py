@@ -9,11 +9,11 @@ look late. The two look alike, so a leap moves the clock only once the next new 
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from despd_stream.market.calendar import NS_PER_SECOND, from_ns, trade_date, trade_date_bounds
-from despd_stream.messages.ticks import Kind, Tick, Ticks
+from despd_stream.messages.ticks import Kind, PackedTicks, Tick, pack
 from despd_stream.pipeline.book import Book, BookFullError
 from despd_stream.pipeline.lifetime import DAY_NS, Lifetime
 from despd_stream.pipeline.settings import PipelineSettings
@@ -26,7 +26,8 @@ PLAUSIBLE_LEAP_NS = 31 * DAY_NS
 # Quotes that only repeat their prices are refitted after this long, which shows that the density is current.
 _REFRESH_NS = 60 * NS_PER_SECOND
 _MAX_PRINTS_PER_TIMESTAMP = 32
-_WORTH_COLUMNS = 64
+_WORTH_PACKING = 16
+_MOST_RUNS = 4
 
 
 class Refused(NamedTuple):
@@ -58,34 +59,29 @@ class Timeline:
         """Whether no tick can matter any more."""
         return self.state.start >= self.lifetime.end
 
-    def apply(self, ticks: Iterable[Tick]) -> None:
-        state = self.state
-        for tick in ticks:
-            ts, kind, contract, bid, ask, level = tick
-            # Nearly every tick is a quote in the open interval, and this loop is what limits throughput.
-            if kind or not (state.is_trading and state.start <= ts < state.end):
-                self._apply_other(tick)
-                continue
-            try:
-                if self.book.update(contract, ts, bid, ask):
-                    state.changed = True
-            except BookFullError as error:
-                self.refused.append(Refused(tick, "too_many_strikes", str(error)))
-                continue
-            if ts > state.newest_quote:
-                state.newest_quote = ts
-            if level and level != state.carried_level:
-                self._print(ts, level, carried=True)
+    def apply(self, ticks: Sequence[Tick]) -> None:
+        if len(ticks) < _WORTH_PACKING:
+            self._apply_each(ticks)
+        else:
+            self.apply_packed(pack(ticks))
 
-    def apply_columns(self, ticks: Ticks) -> None:
-        """Do what `apply` does, and quicker if there are many quotes in one interval. They are in time order."""
-        if len(ticks) >= _WORTH_COLUMNS:
-            # Two ticks open their interval, even after a leap.
-            self.apply(ticks[:2].rows())
-            ticks = ticks[2:]
-            if self._apply_quotes_at_once(ticks):
+    def apply_packed(self, ticks: PackedTicks) -> None:
+        """Do what `apply` does. Runs of ordinary quotes go through compiled code, unless they keep being cut short."""
+        state = self.state
+        for _ in range(_MOST_RUNS):
+            if len(ticks) < _WORTH_PACKING:
+                break
+            length = 0
+            if state.is_trading:
+                length, is_news, newest = self.book.update_run(ticks, state.start, state.end, state.carried_level)
+                state.changed |= is_news
+                state.newest_quote = max(state.newest_quote, newest)
+            if length == len(ticks):
                 return
-        self.apply(ticks.rows())
+            # Two ticks open their interval, even after a leap.
+            self._apply_each(ticks[length : length + 2].tolist())
+            ticks = ticks[length + 2 :]
+        self._apply_each(ticks.tolist())
 
     def close_snapshot(self) -> None:
         """Close the open snapshot, if there is one. Call it only when no more quotes can come in its interval."""
@@ -111,21 +107,24 @@ class Timeline:
             self._judge_leap(leap, leap[0] if self._is_plausible(leap[0]) or not self.state.end else self.state.end)
         self.close_snapshot()
 
-    def _apply_quotes_at_once(self, ticks: Ticks) -> bool:
-        """Change nothing, and return False, unless all are quotes of known contracts in the open interval."""
-        state, ts, level = self.state, ticks.ts, ticks.level
-        if not (state.is_trading and state.start <= ts[0] and ts[-1] < state.end) or ticks.kind.any():
-            return False
-        is_news = self.book.update_all(ticks.contracts(), ts, ticks.bid, ticks.ask)
-        if is_news is None:
-            return False
-        state.changed |= is_news
-        state.newest_quote = max(state.newest_quote, int(ts[-1]))
-        if ((level > 0) & (level != state.carried_level)).any():
-            for when, price in zip(ts.tolist(), level.tolist(), strict=True):
-                if price > 0 and price != state.carried_level:
-                    self._print(when, price, carried=True)
-        return True
+    def _apply_each(self, ticks: Iterable[Tick]) -> None:
+        state = self.state
+        for tick in ticks:
+            ts, kind, contract, bid, ask, level = tick
+            # Nearly every tick is a quote in the open interval, and this loop is what limits throughput.
+            if kind or not (state.is_trading and state.start <= ts < state.end):
+                self._apply_other(tick)
+                continue
+            try:
+                if self.book.update(contract, ts, bid, ask):
+                    state.changed = True
+            except BookFullError as error:
+                self.refused.append(Refused(tick, "too_many_strikes", str(error)))
+                continue
+            if ts > state.newest_quote:
+                state.newest_quote = ts
+            if level and level != state.carried_level:
+                self._print(ts, level, carried=True)
 
     def _apply_other(self, tick: Tick) -> None:
         state = self.state
@@ -160,7 +159,7 @@ class Timeline:
                 # A daily file's closing level on the day of expiry comes this way.
                 self._print(ts, level, carried=True)
         elif ts >= state.start:
-            self.apply([tick])
+            self._apply_each([tick])
         else:
             self._take_stray_quote(tick)
 

@@ -1,7 +1,6 @@
 import json
 from datetime import date
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,7 +8,6 @@ from hypothesis import strategies as st
 from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.decoding import decode
-from despd_stream.messages.ticks import Ticks
 from despd_stream.pipeline.lifetime import Lifetime
 from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.steps import Level, Settle, Snapshot
@@ -174,23 +172,23 @@ def test_strikes_past_the_limit_are_refused_and_the_others_go_on():
     assert [(tick[2], code) for tick, code, _ in timeline.refused] == [(30, "too_many_strikes")]
 
 
-ROWS = st.tuples(
-    st.sampled_from([0, 100, 200]),
-    st.sampled_from([10.0, 20.0, 30.0]),
+TICKS = st.tuples(
+    st.sampled_from([0, 100, 200, 300, 10**7]).map(lambda milliseconds: to_ns(START) + (1000 + milliseconds) * 10**6),
+    st.sampled_from([0, 0, 0, 1, 3]),
+    st.sampled_from([10.0, -10.0, 20.0, 30.0]),
     st.sampled_from([1.0, 1.5]),
-    st.sampled_from([np.nan, 5000.0, 5001.0]),
+    st.sampled_from([2.0, 3.0]),
+    st.sampled_from([0.0, 0.0, 5000.0, 5001.0]),
 )
 
 
-@given(st.lists(ROWS, min_size=1, max_size=8), st.sampled_from([10, 30]), st.sampled_from([0, 100]))
-def test_columns_have_the_effect_of_their_rows(quotes, known_strike, delay):
-    quotes = sorted([(0, 20.0, 1.0, np.nan)] * 64 + quotes, key=lambda row: row[0])
-    milliseconds, strike, bid, level = map(np.array, zip(*quotes, strict=True))
-    ts, zeros = to_ns(START) + (1000 + delay + milliseconds) * 10**6, np.zeros(len(strike), np.uint8)
-    ticks = Ticks((), zeros, ts, zeros, strike, zeros == 0, bid, bid * 2, level)
-    by_rows, by_columns = (play(quote(0, known_strike), quote(0, 20)) for _ in range(2))
-    by_rows.apply(ticks.rows())
-    by_columns.apply_columns(ticks)
-    assert by_columns.state == by_rows.state
-    assert by_columns.book.to_bytes() == by_rows.book.to_bytes()
-    assert (snapshots(by_columns), levels(by_columns)) == (snapshots(by_rows), levels(by_rows))
+@given(st.lists(st.tuples(TICKS, st.sampled_from([1, 1, 20])), min_size=1, max_size=12))
+def test_a_batch_has_the_effect_of_its_ticks_one_by_one(repeats):
+    ticks = [tick for tick, count in repeats for _ in range(count)]
+    singly, together = (play(quote(0, 10), quote(0, 20), quote(1, 20)) for _ in range(2))
+    for tick in ticks:
+        singly.apply([tick])
+    together.apply(ticks)
+    assert (together.state, together.ignored) == (singly.state, singly.ignored)
+    assert together.book.to_bytes() == singly.book.to_bytes()
+    assert (snapshots(together), levels(together)) == (snapshots(singly), levels(singly))
