@@ -1,4 +1,7 @@
-"""The time of one fit, from arrays to percentiles, beside the yardstick and the peers."""
+"""The time of one fit, from arrays to percentiles, beside the yardstick and the peers.
+
+A shared host changes speed from one second to the next, so each time is compared with a yardstick taken just before it.
+"""
 
 import time
 from collections.abc import Sequence
@@ -12,6 +15,8 @@ from benchmarks.table import Row
 from benchmarks.yardstick import literal_fit
 from despd_stream import Chain, fit
 
+ROUNDS = 9
+
 _PERCENTILES = np.array([1, 5, 25, 50, 75, 95, 99]) / 100
 
 
@@ -20,11 +25,10 @@ def _day() -> list[Chain]:
     return chains(REAL_DAY, FOUR_WEEKS)
 
 
-@cache
-def yardstick_seconds() -> float:
-    """The median time of the literal fit over every tenth minute of the real day's four-week expiry."""
+def yardstick_seconds(round_: int) -> float:
+    """The median time of the literal fit over ten minutes spread through the real day's four-week expiry."""
     seconds = []
-    for chain in _day()[::10]:
+    for chain in _day()[4 * round_ :: 41]:
         discount, began = fit(chain).discount, time.perf_counter()
         if not literal_fit(chain, discount).converged:
             raise RuntimeError("the yardstick did not converge, so its time would flatter us")
@@ -60,14 +64,21 @@ def _peer_row(name: str, snapshots: Sequence[Chain], cold: float) -> Row:
     )
 
 
-def measure() -> list[Row]:
-    yardstick = yardstick_seconds()
+def _round(number: int) -> tuple[float, ...]:
+    yardstick = yardstick_seconds(number)
     (warm, iterations), (cold, _) = time_fits(_day(), warm=True), time_fits(_day(), warm=False)
+    return yardstick, warm, yardstick / warm, iterations, cold, yardstick / cold
+
+
+def measure() -> list[Row]:
+    rounds = [_round(number) for number in range(ROUNDS)]
+    yardstick, warm, warm_gain, iterations, cold, cold_gain = np.median(rounds, axis=0)
+    lowest, highest = np.min(rounds, axis=0)[0], np.max(rounds, axis=0)[0]
     return [
-        Row("Yardstick: dense literal fit", f"{1e3 * yardstick:.1f} ms"),
-        Row("Warm refit", f"{1e3 * warm:.3f} ms, {yardstick / warm:.0f} x faster", "300 x", yardstick / warm >= 300),
+        Row("Yardstick: dense literal fit", f"{1e3 * yardstick:.0f} ms ({1e3 * lowest:.0f} to {1e3 * highest:.0f})"),
+        Row("Warm refit", f"{1e3 * warm:.3f} ms, {warm_gain:.0f} x faster", "300 x", warm_gain >= 300),
         Row("Warm refit, iterations", f"{iterations:g}", "at most 3", iterations <= 3),
-        Row("Cold fit", f"{1e3 * cold:.3f} ms, {yardstick / cold:.0f} x faster", "60 x", yardstick / cold >= 60),
+        Row("Cold fit", f"{1e3 * cold:.3f} ms, {cold_gain:.0f} x faster", "60 x", cold_gain >= 60),
         _peer_row("oipd", _day()[::150], cold),
         _peer_row("svi-py", _day()[::20], cold),
     ]

@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 from pathlib import Path
+from statistics import median
 
 from benchmarks import real_chains
 from benchmarks.fit_speed import yardstick_seconds
@@ -15,18 +16,18 @@ MOST_MEGABYTES = 500
 
 
 def measure() -> list[Row]:
-    # The yardstick comes first, so that the estimator is compiled by the time of the first run.
-    yardstick = yardstick_seconds()
     with tempfile.TemporaryDirectory() as scratch:
         quotes = Path(shutil.copy(real_chains.path(real_chains.REAL_DAY), scratch))
-        runs = sorted(replay(quotes) for _ in range(RUNS))
-    seconds, megabytes = runs[RUNS // 2].seconds, max(run.megabytes for run in runs)
+        # The yardstick comes first, so that the estimator is compiled by the time of the first run.
+        pairs = [(yardstick_seconds(number), replay(quotes)) for number in range(RUNS)]
+    seconds, megabytes = median(run.seconds for _, run in pairs), max(run.megabytes for _, run in pairs)
+    yardsticks = median(run.seconds / yardstick for yardstick, run in pairs)
     return [
         Row(
             f"Replay of the real day, median of {RUNS}",
-            f"{seconds:.2f} s for {runs[0].densities:,} densities: {seconds / yardstick:.0f} yardstick fits",
+            f"{seconds:.2f} s for {pairs[0][1].densities:,} densities: {yardsticks:.0f} yardstick fits",
             f"at most {MOST_YARDSTICKS}",
-            seconds <= MOST_YARDSTICKS * yardstick,
+            yardsticks <= MOST_YARDSTICKS,
         ),
         Row(
             "Replay of the real day, peak memory",

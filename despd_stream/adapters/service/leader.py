@@ -40,7 +40,8 @@ async def _publish_figures(context: Context, publisher: Publisher, partitions: C
         while True:
             for figure in figures:
                 await publisher.publish(figure)
-            figures = [figure for result, _ in parse_results(await reader.poll()) for figure in aggregator.add(result)]
+            results = context.echoes.parse(await reader.poll())
+            figures = [figure for result, _ in results for figure in aggregator.add(result)]
             if time.monotonic() - flushed >= _FLUSH_SECONDS:
                 figures += aggregator.flush()
                 flushed = time.monotonic()

@@ -9,7 +9,7 @@ import logging
 from collections.abc import Collection, Mapping
 from contextlib import aclosing
 
-from despd_stream.adapters.kafka.ledger import parse_results, recall
+from despd_stream.adapters.kafka.ledger import recall
 from despd_stream.adapters.kafka.reader import Reader, Record, open_reader
 from despd_stream.adapters.redis.writer import OutOfStepError
 from despd_stream.adapters.service.context import Context
@@ -66,7 +66,7 @@ async def _follow(context: Context, reader: Reader, partitions: Collection[int])
     while True:
         reached = {record.partition: record.offset + 1 for record in records}
         # Also with no records, since that is how an emptied Redis is noticed in a quiet market.
-        await context.redis.apply(parse_results(records), places, reached)
+        await context.redis.apply(context.echoes.parse(records), places, reached)
         places |= reached
         context.health.clear(_PART)
         records = await reader.poll()

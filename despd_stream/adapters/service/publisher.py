@@ -13,11 +13,7 @@ from despd_stream.adapters.kafka.sender import Receipt, Sender
 from despd_stream.adapters.service.context import Context
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.keys import result_key
-from despd_stream.messages.results import (
-    DensityResult,
-    NoFitResult,
-    Result,
-)
+from despd_stream.messages.results import DensityResult, NoFitResult, Result
 from despd_stream.pipeline.runner import Output
 
 log = logging.getLogger(__name__)
@@ -30,6 +26,7 @@ class Publisher:
     def __init__(self, context: Context, sender: Sender, homes: Homes) -> None:
         self._topics = context.settings.kafka
         self._metrics = context.metrics
+        self._echoes = context.echoes
         self._sender = sender
         self._homes = homes
         self._ledger = Ledger(context.cluster, sender, [rule.name for rule in context.settings.tracking.rules])
@@ -51,6 +48,7 @@ class Publisher:
 
     async def publish(self, result: Result) -> Receipt:
         data = result.model_dump_json().encode()
+        self._echoes.expect(result, data)
         receipt = await self._sender.send(self._topics.results_topic, result_key(result), data)
         await self._ledger.record(result, data)
         self._metrics.published(result)

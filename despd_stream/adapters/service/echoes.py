@@ -1,0 +1,30 @@
+"""Spares an instance from parsing its own results when they come back to it from the results topic."""
+
+from collections.abc import Iterable
+
+from despd_stream.adapters.kafka.ledger import parse_results
+from despd_stream.adapters.kafka.reader import Record
+from despd_stream.messages.results import Result
+
+# About a second of the whole SPX surface, and 10 MB.
+_REMEMBERED = 300
+
+
+class Echoes:
+    """The results published last, by their JSON."""
+
+    def __init__(self) -> None:
+        self._results: dict[bytes | None, Result] = {}
+
+    def expect(self, result: Result, data: bytes) -> None:
+        self._results[data] = result
+        if len(self._results) > _REMEMBERED:
+            del self._results[next(iter(self._results))]
+
+    def parse(self, records: Iterable[Record]) -> list[tuple[Result, bytes]]:
+        """Do what `parse_results` does."""
+        results: list[tuple[Result, bytes]] = []
+        for record in records:
+            known = self._results.get(record.value)
+            results += [(known, record.value)] if known and record.value else parse_results([record])
+        return results
