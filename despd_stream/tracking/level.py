@@ -2,14 +2,14 @@
 
 A print close to what is already known is believed at once. One that jumps is held, because a real gap and a bad print
 look alike until more is heard. It is believed once the options move with it or further prints stay with it, and
-forgotten if the next print takes it back.
+forgotten if the next print takes it back. An index that keeps repeating one price while the options leave it is frozen.
 """
 
 import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR
+from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR, regular_hours, trade_date
 
 # After this long without news, the index or the options no longer speak for the present.
 _SILENCE_NS = 300 * NS_PER_SECOND
@@ -45,6 +45,8 @@ class LevelState:
     """Whether any print, if only a repeat, has come since the last snapshot."""
     moved: bool = False
     """Whether a new price has been believed since the last snapshot."""
+    frozen: bool = False
+    """Whether the options have left `last_print` behind, so that its repeats say nothing."""
     held: list[Level] = field(default_factory=list)
     disputed: bool = False
 
@@ -63,7 +65,7 @@ class LevelFilter:
 
     def sure_range(self) -> tuple[float, float]:
         """Return a range within which prints may follow one another in any order and go straight to `believe`."""
-        if self.state.watched is None or self.state.held:
+        if self.state.watched is None or self.state.held or self.state.frozen:
             return math.inf, -math.inf
         reach = math.exp(self._tolerance / 2)
         return self.state.watched.price / reach, self.state.watched.price * reach
@@ -75,6 +77,9 @@ class LevelFilter:
 
     def on_print(self, level: Level) -> list[Level]:
         state = self.state
+        if state.frozen and level.price == state.last_print:
+            return []
+        state.frozen = False
         believed = self.on_time(level.ts)
         if self._is_expected(level):
             state.held, state.disputed = [], False
@@ -96,7 +101,8 @@ class LevelFilter:
         elif state.held and forward.ts >= state.held[0].ts:
             state.disputed = True
         index_is_silent = state.printed_at is None or forward.ts - state.printed_at > _SILENCE_NS
-        if state.disputed or index_is_silent:
+        state.frozen |= not index_is_silent and self._has_frozen(forward)
+        if state.disputed or state.frozen or index_is_silent:
             state.watched = Level(forward.ts, round(self._implied(forward), DECIMALS))
             believed.append(state.watched)
         elif state.moved and state.watched and abs(forward.ts - state.watched.ts) <= _SILENCE_NS:
@@ -115,6 +121,16 @@ class LevelFilter:
         if undisputed and ts - state.held[-1].ts >= _PATIENCE_NS and self._jump() < _ABSURD_JUMP:
             return self._release()
         return []
+
+    def _has_frozen(self, forward: Level) -> bool:
+        state = self.state
+        if state.moved or state.held or state.basis is None or state.last_print is None:
+            return False
+        if _gap(state.last_print, self._implied(forward)) <= self._tolerance:
+            return False
+        # Overnight an index rightly rests at its close.
+        opening, closing = regular_hours(trade_date(forward.ts))
+        return max(state.basis.ts, opening) + _SILENCE_NS < forward.ts < closing
 
     def _is_expected(self, level: Level) -> bool:
         state = self.state

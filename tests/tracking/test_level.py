@@ -41,6 +41,24 @@ def test_bad_print_carried_on_many_quotes_is_still_one_print():
     assert market.alerts == []
 
 
+@pytest.mark.parametrize("carried", [True, False])
+def test_forward_stands_in_for_a_frozen_index_until_it_moves_again(carried):
+    market = Market().moves(5000)
+    for forward in range(4990, 4700, -10):
+        market.prints(5000, every=MINUTE, carried=carried).quotes(forward)
+
+    assert [(alert.event, alert.level) for alert in market.of_type("alert")] == [("breach", 4830)]
+    assert market.quotes(4710, index=4712).tracker.level == 4712
+
+
+def test_resting_index_is_still_watched_while_the_options_stay_near():
+    market = Market().moves(5000)
+    for _ in range(20):
+        market.quotes(4990, index=5000, after=MINUTE)
+
+    assert market.tracker.level == 5000
+
+
 def test_absurd_first_print_does_not_discredit_the_good_ones():
     market = Market().quotes(5000, index=50).moves(4990, 4830)
 
