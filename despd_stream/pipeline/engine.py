@@ -146,7 +146,7 @@ class Pipeline:
     def preview(self) -> None:
         """Publish every open snapshot as it stands."""
         for stream in self._roster:
-            stream.timeline.preview()
+            stream.timeline.preview(time.time_ns())
             self._scheduler.start(stream, time.monotonic())
 
     def close_snapshot(self, partition: int, maturity: Maturity) -> None:

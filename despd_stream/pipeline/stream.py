@@ -1,5 +1,6 @@
 """Everything that is held of one maturity."""
 
+import time
 from typing import Any, Self
 
 from despd_stream.errors import DespdError
@@ -70,7 +71,7 @@ class Stream:
             now - self._heard_at >= idle or now - self._unshown_since >= 2 * idle + interval
         ):
             self._unshown_since = None
-            self.timeline.preview()
+            self.timeline.preview(time.time_ns())
 
     def note_silence(self, seconds: float, now_ns: int) -> int:
         """Return the time that the maturity has reached without ticks: as long past settlement as it has been silent.

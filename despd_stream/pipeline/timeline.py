@@ -4,7 +4,7 @@ This is where order, duplicates and wrong dates are dealt with. It reads no cloc
 same ticks give the same steps, however they are batched and wherever a checkpoint falls.
 
 Event time moves in intervals. A tick past the current interval closes its snapshot and opens another. A tick far past
-it is a *leap*: the first after a night, or one with a wrong date that would wipe the book and make all that follows
+it is a *leap*: the first after a pause, or one with a wrong time that would wipe the book and make all that follows
 look late. The two look alike, so a leap moves the clock only once the next new tick agrees with it.
 """
 
@@ -20,7 +20,9 @@ from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.state import TimelineState
 from despd_stream.pipeline.steps import Level, Settle, Snapshot, Step, TimePassed
 
-_LEAP_NS = 900 * NS_PER_SECOND
+# A wrong time that is less far ahead than this is believed, and index levels look late until the stream gets there.
+_LEAP_NS = 10 * NS_PER_SECOND
+_NEAR_THE_END_NS = 900 * NS_PER_SECOND
 # What a leap of at most this says is acted on at once, short of moving the clock, so that its alert need not wait.
 PLAUSIBLE_LEAP_NS = 31 * DAY_NS
 # Quotes that only repeat their prices are refitted after this long, which shows that the density is current.
@@ -90,10 +92,13 @@ class Timeline:
             self.steps.append(Snapshot(state.newest_quote, self.book.quotes()))
             state.changed, state.last_snapshot = False, state.newest_quote
 
-    def preview(self) -> None:
-        """Show the open snapshot as it stands, changing nothing that later steps depend on."""
-        state = self.state
-        if state.leap and state.leap[1] == Kind.QUOTE and state.is_trading and state.leap[0] < self._trading_end():
+    def preview(self, now_ns: int) -> None:
+        """Show the open snapshot as it stands, changing nothing that later steps depend on.
+
+        A leap past the wall clock is surely wrong, and its density would hide the right ones until that time came.
+        """
+        state, latest = self.state, min(self._trading_end(), now_ns + _LEAP_NS)
+        if state.leap and state.leap[1] == Kind.QUOTE and state.is_trading and state.leap[0] < latest:
             ts, _, contract, bid, ask, _ = state.leap
             book = Book(self._settings.max_strikes + 1, self.book.to_bytes())
             book.update(contract, ts, bid, ask)
@@ -205,7 +210,8 @@ class Timeline:
         if level:
             self.steps.append(Level(ts, level, carried=kind == Kind.QUOTE))
         # One tick may not declare a maturity overdue while it has quotes to lose.
-        if kind == Kind.HEARTBEAT and (ts < self.lifetime.overdue or state.end + _LEAP_NS > self.lifetime.last_trading):
+        has_quotes_to_lose = state.end + _NEAR_THE_END_NS <= self.lifetime.last_trading
+        if kind == Kind.HEARTBEAT and not (ts >= self.lifetime.overdue and has_quotes_to_lose):
             self.steps.append(TimePassed(ts))
 
     def _judge_leap(self, leap: Tick, next_ts: int) -> None:
@@ -213,9 +219,12 @@ class Timeline:
         ts, kind, _, _, _, level = leap
         state.leap = None
         if next_ts >= ts - _LEAP_NS:
-            if level and self._is_plausible(ts):
+            is_printed = level > 0 and self._is_plausible(ts)
+            if is_printed:
                 state.printed_at, state.prints = ts, [level]
             self._take(leap)
+            if is_printed and kind == Kind.QUOTE:
+                state.carried_level = level
         elif trade_date(next_ts) != trade_date(ts):
             reason = f"dated {from_ns(ts):%F}, but the maturity's stream went on at {from_ns(next_ts):%F %T}"
             self.refused.append(Refused(leap, "wrong_date", reason))

@@ -144,9 +144,22 @@ def test_a_book_sent_with_each_quotes_own_time_loses_no_quote():
 def test_a_preview_shows_a_lone_quote_hours_later_and_leaves_the_state_alone():
     timeline = play(quote(0, 10), quote(0, 20), quote(3 * 3600, 10, 1.5))
     before = repr(timeline.state), timeline.book.to_bytes()
-    timeline.preview()
+    timeline.preview(to_ns(START) + 3 * 3600 * 10**9)
     assert snapshots(timeline)[-1] == (3 * 3600, {10: 1.5, 20: 1})
     assert (repr(timeline.state), timeline.book.to_bytes()) == before
+
+
+def test_a_quote_dated_past_the_wall_clock_is_not_previewed():
+    timeline = play(quote(0, 10), quote(0, 20), quote(3 * 3600, 10, 1.5))
+    timeline.preview(to_ns(START) + 10**9)
+    assert [at for at, _ in snapshots(timeline)] == [0]
+
+
+@pytest.mark.parametrize("ahead", [index(30, 5000), index(840, 5000), quote(600, 20, underlying=5000), beat(60)])
+def test_a_tick_dated_minutes_ahead_does_not_make_the_right_ones_late(ahead):
+    timeline = play(quote(0, 10), quote(0, 20), ahead, index(1, 4900), quote(2, 10, 1.5, underlying=4800), beat(3))
+    assert levels(timeline)[-2:] == [4900, 4800]
+    assert snapshots(timeline)[-1] == (2, {10: 1.5, 20: 1})
 
 
 def test_a_settlement_dated_before_expiry_is_refused():
@@ -173,7 +186,7 @@ def test_strikes_past_the_limit_are_refused_and_the_others_go_on():
 
 
 TICKS = st.tuples(
-    st.sampled_from([0, 100, 200, 300, 10**7]).map(lambda milliseconds: to_ns(START) + (1000 + milliseconds) * 10**6),
+    st.sampled_from([0, 100, 200, 300, 60_000]).map(lambda milliseconds: to_ns(START) + (1000 + milliseconds) * 10**6),
     st.sampled_from([0, 0, 0, 1, 3]),
     st.sampled_from([10.0, -10.0, 20.0, 30.0]),
     st.sampled_from([1.0, 1.5]),
