@@ -38,6 +38,8 @@ class Density:
     @staticmethod
     def from_message(message: Any) -> "Density":
         """The density of a published `density` message, given as its decoded JSON."""
+        if isinstance(message, str | bytes):
+            raise TypeError("the message must be decoded first, as by json.loads")
         fields = message if isinstance(message, Mapping) else vars(message)
         missing = [name for name in ("x", "pdf", "forward", "discount") if name not in fields]
         if missing:

@@ -16,10 +16,12 @@ from despd_stream.estimator.uncertainty import quantile_errors
 _FEWEST_STRIKES = 6
 _LEAST_INSIDE = 0.9
 _MOST_REJECTED = 0.35
+_MOST_REJECTED_WITH_PEAKS = 0.1
 _MOST_UNSEEN = 0.25
 # In standard deviations, of which an option at the money is worth about 0.4.
 _LARGEST_ERROR = 0.2
 _WIDEST_SPREAD = 0.2
+_FARTHEST_OVERREACH = 0.25
 
 
 class Tally(NamedTuple):
@@ -27,7 +29,7 @@ class Tally(NamedTuple):
 
     `informative` strikes have a bid for time value that is in use. `unseen` is the probability beyond the strikes in
     use, `corridor_error` the larger standard error of the 5th and 95th percentiles, and `spread` the median spread of
-    the scored quotes between those two.
+    the scored quotes between those two. `overreach` is how far either lies beyond the strikes in use.
     """
 
     used: int
@@ -40,6 +42,7 @@ class Tally(NamedTuple):
     unseen: float
     corridor_error: float
     spread: float
+    overreach: float
 
 
 @kernel
@@ -82,25 +85,37 @@ def examine(
     seen = distribution(x, values, cumulative, ends)
     errors = quantile_errors(support, x, solution.tangent, solution.covariance, corridor)
     unseen, error, spread = 1 - (seen[1] - seen[0]), max(errors[0], errors[1]), median(spreads[: max(central, 1)])
-    return Tally(used, bounds, down_weighted, outliers, scored, inside, informative, unseen, error, spread)
+    overreach = max(ends[0] - corridor[0], corridor[1] - ends[1])
+    return Tally(used, bounds, down_weighted, outliers, scored, inside, informative, unseen, error, spread, overreach)
 
 
-def doubts(tally: Tally, sd: float, converged: bool) -> list[str]:
+def doubts(tally: Tally, values: Floats, sd: float, converged: bool) -> list[str]:
     """Reasons not to trust a fit."""
     found = []
     if not converged:
         found.append("the fit did not converge")
     if tally.inside < _LEAST_INSIDE * tally.scored:
         found.append(f"only {tally.inside} of {tally.scored} out-of-the-money quotes are repriced inside bid/ask")
-    if tally.outliers > _MOST_REJECTED * (tally.used + tally.outliers):
-        found.append(f"{tally.outliers} of {tally.used + tally.outliers} quotes contradict the others")
+    quoted = tally.used + tally.outliers
+    if tally.outliers > _MOST_REJECTED * quoted:
+        found.append(f"{tally.outliers} of {quoted} quotes contradict the others")
+    elif tally.outliers > _MOST_REJECTED_WITH_PEAKS * quoted and _count_peaks(values) > 1:
+        found.append(f"{tally.outliers} of {quoted} quotes contradict the others, which may cause the several peaks")
     if tally.informative < _FEWEST_STRIKES:
         found.append(f"the density rests on very few quotes (strikes with a bid for time value: {tally.informative})")
     if tally.unseen > _MOST_UNSEEN:
         found.append(f"{tally.unseen:.0%} of the probability lies beyond the quoted strikes")
+    elif tally.overreach > _FARTHEST_OVERREACH * sd:
+        found.append(f"the 5th or 95th percentile is {tally.overreach / sd:.1f} standard deviations past the strikes")
     if not tally.corridor_error < _LARGEST_ERROR * sd:
         share = tally.corridor_error / sd
         found.append(f"the quotes leave the 5th or 95th percentile uncertain by {share:.0%} of a standard deviation")
     if tally.spread > _WIDEST_SPREAD * sd:
         found.append(f"the quotes are too wide to rely on: spreads are {tally.spread / sd:.0%} of a standard deviation")
     return found
+
+
+def _count_peaks(values: Floats) -> int:
+    """Of those that reach a fiftieth of the highest. A curve that bends to meet a stale wing has several."""
+    inner = values[1:-1]
+    return int(np.count_nonzero((inner > values[:-2]) & (inner > values[2:]) & (inner > values.max() / 50)))

@@ -1,11 +1,11 @@
 """From a chain of quotes to its density."""
 
-import math
 import time
 
 import numpy as np
 
 from despd_stream.estimator import frame
+from despd_stream.estimator.assumed_rate import AssumedRate
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.options import FitOptions
@@ -18,8 +18,6 @@ from despd_stream.estimator.warm_start import WarmStart
 
 _DEFAULT_OPTIONS = FitOptions()
 _FEWEST_BIDS = 3
-# Beyond this many years a guessed interest rate can put prices off by a noticeable share.
-_RATE_MATTERS = 0.1
 
 
 def fit(chain: Chain, previous: Fit | WarmStart | None = None, options: FitOptions = _DEFAULT_OPTIONS) -> Fit:
@@ -43,8 +41,10 @@ def fit(chain: Chain, previous: Fit | WarmStart | None = None, options: FitOptio
     parity = find_parity(quotes, chain, options.rate)
     centre = _first_forward(quotes, parity) if chain.forward is None else chain.forward
     start = previous.warm_start if isinstance(previous, Fit) else previous
+    if not (start is None or isinstance(start, WarmStart)):
+        raise TypeError(f"previous must be an earlier Fit, not {type(start).__name__}; options go in options=")
     attempt = search(Task(quotes, parity, chain.forward is not None, options), centre, start)
-    result = Fit(chain, quotes, dropped, attempt, parity.discount, _assumptions(chain, parity, options))
+    result = Fit(chain, quotes, dropped, attempt, parity.discount, AssumedRate.of(chain, quotes, parity, options.rate))
     result.seconds = time.perf_counter() - began
     return result
 
@@ -60,13 +60,6 @@ def _first_forward(quotes: Quotes, parity: Parity) -> float:
     raise NoFitError(
         "the forward cannot be found: it needs both calls and puts with bids, or some well in the money, or to be given"
     )
-
-
-def _assumptions(chain: Chain, parity: Parity, options: FitOptions) -> list[str]:
-    if parity.pairs >= 2 or chain.discount is not None or options.rate is not None or chain.years < _RATE_MATTERS:
-        return []
-    rate = -math.log(parity.discount) / chain.years
-    return [f"put-call parity does not reveal the discount, so an interest rate of {rate:.1%} is assumed"]
 
 
 def warm_up() -> None:

@@ -47,9 +47,13 @@ def parity_forward(chain: Chain) -> float | None:
 def find_parity(quotes: Quotes, chain: Chain, rate: float | None) -> Parity:
     if chain.discount is not None:
         return _fit_line(quotes, chain.discount, 1e-9)._replace(discount=chain.discount)
-    if rate is None:
-        return _fit_line(quotes, math.exp(-_USUAL_RATE * chain.years), _USUAL_RATE_ERROR * chain.years)
-    return _fit_line(quotes, math.exp(-rate * chain.years), _GIVEN_RATE_ERROR * chain.years)
+    expected = _USUAL_RATE if rate is None else rate
+    return _fit_line(quotes, math.exp(-expected * chain.years), rate_error(rate) * chain.years)
+
+
+def rate_error(rate: float | None) -> float:
+    """The standard error of the interest rate before any quote is seen."""
+    return _USUAL_RATE_ERROR if rate is None else _GIVEN_RATE_ERROR
 
 
 @kernel

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from despd_stream.estimator import curve, diagnosis, uncertainty
 from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.assumed_rate import AssumedRate
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.density import Density, contracts, shaped_like
 from despd_stream.estimator.screening import REASONS, Quotes
@@ -36,7 +37,13 @@ class Fit(Density):
     """
 
     def __init__(
-        self, chain: Chain, quotes: Quotes, dropped: Integers, attempt: Attempt, discount: float, notes: list[str]
+        self,
+        chain: Chain,
+        quotes: Quotes,
+        dropped: Integers,
+        attempt: Attempt,
+        discount: float,
+        assumed: AssumedRate | None,
     ) -> None:
         solution, observations = attempt.solution, attempt.observations
         self._size, self._rows, self._dropped, self._attempt = len(chain), quotes.row, dropped, attempt
@@ -56,7 +63,9 @@ class Fit(Density):
             quotes, attempt.support, self.x, self.values, self._cumulative,
             solution, observations.tolerance, self.forward, discount,
         )  # fmt: skip
-        doubts = diagnosis.doubts(self._tally, self.sd, self.converged)
+        self._assumed = assumed
+        doubts, notes = assumed.remarks(self, chain.years) if assumed else ([], [])
+        doubts = diagnosis.doubts(self._tally, self.values, self.sd, self.converged) + doubts
         self.inside = self._tally.inside / self._tally.scored if self._tally.scored else 1.0
         self.status: Literal["ok", "degraded"] = "degraded" if doubts else "ok"
         self.warnings = (*doubts, *notes)
@@ -98,6 +107,8 @@ class Fit(Density):
         errors = uncertainty.quantile_errors(
             self._attempt.support, self.x, self._attempt.solution.tangent, self.covariance, levels.ravel()
         )
+        if self._assumed:
+            errors = np.hypot(errors, self._assumed.quantile_errors(self, np.array(p, np.float64).ravel()))
         return shaped_like(levels, errors)
 
     def quantile_band(self, p: ArrayLike) -> tuple[Any, Any]:

@@ -131,7 +131,7 @@ def solve(
     for i in range(len(residuals)):
         residuals[i] = residuals[i] / math.sqrt(variance) if weights.scale[i] > 0 else math.nan
     mean = dot(point.values, support.moment)
-    stale = strain(observations, support, point.values, point.prices, weights.robustness)
+    stale = strain(observations, support, point.values, point.prices, weights.robustness) if method.robust else 0.0
     return Solution(
         point.eta, point.values, point.prices, weights.robustness, residuals, covariance, earlier.values,
         mean, stale, smoothing, step.ed, weights.rho, iteration, converged,

@@ -14,6 +14,7 @@ from despd_stream.estimator.support import Support
 _TRUSTED, _REJECTED = 1.5, 5.0
 # In widths. Every live book lags a little, as its quotes arrive one by one.
 _HARMLESS_LAG = 0.03
+_MANY_MISSED = 0.1
 _LARGEST_CORRELATION = 0.95
 
 
@@ -71,16 +72,20 @@ def robustness(observations: Observations, miss: Floats, excluded: Flags, reject
 
 @kernel
 def strain(observations: Observations, support: Support, values: Floats, prices: Floats, weight: Floats) -> float:
-    """The share of the leading quotes that lost weight, by more than a harmless move of the index would explain."""
+    """The share of the leading quotes that lost weight, by more than a harmless move of the index would explain.
+
+    Where many are missed by that much, the yardstick grows and lets them keep their weight, so then they all count.
+    """
     miss, below, j = misses(observations, prices), 0.0, 0
-    doubted = leads = 0
+    doubted = missed = leads = 0
     for i in range(len(miss)):
         while j < len(values) and support.x[j] < observations.strike[i]:
             below, j = below + values[j] * support.mass[j], j + 1
         harmless = observations.tolerance[i] + _HARMLESS_LAG * observations.width * min(below, 1 - below)
-        doubted += observations.is_lead[i] and weight[i] < 1 and abs(miss[i]) > harmless
+        if observations.is_lead[i] and abs(miss[i]) > harmless:
+            doubted, missed = doubted + (weight[i] < 1), missed + 1
         leads += observations.is_lead[i] and not observations.is_bound[i]
-    return doubted / max(leads, 1)
+    return (missed if missed > _MANY_MISSED * leads else doubted) / max(leads, 1)
 
 
 @kernel

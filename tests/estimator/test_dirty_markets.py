@@ -4,7 +4,9 @@ import pytest
 from benchmarks.study import stale
 from despd_stream import Chain, FitOptions, NoFitError, fit
 from despd_stream.estimator.parity import parity_forward
-from tests.estimator.chains import changed, distance, make
+from despd_stream.simulation.quotes import RATE
+from despd_stream.simulation.truth import TrueDensity
+from tests.estimator.chains import changed, distance, make, quoted
 
 
 @pytest.mark.parametrize("pattern", stale.PATTERNS)
@@ -46,9 +48,38 @@ def test_the_forward_is_estimated_within_the_fit_without_parity(side):
     assert distance(result, truth) < 0.08
 
 
-def test_an_assumed_interest_rate_is_stated():
-    chain, _ = make(years=1.0)
-    assert "interest rate of 2.5% is assumed" in fit(changed(chain, chain.is_call)).warnings[-1]
+def test_an_assumed_interest_rate_is_stated_and_harmless_out_of_the_money():
+    chain, truth = make(years=1.0)
+    result = fit(changed(chain, chain.is_call == (chain.strike > truth.forward)))
+    assert result.status == "ok"
+    assert "interest rate of 2.5% is assumed" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("calls", "p"), [(True, 0.05), (False, 0.95)])
+def test_an_assumed_interest_rate_casts_doubt_on_the_side_that_is_in_the_money(calls, p):
+    chain, truth = make(years=1.0)
+    one_side = changed(chain, chain.is_call == calls)
+    assumed, given = fit(one_side), fit(one_side, options=FitOptions(rate=RATE))
+    assert (assumed.status, given.status) == ("degraded", "ok")
+    assert "give the rate" in assumed.warnings[-1]
+    assert abs(assumed.quantile(p) - truth.quantile(p)) < 2 * assumed.quantile_se(p)
+    assert given.quantile_se(p) < assumed.quantile_se(p) / 4
+
+
+def test_a_fit_that_bends_to_a_whole_stale_wing_is_degraded():
+    strikes = np.arange(3000.0, 6500, 25)
+    fresh, earlier = (quoted(TrueDensity.skewed(level, 0.08, 0.18, RATE), strikes, 0.08) for level in (5000.0, 5060.0))
+    wing = fresh.strike < 4600
+    result = fit(changed(fresh, bid=np.where(wing, earlier.bid, fresh.bid), ask=np.where(wing, earlier.ask, fresh.ask)))
+    assert result.status == "degraded"
+    assert "may cause the several peaks" in " ".join(result.warnings)
+
+
+def test_a_corridor_that_ends_far_past_the_strikes_is_degraded():
+    truth = TrueDensity(np.array([0.93, 0.07]), np.array([5070.0, 4060.0]), np.array([0.008, 0.02]), 1.0)
+    result = fit(quoted(truth, np.arange(4500.0, 5500, 10)))
+    assert result.status == "degraded"
+    assert "past the strikes" in " ".join(result.warnings)
 
 
 def test_out_of_the_money_calls_alone_say_that_the_forward_is_missing():

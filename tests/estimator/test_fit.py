@@ -46,6 +46,20 @@ def test_two_peaks_before_an_event_are_kept(weights, means):
     assert np.abs(result.pdf(result.x) - truth.pdf(result.x)).max() < 0.06 * result.values.max()
 
 
+def test_a_small_peak_far_up_the_tail_is_found_cold_and_warm():
+    truth = TrueDensity(np.array([0.93, 0.07]), np.array([4930.0, 5920.0]), np.array([0.008, 0.02]), 1.0)
+    chain = quoted(truth, np.arange(4000.0, 7000, 10))
+    cold = fit(chain)
+    for result in (cold, fit(chain, cold)):
+        assert result.inside > 0.95
+        assert result.probability(above=5500) == pytest.approx(0.07, abs=0.003)
+
+
+def test_options_in_the_place_of_the_previous_fit_are_named_as_such():
+    with pytest.raises(TypeError, match="options go in options="):
+        fit(make()[0], FitOptions())
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_tails_keep_decaying_even_under_a_shelf_of_minimum_bids(seed):
     chain, _ = make(seed=seed)
