@@ -6,7 +6,7 @@ import numpy as np
 
 from despd_stream.adapters.files.containers import Document
 from despd_stream.adapters.files.errors import FileError, WrongKindError
-from despd_stream.adapters.files.records import RECORD, MaturityNumbers, Records
+from despd_stream.adapters.files.records import NO_ROW, RECORD, MaturityNumbers, Records
 from despd_stream.adapters.files.report import Report
 from despd_stream.messages.decoding import decode
 
@@ -29,7 +29,7 @@ def read_events(document: Document, maturities: MaturityNumbers, report: Report)
                 report.reject(document.name, number, refusal.reason)
             if maturity:
                 rows += [
-                    (maturities[maturity], ts, kind, abs(contract), contract > 0, bid, ask, level or np.nan, False)
+                    (maturities[maturity], ts, kind, abs(contract), contract > 0, bid, ask, level or np.nan, *NO_ROW)
                     for ts, kind, contract, bid, ask, level in ticks
                 ]
         good_events += len(rows)

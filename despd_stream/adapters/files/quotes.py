@@ -14,10 +14,9 @@ from despd_stream.adapters.files.contracts import CONTRACT_COLUMNS, ContractRule
 from despd_stream.adapters.files.conventions import SYMBOL_COLUMNS, find_rules, level_in_titles
 from despd_stream.adapters.files.options import ReadOptions
 from despd_stream.adapters.files.records import RECORD, MaturityNumbers, Records
-from despd_stream.adapters.files.repeats import fault_repeats
 from despd_stream.adapters.files.report import Report
 from despd_stream.adapters.files.tables import LINE, Table
-from despd_stream.adapters.files.times import QuoteTimes
+from despd_stream.adapters.files.times import QuoteTimes, Stamp
 from despd_stream.market.calendar import trade_date
 from despd_stream.market.symbols import Contract
 
@@ -40,6 +39,7 @@ class QuoteReader:
         # A file sorted by contract has the same times in every chunk.
         self._instant = lru_cache(maxsize=1 << 16)(self._times.instant)
         self._title_level = level_in_titles(table, self._rules.decimal) if self._layout.titled else 0.0
+        self._extreme_times: set[int] = set()
 
     def records(self) -> Iterator[Records]:
         problems: dict[int, str] = {}
@@ -75,25 +75,35 @@ class QuoteReader:
         cells = Cells(chunk)
         names = tuple(name for name in CONTRACT_COLUMNS if name in chunk.columns)
         contracts, contract_codes = cells.convert(names, partial(parse_contract, rules, names), _NO_CONTRACT)
-        instants, time_codes = cells.convert(self._times.names, self._instant, 0)
+        stamps, time_codes = cells.convert(self._times.names, self._instant, Stamp(0))
+        instants = [stamp.ts for stamp in stamps]
         records = np.zeros(chunk.height, RECORD)
         records["ts"] = np.array(instants)[time_codes] + fractions
+        records["delay"] = np.array([stamp.delay for stamp in stamps])[time_codes]
+        records["line"] = chunk[LINE].to_numpy()
         records["strike"] = np.array([contract.strike for contract in contracts])[contract_codes]
         records["is_call"] = np.array([contract.is_call for contract in contracts])[contract_codes]
         records["bid"] = cells.prices("bid", rules.decimal)
         records["ask"] = cells.prices("ask", rules.decimal)
         records["level"] = self._levels(cells)
+        records["snapshot"] = self._is_snapshot(records)
         records["whole_chain"] = self._layout.whole_chains
         listed = MaturityNumbers()
         records["maturity"] = np.array([listed[contract[:2]] for contract in contracts])[contract_codes]
-        lacks_root = not self._columns.of("root", *SYMBOL_COLUMNS)
-        if not self._times.has_clock or (lacks_root and np.ptp(records["ts"]) == 0):
-            fault_repeats(cells, records, time_codes)
         if len(contracts) == chunk.height:
             self._doubt_scattered_times(instants)
         for position, reason in cells.problems.items():
             problems.setdefault(chunk[LINE][position], reason)
         return self._renumber(records[cells.good()] if cells.problems else records, listed)
+
+    def _is_snapshot(self, records: Records) -> bool:
+        """Tell whether these rows cannot be ticks: they are whole chains, lack a clock, or lack a root at one time."""
+        if self._layout.whole_chains or not self._times.has_clock:
+            return True
+        if self._columns.of("root", *SYMBOL_COLUMNS):
+            return False
+        self._extreme_times |= {records["ts"].min(), records["ts"].max()}
+        return len(self._extreme_times) == 1
 
     def _doubt_scattered_times(self, instants: list[int]) -> None:
         if len(set(map(trade_date, filter(None, instants)))) > 2:

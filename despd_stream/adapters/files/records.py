@@ -15,8 +15,16 @@ _TICK_FIELDS = [
     ("ask", np.float64),
     ("level", np.float64),
 ]
-# `whole_chain` marks the quotes of a snapshot that lists every contract of its maturity.
-RECORD = np.dtype([*_TICK_FIELDS, ("whole_chain", np.bool_)])
+_ROW_FIELDS = [
+    ("snapshot", np.bool_),  # Known to be part of a snapshot, which quotes a contract once.
+    ("whole_chain", np.bool_),  # That snapshot lists every contract of its maturity.
+    ("delay", np.int32),  # Seconds from `ts` to a download that was stamped with an earlier close.
+    ("file", np.int32),
+    ("line", np.uint32),
+]
+RECORD = np.dtype([*_TICK_FIELDS, *_ROW_FIELDS])
+NO_ROW = (0,) * len(_ROW_FIELDS)
+"""Ends the record of an event that is not a row of a table of quotes."""
 Records = NDArray[np.void]
 
 

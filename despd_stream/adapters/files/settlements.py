@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from despd_stream.adapters.files.closes import close_rows
 from despd_stream.adapters.files.errors import FileError
 from despd_stream.adapters.files.options import ReadOptions
-from despd_stream.adapters.files.records import RECORD, MaturityNumbers, Records
+from despd_stream.adapters.files.records import NO_ROW, RECORD, MaturityNumbers, Records
 from despd_stream.adapters.files.report import Report
 from despd_stream.market.calendar import actual_expiry, session_on_or_before
 from despd_stream.market.products import Product, ProductTable
@@ -34,7 +34,8 @@ def settlement_records(
         if value is None and product.settlement == "PM" and (value := values.get((day, None, None))):
             on_plain_closes.add(product.underlying)
         if value is not None:
-            rows.append((number, products.settlement_ns(root, expiry), Kind.SETTLEMENT, 0, False, 0, 0, value, False))
+            ts = products.settlement_ns(root, expiry)
+            rows.append((number, ts, Kind.SETTLEMENT, 0, False, 0, 0, value, *NO_ROW))
         elif day <= last_day:
             unsettled.append(f"{root} {expiry}")
     if len(on_plain_closes) > 1:

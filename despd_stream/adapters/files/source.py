@@ -14,6 +14,7 @@ from despd_stream.adapters.files.options import ReadOptions
 from despd_stream.adapters.files.ordering import TimeOrder
 from despd_stream.adapters.files.quotes import QuoteReader
 from despd_stream.adapters.files.records import MaturityNumbers, Records, to_ticks
+from despd_stream.adapters.files.repeats import Repeats
 from despd_stream.adapters.files.report import Report
 from despd_stream.adapters.files.settlements import implausible_roots, settlement_records
 from despd_stream.adapters.files.tables import Table
@@ -30,6 +31,8 @@ class QuoteSource:
         self._options, self._products = options, products
         self._numbers = MaturityNumbers()
         self._order = TimeOrder()
+        self._files: list[str] = []
+        self._repeats = Repeats(self._order.batches)
         self._highest_strikes = np.zeros(0)
 
     @property
@@ -39,12 +42,12 @@ class QuoteSource:
     @property
     def total_rows(self) -> int:
         """The events in `batches`, not counting the withdrawals of contracts that a later snapshot lacks."""
-        return self._order.size
+        return self._order.size - self._repeats.refused
 
     def batches(self) -> Iterator[Ticks]:
         """Yield the events in time order, and those with the same time in the order in which they were read."""
         maturities = self.maturities
-        for records in with_withdrawals(self._order.batches()):
+        for records in with_withdrawals(self._repeats.good_batches()):
             yield to_ticks(records, maturities)
 
     def close(self) -> None:
@@ -64,9 +67,11 @@ class QuoteSource:
             raise FileError(
                 f"{', '.join(map(str, paths))}: no quotes found" + (f"; {passed_over}" if passed_over else "")
             )
+        self._check_repeats()
 
     def read_table(self, table: Table) -> None:
-        self._add(table.name, QuoteReader(table, self._options, self._numbers, self.report).records())
+        self._add_table(table)
+        self._check_repeats()
 
     def read_settlements(self, path: Path) -> None:
         """Settle the maturities read so far."""
@@ -82,15 +87,25 @@ class QuoteSource:
 
             self._add(document.name, read_events(document, self._numbers, self.report))
         else:
-            self.read_table(open_table(document, name_test(self._options.columns)))
+            self._add_table(open_table(document, name_test(self._options.columns)))
+
+    def _add_table(self, table: Table) -> None:
+        self._add(table.name, QuoteReader(table, self._options, self._numbers, self.report).records())
 
     def _add(self, name: str, chunks: Iterator[Records]) -> None:
         known = len(self._numbers)
+        self._files.append(name)
         for records in chunks:
+            records["file"] = len(self._files) - 1
             self._order.add(records)
             self._highest_strikes = np.pad(self._highest_strikes, (0, len(self._numbers) - len(self._highest_strikes)))
             np.maximum.at(self._highest_strikes, records["maturity"], records["strike"])
         self._note_doubtful_products(name, self.maturities[known:])
+
+    def _check_repeats(self) -> None:
+        self._repeats = Repeats(self._order.batches)
+        self._repeats.report(self._files, self.report)
+        self.report.require_rows(self._files[0], self.total_rows)
 
     def _note_doubtful_products(self, name: str, maturities: Sequence[Maturity]) -> None:
         for root, expiry in maturities:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, date, time, timedelta, tzinfo
 from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -28,6 +29,13 @@ _FRACTION = r"(\d:\d\d:\d\d)\.([0-9]{1,6})[0-9]*"
 _AS_OF_UNUSED = "--as-of is not used where the file gives its own dates"
 _MIDNIGHT = time(0)
 _LONGEST_DOWNLOAD_NS = 600 * calendar.NS_PER_SECOND
+
+
+class Stamp(NamedTuple):
+    """An instant. If it is the close before a download or a day with no session, that came `delay` seconds later."""
+
+    ts: int
+    delay: int = 0
 
 
 class QuoteTimes:
@@ -60,7 +68,7 @@ class QuoteTimes:
         microseconds = cells.str.extract(_FRACTION, 2).str.pad_end(6, "0").cast(pl.Int64).fill_null(0)
         return chunk.with_columns(cells.str.replace(_FRACTION, "$1")), 1000 * microseconds.to_numpy()
 
-    def instant(self, row: Row) -> int:
+    def instant(self, row: Row) -> Stamp:
         """Raises ValueError."""
         if self._fixed is not None:
             return self._fixed
@@ -69,7 +77,7 @@ class QuoteTimes:
             self._note(_AS_OF_UNUSED)
         if clock is None or not self.has_clock:
             return self._for_day(day)
-        return self._stamp(day, clock) if self._downloaded else self._at(day, clock)
+        return self._stamp(day, clock) if self._downloaded else Stamp(self._at(day, clock))
 
     def _moment(self, row: Row) -> When:
         with about("quote time"):
@@ -106,7 +114,7 @@ class QuoteTimes:
                     return False
         return True
 
-    def _for_whole_file(self, table: Table) -> int:
+    def _for_whole_file(self, table: Table) -> Stamp:
         given = _time_in_titles(table, self._order) if self._layout.titled else None
         if given and self._as_of:
             self._note(_AS_OF_UNUSED)
@@ -119,22 +127,24 @@ class QuoteTimes:
             "with --column time=NAME"
         )
 
-    def _for_day(self, day: date) -> int:
+    def _for_day(self, day: date) -> Stamp:
+        session = calendar.session_on_or_before(day)
+        delay = int((day - session).total_seconds())
         if self._layout.clock:
-            return calendar.session_time_ns(calendar.session_on_or_before(day), self._layout.clock)
+            return Stamp(calendar.session_time_ns(session, self._layout.clock), delay)
         if self._as_of and self._as_of[0] == day and self._as_of[1] is not None:
             return self._stamp(day, self._as_of[1])
         self._note("dates without a time are taken as that day's close")
-        if not calendar.is_session(day):
+        if delay:
             self._note("quotes dated on a weekend or holiday are stamped with the close of the session before")
-        return calendar.close_ns(day)
+        return Stamp(calendar.close_ns(day), delay)
 
-    def _stamp(self, day: date, clock: time) -> int:
+    def _stamp(self, day: date, clock: time) -> Stamp:
         downloaded = self._at(day, clock)
         ts = calendar.download_stamp(downloaded)
         if ts != downloaded:
             self._note("quotes downloaded outside regular hours are stamped with the last session's close")
-        return ts
+        return Stamp(ts, (downloaded - ts) // calendar.NS_PER_SECOND)
 
     def _at(self, day: date, clock: time) -> int:
         zone = clock.tzinfo or self._zone
