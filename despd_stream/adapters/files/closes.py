@@ -47,6 +47,8 @@ def close_rows(path: Path, options: ReadOptions, report: Report) -> Iterator[Clo
     for document in find_documents([path]):
         table = open_table(document, lambda name: plain_name(name) in _KNOWN_NAMES)
         positions = _find_columns(table)
+        if plain_name(name := table.header[positions["close"]]) != "close":
+            report.note(table.name, f"the column {name!r} is taken as the close")
         order = options.date_order or find_date_order(table, [positions["date"]])
         decimal = options.decimal or find_decimal_mark(table, [positions["close"]])
         reject, good_rows = partial(report.reject, table.name), 0

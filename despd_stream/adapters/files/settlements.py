@@ -1,11 +1,12 @@
 """Turns a file of closes and settlement values into settlement events for the maturities that were quoted."""
 
+import math
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from despd_stream.adapters.files.closes import close_rows
 from despd_stream.adapters.files.errors import FileError
@@ -18,6 +19,8 @@ from despd_stream.messages.ticks import Kind, Maturity
 
 # The tickers under which Cboe publishes the settlement values of AM-settled roots.
 _SETTLEMENT_TICKERS = {"SPX": "SET", "NDX": "XQO", "RUT": "RLS", "VIX": "VRO", "VIXW": "VRO"}
+# VIX can settle at a quarter of its typical strike.
+_FAR_BELOW, _FAR_ABOVE = 5, 3
 
 _Values = dict[tuple[date, str | None, str | None], float]
 
@@ -53,13 +56,30 @@ def settlement_records(
     return np.array(rows, RECORD)
 
 
-def implausible_roots(
-    records: Records, maturities: Sequence[Maturity], highest_strikes: NDArray[np.float64]
-) -> list[str]:
-    """Return the roots whose settlement values seem to be another index's, as those of SPX would for XSP."""
-    highest, value = highest_strikes[records["maturity"]], records["level"]
-    far = (highest > 0) & ((value < highest / 20) | (value > highest * 3))
-    return sorted({maturities[number][0] for number in records["maturity"][far]})
+class TypicalStrikes:
+    """The geometric mean of each maturity's quoted strikes, which lies near its index however far the wings reach."""
+
+    def __init__(self) -> None:
+        self._logs: dict[int, float] = defaultdict(float)
+        self._counts: Counter[int] = Counter()
+
+    def add(self, records: Records) -> None:
+        is_quote = records["strike"] > 0
+        numbers = records["maturity"][is_quote]
+        counts, logs = np.bincount(numbers), np.bincount(numbers, np.log(records["strike"][is_quote]))
+        for number in np.flatnonzero(counts).tolist():
+            self._logs[number] += logs[number]
+            self._counts[number] += counts[number]
+
+    def implausible_roots(self, settlements: Records, maturities: Sequence[Maturity]) -> list[str]:
+        """Return the roots whose settlement values seem to be another index's, as those of XSP would for SPXW."""
+        roots = set()
+        for number, value in settlements[["maturity", "level"]].tolist():
+            if count := self._counts[number]:
+                typical = math.exp(self._logs[number] / count)
+                if not typical / _FAR_BELOW <= value <= typical * _FAR_ABOVE:
+                    roots.add(maturities[number][0])
+        return sorted(roots)
 
 
 def _read(path: Path, options: ReadOptions, report: Report) -> _Values:

@@ -4,8 +4,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-import numpy as np
-
 from despd_stream.adapters.files.columns import name_test
 from despd_stream.adapters.files.containers import Document, find_documents
 from despd_stream.adapters.files.errors import FileError, WrongKindError
@@ -16,7 +14,7 @@ from despd_stream.adapters.files.quotes import QuoteReader
 from despd_stream.adapters.files.records import MaturityNumbers, Records, to_ticks
 from despd_stream.adapters.files.repeats import Repeats
 from despd_stream.adapters.files.report import Report
-from despd_stream.adapters.files.settlements import implausible_roots, settlement_records
+from despd_stream.adapters.files.settlements import TypicalStrikes, settlement_records
 from despd_stream.adapters.files.tables import Table
 from despd_stream.adapters.files.withdrawals import with_withdrawals
 from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, is_monthly
@@ -33,7 +31,7 @@ class QuoteSource:
         self._order = TimeOrder()
         self._files: list[str] = []
         self._repeats = Repeats(self._order.batches)
-        self._highest_strikes = np.zeros(0)
+        self._strikes = TypicalStrikes()
 
     @property
     def maturities(self) -> tuple[Maturity, ...]:
@@ -77,7 +75,7 @@ class QuoteSource:
         """Settle the maturities read so far."""
         records = settlement_records(path, self._numbers, self._products, self._options, self.report)
         self._order.add(records)
-        for root in implausible_roots(records, self.maturities, self._highest_strikes):
+        for root in self._strikes.implausible_roots(records, self.maturities):
             self.report.note(str(path), f"has values far from the strikes of {root}; is it the right index?")
 
     def _read_document(self, document: Document) -> None:
@@ -98,8 +96,7 @@ class QuoteSource:
         for records in chunks:
             records["file"] = len(self._files) - 1
             self._order.add(records)
-            self._highest_strikes = np.pad(self._highest_strikes, (0, len(self._numbers) - len(self._highest_strikes)))
-            np.maximum.at(self._highest_strikes, records["maturity"], records["strike"])
+            self._strikes.add(records)
         self._note_doubtful_products(name, self.maturities[known:])
 
     def _check_repeats(self) -> None:

@@ -44,8 +44,15 @@ def test_closes_that_could_belong_to_two_indices_are_refused(settle):
         settle("date,close\n2024-03-22,5234.5\n", CLEAN.replace("SPX,2024-04-19", "XSP,2024-03-22"))
 
 
-def test_closes_far_from_the_strikes_are_pointed_out(settle):
-    assert "right index" in settle("date,close\n2024-03-22,13.06\n")[1].report
+@pytest.mark.parametrize(("close", "is_far"), [(13.06, True), (505.43, True), (3500, False), (18000, True)])
+def test_closes_far_from_the_strikes_are_pointed_out(settle, close, is_far):
+    wide = "".join(f"2024-03-05 15:45,SPXW,2024-03-22,{strike},P,1,2,\n" for strike in range(200, 12001, 200))
+    assert ("right index" in settle(f"date,close\n2024-03-22,{close}\n", CLEAN + wide)[1].report) == is_far
+
+
+@pytest.mark.parametrize(("name", "is_assumed"), [("open", True), ("Last", True), ("Close", False)])
+def test_another_column_taken_as_the_close_is_named(settle, name, is_assumed):
+    assert (f"{name!r} is taken as the close" in settle(f"date,{name}\n2024-03-22,5010\n")[1].report) == is_assumed
 
 
 def test_a_bad_row_is_reported_and_a_correction_wins(settle):
