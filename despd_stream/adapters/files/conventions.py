@@ -1,8 +1,11 @@
 """Settles what holds for a whole table before its rows are read: date order, decimal mark, strike unit and root."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from statistics import median
+
+import numpy as np
 
 from despd_stream.adapters.files.columns import Columns
 from despd_stream.adapters.files.contracts import ContractRules, index_in_file_name, is_symbol, is_ticker
@@ -11,6 +14,7 @@ from despd_stream.adapters.files.errors import FileError
 from despd_stream.adapters.files.numbers import find_decimal_mark, readings
 from despd_stream.adapters.files.options import DateOrder, DecimalMark, ReadOptions
 from despd_stream.adapters.files.tables import Table
+from despd_stream.adapters.files.text import tidy
 from despd_stream.adapters.files.times import TIME_COLUMNS
 from despd_stream.market.calendar import actual_expiry
 from despd_stream.market.products import WEEKLY_ROOTS, index_name
@@ -20,6 +24,7 @@ SYMBOL_COLUMNS = ("symbol", "call_symbol", "put_symbol")
 _NUMBER_COLUMNS = ("strike", "bid", "ask", "call_bid", "call_ask", "put_bid", "put_ask", "underlying")
 _DEFAULT_ROOT = "SPXW"
 _HIGHEST_USUAL_STRIKE = 50_000
+_STEEPEST_SLOPE = 3  # In theory 1; the rest allows for stale and wide quotes.
 
 
 def find_rules(table: Table, columns: Columns, options: ReadOptions, note: Callable[[str], None]) -> ContractRules:
@@ -28,6 +33,8 @@ def find_rules(table: Table, columns: Columns, options: ReadOptions, note: Calla
     strike_unit = 1000 if _in_thousandths(table, columns, decimal) else 1
     if strike_unit > 1:
         note("strikes are in thousandths")
+    elif columns.layout.strikes_in_thousandths and "strike" in columns:
+        note("strikes are taken as they are, not as this layout's usual thousandths")
     root, index = _root_or_index(table, columns, options, note)
     expiry = None
     if not columns.of("expiry", *SYMBOL_COLUMNS):
@@ -63,7 +70,23 @@ def _in_thousandths(table: Table, columns: Columns, decimal: DecimalMark) -> boo
     strikes = [
         value for cell in table.sample[columns.positions["strike"]] if (value := readings(cell).get(decimal, 0)) > 0
     ]
-    return bool(strikes) and (median(strikes) > _HIGHEST_USUAL_STRIKE or all(strike % 250 == 0 for strike in strikes))
+    if not strikes or median(strikes) > _HIGHEST_USUAL_STRIKE:
+        return bool(strikes)
+    return all(strike % 250 == 0 for strike in strikes) and not _too_steep_for_thousandths(table, columns, decimal)
+
+
+def _too_steep_for_thousandths(table: Table, columns: Columns, decimal: DecimalMark) -> bool:
+    """Tell NDX's 15000 from a share's 15.000: along a chain, a price cannot change by more than the strike does."""
+    if "bid" not in columns:
+        return False
+    positions = columns.of("strike", "bid", "expiry", "right", "root", "index", *TIME_COLUMNS)
+    chains = defaultdict(list)
+    for row in next(table.look_ahead(positions)).iter_rows():
+        strike, bid = (readings(tidy(cell)).get(decimal, 0) for cell in row[:2])
+        if strike > 0 and bid > 0:
+            chains[row[2:]].append((strike / 1000, bid))
+    strike_range, bid_range = sum((np.ptp(chain, axis=0) for chain in chains.values()), np.zeros(2))
+    return bool(bid_range > _STEEPEST_SLOPE * strike_range > 0)
 
 
 def _root_or_index(

@@ -183,6 +183,14 @@ def test_thousandths_that_the_user_divided_out_are_not_divided_again(read):
     assert read(OPTIONMETRICS.replace("5100000", "5100")).events == call_and_put()
 
 
+@pytest.mark.parametrize("unit", [1, 1000])
+def test_prices_tell_an_indexs_round_strikes_from_a_shares_thousandths(read, unit):
+    rows = (f"20240305,20240315,C,{strike},{(18000 - strike) / unit},4000\n" for strike in range(15000, 17000, 250))
+    reading = read("date,exdate,cp_flag,strike_price,best_bid,best_offer\n" + "".join(rows))
+    assert reading.events[0].strike == 15000 / unit
+    assert ("strikes are taken as they are" in reading.report) == (unit == 1)
+
+
 def test_optionmetrics_settlement_flag_separates_spx_from_spxw(read):
     text = (
         "date,exdate,cp_flag,strike_price,best_bid,best_offer,am_settlement,root\n"
