@@ -43,6 +43,10 @@ _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
 _YEAR_LAST = re.compile(r"(?:[^\W\d]+,? )?\d\d? ?(?P<mark>[-/. ]) ?\d\d? ?(?P=mark) ?(?P<last>\d{4}|\d\d)\b")
 
 
+class _YearError(ValueError):
+    """A date is well written, but its year is out of range."""
+
+
 class Moment(NamedTuple):
     """What a cell says: a day, a time of day (with the zone, if it names one), or both."""
 
@@ -63,8 +67,10 @@ def parse_moment(text: str, order: DateOrder | None) -> Moment:
     if moment.day and moment.day.year == _EXCEL_EPOCH.year:
         # A spreadsheet keeps a bare time of day as a time on its day zero.
         moment = Moment(None, moment.clock)
-    if moment == (None, None) or (moment.day and not _FIRST_YEAR <= moment.day.year <= _LAST_YEAR):
+    if moment == (None, None):
         raise ValueError(f"{text!r} is not a date or time" if text else "is missing")
+    if moment.day and not _FIRST_YEAR <= moment.day.year <= _LAST_YEAR:
+        raise _YearError(f"{text!r} is not a date in the years {_FIRST_YEAR} to {_LAST_YEAR}")
     return moment
 
 
@@ -80,6 +86,8 @@ def parse_flag(flag: str, text: str, order: DateOrder | None) -> When:
     try:
         order = order or _order_shown([text])
         return parse_day(text, order), parse_moment(text, order).clock
+    except _YearError:
+        raise FileError(f"{flag} {text}: the year must be from {_FIRST_YEAR} to {_LAST_YEAR}") from None
     except ValueError:
         raise FileError(f"{flag} {text}: write it as 2024-01-31 or '2024-01-31 15:45'") from None
 

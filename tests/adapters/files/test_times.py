@@ -84,3 +84,8 @@ def test_times_that_look_like_last_trades_are_pointed_out_and_can_be_ignored(rea
 def test_fractions_of_a_second_are_kept_to_the_microsecond(read):
     stamps = ["2024-03-05T10:00:00.5-0500", "2024-03-05 10:00:00", "2024-03-05T15:00:00.000123999Z"]
     assert [event.time[17:] for event in read(table(*stamps)).events] == ["00", "00.000123", "00.500000"]
+
+
+def test_a_flag_with_a_year_out_of_range_blames_the_year(read):
+    with pytest.raises(FileError, match="--as-of 1950-01-05: the year must be from 1970 to 2099"):
+        read("expiry,strike,right,bid,ask\n2024-03-15,5000,C,1,2\n", as_of="1950-01-05")
