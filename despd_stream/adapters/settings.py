@@ -7,7 +7,7 @@ import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, get_origin
+from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 from pydantic_core import ErrorDetails
@@ -102,7 +102,7 @@ def load_settings(config: Path | None = None, flags: Mapping[str, object] | None
         _put(values, place, value)
         origins[place] = origin
     try:
-        return Settings.model_validate(values)
+        return Settings.model_validate(_respell(values, Settings))
     except ValidationError as error:
         raise SettingsError(_explain(error.errors(), origins)) from None
 
@@ -148,6 +148,19 @@ def _put(values: dict[str, Any], place: tuple[str, ...], value: object) -> None:
         if not isinstance(values, dict):
             raise SettingsError(f"{name} is given both as a value and as a section")
     values[place[-1]] = value
+
+
+def _respell(value: Any, kind: Any) -> Any:
+    """Give each choice among words the letter case that its type expects."""
+    if isinstance(value, dict):
+        fields = _fields(kind)
+        return {name: _respell(each, fields.get(name)) for name, each in value.items()}
+    if isinstance(value, list) and get_origin(kind) is tuple:
+        return [_respell(each, get_args(kind)[0]) for each in value]
+    if isinstance(value, str):
+        words = (word for each in (kind, *get_args(kind)) if get_origin(each) is Literal for word in get_args(each))
+        return next((word for word in words if str(word).lower() == value.strip().lower()), value)
+    return value
 
 
 def _explain(problems: list[ErrorDetails], origins: Mapping[Place, str]) -> str:

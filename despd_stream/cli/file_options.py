@@ -31,7 +31,9 @@ Settlements = Annotated[
 
 def _flag(name: str, help: str, metavar: str | None = None) -> Any:
     variable = "DESPD_" + name.upper().replace("-", "_")
-    return typer.Option(f"--{name}", help=help, metavar=metavar, envvar=variable, rich_help_panel="Reading files")
+    return typer.Option(
+        f"--{name}", help=help, metavar=metavar, envvar=variable, case_sensitive=False, rich_help_panel="Reading files"
+    )
 
 
 def _read_options(

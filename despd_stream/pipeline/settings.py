@@ -3,7 +3,7 @@
 import os
 from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 MAX_WORKERS = 64
 
@@ -28,6 +28,13 @@ class PipelineSettings(BaseModel):
     # The upper limit keeps a maturity's checkpoint inside one Kafka record.
     max_strikes: int = Field(default=5000, ge=1, le=5000, description="Per maturity; quotes at more are refused.")
     max_maturities: int = Field(default=2000, ge=1, description="Live at once; ticks of more are refused.")
+
+    @field_validator("percentiles")
+    @classmethod
+    def _not_shares(cls, percentiles: tuple[float, ...]) -> tuple[float, ...]:
+        if max(percentiles) < 1:
+            raise ValueError("percentiles run from 0 to 100, so write 95 for 0.95")
+        return percentiles
 
     @property
     def interval_ns(self) -> int:

@@ -137,3 +137,21 @@ def test_the_manual_lists_every_setting_in_its_section():
     sections = dict(re.findall(r"^## `\[(\w+)\]`(.*?)(?=^## |\Z)", manual, re.MULTILINE | re.DOTALL))
     assert [name for name in NAMES if f"`{name.split('.')[1]}`" not in sections[name.split(".")[0]]] == []
     assert [name for name in SHORT_NAMES if name not in manual] == []
+
+
+def test_choices_may_be_in_any_letter_case_and_other_text_keeps_its_own(config, monkeypatch):
+    monkeypatch.setenv("DESPD_SERVICE__LOG_LEVEL", "DEBUG")
+    text = (
+        '[fit]\nsmoothing = "AIC"\nweights = "None "\n[kafka]\nsecurity_protocol = "ssl"\n'
+        '[[tracking.rules]]\nname = "Every"\nanchor = "Every"\nevery_minutes = 5\n'
+    )
+    settings = load_settings(config(text))
+    assert (settings.fit.smoothing, settings.fit.weights) == ("aic", "none")
+    assert (settings.kafka.security_protocol, settings.service.log_level) == ("SSL", "debug")
+    assert (settings.tracking.rules[0].name, settings.tracking.rules[0].anchor) == ("Every", "every")
+
+
+def test_percentiles_written_as_shares_are_refused(config):
+    with pytest.raises(DespdError, match=r"pipeline\.percentiles: .*write 95 for 0\.95"):
+        load_settings(config("[pipeline]\npercentiles = [0.05, 0.95]"))
+    assert load_settings(config("[pipeline]\npercentiles = [0.5, 99.5]")).pipeline.percentiles == (0.5, 99.5)
