@@ -79,6 +79,17 @@ class Summary:
         table = self._table() if self._maturities else []
         return [*table, self._totals(seconds), *self._forecast_lines(), *self._problem_lines()]
 
+    def failure(self) -> str | None:
+        """Say why there was no density, if there was none."""
+        if self._fit_seconds:
+            return None
+        if problems := [maturity.problem for maturity in self._maturities.values() if maturity.problem]:
+            return problems[-1]
+        causes = [f"{_count(count, 'tick')} {_IGNORED[reason]}" for reason, count in self.ignored.items()]
+        if self._refusals:
+            causes.append(f"{_count(self._refusals.total(), 'tick')} refused")
+        return "; ".join(causes) or "there are events, but no quotes to fit"
+
     def _add_density(self, maturity: _Maturity, density: DensityResult) -> None:
         self._fit_seconds.append(density.fit.seconds)
         maturity.densities += 1
