@@ -9,12 +9,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from despd_stream.adapters.files.records import Records
 from despd_stream.adapters.files.report import Report
 from despd_stream.market.calendar import NS_PER_SECOND
 
 _FEW_CONTRACTS, _FEW_SHARE, _MOST_SHARE = 2, 0.1, 0.5
+_MOST_HASHES = 1 << 21
+_SCATTER = 0x5851F42D4C957F2D
 _NS_PER_DAY = 86_400 * NS_PER_SECOND
 _DAY = ["maturity", "day"]
 _CONTRACT = ["maturity", "ts", "contract"]
@@ -30,13 +33,24 @@ class Repeats:
 
     def __init__(self, batches: Callable[[], Iterable[Records]]) -> None:
         self._batches = batches
-        self._chain_days = _chain_days(batches()) if any(map(_may_repeat, batches())) else None
+        self._hashes: list[NDArray[np.int64]] = []
+        self._size = 0
+        self._chain_days = pl.DataFrame()
         self.refused = 0
 
+    def add(self, records: Records) -> None:
+        """Remember hashes while they are few, which clears most input without a pass through the stream."""
+        self._size += len(records)
+        if self._size <= _MOST_HASHES:
+            self._hashes.append(_hashes(records))
+
     def report(self, files: Sequence[str], report: Report) -> None:
-        """Reject the rows of snapshots, and count the ticks that a later one replaces."""
-        if self._chain_days is None:
+        """Once all is added, reject the rows of snapshots, and count the ticks that a later one replaces."""
+        hashes, self._hashes = self._hashes, []
+        is_small = self._size <= _MOST_HASHES
+        if not (_has_equals(np.concatenate(hashes)) if is_small else any(map(_may_repeat, self._batches()))):
             return
+        self._chain_days = _chain_days(self._batches())
         replaced: Counter[int] = Counter()
         for batch in filter(_may_repeat, self._batches()):
             rows = self._judge(batch)
@@ -61,7 +75,6 @@ class Repeats:
 
     def _judge(self, batch: Records) -> pl.DataFrame:
         """Return the rows that are refused, with the reason, and those that are merely replaced, with none."""
-        assert self._chain_days is not None
         # Downloads of a Friday evening and a Saturday have one time, but are not one snapshot.
         snapshot, contract = ["maturity", "ts", "delay"], [*_CONTRACT, "delay"]
         quotes = _quotes(batch).with_columns(replaced=_differs_from_last(_CONTRACT), clash=_differs_from_last(contract))
@@ -78,10 +91,18 @@ class Repeats:
 
 
 def _may_repeat(batch: Records) -> bool:
-    """A quick test by hashes, which spares most files the rest."""
-    contracts = (batch["strike"] * 1000).astype(np.int64) * 2 + batch["is_call"]
-    hashes = batch["ts"] * 0x5851F42D4C957F2D + (batch["maturity"].astype(np.int64) << 40) + contracts
-    hashes = np.sort(hashes[batch["line"] > 0])
+    return _has_equals(_hashes(batch))
+
+
+def _hashes(records: Records) -> NDArray[np.int64]:
+    """Hash the time and contract of each row of a table."""
+    contracts = (records["strike"] * 1000).astype(np.int64) * 2 + records["is_call"]
+    hashes: NDArray[np.int64] = records["ts"] * _SCATTER + (records["maturity"].astype(np.int64) << 40) + contracts
+    return hashes[records["line"] > 0]
+
+
+def _has_equals(hashes: NDArray[np.int64]) -> bool:
+    hashes.sort()
     return bool((hashes[1:] == hashes[:-1]).any())
 
 

@@ -21,6 +21,7 @@ from despd_stream.messages.ticks import Kind, Maturity
 _SETTLEMENT_TICKERS = {"SPX": "SET", "NDX": "XQO", "RUT": "RLS", "VIX": "VRO", "VIXW": "VRO"}
 # VIX can settle at a quarter of its typical strike.
 _FAR_BELOW, _FAR_ABOVE = 5, 3
+_SAMPLED_ROWS = 5000
 
 _Values = dict[tuple[date, str | None, str | None], float]
 
@@ -64,6 +65,7 @@ class TypicalStrikes:
         self._counts: Counter[int] = Counter()
 
     def add(self, records: Records) -> None:
+        records = records[:: 1 + len(records) // _SAMPLED_ROWS]
         is_quote = records["strike"] > 0
         numbers = records["maturity"][is_quote]
         counts, logs = np.bincount(numbers), np.bincount(numbers, np.log(records["strike"][is_quote]))

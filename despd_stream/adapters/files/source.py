@@ -96,11 +96,11 @@ class QuoteSource:
         for records in chunks:
             records["file"] = len(self._files) - 1
             self._order.add(records)
+            self._repeats.add(records)
             self._strikes.add(records)
         self._note_doubtful_products(name, self.maturities[known:])
 
     def _check_repeats(self) -> None:
-        self._repeats = Repeats(self._order.batches)
         self._repeats.report(self._files, self.report)
         self.report.require_rows(self._files[0], self.total_rows)
 

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from despd_stream.adapters.files import delimited
+from despd_stream.adapters.files import delimited, repeats
 from despd_stream.adapters.files.errors import FileError
 from tests.adapters.files.samples import read_paths
 
@@ -28,9 +28,10 @@ def test_optionsdx_with_a_third_friday_listed_twice_is_refused_on_each_date(read
 
 
 @pytest.mark.parametrize("root", ["", "SPX,"])
-@pytest.mark.parametrize("block_bytes", [500, 1 << 22])
-def test_a_timed_snapshot_that_lists_most_contracts_twice_is_refused(read, monkeypatch, root, block_bytes):
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", block_bytes)
+@pytest.mark.parametrize("size", [50, 1 << 20])
+def test_a_timed_snapshot_that_lists_most_contracts_twice_is_refused(read, monkeypatch, root, size):
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 10 * size)
+    monkeypatch.setattr(repeats, "_MOST_HASHES", size)
     text = TIMED.replace("root,", "root," * bool(root)) + "".join(
         chain(f"2024-03-05 10:0{minute},{root}", bid) for minute, bid in ((0, 1), (1, 2), (1, 3), (2, 4))
     )
