@@ -1,6 +1,7 @@
 """One HTTP server, in the running event loop, for the dashboard, the API and the caller's own routes."""
 
 import asyncio
+import errno
 import os
 import socket
 from collections.abc import AsyncIterator, Sequence
@@ -69,8 +70,9 @@ def _listen(settings: WebSettings) -> socket.socket:
         return socket.create_server((settings.host, settings.port), family=family)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
+        remedy = "--port or DESPD_PORT" if error.errno in (errno.EADDRINUSE, errno.EACCES) else "DESPD_HOST"
         raise ListenError(
-            f"cannot listen on {settings.host}:{settings.port}: {cause}; choose another with --port or DESPD_HOST"
+            f"cannot listen on {settings.host}:{settings.port}: {cause}; choose another with {remedy}"
         ) from error
 
 

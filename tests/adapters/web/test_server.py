@@ -11,7 +11,7 @@ from tests.adapters.web.samples import density
 
 async def test_port_in_use_is_named(serve):
     async with serve() as url:
-        with pytest.raises(DespdError, match=f"{url.removeprefix('http://')}: Address already in use"):
+        with pytest.raises(DespdError, match=f"{url.removeprefix('http://')}: Address already in use.*DESPD_PORT"):
             async with serve(port=httpx.URL(url).port):
                 pass
 
