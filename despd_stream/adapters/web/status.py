@@ -34,7 +34,7 @@ class StatusJudge:
 
     def statuses(self, maturities: list[MaturityState]) -> list[MaturityStatus]:
         """Soonest settlement first."""
-        clock = max(map(_as_of, maturities), default=datetime.now(UTC))
+        clock = _market_time(maturities)
         in_order = sorted(maturities, key=lambda held: (self.products.settlement_ns(held.root, held.expiry), held.root))
         return [self._status(maturity, clock) for maturity in in_order]
 
@@ -64,6 +64,15 @@ class StatusJudge:
         if maturity.latest is None or maturity.no_fit:
             return "no_fit"
         return "ok" if maturity.latest.status == "ok" else "degraded"
+
+
+def _market_time(maturities: list[MaturityState]) -> datetime:
+    """The latest event time that two maturities have reached, since one alone may have a wrong clock.
+
+    Nor is any believed to be ahead of the wall clock, which in a live feed covers a producer of several maturities.
+    """
+    reached = sorted(min(_as_of(maturity), maturity.updated_at) for maturity in maturities)
+    return min(reached[-2:], default=datetime.now(UTC))
 
 
 def _as_of(maturity: MaturityState) -> datetime:

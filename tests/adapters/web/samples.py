@@ -5,7 +5,7 @@ from datetime import date, datetime, timedelta
 from despd_stream.messages import results
 
 OPEN = datetime.fromisoformat("2025-05-02T09:30:00-04:00")
-NEAR, FAR = date(2025, 5, 2), date(2025, 5, 30)
+NEAR, FAR, FURTHER = date(2025, 5, 2), date(2025, 5, 30), date(2025, 6, 30)
 
 
 def about(kind, seconds, expiry):

@@ -125,7 +125,7 @@ async def test_each_doubtful_state_is_named_on_a_phone_and_text_from_the_feed_st
         view.add([samples.no_fit(1)])
         await expect(state).to_have_text("No fit")
         await expect(notice).to_contain_text("Too few quotes")
-        view.add([density(600, FAR)])
+        view.add([density(600, FAR), density(600, samples.FURTHER)])
         await expect(state).to_have_text("Stale")
         view.add([samples.settled()])
         await expect(page.locator("#statistics")).to_contain_text("Settlement4,950.00")
