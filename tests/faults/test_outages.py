@@ -1,5 +1,6 @@
 import asyncio
 import signal
+from datetime import UTC, datetime
 
 from scripts.deployment import until
 
@@ -92,8 +93,14 @@ async def test_an_empty_redis_is_rebuilt_even_after_retention_took_the_results(o
             {name: await deployment.redis.hgetall(deployment.key(f"anchors:{name}")) for name in maturities},
         )
 
-    before = await contents()
+    async def times_of_update():
+        names = sorted(await deployment.redis.smembers(deployment.key("maturities")))
+        times = [await deployment.redis.hget(deployment.key(f"maturity:{name}"), "updated_at") for name in names]
+        return [datetime.fromisoformat(time) for time in times]
+
+    before, all_sent = await contents(), datetime.now(UTC)
     await deployment.expire("results")
     await deployment.redis.flushall()
     await deployment.settled()
     assert await contents() == before
+    assert max(await times_of_update()) <= all_sent

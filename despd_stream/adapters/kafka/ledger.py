@@ -5,6 +5,7 @@ followed by the last records of the results topic rebuilds Redis and calibration
 """
 
 import logging
+import time
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
 
@@ -14,6 +15,7 @@ from despd_stream.adapters.kafka.connection import Cluster
 from despd_stream.adapters.kafka.homes import HOME_PREFIX
 from despd_stream.adapters.kafka.reader import Reader, Record, open_reader
 from despd_stream.adapters.kafka.sender import Sender
+from despd_stream.adapters.kafka.published import Published
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import (
     RESULT,
@@ -40,13 +42,13 @@ class Ledger:
         self._topic = cluster.settings.ledger_topic
         self._sender = sender
         self._rules = rules
-        self._held: dict[str, dict[str, bytes]] = defaultdict(dict)
+        self._held: dict[str, dict[str, tuple[bytes, int]]] = defaultdict(dict)
 
     async def record(self, result: Result, data: bytes) -> None:
         """Write a result, given with its JSON, if it is of a kind that lasts. Fits are held until `flush`."""
         match result:
             case DensityResult() | NoFitResult():
-                self._held[maturity_key(result.root, result.expiry)][result.type] = data
+                self._held[maturity_key(result.root, result.expiry)][result.type] = data, int(time.time() * 1000)
             case AnchorResult():
                 await self._write(f"anchor/{maturity_key(result.root, result.expiry)}/{result.rule}", data)
             case AlertResult():
@@ -62,21 +64,21 @@ class Ledger:
 
     async def flush(self, maturities: Iterable[str]) -> None:
         for maturity in maturities:
-            for kind, data in self._held.pop(maturity, {}).items():
-                await self._write(f"{kind}/{maturity}", data)
+            for kind, (data, timestamp) in self._held.pop(maturity, {}).items():
+                await self._write(f"{kind}/{maturity}", data, timestamp)
 
     async def _delete(self, maturity: str) -> None:
         self._held.pop(maturity, None)
         for key in (f"density/{maturity}", f"no_fit/{maturity}", *(f"anchor/{maturity}/{r}" for r in self._rules)):
             await self._write(key, None)
 
-    async def _write(self, key: str, data: bytes | None) -> None:
-        await self._sender.send(self._topic, key, data, partition=0)
+    async def _write(self, key: str, data: bytes | None, timestamp: int | None = None) -> None:
+        await self._sender.send(self._topic, key, data, partition=0, timestamp=timestamp)
 
 
 async def recall(
     cluster: Cluster, results: Reader, extents: Mapping[int, range]
-) -> AsyncGenerator[list[tuple[Result, bytes]], None]:
+) -> AsyncGenerator[list[Published], None]:
     """Give the ledger, then the end of these extents of the results topic, where that reader is left."""
     async with open_reader(cluster, cluster.settings.ledger_topic) as ledger:
         async for batch in ledger.read(await ledger.extents([0])):
@@ -85,13 +87,13 @@ async def recall(
         yield parse_results(batch)
 
 
-def parse_results(records: Iterable[Record]) -> list[tuple[Result, bytes]]:
-    """Each result with its JSON. Deletions are passed over, and so is what another program or release wrote."""
+def parse_results(records: Iterable[Record]) -> list[Published]:
+    """Deletions are passed over, and so is what another program or release wrote."""
     results = []
     for record in records:
         try:
             if record.value is not None:
-                results.append((RESULT.validate_json(record.value), record.value))
+                results.append(Published(RESULT.validate_json(record.value), record.value, record.timestamp))
         except ValidationError:
             place = {"topic": record.topic, "partition": record.partition, "offset": record.offset}
             log.warning("passed over a record that is not a known result", extra=place)

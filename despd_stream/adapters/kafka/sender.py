@@ -25,11 +25,18 @@ class Sender:
         self._pending: set[Receipt] = set()
         self._failure: BaseException | None = None
 
-    async def send(self, topic: str, key: str | None, value: bytes | None, partition: int | None = None) -> Receipt:
+    async def send(
+        self,
+        topic: str,
+        key: str | None,
+        value: bytes | None,
+        partition: int | None = None,
+        timestamp: int | None = None,
+    ) -> Receipt:
         """Queue a record, waiting only while its partition's batch is full. A value of None deletes the key."""
         self.check()
         try:
-            receipt: Receipt = await self._producer.send(topic, value, key and key.encode(), partition)
+            receipt: Receipt = await self._producer.send(topic, value, key and key.encode(), partition, timestamp)
         except KafkaError as error:
             self._failure = error
             raise KafkaUnavailableError(f"Kafka did not take a record for {topic}: {error}") from error

@@ -33,7 +33,7 @@ end
 
 local function set_maturity(entry, ...)
   redis.call('SADD', prefix .. 'maturities', entry.key)
-  redis.call('HSET', prefix .. 'maturity:' .. entry.key, 'updated_at', batch.now, ...)
+  redis.call('HSET', prefix .. 'maturity:' .. entry.key, ...)
 end
 
 local function keep_newest(sorted_set, count)
@@ -46,7 +46,10 @@ local store = {}
 function store.density(entry, data)
   if not is_news(entry, 'density') then return false end
   set_maturity(entry, 'density', data, 'percentiles', entry.percentiles, 'point', entry.point)
-  if is_news(entry, 'fit') then redis.call('HDEL', prefix .. 'maturity:' .. entry.key, 'no_fit') end
+  if is_news(entry, 'fit') then
+    set_maturity(entry, 'updated_at', entry.sent_at)
+    redis.call('HDEL', prefix .. 'maturity:' .. entry.key, 'no_fit')
+  end
   local history = prefix .. 'history:' .. entry.key
   redis.call('ZREMRANGEBYSCORE', history, entry.interval, entry.interval)
   redis.call('ZADD', history, entry.interval, entry.point)
@@ -56,7 +59,7 @@ end
 
 function store.no_fit(entry, data)
   if not is_news(entry, 'fit') then return false end
-  set_maturity(entry, 'no_fit', data)
+  set_maturity(entry, 'no_fit', data, 'updated_at', entry.sent_at)
   return true
 end
 

@@ -7,6 +7,7 @@ from importlib.resources import files
 import msgspec
 from redis.asyncio import Redis
 
+from despd_stream.adapters.kafka.published import Published
 from despd_stream.adapters.redis.connection import key_prefix, unavailable_on_failure
 from despd_stream.adapters.redis.settings import RedisSettings
 from despd_stream.adapters.web.view import HISTORY_LENGTH, Point
@@ -52,25 +53,25 @@ class RedisWriter:
             stored = await self._client.hgetall(self._places_key)
         return {int(partition): int(offset) for partition, offset in stored.items() if int(partition) in partitions}
 
-    async def apply(self, results: Sequence[tuple[Result, bytes]], expected: Places, reached: Places) -> None:
-        """Store results, each given with its JSON, provided that Redis is at the places expected."""
+    async def apply(self, results: Sequence[Published], expected: Places, reached: Places) -> None:
+        """Store results, provided that Redis is at the places expected."""
         batch = {
             **self._constants,
-            "now": datetime.now(UTC).isoformat(),
             "expected": {partition: str(offset) for partition, offset in expected.items()},
             "reached": {partition: str(offset) for partition, offset in reached.items()},
-            "entries": [_entry(result) for result, _ in results],
+            "entries": [_entry(result, timestamp) for result, _, timestamp in results],
         }
-        arguments = [msgspec.json.encode(batch), *(data for _, data in results)]
+        arguments = [msgspec.json.encode(batch), *(data for _, data, _ in results)]
         with unavailable_on_failure():
             if not await self._script([self._places_key], arguments):
                 raise OutOfStepError
 
 
-def _entry(result: Result) -> dict[str, str]:
+def _entry(result: Result, timestamp: int) -> dict[str, str]:
     """What the script needs to know of a result, so that it need not parse it."""
     rank = str(round(result.as_of.timestamp() * 1e6))
     entry = {"type": result.type, "kind": result.type, "key": result_key(result), "rank": rank}
+    entry["sent_at"] = datetime.fromtimestamp(timestamp / 1000, UTC).isoformat()
     match result:
         case IndexResult() | TermStructureResult():
             entry["kind"] = "figure"

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from despd_stream.adapters.kafka.ledger import parse_results
+from despd_stream.adapters.kafka.published import Published
 from despd_stream.adapters.kafka.reader import Record
 from despd_stream.messages.results import Result
 
@@ -21,10 +22,12 @@ class Echoes:
         if len(self._results) > _REMEMBERED:
             del self._results[next(iter(self._results))]
 
-    def parse(self, records: Iterable[Record]) -> list[tuple[Result, bytes]]:
+    def parse(self, records: Iterable[Record]) -> list[Published]:
         """Do what `parse_results` does."""
-        results: list[tuple[Result, bytes]] = []
+        results: list[Published] = []
         for record in records:
-            known = self._results.get(record.value)
-            results += [(known, record.value)] if known and record.value else parse_results([record])
+            if record.value and (known := self._results.get(record.value)):
+                results.append(Published(known, record.value, record.timestamp))
+            else:
+                results += parse_results([record])
         return results

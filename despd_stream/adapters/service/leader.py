@@ -41,7 +41,7 @@ async def _publish_figures(context: Context, publisher: Publisher, partitions: C
             for figure in figures:
                 await publisher.publish(figure)
             results = context.echoes.parse(await reader.poll())
-            figures = [figure for result, _ in results for figure in aggregator.add(result)]
+            figures = [figure for result, _, _ in results for figure in aggregator.add(result)]
             if time.monotonic() - flushed >= _FLUSH_SECONDS:
                 figures += aggregator.flush()
                 flushed = time.monotonic()
@@ -55,7 +55,7 @@ async def _catch_up(
     closings = []
     async with aclosing(recall(context.cluster, reader, await reader.extents(partitions))) as batches:
         async for batch in batches:
-            for result, _ in batch:
+            for result, _, _ in batch:
                 # In their own places, years of closings would each have calibration computed once more.
                 if isinstance(result, ClosedResult):
                     closings.append(result)
@@ -76,7 +76,7 @@ async def _post_alerts(context: Context) -> None:
         reader.seek({0: committed if committed and retained.start <= committed <= retained.stop else retained.start})
         while True:
             for record in filter(_is_recent_alert, await reader.poll()):
-                for alert, _ in parse_results([record]):
+                for alert, _, _ in parse_results([record]):
                     if isinstance(alert, AlertResult):
                         await webhook.deliver(alert)
                 await reader.commit(0, record.offset + 1)

@@ -10,12 +10,13 @@ from collections.abc import Collection, Mapping
 from contextlib import aclosing
 
 from despd_stream.adapters.kafka.ledger import recall
+from despd_stream.adapters.kafka.published import Published
 from despd_stream.adapters.kafka.reader import Reader, Record, open_reader
 from despd_stream.adapters.redis.writer import OutOfStepError
 from despd_stream.adapters.service.context import Context
 from despd_stream.adapters.web.view import ViewUnavailableError
 from despd_stream.messages.keys import result_key
-from despd_stream.messages.results import AlertResult, AnchorResult, ClosedResult, Result
+from despd_stream.messages.results import AlertResult, AnchorResult, ClosedResult
 
 log = logging.getLogger(__name__)
 
@@ -79,16 +80,17 @@ async def _rebuild(context: Context, reader: Reader, extents: Mapping[int, range
     if any(extent.stop for extent in extents.values()):
         log.warning("Redis has no usable place in the results topic: rebuilding it from the ledger")
     # Densities and figures are held back, or a reader would see them go back in time and run forward again.
-    newest: dict[tuple[str, str], tuple[Result, bytes]] = {}
+    newest: dict[tuple[str, str], Published] = {}
     async with aclosing(recall(context.cluster, reader, extents)) as batches:
         async for batch in batches:
             lasting = []
-            for result, data in batch:
+            for published in batch:
+                result = published.result
                 key = result.type, result_key(result)
                 if isinstance(result, AlertResult | AnchorResult | ClosedResult) or getattr(result, "final", False):
-                    lasting.append((result, data))
-                elif key not in newest or result.as_of >= newest[key][0].as_of:
-                    newest[key] = result, data
+                    lasting.append(published)
+                elif key not in newest or result.as_of >= newest[key].result.as_of:
+                    newest[key] = published
             await context.redis.apply(lasting, marks, {})
     places = {partition: await reader.position(partition) for partition in extents}
     await context.redis.apply(list(newest.values()), marks, places)

@@ -51,7 +51,7 @@ class Point(BaseModel, frozen=True):
 
 
 class MaturityState(BaseModel, frozen=True):
-    """One maturity's newest results. A later density clears `no_fit`; `updated_at` is by the wall clock."""
+    """One maturity's newest results. A later density clears `no_fit`; `updated_at` is when the last was sent."""
 
     root: str
     expiry: date

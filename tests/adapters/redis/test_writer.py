@@ -2,6 +2,7 @@
 
 import pytest
 
+from despd_stream.adapters.kafka.published import Published
 from despd_stream.adapters.redis.connection import connect
 from despd_stream.adapters.redis.settings import RedisSettings
 from despd_stream.adapters.redis.view import RedisView
@@ -16,9 +17,9 @@ class Store:
         self.writer = RedisWriter(client, settings)
         self.view = RedisView(client, settings)
 
-    async def add(self, *results, expected=None, reached=None):
-        with_json = [(result, result.model_dump_json().encode()) for result in results]
-        await self.writer.apply(with_json, expected or {}, reached or {})
+    async def add(self, *results, expected=None, reached=None, timestamp=0):
+        published = [Published(result, result.model_dump_json().encode(), timestamp) for result in results]
+        await self.writer.apply(published, expected or {}, reached or {})
 
 
 @pytest.fixture
@@ -47,6 +48,12 @@ async def test_a_no_fit_shows_beside_the_last_density_until_a_newer_one_comes(st
 
     await store.add(density(2), no_fit(1))
     assert (await store.view.maturities())[0].no_fit is None
+
+
+async def test_a_maturity_is_as_old_as_the_record_of_its_newest_result(store):
+    await store.add(no_fit(1), density(0, FAR), timestamp=5000)
+    await store.add(density(0), timestamp=4000)
+    assert [state.updated_at.timestamp() for state in await store.view.maturities()] == [5, 5]
 
 
 async def test_history_keeps_the_newest_point_of_each_interval(store):
