@@ -54,10 +54,10 @@ async def caught_up(context: Context, partitions: Collection[int]) -> None:
 
 
 async def _follow(context: Context, reader: Reader, partitions: Collection[int]) -> None:
-    places = await context.redis.places(partitions)
+    places, extents = await context.redis.places(partitions), await reader.extents(partitions)
     lost = {
         partition: extent
-        for partition, extent in (await reader.extents(partitions)).items()
+        for partition, extent in extents.items()
         if not extent.start <= places.get(partition, _REBUILDING) <= extent.stop
     }
     if lost:
@@ -69,7 +69,9 @@ async def _follow(context: Context, reader: Reader, partitions: Collection[int])
         # Also with no records, since that is how an emptied Redis is noticed in a quiet market.
         await context.redis.apply(context.echoes.parse(records), places, reached)
         places |= reached
-        context.health.clear(_PART)
+        # A Redis that refuses writes still takes an empty batch, which proves nothing while results are waiting.
+        if records or all([await reader.position(partition) >= extent.stop for partition, extent in extents.items()]):
+            context.health.clear(_PART)
         records = await reader.poll()
 
 
