@@ -34,6 +34,8 @@ class Homes:
         # For each maturity, when each partition last claimed it, in the order of their first claims.
         self._claims: dict[str, dict[int, float]] = {}
         self._strays: set[tuple[str, int]] = set()
+        # Books that were begun while their maturity had no home. They prove to be strays if another partition gets it.
+        self._homeless: set[tuple[str, int]] = set()
         self._unused_since: dict[tuple[str, int], float] = {}
         self._next_offset = 0
         self._advanced = asyncio.Condition()
@@ -54,12 +56,19 @@ class Homes:
         others = list(self._claims.get(maturity, {}).items())[1:]
         return [partition for partition, when in others if time.time() - when < _MEMORY_SECONDS]
 
+    def admit(self, maturity: str, partition: int) -> str | None:
+        """Give the `refusal` of ticks that would begin a book, and see that the home learns of strays."""
+        if reason := self.refusal(maturity, partition):
+            self._strays.add((maturity, partition))
+        elif self.home(maturity) is None:
+            self._homeless.add((maturity, partition))
+        return reason
+
     def refusal(self, maturity: str, partition: int) -> str | None:
-        """Why the partition may not have the maturity, if it may not. A refusal is reported to the home."""
+        """Why the partition may not have the maturity, if it may not."""
         home = self.home(maturity)
         if home is None or home == partition:
             return None
-        self._strays.add((maturity, partition))
         return (
             f"{maturity} arrived on partition {partition}, but its book is on partition {home}: "
             "give every producer the same key and partitioner (murmur2)"
@@ -79,7 +88,12 @@ class Homes:
 
     async def tend(self, held: Mapping[int, Collection[str]]) -> None:
         """Report stray ticks, and withdraw this instance's claims to maturities that it has long stopped holding."""
-        strays, self._strays = self._strays, set()
+        strays, self._strays = self._strays | {book for book in self._homeless if self.refusal(*book)}, set()
+        self._homeless = {
+            (maturity, partition)
+            for maturity, partition in self._homeless
+            if self.home(maturity) is None and maturity in held.get(partition, ())
+        }
         for maturity, partition in strays:
             if time.time() - self._claims.get(maturity, {}).get(partition, 0) > _REPORT_SECONDS:
                 await self._sender.send(*self._address(maturity, partition), _CLAIM, partition=0)

@@ -110,7 +110,7 @@ class Session:
 
     async def _submit(self, partition: int, records: list[Record]) -> None:
         def guard(maturity: str, _: Record) -> str | None:
-            return self._homes.refusal(maturity, partition)
+            return self._homes.admit(maturity, partition)
 
         is_behind = await self._member.is_behind(partition)
         for refused in self._pipeline.submit(partition, records, guard, is_behind=is_behind):
@@ -145,7 +145,7 @@ class Session:
             await asyncio.sleep(_ROUND_SECONDS)
 
     async def _tend_homes(self) -> None:
-        """Throw away, and report, any book that was begun before another partition proved to be its home."""
+        """Throw away, and report, any book of a maturity whose home has turned out to be another partition."""
         while True:
             async with self._recovery.turn:
                 held = {partition: set(self._pipeline.maturities(partition)) for partition in self._recovery.offsets}
