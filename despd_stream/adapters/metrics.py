@@ -41,13 +41,16 @@ class Metrics(Observer):
             _LATENCY_BUCKETS,
         )
 
+        self._published_time = self._gauge(
+            "density_published_timestamp_seconds", "When the newest density was sent, or restored.", *_OF_MATURITY
+        )
         self._of_maturity = [
             self._gauge("fit_lambda", "Smoothing parameter of the newest fit.", *_OF_MATURITY),
             self._gauge("fit_effective_dimension", "Effective dimension of the newest fit.", *_OF_MATURITY),
             self._gauge("fit_inside_ratio", "Share of quotes repriced inside bid/ask.", *_OF_MATURITY),
             self._gauge("density_degraded", "1 if the newest density is degraded.", *_OF_MATURITY),
             self._gauge("density_as_of_timestamp_seconds", "Event time of the newest density.", *_OF_MATURITY),
-            self._gauge("density_published_timestamp_seconds", "When the newest density was sent.", *_OF_MATURITY),
+            self._published_time,
         ]
         self.index = self._gauge("index", "The newest value of an index, on the instance that computes it.", "name")
         self.lag = self._gauge("consumer_lag", "Records of the quotes topic not yet read.", "partition")
@@ -93,6 +96,10 @@ class Metrics(Observer):
                 self.forgotten(maturity_key(result.root, result.expiry))
             case IndexResult():
                 self.index.labels(result.name).set(result.value)
+
+    def restored(self, key: str) -> None:
+        """Start a maturity's clock, or one whose feed has stopped would have no series to go stale."""
+        self._published_time.labels(*key.split(":")).set_to_current_time()
 
     def unassigned(self) -> None:
         """Drop every series of a partition or a maturity, since another instance may take them over."""

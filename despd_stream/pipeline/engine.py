@@ -172,6 +172,16 @@ class Pipeline:
     def maturities(self, partition: int) -> list[str]:
         return [stream.key for stream in self._roster.partitions[partition].values()]
 
+    def fitted_maturities(self, partition: int) -> list[str]:
+        """Those that have had a density, were trading at their last tick, and have not been reported as closed."""
+        return [
+            stream.key
+            for stream in self._roster.partitions[partition].values()
+            if stream.runner.warm_start
+            and stream.timeline.state.is_trading
+            and not stream.runner.tracker.to_state()["reported_unsettled"]
+        ]
+
     def checkpoint(self, partition: int) -> dict[str, dict[str, Any]]:
         """Return each maturity's state as JSON, by key. Only straight after `drain` does it cover all input."""
         return {stream.key: stream.checkpoint() for stream in self._roster.partitions[partition].values()}

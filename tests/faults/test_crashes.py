@@ -41,7 +41,8 @@ async def test_after_a_kill_one_quote_gives_a_warm_fit_of_the_whole_book(trial):
     await deployment.checkpointed()
     await instance.stop(signal.SIGKILL)
 
-    await trial.start()
+    instance = await trial.start()
+    assert await instance.metric("despd_density_published_timestamp_seconds", root=last["root"], expiry=last["expiry"])
     quote = last | {"ts": f"{minute}20-04:00", "ask": last["ask"] + 0.1}
     await deployment.send(as_records([[quote, heartbeat | {"ts": f"{minute}30-04:00"}]]))
     await deployment.checkpointed()

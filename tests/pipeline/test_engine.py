@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from despd_stream import Density, fit
+from despd_stream.market.calendar import to_ns
 from despd_stream.messages.events import MAX_RECORD_BYTES
 from despd_stream.pipeline import engine, pool, roster, scheduler
 from despd_stream.pipeline.state import StateError
@@ -171,6 +172,19 @@ async def test_a_missing_settlement_is_reported_by_a_heartbeat_and_still_taken_l
         assert [closed.reason for closed in harness.of("closed")] == ["unsettled"]
         await harness.send([event("settlement", SETTLES + 3 * DAY, price=5000)])
     assert [closed.reason for closed in harness.of("closed")] == ["unsettled", "settled"]
+
+
+async def test_only_maturities_that_owe_densities_count_as_fitted_after_a_restore():
+    settled, unsettled, thin = EXPIRY - timedelta(3), EXPIRY - timedelta(4), OTHER
+    async with Harness() as harness:
+        await harness.send([*chain(0), *chain(0, expiry=settled), *chain(0, expiry=unsettled), quote(0, expiry=thin)])
+        await harness.send([event("heartbeat", 1, expiry) for expiry in (EXPIRY, settled, unsettled, thin)])
+        await harness.send([event("settlement", SETTLES - 3 * DAY, settled, price=5000)])
+        harness.pipeline.pass_time(to_ns(START + timedelta(days=6)))
+        await harness.pipeline.drain()
+        harness.pipeline.restore(0, harness.pipeline.checkpoint(0))
+        assert len(harness.pipeline.maturities(0)) == 4
+        assert harness.pipeline.fitted_maturities(0) == [KEY]
 
 
 async def test_one_heartbeat_weeks_ahead_does_not_close_a_trading_maturity():

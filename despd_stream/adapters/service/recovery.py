@@ -65,6 +65,8 @@ class Recovery:
                     offset = retained.start
                 self.offsets[partition] = offset
                 self._member.resume(partition, offset)
+                for maturity in self._pipeline.fitted_maturities(partition):
+                    self._context.metrics.restored(maturity)
         log.info("restored", extra={"offsets": self.offsets})
 
     async def release(self) -> None:
