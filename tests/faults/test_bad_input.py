@@ -54,6 +54,25 @@ async def test_unreadable_records_are_dead_lettered_with_reasons_and_the_rest_is
     assert await instance.metric("despd_rejects_total") == len(letters)
 
 
+async def test_floods_of_bad_elements_share_dead_letters_and_the_good_ones_are_processed(trial):
+    instance = await trial.start()
+    first, *rest = trial.take(0.5)
+    floods = [[0] * 20_000] * 5 + [[first[-1] | {"ts": "2025-05-02T09:31:00"}] * 2000]
+    values = [*floods, [*[0] * 500, *first]]
+    await trial.deployment.send(
+        [*((key_of(first[0]), json.dumps(each).encode()) for each in values), *as_records(rest)]
+    )
+    await trial.finish()
+
+    letters, returned = await trial.deployment.messages("dead_letters"), [[] for _ in values]
+    for letter in letters:
+        payload = json.loads(letter["payload"])
+        returned[letter["offset"]] += payload if letter["count"] > 1 else [payload]
+    assert returned == [*floods, [0] * 500]
+    assert len(letters) < 15 * len(values)
+    assert await instance.metric("despd_rejects_total") == sum(map(len, returned))
+
+
 async def test_a_maturity_split_over_two_partitions_is_reported_and_fitted_once(trial):
     deployment = trial.deployment
     instances = [deployment.serve(), deployment.serve()]

@@ -4,6 +4,7 @@ import signal
 from aiokafka.admin import NewTopic
 
 from scripts.deployment import until
+from tests.faults.sabotage import sabotaged
 
 
 async def owning(instance, partitions):
@@ -29,6 +30,19 @@ async def test_an_instance_joins_and_another_leaves(trial):
     assert exit_code == 0
     await owning(second, 4)
     await trial.finish()
+
+
+async def test_an_instance_is_not_ready_while_it_gives_up_its_partitions(trial):
+    # Its last checkpoint never ends, so it stays in the middle of the rebalance.
+    first = await trial.start(program=sabotaged("stuck_results"), DESPD_KAFKA__TIMEOUT_SECONDS="3600")
+    await trial.send(0.1)
+    await until(lambda: first.metric("despd_fits_total"), "a result")
+    trial.deployment.serve()
+
+    async def is_giving_up():
+        return "rebalance" in await first.problems()
+
+    await until(is_giving_up, "/readyz to report the rebalance")
 
 
 async def test_an_instance_frozen_past_its_session_wakes_and_does_no_harm(trial, full):

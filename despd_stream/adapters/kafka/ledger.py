@@ -13,9 +13,9 @@ from pydantic import ValidationError
 
 from despd_stream.adapters.kafka.connection import Cluster
 from despd_stream.adapters.kafka.homes import HOME_PREFIX
+from despd_stream.adapters.kafka.published import Published
 from despd_stream.adapters.kafka.reader import Reader, Record, open_reader
 from despd_stream.adapters.kafka.sender import Sender
-from despd_stream.adapters.kafka.published import Published
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import (
     RESULT,

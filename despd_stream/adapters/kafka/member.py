@@ -1,8 +1,9 @@
 """Membership of the consumer group on the quotes topic."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, suppress
+from operator import attrgetter
 
 from aiokafka import ConsumerRebalanceListener, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError, OffsetOutOfRangeError
@@ -13,6 +14,11 @@ from despd_stream.adapters.kafka.reader import Reader, Record
 _POLL_MILLISECONDS = 1000
 # Few enough to stay in the processor's cache between being unpacked and being decoded.
 _BATCH_RECORDS = 1000
+# aiokafka limits only the compressed size, so records are unpacked a few at a time until they fill this.
+_BATCH_BYTES = 1 << 20
+_STEP_RECORDS = 25
+
+_size = attrgetter("serialized_value_size")
 
 
 class OffsetLostError(KafkaUnavailableError):
@@ -25,6 +31,7 @@ class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
     def join(self, assigned: Callable[[frozenset[int]], object], revoked: Callable[[], asyncio.Future[None]]) -> None:
         """Both callbacks should start a task: aiokafka swallows their errors, and pauses heartbeats for the first."""
         self._assigned, self._revoked = assigned, revoked
+        self._served: set[TopicPartition] = set()
         self._consumer.subscribe([self._topic], listener=self)
 
     def on_partitions_assigned(self, assigned: set[TopicPartition]) -> None:
@@ -45,10 +52,16 @@ class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer.resume(TopicPartition(self._topic, partition))
 
     async def fetch(self) -> dict[int, list[Record]]:
+        """Partitions take turns: aiokafka would give all that it holds of one before anything of the next."""
         try:
-            batches = await self._consumer.getmany(timeout_ms=_POLL_MILLISECONDS, max_records=_BATCH_RECORDS)
+            waiting = self._consumer.assignment() - self._served
+            batches = await self._unpack(waiting, 0) if self._served and waiting else {}
+            if not batches:
+                self._served.clear()
+                batches = await self._unpack((), _POLL_MILLISECONDS)
         except OffsetOutOfRangeError as error:
             raise OffsetLostError(f"Kafka no longer holds the next offset of {error.args[0]}") from error
+        self._served.update(batches)
         return {each.partition: records for each, records in batches.items()}
 
     async def is_behind(self, partition: int) -> bool:
@@ -61,6 +74,20 @@ class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
         async with self._cluster.deadline("committing an offset"):
             with suppress(CommitFailedError, IllegalStateError):
                 await self._consumer.commit({TopicPartition(self._topic, partition): offset})
+
+    async def _unpack(self, among: Collection[TopicPartition], wait_ms: int) -> dict[TopicPartition, list[Record]]:
+        """Only the first step can wait, so no rebalance comes between the steps."""
+        batches: dict[TopicPartition, list[Record]] = {}
+        size = 0
+        for _ in range(_BATCH_RECORDS // _STEP_RECORDS):
+            step = await self._consumer.getmany(*among, timeout_ms=wait_ms, max_records=_STEP_RECORDS)
+            for each, records in step.items():
+                batches.setdefault(each, []).extend(records)
+                size += sum(map(_size, records))
+            if not step or size >= _BATCH_BYTES:
+                break
+            wait_ms = 0
+        return batches
 
 
 @asynccontextmanager

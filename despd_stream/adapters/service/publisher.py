@@ -8,18 +8,15 @@ from functools import partial
 
 from despd_stream.adapters.kafka.homes import Homes
 from despd_stream.adapters.kafka.ledger import Ledger
-from despd_stream.adapters.kafka.reader import Record
 from despd_stream.adapters.kafka.sender import Receipt, Sender
 from despd_stream.adapters.service.context import Context
+from despd_stream.adapters.service.letters import PAYLOAD_BYTES, Letter
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.keys import result_key
 from despd_stream.messages.results import DensityResult, NoFitResult, Result
 from despd_stream.pipeline.runner import Output
 
 log = logging.getLogger(__name__)
-
-# Escaping can make a payload six times as long, and the dead letter must still fit a record.
-_PAYLOAD_BYTES = 100_000
 
 
 class Publisher:
@@ -54,21 +51,21 @@ class Publisher:
         self._metrics.published(result)
         return receipt
 
-    async def dead_letter(
-        self, code: str, reason: str, partition: int, record: Record | None = None, payload: bytes = b""
-    ) -> None:
+    async def dead_letter(self, partition: int, letter: Letter) -> None:
+        record, code, reason, payload, count = letter
         key = None if record is None or record.key is None else record.key[:200].decode(errors="backslashreplace")
         source = {"topic": self._topics.quotes_topic, "partition": partition, "offset": record and record.offset}
-        letter = {
+        fields = {
             "v": 1,
             "code": code,
             "reason": reason,
             **source,
-            "payload": payload[:_PAYLOAD_BYTES].decode(errors="backslashreplace"),
-            "truncated": len(payload) > _PAYLOAD_BYTES,
+            "count": count,
+            "payload": payload[:PAYLOAD_BYTES].decode(errors="backslashreplace"),
+            "truncated": len(payload) > PAYLOAD_BYTES,
         }
-        await self._sender.send(self._topics.dead_letters_topic, key, json.dumps(letter).encode())
-        self._metrics.rejects.labels(code).inc()
+        await self._sender.send(self._topics.dead_letters_topic, key, json.dumps(fields).encode())
+        self._metrics.rejects.labels(code).inc(count)
         log.warning("sent input to the dead letters", extra={"code": code, "reason": reason, **source})
 
     async def acknowledged(self, maturities: Iterable[str]) -> None:

@@ -2,8 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Mapping
+import time
+from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager
+from operator import length_hint
 
 from despd_stream.adapters.kafka.checkpoints import CheckpointStore
 from despd_stream.adapters.kafka.homes import Homes
@@ -13,6 +15,7 @@ from despd_stream.adapters.kafka.sender import Sender, open_sender
 from despd_stream.adapters.kafka.topics import ensure_topics
 from despd_stream.adapters.service.context import Context
 from despd_stream.adapters.service.duties import Duties
+from despd_stream.adapters.service.letters import Letter, letters
 from despd_stream.adapters.service.publisher import Publisher
 from despd_stream.adapters.service.recovery import Recovery
 from despd_stream.pipeline.engine import Pipeline
@@ -21,6 +24,8 @@ log = logging.getLogger(__name__)
 
 _ROUND_SECONDS = 1.0
 _SILENCE_SECONDS = 3.0
+_SLICE_SECONDS = 0.02
+_PAUSE_SHARE = 0.1
 
 
 class Session:
@@ -84,11 +89,13 @@ class Session:
         await self._duties.assign(partitions)
 
     async def _give_up(self) -> None:
+        self._context.health.busy("rebalance", "giving up its partitions")
         await self._recovery.release()
         self._forget_assignment()
 
     def _forget_assignment(self) -> None:
         self._context.health.busy("partitions", "waiting for an assignment")
+        self._context.health.clear("rebalance")
         for part in [part for part in self._context.health.problems if part.startswith("partition ")]:
             self._context.health.clear(part)
         self._context.metrics.unassigned()
@@ -113,9 +120,16 @@ class Session:
             return self._homes.admit(maturity, partition)
 
         is_behind = await self._member.is_behind(partition)
-        for refused in self._pipeline.submit(partition, records, guard, is_behind=is_behind):
-            await self._publisher.dead_letter(refused.code, refused.reason, partition, refused.record, refused.payload)
-        await self._pipeline.ready()
+        rest = iter(records)
+        while length_hint(rest):
+            started = time.monotonic()
+            rejections = self._pipeline.submit(partition, _until(started + _SLICE_SECONDS, rest), guard, is_behind)
+            for letter in letters(rejections):
+                await self._publisher.dead_letter(partition, letter)
+            if (spent := time.monotonic() - started) > 2 * _SLICE_SECONDS:
+                # A heartbeat or a probe takes many rounds of the event loop, and must not wait for a slice in each.
+                await asyncio.sleep(spent * _PAUSE_SHARE)
+            await self._pipeline.ready()
 
     async def _checkpoint(self) -> None:
         """Take the partitions in turn, so that the stream never waits for all their checkpoints at once."""
@@ -153,7 +167,7 @@ class Session:
                     for maturity in maturities:
                         if reason := self._homes.refusal(maturity, partition):
                             self._pipeline.forget(partition, maturity)
-                            await self._publisher.dead_letter("wrong_partition", reason, partition)
+                            await self._publisher.dead_letter(partition, Letter(None, "wrong_partition", reason))
             await self._homes.tend(held)
             split = {
                 maturity for maturities in held.values() for maturity in maturities if self._homes.rivals(maturity)
@@ -161,6 +175,14 @@ class Session:
             self._context.metrics.split_maturities.set(len(split))
             self._context.health.beat()
             await asyncio.sleep(_ROUND_SECONDS)
+
+
+def _until(deadline: float, records: Iterator[Record]) -> Iterator[Record]:
+    """At least one record, and more for as long as the caller is through with them before the deadline."""
+    for record in records:
+        yield record
+        if time.monotonic() > deadline:
+            return
 
 
 @asynccontextmanager
