@@ -46,7 +46,8 @@ async def run_trial(deployment, traffic):
     try:
         yield Trial(deployment, traffic)
     finally:
-        watching.cancel()
+        watch.stop()
+        await watching
     assert watch.steps_back == []
     for instance in deployment.instances:
         assert "Traceback" not in instance.log()

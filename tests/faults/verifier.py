@@ -84,9 +84,14 @@ class BackwardsWatch:
         self.steps_back = []
         self._deployment = deployment
         self._newest = {}
+        self._is_stopped = False
+
+    def stop(self):
+        """Cancelling `run` would not do, since the Redis client can swallow a cancellation."""
+        self._is_stopped = True
 
     async def run(self):
-        while True:
+        while not self._is_stopped:
             with suppress(RedisError, OSError):
                 await self._sample()
             await asyncio.sleep(0.05)

@@ -1,5 +1,6 @@
 """The Redis client, and the names of the keys."""
 
+import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -44,10 +45,16 @@ def connect(settings: RedisSettings, connections: int) -> Redis:
 
 @contextmanager
 def unavailable_on_failure() -> Iterator[None]:
+    task = asyncio.current_task()
+    cancellations = task.cancelling() if task else 0
     try:
         yield
     except (RedisError, OSError) as error:
         raise ViewUnavailableError(f"Redis failed: {error}") from error
+    finally:
+        # The client sends under `asyncio.wait_for`, which before Python 3.12 can swallow a cancellation.
+        if task and task.cancelling() > cancellations:
+            raise asyncio.CancelledError
 
 
 def key_prefix(settings: RedisSettings) -> str:

@@ -1,5 +1,7 @@
 """The writer's rules, seen through the view, on a real Redis."""
 
+import asyncio
+
 import pytest
 
 from despd_stream.adapters.kafka.published import Published
@@ -102,6 +104,17 @@ async def test_nothing_is_written_unless_redis_is_where_the_writer_left_it(store
     with pytest.raises(OutOfStepError):
         await store.add(density(1), expected={0: 5}, reached={0: 6})
     assert await store.client.keys() == []
+
+
+async def test_a_cancellation_ends_a_request_at_any_of_its_steps(store):
+    for steps in range(10):
+        await store.writer.places([])
+        request = asyncio.create_task(store.writer.places([]))
+        for _ in range(steps):
+            await asyncio.sleep(0)
+        was_running = request.cancel()
+        await asyncio.wait([request])
+        assert request.cancelled() == was_running
 
 
 async def test_a_stopped_redis_makes_the_view_unavailable(store, own_redis):

@@ -36,4 +36,5 @@ async def test_a_redis_out_of_memory_is_a_problem_until_it_takes_results_again(d
         await client.config_set("maxmemory", 0)
         await until(lambda: reports[-1] == "clear", "the view to be ready again")
         assert await context.redis.places([0]) == {0: 1}
-        await until(lambda: not projecting.cancel(), "the projector to end")
+        projecting.cancel()
+        await asyncio.wait([projecting])
