@@ -74,7 +74,7 @@ class _Playback(ReplayObserver):
                 typer.echo("Stopped before the end of the input.", err=True)
                 raise typer.Exit(_INTERRUPTED)
             if failure := self._summary.failure():
-                raise DespdError(f"the replay gave no density: {failure}")
+                raise DespdError(f"the replay had nothing to fit: {failure}")
             if address and linger:
                 self._console.print(f"The dashboard stays at {address} until Ctrl-C.")
                 with suppress(asyncio.CancelledError):

@@ -80,11 +80,9 @@ class Summary:
         return [*table, self._totals(seconds), *self._forecast_lines(), *self._problem_lines()]
 
     def failure(self) -> str | None:
-        """Say why there was no density, if there was none."""
-        if self._fit_seconds:
+        """Say why there was nothing to fit, if there was nothing. A `no_fit` is a result, and gives its own reason."""
+        if self._fit_seconds or any(maturity.problem for maturity in self._maturities.values()):
             return None
-        if problems := [maturity.problem for maturity in self._maturities.values() if maturity.problem]:
-            return problems[-1]
         causes = [f"{_count(count, 'tick')} {_IGNORED[reason]}" for reason, count in self.ignored.items()]
         if self._refusals:
             causes.append(f"{_count(self._refusals.total(), 'tick')} refused")

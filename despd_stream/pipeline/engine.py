@@ -177,9 +177,7 @@ class Pipeline:
         return [
             stream.key
             for stream in self._roster.partitions[partition].values()
-            if stream.runner.warm_start
-            and stream.timeline.state.is_trading
-            and not stream.runner.tracker.to_state()["reported_unsettled"]
+            if stream.runner.warm_start and stream.timeline.state.is_trading and not stream.runner.tracker.overdue
         ]
 
     def checkpoint(self, partition: int) -> dict[str, dict[str, Any]]:

@@ -78,6 +78,11 @@ class Tracker:
         return bool(self._state.settlements)
 
     @property
+    def overdue(self) -> bool:
+        """Whether the settlement has been reported as missing."""
+        return self._state.reported_unsettled
+
+    @property
     def level(self) -> float | None:
         """The level being watched."""
         watched = self._state.levels.watched
