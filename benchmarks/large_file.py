@@ -18,7 +18,7 @@ from isal import igzip
 
 from benchmarks.real_chains import REAL_DAY
 from benchmarks.table import Row
-from despd_stream.simulation.truth import TrueDensity
+from despd_stream.sources.synthetic.truth import TrueDensity
 
 COPIES = 10
 MOST_TIME_RATIO = 12

@@ -16,9 +16,9 @@ from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR, from_ns, re
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity
-from despd_stream.simulation.quotes import list_contracts, quote
-from despd_stream.simulation.scenario import Scenario
-from despd_stream.simulation.truth import TrueDensity
+from despd_stream.sources.synthetic.quotes import list_contracts, quote
+from despd_stream.sources.synthetic.scenario import Scenario
+from despd_stream.sources.synthetic.truth import TrueDensity
 from scripts.deployment import Deployment, Instance, deploy, until
 from scripts.servers import Kafka, Redis
 

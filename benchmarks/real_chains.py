@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from despd_stream import Chain
-from despd_stream.adapters.files.options import ReadOptions
-from despd_stream.adapters.files.source import open_quotes
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.ticks import Kind
+from despd_stream.sources.files.options import ReadOptions
+from despd_stream.sources.files.source import open_quotes
 
 REAL_DAY = "spxw_2018-01-05_1min.csv.gz"
 FOUR_WEEKS = date(2018, 2, 2)

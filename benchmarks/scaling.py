@@ -9,9 +9,9 @@ from despd_stream import Chain, FitOptions
 from despd_stream.market.products import ProductTable
 from despd_stream.pipeline.replay import Replay, ReplayObserver
 from despd_stream.pipeline.settings import PipelineSettings
-from despd_stream.simulation.quotes import synthetic_chain
-from despd_stream.simulation.scenario import Scenario
-from despd_stream.simulation.stream import simulate
+from despd_stream.sources.synthetic.quotes import synthetic_chain
+from despd_stream.sources.synthetic.scenario import Scenario
+from despd_stream.sources.synthetic.stream import simulate
 from despd_stream.tracking.settings import TrackingSettings
 
 MOST_TIME_RATIO = 12

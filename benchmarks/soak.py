@@ -19,8 +19,8 @@ from despd_stream.market.products import ProductTable
 from despd_stream.messages.encoding import events
 from despd_stream.pipeline.engine import Output, Pipeline
 from despd_stream.pipeline.settings import PipelineSettings
-from despd_stream.simulation.scenario import Scenario
-from despd_stream.simulation.stream import simulate
+from despd_stream.sources.synthetic.scenario import Scenario
+from despd_stream.sources.synthetic.stream import simulate
 from despd_stream.tracking.settings import TrackingSettings
 
 TICKS = 20_000_000

@@ -7,7 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from despd_stream.adapters.files.chains import chains_from_frame
     from despd_stream.errors import DespdError
     from despd_stream.estimator.chain import Chain
     from despd_stream.estimator.density import Density
@@ -15,6 +14,7 @@ if TYPE_CHECKING:
     from despd_stream.estimator.fitting import fit
     from despd_stream.estimator.options import FitOptions
     from despd_stream.estimator.result import Fit
+    from despd_stream.sources.files.chains import chains_from_frame
 
 __all__ = ["Chain", "Density", "DespdError", "Fit", "FitOptions", "NoFitError", "chains_from_frame", "fit"]
 
@@ -25,7 +25,7 @@ _HOMES = {
     "Fit": "estimator.result",
     "FitOptions": "estimator.options",
     "NoFitError": "estimator.errors",
-    "chains_from_frame": "adapters.files.chains",
+    "chains_from_frame": "sources.files.chains",
     "fit": "estimator.fitting",
 }
 

@@ -22,9 +22,9 @@ from aiokafka.structs import ConsumerRecord
 from prometheus_client.parser import text_string_to_metric_families
 from redis.asyncio import Redis
 
-from despd_stream.adapters.kafka.connection import Cluster
-from despd_stream.adapters.kafka.settings import KafkaSettings
-from despd_stream.adapters.kafka.topics import ensure_quotes_topic
+from despd_stream.service.kafka.connection import Cluster
+from despd_stream.service.kafka.settings import KafkaSettings
+from despd_stream.service.kafka.topics import ensure_quotes_topic
 from scripts.servers import HOST, free_port
 
 DESPD = (sys.executable, "-m", "despd_stream")

@@ -13,9 +13,11 @@ LAYERS = [
     {"errors"},
     {"estimator", "market"},
     {"messages"},
-    {"tracking", "simulation"},
+    {"tracking"},
     {"pipeline"},
-    {"adapters"},
+    {"sources"},
+    {"views"},
+    {"service"},
     {"cli"},
     {"__init__", "__main__"},
 ]
@@ -53,8 +55,7 @@ def test_no_module_imports_a_later_layer():
 
 @pytest.mark.parametrize(
     ("part", "barred"),
-    [(part, INPUT_AND_OUTPUT) for part in ("estimator", "market", "messages", "tracking", "simulation")]
-    + [("pipeline", CLIENTS)],
+    [(part, INPUT_AND_OUTPUT) for part in ("estimator", "market", "messages", "tracking")] + [("pipeline", CLIENTS)],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_inner_layers_do_not_touch_the_outside(part, barred):

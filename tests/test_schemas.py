@@ -5,8 +5,8 @@ from jsonschema import Draft202012Validator
 
 from despd_stream.messages.decoding import decode
 from despd_stream.messages.encoding import events
-from despd_stream.simulation.scenario import Scenario
-from despd_stream.simulation.stream import simulate
+from despd_stream.sources.synthetic.scenario import Scenario
+from despd_stream.sources.synthetic.stream import simulate
 from schemas.generate import FOLDER, schema_files
 
 TIME = {"ts": "2025-05-02T09:30:00-04:00"}

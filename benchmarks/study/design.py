@@ -7,7 +7,7 @@ import numpy as np
 
 from despd_stream import Chain, Density
 from despd_stream.estimator.arrays import Floats
-from despd_stream.simulation.truth import TrueDensity
+from despd_stream.sources.synthetic.truth import TrueDensity
 
 YEARS = 21 / 365
 TRUTH = TrueDensity(

@@ -6,8 +6,8 @@ import numpy as np
 
 from despd_stream import Chain, fit
 from despd_stream.estimator.arrays import Flags, Floats
-from despd_stream.simulation.quotes import RATE, SyntheticChain, quote, synthetic_chain
-from despd_stream.simulation.truth import TrueDensity
+from despd_stream.sources.synthetic.quotes import RATE, SyntheticChain, quote, synthetic_chain
+from despd_stream.sources.synthetic.truth import TrueDensity
 
 Pattern = Callable[[SyntheticChain, np.random.Generator], Flags]
 

@@ -19,11 +19,11 @@ def command(
     out: Annotated[Path | None, typer.Option(metavar="RESULTS.jsonl", help="Also write every result here.")] = None,
 ) -> None:
     """Play a synthetic trading day to the dashboard, through a sell-off and a settlement. Needs no servers."""
-    from despd_stream.adapters.settings import Settings, load_settings
-    from despd_stream.adapters.web.server import ListenError
     from despd_stream.cli.playback import play
-    from despd_stream.simulation.scenario import Scenario
-    from despd_stream.simulation.stream import simulate
+    from despd_stream.service.configuration import Settings, load_settings
+    from despd_stream.sources.synthetic.scenario import Scenario
+    from despd_stream.sources.synthetic.stream import simulate
+    from despd_stream.views.web.server import ListenError
 
     # Of the user's settings only the address applies: synthetic alerts must never reach a real webhook.
     web = load_settings(None, {"web.port": port, "web.label": "Synthetic"}).web

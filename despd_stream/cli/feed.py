@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from despd_stream.adapters.files.options import ReadOptions
 from despd_stream.cli.file_options import Files, Settlements, with_read_options
 from despd_stream.cli.options import Config, Kafka, Speed
 from despd_stream.errors import DespdError
+from despd_stream.sources.files.options import ReadOptions
 
 # This many of the longest events still fit one record.
 _LARGEST_BATCH = 4000
@@ -32,11 +32,11 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
-    from despd_stream.adapters.files.source import open_quotes
-    from despd_stream.adapters.kafka.connection import Cluster, KafkaUnavailableError
-    from despd_stream.adapters.kafka.feeder import feed
-    from despd_stream.adapters.settings import load_settings
     from despd_stream.market.products import ProductTable
+    from despd_stream.service.configuration import load_settings
+    from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
+    from despd_stream.service.kafka.feeder import feed
+    from despd_stream.sources.files.source import open_quotes
 
     settings = load_settings(config, {"kafka.servers": kafka})
     cluster, console = Cluster(settings.kafka), Console()

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from despd_stream.adapters.files.errors import FileError
-from despd_stream.adapters.files.options import DateOrder, DecimalMark, ReadOptions
+from despd_stream.sources.files.errors import FileError
+from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
 
 Files = Annotated[
     list[Path],

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from despd_stream.adapters.files.options import ReadOptions
 from despd_stream.cli.file_options import Files, with_read_options
 from despd_stream.cli.options import Config
 from despd_stream.errors import DespdError
+from despd_stream.sources.files.options import ReadOptions
 
 
 def _check_plot(path: Path | None) -> Path | None:
@@ -35,14 +35,14 @@ def command(
     config: Config = None,
 ) -> None:
     """Fit the last snapshot of each maturity in a file and print the densities. --expiry picks one."""
-    from despd_stream.adapters.files.chains import last_snapshots, parse_until
-    from despd_stream.adapters.files.dates import parse_flag
-    from despd_stream.adapters.files.source import open_quotes
-    from despd_stream.adapters.settings import load_settings
     from despd_stream.cli.fit_tables import fit_snapshot, print_tables
     from despd_stream.estimator.compiled import is_compiled
     from despd_stream.market.calendar import actual_expiry
     from despd_stream.market.products import ProductTable
+    from despd_stream.service.configuration import load_settings
+    from despd_stream.sources.files.chains import last_snapshots, parse_until
+    from despd_stream.sources.files.dates import parse_flag
+    from despd_stream.sources.files.source import open_quotes
 
     settings = load_settings(config, {})
     products = ProductTable(settings.products)
@@ -69,7 +69,7 @@ def command(
     if not panels:
         raise DespdError("no maturity could be fitted")
     if plot:
-        from despd_stream.adapters.plot import write_plot
+        from despd_stream.views.plot import write_plot
 
         write_plot(plot, panels)
         typer.echo(f"Wrote {plot}", err=True)

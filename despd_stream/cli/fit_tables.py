@@ -9,12 +9,12 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from despd_stream.adapters.files.chains import Snapshot
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.fitting import fit
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.result import Fit
 from despd_stream.market.calendar import from_ns
+from despd_stream.sources.files.chains import Snapshot
 
 _PERCENTILES = np.array([1, 5, 25, 50, 75, 95, 99])
 _MOST_DETAILED = 3

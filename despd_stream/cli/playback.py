@@ -12,7 +12,6 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from despd_stream.adapters.settings import Settings
 from despd_stream.cli.summary import Summary, describe_alert
 from despd_stream.errors import DespdError
 from despd_stream.estimator.compiled import is_compiled
@@ -21,9 +20,10 @@ from despd_stream.messages.decoding import Refusal
 from despd_stream.messages.results import AlertResult, Result
 from despd_stream.messages.ticks import Ticks
 from despd_stream.pipeline.replay import Replay, ReplayObserver
+from despd_stream.service.configuration import Settings
 
 if TYPE_CHECKING:
-    from despd_stream.adapters.webhook import Webhook
+    from despd_stream.service.notifications.webhook import Webhook
 
 _MOST_ALERTS_SHOWN = 50
 _INTERRUPTED = 130
@@ -119,8 +119,8 @@ class _Playback(ReplayObserver):
         return True
 
     async def _open_dashboard(self, stack: AsyncExitStack) -> str:
-        from despd_stream.adapters.web.memory import MemoryView
-        from despd_stream.adapters.web.server import serving
+        from despd_stream.views.web.memory import MemoryView
+        from despd_stream.views.web.server import serving
 
         view = MemoryView()
         self._listeners.append(view.add)
@@ -130,7 +130,7 @@ class _Playback(ReplayObserver):
 
     async def _open_webhook(self, stack: AsyncExitStack) -> None:
         if self._settings.webhook.url:
-            from despd_stream.adapters.webhook import Webhook
+            from despd_stream.service.notifications.webhook import Webhook
 
             self._webhook = await stack.enter_async_context(Webhook(self._settings.webhook))
 

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from despd_stream.adapters.files.options import ReadOptions
 from despd_stream.cli.file_options import Files, Settlements, with_read_options
 from despd_stream.cli.options import Config, Port, Speed, Workers
 from despd_stream.errors import DespdError
+from despd_stream.sources.files.options import ReadOptions
 
 
 @with_read_options
@@ -28,10 +28,10 @@ def command(
     config: Config = None,
 ) -> None:
     """Turn files of quotes into densities, alerts and PITs, with no servers."""
-    from despd_stream.adapters.files.source import open_quotes
-    from despd_stream.adapters.settings import load_settings
     from despd_stream.cli.playback import play
     from despd_stream.market.products import ProductTable
+    from despd_stream.service.configuration import load_settings
+    from despd_stream.sources.files.source import open_quotes
 
     settings = load_settings(config, {"pipeline.workers": workers, "web.port": port})
     for path in (*files, settlements, config):

@@ -14,9 +14,9 @@ def command(
     ] = None,
 ) -> None:
     """Turn a file of results into one self-contained HTML page."""
-    from despd_stream.adapters.files.closes import read_closes
-    from despd_stream.adapters.files.report import Report
-    from despd_stream.adapters.report.page import write_report
+    from despd_stream.sources.files.closes import read_closes
+    from despd_stream.sources.files.report import Report
+    from despd_stream.views.report.page import write_report
 
     closes_report = Report()
     closes = read_closes(vix_closes, closes_report) if vix_closes else {}

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from despd_stream.simulation.scenario import Scenario
+from despd_stream.sources.synthetic.scenario import Scenario
 
 _DEMO = Scenario()
 _OUT = Path("synthetic.jsonl.gz")
@@ -30,7 +30,7 @@ def command(
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same stream.")] = _DEMO.seed,
 ) -> None:
     """Write a synthetic stream of quotes whose true densities are known."""
-    from despd_stream.adapters.synthetic import write_stream
+    from despd_stream.sources.synthetic.writer import write_stream
 
     scenario = Scenario(maturities, strikes, steps, step_seconds, days, start.date(), sell_off, seed)
     count = write_stream(scenario, out, truth)

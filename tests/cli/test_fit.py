@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 from despd_stream.cli.app import app
 from despd_stream.errors import DespdError
-from despd_stream.simulation.truth import TrueDensity
+from despd_stream.sources.synthetic.truth import TrueDensity
 
 
 def synthetic_rows(time, expiry, forward):

@@ -9,8 +9,8 @@ from urllib.request import urlopen
 
 import pytest
 
-from despd_stream.adapters.synthetic import write_stream
-from despd_stream.simulation.scenario import Scenario
+from despd_stream.sources.synthetic.scenario import Scenario
+from despd_stream.sources.synthetic.writer import write_stream
 
 DESPD = [sys.executable, "-m", "despd_stream"]
 

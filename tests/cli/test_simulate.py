@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from despd_stream.simulation.truth import TrueDensity
+from despd_stream.sources.synthetic.truth import TrueDensity
 
 COMMITTED = Path(__file__).parents[2] / "replay_data/synthetic.jsonl.gz"
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from despd_stream import Chain
-from despd_stream.simulation.quotes import quote, synthetic_chain
+from despd_stream.sources.synthetic.quotes import quote, synthetic_chain
 
 BODY = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from despd_stream import Density
-from despd_stream.simulation.truth import TrueDensity
+from despd_stream.sources.synthetic.truth import TrueDensity
 
 TRIANGLE = stats.triang(0.75, loc=60, scale=60)
 

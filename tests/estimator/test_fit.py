@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from benchmarks.study.design import PROBABILITIES, TRUTH, Design, rise
 from despd_stream import Chain, FitOptions, NoFitError, fit
 from despd_stream.estimator.warm_start import WarmStart
-from despd_stream.simulation.truth import TrueDensity
+from despd_stream.sources.synthetic.truth import TrueDensity
 from tests.estimator.chains import changed, distance, make, peaks, quoted
 
 MINUTE = 1 / (365 * 1440)

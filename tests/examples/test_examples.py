@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from despd_stream.messages.encoding import events
-from despd_stream.simulation.scenario import Scenario
-from despd_stream.simulation.stream import simulate
+from despd_stream.sources.synthetic.scenario import Scenario
+from despd_stream.sources.synthetic.stream import simulate
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -1,6 +1,6 @@
 import pytest
 
-from despd_stream.simulation.scenario import Scenario
+from despd_stream.sources.synthetic.scenario import Scenario
 from scripts.deployment import deploy
 from tests.faults.traffic import make_traffic
 from tests.faults.trial import run_trial

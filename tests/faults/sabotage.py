@@ -51,7 +51,7 @@ def stuck_results():
 
 def hasty_checkpoints():
     """The mistake that the design forbids: checkpoints do not wait for results to be acknowledged."""
-    from despd_stream.adapters.service.publisher import Publisher
+    from despd_stream.service.publisher import Publisher
 
     async def acknowledged(publisher, maturities):
         pass

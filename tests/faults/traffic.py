@@ -8,7 +8,7 @@ from itertools import groupby
 from pathlib import Path
 
 from despd_stream.messages.encoding import events
-from despd_stream.simulation.stream import simulate
+from despd_stream.sources.synthetic.stream import simulate
 from scripts.deployment import DESPD
 
 RULES = Path(__file__).with_name("rules.toml")

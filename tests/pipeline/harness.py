@@ -13,7 +13,7 @@ from despd_stream.market.products import ProductTable
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.settings import PipelineSettings
-from despd_stream.simulation.quotes import synthetic_chain
+from despd_stream.sources.synthetic.quotes import synthetic_chain
 from despd_stream.tracking.settings import TrackingSettings
 
 START = datetime(2025, 5, 5, 10, tzinfo=NEW_YORK)

@@ -11,7 +11,7 @@ from despd_stream.market.calendar import to_ns
 from despd_stream.messages.events import MAX_RECORD_BYTES
 from despd_stream.pipeline import engine, pool, roster, scheduler
 from despd_stream.pipeline.state import StateError
-from despd_stream.simulation.quotes import synthetic_chain
+from despd_stream.sources.synthetic.quotes import synthetic_chain
 from despd_stream.tracking.settings import TrackingSettings
 from tests.pipeline.harness import (
     DAY,

@@ -9,8 +9,8 @@ from despd_stream.messages.ticks import Kind
 from despd_stream.pipeline.pacing import Pacer
 from despd_stream.pipeline.replay import Replay, ReplayObserver
 from despd_stream.pipeline.settings import PipelineSettings
-from despd_stream.simulation.scenario import Scenario
-from despd_stream.simulation.stream import simulate
+from despd_stream.sources.synthetic.scenario import Scenario
+from despd_stream.sources.synthetic.stream import simulate
 from despd_stream.tracking.settings import TrackingSettings
 from tests.pipeline.harness import DAY, Harness
 

@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from despd_stream.adapters.synthetic import write_stream
-from despd_stream.simulation.scenario import Scenario
+from despd_stream.sources.synthetic.scenario import Scenario
+from despd_stream.sources.synthetic.writer import write_stream
 
 JAN_FEB = "spxw_2018_jan_feb_daily.csv"
 JAN_FEB_BREACHES = [("2018-01-11", "upper"), ("2018-02-05", "lower"), ("2018-02-08", "lower")]

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 from despd_stream import Chain, fit
-from despd_stream.simulation.quotes import synthetic_chain
+from despd_stream.sources.synthetic.quotes import synthetic_chain
 from despd_stream.tracking import vix
 
 MINUTES_A_YEAR = 525_600

@@ -6,9 +6,10 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from despd_stream.messages.encoding import events
 from despd_stream.simulation.scenario import Scenario
 from despd_stream.simulation.stream import simulate
+
+from despd_stream.messages.encoding import events
 from scripts.deployment import deploy
 from scripts.servers import Kafka, Redis
 

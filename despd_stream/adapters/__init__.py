@@ -1,1 +1,0 @@
-"""Everything that touches the outside: files, Kafka, Redis, metrics and the web."""

@@ -1,0 +1,23 @@
+"""What the parts of the service share, and keep over a reconnection."""
+
+from dataclasses import dataclass, field
+
+from despd_stream.market.products import ProductTable
+from despd_stream.service.configuration import Settings
+from despd_stream.service.echoes import Echoes
+from despd_stream.service.health import Health
+from despd_stream.service.kafka.connection import Cluster
+from despd_stream.service.metrics import Metrics
+from despd_stream.service.redis.writer import RedisWriter
+
+
+@dataclass(frozen=True)
+class Context:
+    settings: Settings
+    products: ProductTable
+    cluster: Cluster
+    redis: RedisWriter
+    health: Health
+    metrics: Metrics
+    accept_data_loss: bool
+    echoes: Echoes = field(default_factory=Echoes)

@@ -1,0 +1,33 @@
+"""Spares an instance from parsing its own results when they come back to it from the results topic."""
+
+from collections.abc import Iterable
+
+from despd_stream.messages.results import Result
+from despd_stream.service.kafka.ledger import parse_results
+from despd_stream.service.kafka.published import Published
+from despd_stream.service.kafka.reader import Record
+
+# About a second of the whole SPX surface, and 10 MB.
+_REMEMBERED = 300
+
+
+class Echoes:
+    """The results published last, by their JSON."""
+
+    def __init__(self) -> None:
+        self._results: dict[bytes | None, Result] = {}
+
+    def expect(self, result: Result, data: bytes) -> None:
+        self._results[data] = result
+        if len(self._results) > _REMEMBERED:
+            del self._results[next(iter(self._results))]
+
+    def parse(self, records: Iterable[Record]) -> list[Published]:
+        """Do what `parse_results` does."""
+        results: list[Published] = []
+        for record in records:
+            if record.value and (known := self._results.get(record.value)):
+                results.append(Published(known, record.value, record.timestamp))
+            else:
+                results += parse_results([record])
+        return results

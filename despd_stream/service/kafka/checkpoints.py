@@ -1,0 +1,108 @@
+"""Checkpoints on a compacted topic: a partition's state together with the offset that it covers.
+
+A checkpoint is gzipped JSON, cut into parts that fit a record. The parts are keyed
+
+    GROUP/TOPIC/PARTITION/OFFSET-NONCE/INDEX/COUNT
+
+so no checkpoint overwrites another. Older ones are deleted only once a newer one is whole. A crash while writing,
+or two owners writing at once, therefore always leaves a whole checkpoint, and the furthest is the one to load.
+"""
+
+import asyncio
+import gzip
+import re
+import secrets
+import zlib
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from despd_stream.errors import DespdError
+from despd_stream.service.kafka.connection import Cluster
+from despd_stream.service.kafka.reader import open_reader
+from despd_stream.service.kafka.sender import Receipt, Sender
+
+VERSION = 1
+_PART_BYTES = 900_000
+
+
+class CheckpointError(DespdError):
+    """A partition cannot go on from its checkpoint."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    offset: int
+    """Of the first record that the state does not cover."""
+    maturities: dict[str, dict[str, Any]]
+
+    def encode(self) -> bytes:
+        document = {"v": VERSION, "offset": self.offset, "maturities": self.maturities}
+        return gzip.compress(msgspec.json.encode(document), compresslevel=1, mtime=0)
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Checkpoint":
+        try:
+            document = msgspec.json.decode(gzip.decompress(data), type=dict[str, Any])
+            if msgspec.convert(document.get("v"), int) > VERSION:
+                raise CheckpointError(f"its checkpoint has version {document['v']}, from a newer release")
+            return msgspec.convert(document, cls)
+        except (OSError, EOFError, zlib.error, msgspec.DecodeError) as error:
+            raise CheckpointError(f"its checkpoint is corrupt ({error})") from None
+
+
+class CheckpointStore:
+    def __init__(self, cluster: Cluster, sender: Sender, topic_partitions: int) -> None:
+        self._cluster = cluster
+        self._sender = sender
+        self._topic = cluster.settings.checkpoints_topic
+        self._topic_partitions = topic_partitions
+        self._prefix = f"{cluster.settings.group}/{cluster.settings.quotes_topic}"
+        self._key = re.compile(rf"{re.escape(self._prefix)}/(\d+)/(\d+)-\w+/0/(\d+)")
+        self._keys: dict[int, set[str]] = defaultdict(set)
+
+    async def load(self, partitions: Collection[int]) -> dict[int, bytes]:
+        """The furthest whole checkpoint of each partition that has one, still encoded."""
+        records = await self._read({partition % self._topic_partitions for partition in partitions})
+        for partition in partitions:
+            self._keys[partition] = {key for key in records if key.startswith(f"{self._prefix}/{partition}/")}
+        found = {partition: self._furthest(self._keys[partition], records) for partition in partitions}
+        return {partition: data for partition, data in found.items() if data is not None}
+
+    async def save(self, partition: int, checkpoint: Checkpoint) -> None:
+        superseded = set(self._keys[partition])
+        data = await asyncio.to_thread(checkpoint.encode)
+        starts = range(0, len(data), _PART_BYTES)
+        name = f"{self._prefix}/{partition}/{checkpoint.offset}-{secrets.token_hex(4)}"
+        parts = {f"{name}/{i}/{len(starts)}": data[start : start + _PART_BYTES] for i, start in enumerate(starts)}
+        await self._sender.acknowledged(*[await self._send(partition, key, part) for key, part in parts.items()])
+        self._keys[partition] = self._keys[partition] - superseded | parts.keys()
+        for key in superseded:
+            await self._send(partition, key, None)
+
+    async def _send(self, partition: int, key: str, value: bytes | None) -> Receipt:
+        return await self._sender.send(self._topic, key, value, partition % self._topic_partitions)
+
+    async def _read(self, topic_partitions: set[int]) -> dict[str, bytes]:
+        live: dict[str, bytes] = {}
+        async with open_reader(self._cluster, self._topic, fetch_max_wait_ms=50) as reader:
+            async for batch in reader.read(await reader.extents(topic_partitions)):
+                for record in batch:
+                    key = (record.key or b"").decode(errors="replace")
+                    if record.value is None:
+                        live.pop(key, None)
+                    else:
+                        live[key] = record.value
+        return live
+
+    def _furthest(self, keys: set[str], records: Mapping[str, bytes]) -> bytes | None:
+        first_parts = filter(None, map(self._key.fullmatch, keys))
+        for first in sorted(first_parts, key=lambda match: int(match[2]), reverse=True):
+            name, count = first[0].rsplit("/", 2)[0], int(first[3])
+            parts = [f"{name}/{index}/{count}" for index in range(count)]
+            if keys.issuperset(parts):
+                return b"".join(records[part] for part in parts)
+        return None

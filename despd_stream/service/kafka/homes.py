@@ -1,0 +1,126 @@
+"""Which partition of the quotes topic is each maturity's home, agreed between instances.
+
+Producers hash keys in different ways, or send none, so the partition cannot be worked out from the key. Instead a
+partition writes a claim to the ledger before it publishes for a maturity, and the first claim in the ledger holds.
+A later claim is how a partition that gets stray ticks tells the home that its book is incomplete.
+"""
+
+import asyncio
+import re
+import time
+from collections.abc import Collection, Iterable, Mapping
+
+from aiokafka.partitioner import DefaultPartitioner
+
+from despd_stream.service.kafka.connection import Cluster
+from despd_stream.service.kafka.reader import Reader, Record
+from despd_stream.service.kafka.sender import Sender
+
+HOME_PREFIX = "home/"
+
+_KEY = re.compile(rf"{HOME_PREFIX}([^/]+)/(\d+)")
+_CLAIM = b'{"v":1}'
+_HEAD_START_SECONDS = 0.5
+_REPORT_SECONDS = 10
+_MEMORY_SECONDS = 300
+
+
+class Homes:
+    def __init__(self, cluster: Cluster, sender: Sender, ledger: Reader, partitions: int) -> None:
+        self._cluster = cluster
+        self._sender = sender
+        self._ledger = ledger
+        self._partitions = list(range(partitions))
+        # For each maturity, when each partition last claimed it, in the order of their first claims.
+        self._claims: dict[str, dict[int, float]] = {}
+        self._strays: set[tuple[str, int]] = set()
+        # Books that were begun while their maturity had no home. They prove to be strays if another partition gets it.
+        self._homeless: set[tuple[str, int]] = set()
+        self._unused_since: dict[tuple[str, int], float] = {}
+        self._next_offset = 0
+        self._advanced = asyncio.Condition()
+
+    async def load(self) -> None:
+        async for batch in self._ledger.read(await self._ledger.extents([0])):
+            await self._learn(batch)
+
+    async def follow(self) -> None:
+        while True:
+            await self._learn(await self._ledger.poll())
+
+    def home(self, maturity: str) -> int | None:
+        return next(iter(self._claims.get(maturity, ())), None)
+
+    def rivals(self, maturity: str) -> list[int]:
+        """The other partitions on which the maturity's ticks have lately arrived."""
+        others = list(self._claims.get(maturity, {}).items())[1:]
+        return [partition for partition, when in others if time.time() - when < _MEMORY_SECONDS]
+
+    def admit(self, maturity: str, partition: int) -> str | None:
+        """Give the `refusal` of ticks that would begin a book, and see that the home learns of strays."""
+        if reason := self.refusal(maturity, partition):
+            self._strays.add((maturity, partition))
+        elif self.home(maturity) is None:
+            self._homeless.add((maturity, partition))
+        return reason
+
+    def refusal(self, maturity: str, partition: int) -> str | None:
+        """Why the partition may not have the maturity, if it may not."""
+        home = self.home(maturity)
+        if home is None or home == partition:
+            return None
+        return (
+            f"{maturity} arrived on partition {partition}, but its book is on partition {home}: "
+            "give every producer the same key and partitioner (murmur2)"
+        )
+
+    async def claim(self, maturity: str, partition: int) -> None:
+        """Return once the maturity has a home, be it this partition or another."""
+        if self.home(maturity) is not None:
+            return
+        if partition != DefaultPartitioner()(maturity.encode(), self._partitions, self._partitions):
+            # Where two partitions start together, the one that Kafka's own hash chooses should win.
+            await asyncio.sleep(_HEAD_START_SECONDS)
+        receipt = await self._sender.send(*self._address(maturity, partition), _CLAIM, partition=0)
+        await self._sender.acknowledged(receipt)
+        async with self._cluster.deadline("claiming a maturity"), self._advanced:
+            await self._advanced.wait_for(lambda: self._next_offset > receipt.result().offset)
+
+    async def tend(self, held: Mapping[int, Collection[str]]) -> None:
+        """Report stray ticks, and withdraw this instance's claims to maturities that it has long stopped holding."""
+        strays, self._strays = self._strays | {book for book in self._homeless if self.refusal(*book)}, set()
+        self._homeless = {
+            (maturity, partition)
+            for maturity, partition in self._homeless
+            if self.home(maturity) is None and maturity in held.get(partition, ())
+        }
+        for maturity, partition in strays:
+            if time.time() - self._claims.get(maturity, {}).get(partition, 0) > _REPORT_SECONDS:
+                await self._sender.send(*self._address(maturity, partition), _CLAIM, partition=0)
+        now = time.monotonic()
+        self._unused_since = {
+            (maturity, partition): self._unused_since.get((maturity, partition), now)
+            for maturity, claims in self._claims.items()
+            for partition in claims
+            if partition in held and maturity not in held[partition] and (maturity, partition) not in strays
+        }
+        for claim, since in self._unused_since.items():
+            if now - since > _MEMORY_SECONDS:
+                await self._sender.send(*self._address(*claim), None, partition=0)
+
+    def _address(self, maturity: str, partition: int) -> tuple[str, str]:
+        return self._cluster.settings.ledger_topic, f"{HOME_PREFIX}{maturity}/{partition}"
+
+    async def _learn(self, records: Iterable[Record]) -> None:
+        for record in records:
+            self._next_offset = record.offset + 1
+            if key := _KEY.fullmatch((record.key or b"").decode(errors="replace")):
+                claims = self._claims.setdefault(key[1], {})
+                if record.value is not None:
+                    claims[int(key[2])] = record.timestamp / 1000
+                    continue
+                claims.pop(int(key[2]), None)
+                if not claims:
+                    del self._claims[key[1]]
+        async with self._advanced:
+            self._advanced.notify_all()

@@ -1,0 +1,106 @@
+"""Membership of the consumer group on the quotes topic."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Collection
+from contextlib import asynccontextmanager, suppress
+from operator import attrgetter
+
+from aiokafka import ConsumerRebalanceListener, TopicPartition
+from aiokafka.errors import CommitFailedError, IllegalStateError, OffsetOutOfRangeError
+
+from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
+from despd_stream.service.kafka.reader import Reader, Record
+
+_POLL_MILLISECONDS = 1000
+# Few enough to stay in the processor's cache between being unpacked and being decoded.
+_BATCH_RECORDS = 1000
+# aiokafka limits only the compressed size, so records are unpacked a few at a time until they fill this.
+_BATCH_BYTES = 1 << 20
+_STEP_RECORDS = 25
+
+_size = attrgetter("serialized_value_size")
+
+
+class OffsetLostError(KafkaUnavailableError):
+    """The broker no longer has the next record of a partition."""
+
+
+class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
+    """Partitions are assigned paused, and give records only after `resume`."""
+
+    def join(self, assigned: Callable[[frozenset[int]], object], revoked: Callable[[], asyncio.Future[None]]) -> None:
+        """Both callbacks should start a task: aiokafka swallows their errors, and pauses heartbeats for the first."""
+        self._assigned, self._revoked = assigned, revoked
+        self._served: set[TopicPartition] = set()
+        self._consumer.subscribe([self._topic], listener=self)
+
+    def on_partitions_assigned(self, assigned: set[TopicPartition]) -> None:
+        self.pause()
+        for each in assigned:
+            # Even a paused partition makes the next fetch raise, if it has no position.
+            self._consumer.seek(each, 0)
+        self._assigned(frozenset(each.partition for each in assigned))
+
+    async def on_partitions_revoked(self, revoked: set[TopicPartition]) -> None:
+        await asyncio.wait([self._revoked()])
+
+    def pause(self) -> None:
+        self._consumer.pause(*self._consumer.assignment())
+
+    def resume(self, partition: int, offset: int) -> None:
+        self._consumer.seek(TopicPartition(self._topic, partition), offset)
+        self._consumer.resume(TopicPartition(self._topic, partition))
+
+    async def fetch(self) -> dict[int, list[Record]]:
+        """Partitions take turns: aiokafka would give all that it holds of one before anything of the next."""
+        try:
+            waiting = self._consumer.assignment() - self._served
+            batches = await self._unpack(waiting, 0) if self._served and waiting else {}
+            if not batches:
+                self._served.clear()
+                batches = await self._unpack((), _POLL_MILLISECONDS)
+        except OffsetOutOfRangeError as error:
+            raise OffsetLostError(f"Kafka no longer holds the next offset of {error.args[0]}") from error
+        self._served.update(batches)
+        return {each.partition: records for each, records in batches.items()}
+
+    async def is_behind(self, partition: int) -> bool:
+        """Whether the last fetch left records waiting at the broker."""
+        end: int = self._consumer.last_stable_offset(TopicPartition(self._topic, partition))
+        return await self.position(partition) < end
+
+    async def commit(self, partition: int, offset: int) -> None:
+        """Do nothing if the partition has meanwhile gone to another member."""
+        async with self._cluster.deadline("committing an offset"):
+            with suppress(CommitFailedError, IllegalStateError):
+                await self._consumer.commit({TopicPartition(self._topic, partition): offset})
+
+    async def _unpack(self, among: Collection[TopicPartition], wait_ms: int) -> dict[TopicPartition, list[Record]]:
+        """Only the first step can wait, so no rebalance comes between the steps."""
+        batches: dict[TopicPartition, list[Record]] = {}
+        size = 0
+        for _ in range(_BATCH_RECORDS // _STEP_RECORDS):
+            step = await self._consumer.getmany(*among, timeout_ms=wait_ms, max_records=_STEP_RECORDS)
+            for each, records in step.items():
+                batches.setdefault(each, []).extend(records)
+                size += sum(map(_size, records))
+            if not step or size >= _BATCH_BYTES:
+                break
+            wait_ms = 0
+        return batches
+
+
+@asynccontextmanager
+async def open_member(cluster: Cluster) -> AsyncIterator[Member]:
+    settings = cluster.settings
+    session_timeout = int(settings.session_timeout_seconds * 1000)
+    async with cluster.consumer(
+        group_id=settings.group,
+        isolation_level="read_committed",
+        session_timeout_ms=session_timeout,
+        heartbeat_interval_ms=session_timeout // 10,
+        rebalance_timeout_ms=int(settings.timeout_seconds * 1000),
+        fetch_max_wait_ms=100,
+        fetch_max_bytes=8 << 20,
+    ) as consumer:
+        yield Member(cluster, consumer, settings.quotes_topic)

@@ -1,0 +1,70 @@
+"""Reading chosen partitions of a topic from chosen offsets."""
+
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager
+from typing import Any, TypeAlias
+
+from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka.structs import ConsumerRecord
+
+from despd_stream.service.kafka.connection import Cluster
+
+Record: TypeAlias = ConsumerRecord[bytes, bytes]
+
+_POLL_MILLISECONDS = 500
+_BATCH_RECORDS = 200
+
+
+class Reader:
+    def __init__(self, cluster: Cluster, consumer: AIOKafkaConsumer, topic: str) -> None:
+        self._cluster = cluster
+        self._consumer = consumer
+        self._topic = topic
+
+    async def extents(self, partitions: Iterable[int]) -> dict[int, range]:
+        """The offsets that each partition holds now."""
+        wanted = [TopicPartition(self._topic, partition) for partition in partitions]
+        async with self._cluster.deadline(f"asking for the offsets of {self._topic}"):
+            starts = await self._consumer.beginning_offsets(wanted)
+            ends = await self._consumer.end_offsets(wanted)
+        return {each.partition: range(starts[each], ends[each]) for each in wanted}
+
+    def seek(self, offsets: Mapping[int, int]) -> None:
+        """From now on read these partitions alone."""
+        self._consumer.assign([TopicPartition(self._topic, partition) for partition in offsets])
+        for partition, offset in offsets.items():
+            self._consumer.seek(TopicPartition(self._topic, partition), offset)
+
+    async def poll(self) -> list[Record]:
+        """The next records, or none after a short wait."""
+        async with self._cluster.deadline(f"reading {self._topic}"):
+            batches = await self._consumer.getmany(timeout_ms=_POLL_MILLISECONDS, max_records=_BATCH_RECORDS)
+        return [record for batch in batches.values() for record in batch]
+
+    async def read(self, extents: Mapping[int, range]) -> AsyncIterator[list[Record]]:
+        """Batches that cover at least these offsets. `poll` then goes on from where they end."""
+        self.seek({partition: extent.start for partition, extent in extents.items()})
+        for partition, extent in extents.items():
+            while await self.position(partition) < extent.stop:
+                yield await self.poll()
+
+    async def position(self, partition: int) -> int:
+        """The next offset to read. Past transaction markers, it is more than one after the last record."""
+        offset: int = await self._consumer.position(TopicPartition(self._topic, partition))
+        return offset
+
+    async def committed(self, partition: int) -> int | None:
+        """Like `commit`, this needs a consumer with a `group_id`."""
+        async with self._cluster.deadline(f"asking for the committed offset of {self._topic}"):
+            offset: int | None = await self._consumer.committed(TopicPartition(self._topic, partition))
+        return offset
+
+    async def commit(self, partition: int, offset: int) -> None:
+        async with self._cluster.deadline(f"committing an offset of {self._topic}"):
+            await self._consumer.commit({TopicPartition(self._topic, partition): offset})
+
+
+@asynccontextmanager
+async def open_reader(cluster: Cluster, topic: str, **options: Any) -> AsyncIterator[Reader]:
+    async with cluster.consumer(**options) as consumer:
+        yield Reader(cluster, consumer, topic)

@@ -1,0 +1,132 @@
+"""The life of the process: HTTP, reconnecting to Kafka, and stopping on a signal."""
+
+import asyncio
+import gc
+import logging
+import os
+import signal
+import threading
+
+from aiokafka.errors import KafkaError
+
+from despd_stream.errors import DespdError
+from despd_stream.estimator.compiled import is_compiled
+from despd_stream.market.products import ProductTable
+from despd_stream.service.configuration import Settings
+from despd_stream.service.context import Context
+from despd_stream.service.health import Health
+from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
+from despd_stream.service.metrics import Metrics
+from despd_stream.service.redis.connection import connect
+from despd_stream.service.redis.view import RedisView
+from despd_stream.service.redis.writer import RedisWriter
+from despd_stream.service.session import Session, open_session
+from despd_stream.views.web.server import serving
+from despd_stream.views.web.view import ViewUnavailableError
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 1.0
+# Of the time allowed for stopping; the rest is for leaving the group and closing connections.
+_DRAIN_SHARE = 0.7
+
+
+def serve(settings: Settings, accept_data_loss: bool) -> None:
+    """Run until SIGTERM or SIGINT."""
+    _quieten_garbage_collection()
+    try:
+        asyncio.run(_serve(settings, accept_data_loss))
+    except* DespdError as failures:
+        raise DespdError(_first(failures)) from None
+
+
+async def _serve(settings: Settings, accept_data_loss: bool) -> None:
+    health, metrics = Health(), Metrics(rule.name for rule in settings.tracking.rules)
+    metrics.up.labels("kafka").set_function(lambda: "kafka" not in health.problems)
+    metrics.up.labels("redis").set_function(lambda: not {"redis", "redis view"} & health.problems.keys())
+    cluster, products = Cluster(settings.kafka), ProductTable(settings.products)
+    stop = _stop_on_signal(settings.service.shutdown_seconds)
+    # Readers get connections of their own, so that however many there are they cannot hold up the writer.
+    async with (
+        connect(settings.redis, connections=4) as writing,
+        connect(settings.redis, connections=settings.web.max_streams + 16) as reading,
+        serving(RedisView(reading, settings.redis), settings.web, products, health.routes(metrics.registry)) as url,
+        asyncio.TaskGroup() as tasks,
+    ):
+        log.info("listening", extra={"url": url})
+        if not is_compiled():
+            log.info("compiling the estimator, which happens once and takes about a minute")
+        writer = RedisWriter(writing, settings.redis)
+        service = _Service(Context(settings, products, cluster, writer, health, metrics, accept_data_loss))
+        running = [tasks.create_task(service.stay_connected()), tasks.create_task(service.watch_redis())]
+        await stop.wait()
+        await service.finish()
+        for task in running:
+            task.cancel()
+    log.info("stopped")
+
+
+class _Service:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._session: Session | None = None
+
+    async def stay_connected(self) -> None:
+        while True:
+            try:
+                async with open_session(self._context) as self._session:
+                    await self._session.run()
+            except* (KafkaUnavailableError, KafkaError) as failures:
+                self._context.health.fail("kafka", _first(failures))
+            self._session = None
+            self._context.health.beat()
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def watch_redis(self) -> None:
+        while True:
+            try:
+                await self._context.redis.places([])
+            except ViewUnavailableError as error:
+                self._context.health.fail("redis", str(error))
+            else:
+                self._context.health.clear("redis")
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def finish(self) -> None:
+        log.info("stopping")
+        self._context.health.busy("service", "stopping")
+        if self._session is None:
+            return
+        try:
+            async with asyncio.timeout(self._context.settings.service.shutdown_seconds * _DRAIN_SHARE):
+                await self._session.finish()
+        except* (TimeoutError, KafkaUnavailableError, ViewUnavailableError) as failures:
+            log.warning("left work unfinished, which the next owner will do", extra={"cause": _first(failures)})
+
+
+def _first(failure: BaseException) -> str:
+    while isinstance(failure, BaseExceptionGroup):
+        failure = failure.exceptions[0]
+    return str(failure) or type(failure).__name__
+
+
+def _quieten_garbage_collection() -> None:
+    """By default each fetch sets off collections, and every so often one that walks all the imported libraries."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+
+
+def _stop_on_signal(seconds: float) -> asyncio.Event:
+    stop = asyncio.Event()
+    # Neither a compiling thread nor a client stuck on a dead broker can be cancelled. Nothing is lost by leaving them.
+    last_resort = threading.Timer(seconds - 0.5, os._exit, [0])
+    last_resort.daemon = True
+
+    def begin_stopping() -> None:
+        if not stop.is_set():
+            stop.set()
+            last_resort.start()
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, begin_stopping)
+    return stop

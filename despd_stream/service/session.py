@@ -1,0 +1,199 @@
+"""One connection to Kafka, from joining the group to leaving it. Any failure ends the session and all its state."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager
+from operator import length_hint
+
+from despd_stream.pipeline.engine import Pipeline
+from despd_stream.service.context import Context
+from despd_stream.service.duties import Duties
+from despd_stream.service.kafka.checkpoints import CheckpointStore
+from despd_stream.service.kafka.homes import Homes
+from despd_stream.service.kafka.member import Member, OffsetLostError, open_member
+from despd_stream.service.kafka.reader import Record, open_reader
+from despd_stream.service.kafka.sender import Sender, open_sender
+from despd_stream.service.kafka.topics import ensure_topics
+from despd_stream.service.letters import Letter, letters
+from despd_stream.service.publisher import Publisher
+from despd_stream.service.recovery import Recovery
+
+log = logging.getLogger(__name__)
+
+_ROUND_SECONDS = 1.0
+_SILENCE_SECONDS = 3.0
+_SLICE_SECONDS = 0.02
+_PAUSE_SHARE = 0.1
+
+
+class Session:
+    def __init__(
+        self, context: Context, widths: Mapping[str, int], sender: Sender, homes: Homes, member: Member
+    ) -> None:
+        settings = context.settings
+        self._context = context
+        self._sender = sender
+        self._homes = homes
+        self._member = member
+        self._publisher = Publisher(context, sender, homes)
+        self._pipeline = Pipeline(
+            settings.pipeline,
+            self._publisher.sink,
+            fit_options=settings.fit,
+            tracking=settings.tracking,
+            products=context.products,
+            live=True,
+            observer=context.metrics,
+        )
+        store = CheckpointStore(context.cluster, sender, widths[settings.kafka.checkpoints_topic])
+        self._recovery = Recovery(context, member, self._pipeline, self._publisher, store)
+        self._duties = Duties(
+            context, self._publisher, widths[settings.kafka.quotes_topic], widths[settings.kafka.results_topic]
+        )
+        self._finishing = False
+
+    async def run(self) -> None:
+        """Work until something fails."""
+        try:
+            async with self._pipeline, asyncio.TaskGroup() as tasks:
+                self._member.join(
+                    lambda partitions: tasks.create_task(self._take(partitions)),
+                    lambda: tasks.create_task(self._give_up()),
+                )
+                tasks.create_task(self._consume())
+                tasks.create_task(self._checkpoint())
+                tasks.create_task(self._watch())
+                tasks.create_task(self._tend_homes())
+                tasks.create_task(self._homes.follow())
+                tasks.create_task(self._duties.run())
+        finally:
+            self._forget_assignment()
+
+    async def finish(self) -> None:
+        """Publish and checkpoint all that has been read, and let Redis catch up."""
+        self._finishing = True
+        self._pipeline.preview()
+        await self._recovery.release()
+        log.info("drained and checkpointed")
+        await self._duties.finish()
+
+    async def _take(self, partitions: frozenset[int]) -> None:
+        if self._finishing:
+            return
+        await self._recovery.restore(partitions)
+        self._context.metrics.assigned_partitions.set(len(partitions))
+        self._context.metrics.halted_partitions.set(len(partitions) - len(self._recovery.offsets))
+        self._context.health.clear("partitions")
+        await self._duties.assign(partitions)
+
+    async def _give_up(self) -> None:
+        self._context.health.busy("rebalance", "giving up its partitions")
+        await self._recovery.release()
+        self._forget_assignment()
+
+    def _forget_assignment(self) -> None:
+        self._context.health.busy("partitions", "waiting for an assignment")
+        self._context.health.clear("rebalance")
+        for part in [part for part in self._context.health.problems if part.startswith("partition ")]:
+            self._context.health.clear(part)
+        self._context.metrics.unassigned()
+
+    async def _consume(self) -> None:
+        offsets = self._recovery.offsets
+        while True:
+            try:
+                batches = await self._member.fetch()
+            except OffsetLostError:
+                # The next session finds the gap behind this checkpoint, and halts the partition.
+                await self._recovery.release()
+                raise
+            async with self._recovery.turn:
+                for partition, records in batches.items():
+                    await self._submit(partition, records)
+                for partition in offsets:
+                    offsets[partition] = await self._member.position(partition)
+
+    async def _submit(self, partition: int, records: list[Record]) -> None:
+        def guard(maturity: str, _: Record) -> str | None:
+            return self._homes.admit(maturity, partition)
+
+        is_behind = await self._member.is_behind(partition)
+        rest = iter(records)
+        while length_hint(rest):
+            started = time.monotonic()
+            rejections = self._pipeline.submit(partition, _until(started + _SLICE_SECONDS, rest), guard, is_behind)
+            for letter in letters(rejections):
+                await self._publisher.dead_letter(partition, letter)
+            if (spent := time.monotonic() - started) > 2 * _SLICE_SECONDS:
+                # A heartbeat or a probe takes many rounds of the event loop, and must not wait for a slice in each.
+                await asyncio.sleep(spent * _PAUSE_SHARE)
+            await self._pipeline.ready()
+
+    async def _checkpoint(self) -> None:
+        """Take the partitions in turn, so that the stream never waits for all their checkpoints at once."""
+        interval = self._context.settings.kafka.checkpoint_seconds
+        while True:
+            partitions = list(self._recovery.offsets) or [0]
+            for partition in partitions:
+                await asyncio.sleep(interval / len(partitions))
+                await self._recovery.checkpoint(partition)
+                if partition in self._recovery.offsets:
+                    self._context.metrics.checkpoint_time.labels(partition).set_to_current_time()
+
+    async def _watch(self) -> None:
+        """Measure the lag. That also notices an outage, in which the consumer merely falls silent."""
+        health, loop = self._context.health, asyncio.get_running_loop()
+        while True:
+            self._sender.check()
+            silence = loop.call_later(_SILENCE_SECONDS, health.fail, "kafka", "Kafka does not answer")
+            try:
+                extents = await self._member.extents(self._recovery.offsets or [0])
+            finally:
+                silence.cancel()
+            health.clear("kafka")
+            for partition, offset in self._recovery.offsets.items():
+                if partition in extents:
+                    self._context.metrics.lag.labels(partition).set(max(extents[partition].stop - offset, 0))
+            await asyncio.sleep(_ROUND_SECONDS)
+
+    async def _tend_homes(self) -> None:
+        """Throw away, and report, any book of a maturity whose home has turned out to be another partition."""
+        while True:
+            async with self._recovery.turn:
+                held = {partition: set(self._pipeline.maturities(partition)) for partition in self._recovery.offsets}
+                for partition, maturities in held.items():
+                    for maturity in maturities:
+                        if reason := self._homes.refusal(maturity, partition):
+                            self._pipeline.forget(partition, maturity)
+                            await self._publisher.dead_letter(partition, Letter(None, "wrong_partition", reason))
+            await self._homes.tend(held)
+            split = {
+                maturity for maturities in held.values() for maturity in maturities if self._homes.rivals(maturity)
+            }
+            self._context.metrics.split_maturities.set(len(split))
+            self._context.health.beat()
+            await asyncio.sleep(_ROUND_SECONDS)
+
+
+def _until(deadline: float, records: Iterator[Record]) -> Iterator[Record]:
+    """At least one record, and more for as long as the caller is through with them before the deadline."""
+    for record in records:
+        yield record
+        if time.monotonic() > deadline:
+            return
+
+
+@asynccontextmanager
+async def open_session(context: Context) -> AsyncIterator[Session]:
+    cluster, topics = context.cluster, context.settings.kafka
+    widths = await ensure_topics(cluster)
+    async with (
+        open_sender(cluster) as sender,
+        open_reader(cluster, topics.ledger_topic) as ledger,
+        open_member(cluster) as member,
+    ):
+        homes = Homes(cluster, sender, ledger, widths[topics.quotes_topic])
+        await homes.load()
+        yield Session(context, widths, sender, homes, member)

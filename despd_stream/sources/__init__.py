@@ -1,0 +1,1 @@
+"""Where quotes come from: files, live connections and the simulator. Each is a translation to events."""

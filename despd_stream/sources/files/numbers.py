@@ -1,0 +1,74 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from despd_stream.sources.files.errors import FileError
+from despd_stream.sources.files.options import DecimalMark
+from despd_stream.sources.files.tables import Table
+
+HIGHEST_PRICE = 1e9
+
+_NOTHING = frozenset({"", ".", "-", "--", "---", "–", "—", "n/a", "n.a.", "na", "#n/a", "<na>", "nan", "null", "none"})
+_GROUPED_BY_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3})")
+_CURRENCY = re.compile(r"^(?:US)?\$ ?| ?(?:\$|USD)$")
+_FORMS: dict[DecimalMark, re.Pattern[str]] = {
+    "point": re.compile(r"[+-]?(?:(?:[1-9]\d{0,2}(?:,\d{3})+|\d+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"),
+    "comma": re.compile(r"[+-]?(?:(?:[1-9]\d{0,2}(?:\.\d{3})+|\d+)(?:,\d*)?|,\d+)(?:[eE][+-]?\d+)?"),
+}
+
+
+def parse_number(text: str, decimal: DecimalMark) -> float:
+    """Return a tidy cell's number, or NaN if it says that there is none. Raises ValueError for anything else."""
+    digits = _GROUPED_BY_SPACE.sub("", _CURRENCY.sub("", text))
+    if digits.lower() in _NOTHING:
+        return math.nan
+    if _FORMS[decimal].fullmatch(digits):
+        value = float(digits.replace(",", "") if decimal == "point" else digits.replace(".", "").replace(",", "."))
+        if math.isfinite(value):
+            return value
+    raise ValueError(f"{text!r} is not a number")
+
+
+def parse_price(text: str, decimal: DecimalMark) -> float:
+    """As `parse_number`, for what can be neither negative nor vast."""
+    value = parse_number(text, decimal)
+    if value < 0:
+        raise ValueError(f"{text!r} is negative")
+    if value > HIGHEST_PRICE:
+        raise ValueError(f"{text!r} is too large for a price")
+    return value
+
+
+def readings(text: str) -> dict[DecimalMark, float]:
+    """Return a cell's value under each decimal mark that can read it."""
+    values = {}
+    for decimal in _FORMS:
+        try:
+            values[decimal] = parse_number(text, decimal)
+        except ValueError:
+            continue
+    return values
+
+
+def find_decimal_mark(table: Table, positions: Sequence[int]) -> DecimalMark:
+    """Tell the mark from cells such as 12,5 or 1,234.5. A cell such as 1,234 says nothing."""
+    doubtful = None
+    for cells in table.scan(positions):
+        votes: Counter[DecimalMark] = Counter()
+        for text in cells:
+            values = readings(text)
+            if len(values) == 1:
+                votes.update(list(values))
+            elif values and abs(values["point"] - values["comma"]) > 0:
+                doubtful = text
+        if votes:
+            return "comma" if votes["comma"] > votes["point"] else "point"
+    if doubtful and table.separator not in (",", None):
+        raise FileError(
+            f"{table.name}: cannot tell whether {doubtful!r} has a decimal mark or a thousands separator; "
+            "pass --decimal point or --decimal comma"
+        )
+    return "point"

@@ -1,0 +1,57 @@
+"""What a reader tells the user: the assumptions it made and the rows it left out."""
+
+from collections import Counter
+
+from despd_stream.sources.files.errors import FileError
+
+_LISTED_BAD_ROWS = 50
+
+
+class Report:
+    """Collects notes and bad rows. When `strict`, the first bad row raises FileError."""
+
+    def __init__(self, strict: bool = False) -> None:
+        self._strict = strict
+        self._files_by_note: dict[str, dict[str, None]] = {}
+        self._bad_by_file: Counter[str] = Counter()
+        self._listed: list[str] = []
+        self._first_bad: dict[str, tuple[int, str]] = {}
+
+    @property
+    def bad_rows(self) -> int:
+        return self._bad_by_file.total()
+
+    def note(self, file: str, text: str) -> None:
+        self._files_by_note.setdefault(text, {})[file] = None
+
+    def reject(self, file: str, line: int, reason: str) -> None:
+        if self._strict:
+            raise FileError(f"{file}, line {line}: {reason}")
+        self._bad_by_file[file] += 1
+        self._first_bad.setdefault(file, (line, reason))
+        if len(self._listed) < _LISTED_BAD_ROWS:
+            self._listed.append(f"{file}, line {line}: {reason}")
+
+    def require_rows(self, file: str, good_rows: int) -> None:
+        """Raise FileError for a file that had no good row."""
+        if good_rows:
+            return
+        if file not in self._first_bad:
+            raise FileError(f"{file}: has a header but no rows")
+        line, reason = self._first_bad[file]
+        raise FileError(f"{file}: no row can be used; line {line}: {reason}")
+
+    def lines(self) -> list[str]:
+        """Return the notes, then the bad rows."""
+        notes = [f"{_name(list(files))}: {text}" for text, files in self._files_by_note.items()]
+        return notes + self.bad_row_lines()
+
+    def bad_row_lines(self) -> list[str]:
+        totals = [f"{file}: {count:,} bad row{'s' * (count > 1)} left out" for file, count in self._bad_by_file.items()]
+        if self.bad_rows > len(self._listed):
+            totals.append(f"only the first {len(self._listed)} of {self.bad_rows:,} bad rows are listed")
+        return self._listed + totals
+
+
+def _name(files: list[str]) -> str:
+    return files[0] if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"

@@ -1,0 +1,132 @@
+"""Quote files as one stream of ticks in time order."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, is_monthly
+from despd_stream.messages.ticks import Maturity, Ticks
+from despd_stream.sources.files.columns import name_test
+from despd_stream.sources.files.containers import Document, find_documents
+from despd_stream.sources.files.errors import FileError, WrongKindError
+from despd_stream.sources.files.formats import is_json, open_table
+from despd_stream.sources.files.options import ReadOptions
+from despd_stream.sources.files.ordering import TimeOrder
+from despd_stream.sources.files.quotes import QuoteReader
+from despd_stream.sources.files.records import MaturityNumbers, Records, to_ticks
+from despd_stream.sources.files.repeats import Repeats
+from despd_stream.sources.files.report import Report
+from despd_stream.sources.files.settlements import TypicalStrikes, settlement_records
+from despd_stream.sources.files.tables import Table
+from despd_stream.sources.files.withdrawals import with_withdrawals
+
+
+class QuoteSource:
+    """The events read so far, and the `report` of what was assumed and left out in reading them."""
+
+    def __init__(self, options: ReadOptions, products: ProductTable) -> None:
+        self.report = Report(options.strict)
+        self._options, self._products = options, products
+        self._numbers = MaturityNumbers()
+        self._order = TimeOrder()
+        self._files: list[str] = []
+        self._repeats = Repeats(self._order.batches)
+        self._strikes = TypicalStrikes()
+
+    @property
+    def maturities(self) -> tuple[Maturity, ...]:
+        return tuple(self._numbers)
+
+    @property
+    def total_rows(self) -> int:
+        """The events in `batches`, not counting the withdrawals of contracts that a later snapshot lacks."""
+        return self._order.size - self._repeats.refused
+
+    def batches(self) -> Iterator[Ticks]:
+        """Yield the events in time order, and those with the same time in the order in which they were read."""
+        maturities = self.maturities
+        for records in with_withdrawals(self._repeats.good_batches()):
+            yield to_ticks(records, maturities)
+
+    def close(self) -> None:
+        self._order.close()
+
+    def read_files(self, paths: Sequence[Path]) -> None:
+        passed_over = None
+        for document in find_documents(paths):
+            try:
+                self._read_document(document)
+            except WrongKindError as error:
+                if document.named or self._options.strict:
+                    raise
+                passed_over = passed_over or error
+                self.report.note(document.name, "passed over: " + str(error).removeprefix(f"{document.name}: "))
+        if not self.total_rows:
+            raise FileError(
+                f"{', '.join(map(str, paths))}: no quotes found" + (f"; {passed_over}" if passed_over else "")
+            )
+        self._check_repeats()
+
+    def read_table(self, table: Table) -> None:
+        self._add_table(table)
+        self._check_repeats()
+
+    def read_settlements(self, path: Path) -> None:
+        """Settle the maturities read so far."""
+        records = settlement_records(path, self._numbers, self._products, self._options, self.report)
+        self._order.add(records)
+        for root in self._strikes.implausible_roots(records, self.maturities):
+            self.report.note(str(path), f"has values far from the strikes of {root}; is it the right index?")
+
+    def _read_document(self, document: Document) -> None:
+        if is_json(document):
+            # Tables do not need the event models, which are slow to load.
+            from despd_stream.sources.files.events import read_events
+
+            self._add(document.name, read_events(document, self._numbers, self.report))
+        else:
+            self._add_table(open_table(document, name_test(self._options.columns)))
+
+    def _add_table(self, table: Table) -> None:
+        self._add(table.name, QuoteReader(table, self._options, self._numbers, self.report).records())
+
+    def _add(self, name: str, chunks: Iterator[Records]) -> None:
+        known = len(self._numbers)
+        self._files.append(name)
+        for records in chunks:
+            records["file"] = len(self._files) - 1
+            self._order.add(records)
+            self._repeats.add(records)
+            self._strikes.add(records)
+        self._note_doubtful_products(name, self.maturities[known:])
+
+    def _check_repeats(self) -> None:
+        self._repeats.report(self._files, self.report)
+        self.report.require_rows(self._files[0], self.total_rows)
+
+    def _note_doubtful_products(self, name: str, maturities: Sequence[Maturity]) -> None:
+        for root, expiry in maturities:
+            product = self._products.get(root)
+            if product.warning:
+                self.report.note(name, product.warning)
+            elif root in WEEKLY_ROOTS and root != "VIX" and product.settlement == "AM" and not is_monthly(root, expiry):
+                self.report.note(
+                    name,
+                    f"{root} is taken as AM-settled, although some expiries are not monthly and may be "
+                    f"{WEEKLY_ROOTS[root]}'s; in a file without roots, --root ^{root} chooses by expiry",
+                )
+
+
+@contextmanager
+def open_quotes(
+    paths: Sequence[Path],
+    options: ReadOptions | None = None,
+    products: ProductTable | None = None,
+    settlements: Path | None = None,
+) -> Iterator[QuoteSource]:
+    """Read and check every file, so that any FileError is raised before the first tick is used."""
+    with closing(QuoteSource(options or ReadOptions(), products or ProductTable())) as source:
+        source.read_files(paths)
+        if settlements:
+            source.read_settlements(settlements)
+        yield source

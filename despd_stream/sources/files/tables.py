@@ -1,0 +1,102 @@
+"""A table of text cells, whichever format it came from."""
+
+import io
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+import polars as pl
+
+from despd_stream.sources.files.containers import Document
+from despd_stream.sources.files.errors import FileError
+from despd_stream.sources.files.text import tidy
+
+LINE = "line"
+SAMPLE_ROWS = 200
+_CHUNK_ROWS = 100_000
+
+Row = tuple[str | None, ...]
+Reject = Callable[[int, str], None]
+
+
+class Table(ABC):
+    """`header` holds the column names, and `titles` the rows above them."""
+
+    name: str
+    header: list[str]
+    titles: Sequence[list[str]] = ()
+    separator: str | None = None
+
+    @abstractmethod
+    def chunks(self, columns: Mapping[str, int], reject: Reject) -> Iterator[pl.DataFrame]:
+        """Yield the rows: the columns at the given positions, as text under the given names, and LINE."""
+
+    @abstractmethod
+    def _first_rows(self) -> pl.DataFrame:
+        """Return up to SAMPLE_ROWS rows with every column, as text."""
+
+    @cached_property
+    def _top(self) -> pl.DataFrame:
+        return self._first_rows()
+
+    @cached_property
+    def sample(self) -> list[list[str]]:
+        """For each column, the cells of the first rows that are not empty."""
+        return [[text for cell in column if (text := tidy(cell))] for column in self._top]
+
+    def look_ahead(self, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
+        """Yield some columns of the first rows, then of all, for questions that a few rows may or may not settle."""
+        columns = {str(index): position for index, position in enumerate(positions)}
+        if columns:
+            yield self._top.select(**{name: pl.nth(position) for name, position in columns.items()})
+            yield from (chunk.drop(LINE) for chunk in self.chunks(columns, ignore))
+
+    def scan(self, positions: Sequence[int]) -> Iterator[set[str]]:
+        """As `look_ahead`, but yield the distinct cells that are not empty."""
+        for chunk in self.look_ahead(positions):
+            yield {text for column in chunk for cell in column.unique() if (text := tidy(cell))}
+
+
+def ignore(line: int, reason: str) -> None:
+    """Stands in for the report during a look ahead: the rows are reported when they are read."""
+
+
+class FrameTable(Table):
+    """A Parquet file or a data frame. Its lines are its rows, counted from 1."""
+
+    def __init__(self, name: str, frame: pl.LazyFrame) -> None:
+        self.name = name
+        schema = frame.collect_schema()
+        self.header = [column for column, dtype in schema.items() if _has_text_form(dtype)]
+        self._frame = frame.select(pl.selectors.by_name(self.header))
+
+    def chunks(self, columns: Mapping[str, int], reject: Reject) -> Iterator[pl.DataFrame]:
+        cells = self._frame.select(**{name: pl.nth(position) for name, position in columns.items()})
+        offset = 0
+        while (chunk := self._as_text(cells.slice(offset, _CHUNK_ROWS))).height:
+            yield chunk.with_row_index(LINE, offset + 1)
+            offset += chunk.height
+
+    def _first_rows(self) -> pl.DataFrame:
+        return self._as_text(self._frame.head(SAMPLE_ROWS))
+
+    def _as_text(self, rows: pl.LazyFrame) -> pl.DataFrame:
+        try:
+            return rows.collect().cast(pl.String)
+        except pl.exceptions.PolarsError as error:
+            raise _damaged(self.name, error) from None
+
+
+def parquet_table(document: Document) -> Table:
+    try:
+        return FrameTable(document.name, pl.scan_parquet(document.path or io.BytesIO(document.read()), glob=False))
+    except pl.exceptions.PolarsError as error:
+        raise _damaged(document.name, error) from None
+
+
+def _has_text_form(dtype: pl.DataType) -> bool:
+    return not dtype.is_nested() and dtype not in (pl.Binary, pl.Object, pl.Duration)
+
+
+def _damaged(name: str, error: Exception) -> FileError:
+    return FileError(f"{name}: is truncated or damaged ({str(error).splitlines()[0]})")

@@ -1,0 +1,80 @@
+"""Whether each maturity's newest density can be relied on now."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from typing import Literal
+
+from pydantic import AwareDatetime, BaseModel, Field
+
+from despd_stream.market.calendar import to_ns
+from despd_stream.market.products import ProductTable
+from despd_stream.views.web.view import MaturityState, Point
+
+State = Literal["ok", "degraded", "no_fit", "stale", "expired", "settled", "unsettled"]
+
+
+class MaturityStatus(BaseModel, frozen=True):
+    """One maturity, as the HTTP API lists it."""
+
+    root: str
+    expiry: date
+    underlying: str = Field(description="The name of the index.")
+    state: State = Field(description="Only with `ok` is the newest density both sound and current.")
+    reason: str | None = Field(description="Why the last snapshot gave no density, if it gave none.")
+    as_of: AwareDatetime = Field(description="Event time of the newest result.")
+    days: float = Field(description="Time from `as_of` to settlement.")
+    latest: Point | None
+    settlement: float | None
+
+
+@dataclass(frozen=True)
+class StatusJudge:
+    products: ProductTable
+    stale_seconds: float
+
+    def statuses(self, maturities: list[MaturityState]) -> list[MaturityStatus]:
+        """Soonest settlement first."""
+        clock = _market_time(maturities)
+        in_order = sorted(maturities, key=lambda held: (self.products.settlement_ns(held.root, held.expiry), held.root))
+        return [self._status(maturity, clock) for maturity in in_order]
+
+    def _status(self, maturity: MaturityState, clock: datetime) -> MaturityStatus:
+        as_of = _as_of(maturity)
+        return MaturityStatus(
+            root=maturity.root,
+            expiry=maturity.expiry,
+            underlying=self.products.get(maturity.root).underlying,
+            state=self._state(maturity, clock),
+            reason=maturity.no_fit.reason if maturity.no_fit else None,
+            as_of=as_of,
+            days=max(365 * self.products.years(maturity.root, maturity.expiry, to_ns(as_of)), 0.0),
+            latest=maturity.latest,
+            settlement=maturity.closed.settlement if maturity.closed else None,
+        )
+
+    def _state(self, maturity: MaturityState, clock: datetime) -> State:
+        if maturity.closed:
+            return maturity.closed.reason
+        if to_ns(clock) >= self.products.last_trading_ns(maturity.root, maturity.expiry):
+            return "expired"
+        # Event time shows one maturity falling behind the others; only the wall clock shows the whole feed stopping.
+        silence = max(clock - _as_of(maturity), datetime.now(UTC) - maturity.updated_at)
+        if silence.total_seconds() > self.stale_seconds:
+            return "stale"
+        if maturity.latest is None or maturity.no_fit:
+            return "no_fit"
+        return "ok" if maturity.latest.status == "ok" else "degraded"
+
+
+def _market_time(maturities: list[MaturityState]) -> datetime:
+    """The latest event time that two maturities have reached, since one alone may have a wrong clock.
+
+    Nor is any believed to be ahead of the wall clock, which in a live feed covers a producer of several maturities.
+    """
+    reached = sorted(min(_as_of(maturity), maturity.updated_at) for maturity in maturities)
+    return min(reached[-2:], default=datetime.now(UTC))
+
+
+def _as_of(maturity: MaturityState) -> datetime:
+    results = (maturity.latest, maturity.no_fit, maturity.closed)
+    return max((result.as_of for result in results if result), default=datetime.fromtimestamp(0, UTC))

@@ -1,0 +1,54 @@
+"""Server-sent events. Each client pulls from the view at its own pace, so a slow one holds nothing up."""
+
+from collections.abc import AsyncIterator
+
+from pydantic_core import to_json
+from starlette.exceptions import HTTPException
+from starlette.responses import StreamingResponse
+from starlette.types import Receive, Scope, Send
+
+from despd_stream.views.web.view import ViewUnavailableError
+
+
+def event(data: object, name: str = "message", cursor: str | None = None) -> bytes:
+    head = f"event: {name}\n" + (f"id: {cursor}\n" if cursor else "")
+    return head.encode() + b"data: " + to_json(data) + b"\n\n"
+
+
+class Streams:
+    """The open streams: bounded in number, and ended together when the server stops."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.open = 0
+        self.closing = False
+
+    def respond(self, chunks: AsyncIterator[bytes]) -> StreamingResponse:
+        """`chunks` must yield about once a second, for the stream to end promptly."""
+        if self.open >= self.limit:
+            raise HTTPException(503, f"{self.limit} streams are open already; the setting web.max_streams allows more")
+        return _EventStream(self, chunks)
+
+
+class _EventStream(StreamingResponse):
+    def __init__(self, streams: Streams, chunks: AsyncIterator[bytes]) -> None:
+        # The second header keeps nginx from buffering.
+        headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+        super().__init__(self._until_closing(chunks), headers=headers, media_type="text/event-stream")
+        self._streams = streams
+
+    async def _until_closing(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        try:
+            async for chunk in chunks:
+                if self._streams.closing:
+                    return
+                yield chunk
+        except ViewUnavailableError as error:
+            yield event({"error": str(error)}, "unavailable")
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self._streams.open += 1
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            self._streams.open -= 1

@@ -1,0 +1,97 @@
+import json
+import random
+from pathlib import Path
+
+import pytest
+
+from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore
+from despd_stream.service.kafka.connection import Cluster
+from despd_stream.service.kafka.sender import open_sender
+from despd_stream.service.kafka.topics import ensure_topics
+
+RELEASED = Path(__file__).parents[2] / "adapters/kafka/released"
+
+
+@pytest.fixture
+async def new_store(deployment):
+    """Makes the store of a new owner."""
+    cluster = Cluster(deployment.kafka_settings)
+    await ensure_topics(cluster)
+    async with open_sender(cluster) as sender:
+        yield lambda: CheckpointStore(cluster, sender, deployment.partitions)
+
+
+async def loaded(new_store, partition=0):
+    return Checkpoint.decode((await new_store().load([partition]))[partition])
+
+
+def large(offset):
+    return Checkpoint(offset, {"SPXW:2025-05-02": {"book": random.Random(offset).randbytes(1_500_000).hex()}})
+
+
+async def test_a_checkpoint_larger_than_a_record_comes_back_whole(new_store):
+    await new_store().save(0, large(7))
+    assert await loaded(new_store) == large(7)
+
+
+async def test_a_checkpoint_cut_short_by_a_crash_gives_way_to_the_one_before(new_store, deployment):
+    await new_store().save(0, Checkpoint(5, {}))
+    await new_store().save(0, large(9))
+    last_part = (await deployment.records("checkpoints"))[-1]
+    await deployment.send([(last_part.key.decode(), None)], "checkpoints", 0)
+    assert await loaded(new_store) == Checkpoint(5, {})
+
+
+async def test_a_former_owners_late_checkpoint_does_not_replace_a_further_one(new_store):
+    former, owner = new_store(), new_store()
+    await former.save(0, Checkpoint(5, {}))
+    await owner.load([0])
+    await owner.save(0, Checkpoint(20, {}))
+    await former.save(0, Checkpoint(8, {}))
+    assert (await loaded(new_store)).offset == 20
+
+
+async def test_saving_deletes_earlier_checkpoints_of_that_partition_alone(new_store, deployment):
+    store, neighbour = new_store(), deployment.partitions
+    await store.save(neighbour, Checkpoint(1, {}))
+    await store.save(0, Checkpoint(2, {}))
+    store = new_store()
+    await store.load([0])
+    await store.save(0, Checkpoint(3, {}))
+    await store.save(neighbour + 1, Checkpoint(4, {}))
+
+    live = {record.key: record.value for record in await deployment.records("checkpoints")}
+    assert sorted(Checkpoint.decode(value).offset for value in live.values() if value) == [1, 3, 4]
+
+
+def test_any_changed_or_missing_byte_of_the_content_is_noticed():
+    data = Checkpoint(3, {"SPXW:2025-05-02": {"v": 1}}).encode()
+    gzip_header = 10
+    for index in range(gzip_header, len(data)):
+        for damaged in (data[:index], data[:index] + bytes([data[index] ^ 1]) + data[index + 1 :]):
+            with pytest.raises(CheckpointError, match="corrupt"):
+                Checkpoint.decode(damaged)
+
+
+@pytest.mark.parametrize("release", sorted(path.name for path in RELEASED.glob("[0-9]*")))
+async def test_a_released_checkpoint_resumes_with_its_book_anchor_and_warm_start(deployment, release):
+    """`released/record.py` adds a folder for each release. Never change the folder of an earlier one."""
+    checkpoint = (RELEASED / release / "checkpoint.json.gz").read_bytes()
+    story = json.loads((RELEASED / release / "synthetic.json").read_text())
+    await ensure_topics(Cluster(deployment.kafka_settings))
+    key = story["checkpoint_key"].format(group=deployment.name, topic=deployment.topic("quotes"))
+    await deployment.send([(key, checkpoint)], "checkpoints", 0)
+    covered = [b"covered by the checkpoint"] * story["offset"]
+    values = covered + [json.dumps(event).encode() for event in story["later_events"]]
+    await deployment.send([(None, value) for value in values], partition=0)
+
+    await deployment.serve().ready()
+    await deployment.checkpointed()
+
+    results = await deployment.messages()
+    *_, density = (result for result in results if result["type"] == "density")
+    assert density["fit"]["warm"]
+    assert density["percentiles"] == pytest.approx(story["percentiles"], abs=0.1 * density["sd"])
+    final = {result["id"]: result["z"] for result in results if result.get("final")}
+    assert final == pytest.approx(story["final_pits"])
+    assert await deployment.messages("dead_letters") == []

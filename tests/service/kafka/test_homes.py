@@ -1,0 +1,32 @@
+import pytest
+
+from despd_stream.service.kafka.connection import Cluster
+from despd_stream.service.kafka.homes import Homes
+from despd_stream.service.kafka.reader import open_reader
+from despd_stream.service.kafka.sender import open_sender
+from despd_stream.service.kafka.topics import ensure_topics
+
+KEY = "SPXW:2025-05-30"
+
+
+@pytest.mark.parametrize(("was_home", "rivals"), [(True, []), (False, [3])])
+async def test_a_dropped_book_counts_as_a_stray_unless_it_was_the_home(deployment, was_home, rivals):
+    cluster = Cluster(deployment.kafka_settings)
+    await ensure_topics(cluster)
+    async with open_sender(cluster) as sender, open_reader(cluster, deployment.topic("ledger")) as ledger:
+        homes = Homes(cluster, sender, ledger, deployment.partitions)
+
+        async def after(*claims):
+            await deployment.send([(f"home/{KEY}/{partition}", value) for partition, value in claims], "ledger")
+            await homes.load()
+            await homes.tend({3: {KEY}})
+            await sender.acknowledged()
+            await homes.load()
+
+        assert homes.admit(KEY, 3) is None
+        if was_home:
+            await after((3, b"{}"))
+        await after((3, None), (1, b"{}"))
+        assert homes.refusal(KEY, 3)
+        await after()
+        assert (homes.home(KEY), homes.rivals(KEY)) == (1, rivals)

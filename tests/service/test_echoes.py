@@ -1,0 +1,19 @@
+from types import SimpleNamespace
+
+from despd_stream.service.echoes import Echoes
+from tests.views.web.samples import density
+
+
+def test_own_results_are_known_for_a_while_and_all_others_are_parsed():
+    echoes, results = Echoes(), [density(second) for second in range(1000)]
+    values = [result.model_dump_json().encode() for result in results]
+    for result, value in zip(results, values, strict=True):
+        echoes.expect(result, value)
+    records = [
+        SimpleNamespace(value=value, topic="results", partition=0, offset=0, timestamp=7)
+        for value in (*values, None, b"{}")
+    ]
+    parsed = echoes.parse(records)
+    assert parsed == [(result, value, 7) for result, value in zip(results, values, strict=True)]
+    assert parsed[-1][0] is results[-1]
+    assert parsed[0][0] is not results[0]

@@ -1,0 +1,40 @@
+import httpx
+import pytest
+
+from despd_stream.market.products import ProductTable
+from despd_stream.views.web.memory import MemoryView
+from despd_stream.views.web.server import serving
+from despd_stream.views.web.settings import WebSettings
+from despd_stream.views.web.view import ViewUnavailableError
+
+
+class FallibleView(MemoryView):
+    is_down = False
+
+    async def maturities(self):
+        self._answer()
+        return await super().maturities()
+
+    async def updates(self, after):
+        self._answer()
+        return await super().updates(after)
+
+    def _answer(self):
+        if self.is_down:
+            raise ViewUnavailableError("the store is down")
+
+
+@pytest.fixture
+def view():
+    return FallibleView()
+
+
+@pytest.fixture
+def serve(view):
+    return lambda **settings: serving(view, WebSettings(**{"port": 0, **settings}), ProductTable())
+
+
+@pytest.fixture
+async def client(serve):
+    async with serve() as url, httpx.AsyncClient(base_url=url, timeout=60, trust_env=False) as client:
+        yield client
