@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 def _cache_folder() -> Path:
     digest = hashlib.sha256(f"{sys.version} {numba.__version__} {__file__}".encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "despd-stream")) / f"kernels-{digest.hexdigest()[:16]}"
@@ -59,4 +59,4 @@ def _compile(function: Function, **options: Any) -> Function:
 
 def is_compiled() -> bool:
     """Whether the first fit will load the solver from the cache, rather than compile it."""
-    return any(_CACHE.glob("*/solver.solve-*.nbc"))
+    return any(_CACHE.glob("*/iteration.solve-*.nbc"))

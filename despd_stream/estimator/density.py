@@ -11,7 +11,7 @@ from despd_stream.estimator import curve
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.black import implied_deviation
 from despd_stream.estimator.chain import call_flags
-from despd_stream.estimator.linear import dot
+from despd_stream.estimator.solver.linear import dot
 
 
 class Density:

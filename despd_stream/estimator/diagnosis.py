@@ -7,10 +7,10 @@ import numpy as np
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.curve import distribution, expected_payoffs, quantiles
-from despd_stream.estimator.linear import median
-from despd_stream.estimator.screening import Quotes
-from despd_stream.estimator.solver import Solution
-from despd_stream.estimator.support import Support
+from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.solver.iteration import Solution
+from despd_stream.estimator.solver.linear import median
+from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.uncertainty import quantile_errors
 
 _FEWEST_STRIKES = 6

@@ -4,16 +4,16 @@ import time
 
 import numpy as np
 
-from despd_stream.estimator import frame
-from despd_stream.estimator.assumed_rate import AssumedRate
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.options import FitOptions
-from despd_stream.estimator.parity import Parity, find_parity
+from despd_stream.estimator.quotes import frame
+from despd_stream.estimator.quotes.assumed_rate import AssumedRate
+from despd_stream.estimator.quotes.parity import Parity, find_parity
+from despd_stream.estimator.quotes.screening import Quotes, screen
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.rounding import round_nodes, round_significant
-from despd_stream.estimator.screening import Quotes, screen
-from despd_stream.estimator.search import Task, search
+from despd_stream.estimator.solver.search import Task, search
 from despd_stream.estimator.warm_start import WarmStart
 
 _DEFAULT_OPTIONS = FitOptions()

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from despd_stream.estimator import curve, diagnosis, uncertainty
 from despd_stream.estimator.arrays import Floats, Integers
-from despd_stream.estimator.assumed_rate import AssumedRate
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.density import Density, contracts, shaped_like
-from despd_stream.estimator.screening import REASONS, Quotes
-from despd_stream.estimator.search import Attempt
+from despd_stream.estimator.quotes.assumed_rate import AssumedRate
+from despd_stream.estimator.quotes.screening import REASONS, Quotes
+from despd_stream.estimator.solver.search import Attempt
 from despd_stream.estimator.warm_start import WarmStart
 
 _Z_95 = 1.959963984540054

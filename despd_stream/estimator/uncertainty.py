@@ -7,9 +7,9 @@ import numpy as np
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.curve import cell_of
-from despd_stream.estimator.linear import dot, multiply
-from despd_stream.estimator.pricing import basis_integral, model_prices, place_payoffs, price_jacobian
-from despd_stream.estimator.support import ORDER, Support, linear_weights
+from despd_stream.estimator.solver.linear import dot, multiply
+from despd_stream.estimator.solver.pricing import basis_integral, model_prices, place_payoffs, price_jacobian
+from despd_stream.estimator.solver.support import ORDER, Support, linear_weights
 
 
 @kernel

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from despd_stream.estimator.chain import Chain
-from despd_stream.estimator.parity import parity_forward
+from despd_stream.estimator.quotes.parity import parity_forward
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key

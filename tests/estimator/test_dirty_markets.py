@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.study import stale
 from despd_stream import Chain, FitOptions, NoFitError, fit
-from despd_stream.estimator.parity import parity_forward
+from despd_stream.estimator.quotes.parity import parity_forward
 from despd_stream.sources.synthetic.quotes import RATE
 from despd_stream.sources.synthetic.truth import TrueDensity
 from tests.estimator.chains import changed, distance, make, quoted

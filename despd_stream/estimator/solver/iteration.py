@@ -12,10 +12,10 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.compiled import kernel, long_kernel
-from despd_stream.estimator.linear import dot, gram, multiply
-from despd_stream.estimator.penalty import Penalty, make_penalty, penalty_value
-from despd_stream.estimator.pooling import Rows, pool
-from despd_stream.estimator.pricing import (
+from despd_stream.estimator.solver.linear import dot, gram, multiply
+from despd_stream.estimator.solver.penalty import Penalty, make_penalty, penalty_value
+from despd_stream.estimator.solver.pooling import Rows, pool
+from despd_stream.estimator.solver.pricing import (
     Payoffs,
     density_at_nodes,
     mean_gradient,
@@ -23,11 +23,11 @@ from despd_stream.estimator.pricing import (
     place_payoffs,
     price_jacobian,
 )
-from despd_stream.estimator.problem import AR1, FIXED, Method, Observations
-from despd_stream.estimator.smoothing import choose_step, noise_variance
-from despd_stream.estimator.step import Linearised, Step, solve_step
-from despd_stream.estimator.support import Support
-from despd_stream.estimator.weighting import lag_correlation, misses, precisions, robustness, strain, whiten
+from despd_stream.estimator.solver.problem import AR1, FIXED, Method, Observations
+from despd_stream.estimator.solver.smoothing import choose_step, noise_variance
+from despd_stream.estimator.solver.step import Linearised, Step, solve_step
+from despd_stream.estimator.solver.support import Support
+from despd_stream.estimator.solver.weighting import lag_correlation, misses, precisions, robustness, strain, whiten
 
 _HOLDING, _SMOOTHING, _REJECTING = range(3)
 _SETTLED = (0.1, 0.01)

@@ -11,17 +11,17 @@ import numpy as np
 from despd_stream.estimator import curve
 from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.errors import NoFitError
-from despd_stream.estimator.frame import width_at_the_money
 from despd_stream.estimator.options import FitOptions
-from despd_stream.estimator.parity import Parity
-from despd_stream.estimator.problem import Observations, method_of, observe
-from despd_stream.estimator.screening import Quotes
-from despd_stream.estimator.solver import Solution, solve
-from despd_stream.estimator.staleness import implausibility, suspicions
-from despd_stream.estimator.start import carried_eta, cold_eta
-from despd_stream.estimator.support import Support, adaptive_support, gauss_legendre_support, uniform_support
+from despd_stream.estimator.quotes.frame import width_at_the_money
+from despd_stream.estimator.quotes.parity import Parity
+from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.solver.iteration import Solution, solve
+from despd_stream.estimator.solver.problem import Observations, method_of, observe
+from despd_stream.estimator.solver.staleness import implausibility, suspicions
+from despd_stream.estimator.solver.start import carried_eta, cold_eta
+from despd_stream.estimator.solver.support import Support, adaptive_support, gauss_legendre_support, uniform_support
+from despd_stream.estimator.solver.weighting import misses
 from despd_stream.estimator.warm_start import WarmStart
-from despd_stream.estimator.weighting import misses
 
 _EASY_STRAIN, _MOST_KNOWN_STRAIN = 0.01, 0.1
 _NOT_CONVERGED_COST = 5.0

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from despd_stream.estimator.compiled import kernel
-from despd_stream.estimator.linear import median
-from despd_stream.estimator.screening import Quotes
+from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.solver.linear import median
 
 _NEAREST = 7
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)

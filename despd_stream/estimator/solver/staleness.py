@@ -9,8 +9,8 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.curve import expected_payoffs
-from despd_stream.estimator.problem import Observations
-from despd_stream.estimator.solver import Solution
+from despd_stream.estimator.solver.iteration import Solution
+from despd_stream.estimator.solver.problem import Observations
 
 # What a stale quote and an inexplicable one cost, on the scale of a squared miss in half-spreads.
 _STALE, _JUNK = 0.5, 4.0

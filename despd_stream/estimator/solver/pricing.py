@@ -11,8 +11,8 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats, Integers
 from despd_stream.estimator.compiled import kernel
-from despd_stream.estimator.linear import dot
-from despd_stream.estimator.support import ORDER, Support
+from despd_stream.estimator.solver.linear import dot
+from despd_stream.estimator.solver.support import ORDER, Support
 
 
 class Payoffs(NamedTuple):

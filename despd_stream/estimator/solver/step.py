@@ -6,8 +6,8 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
-from despd_stream.estimator.linear import dot, invert, multiply
-from despd_stream.estimator.penalty import Penalty, roughness_of, tail_excess
+from despd_stream.estimator.solver.linear import dot, invert, multiply
+from despd_stream.estimator.solver.penalty import Penalty, roughness_of, tail_excess
 
 _TAIL_ROUNDS = 8
 

@@ -8,7 +8,7 @@ import numpy as np
 from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.options import FitOptions
-from despd_stream.estimator.screening import Quotes
+from despd_stream.estimator.quotes.screening import Quotes
 
 FIXED, SCHALL, AIC, BIC, GCV = range(5)
 UNWEIGHTED, RATIO, SPREAD, AR1 = range(4)

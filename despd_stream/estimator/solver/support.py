@@ -11,7 +11,7 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats, Integers
 from despd_stream.estimator.compiled import kernel
-from despd_stream.estimator.screening import Quotes
+from despd_stream.estimator.quotes.screening import Quotes
 
 ORDER = 4  # Cubic B-splines: this many are non-zero at any node.
 

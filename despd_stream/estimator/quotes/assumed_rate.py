@@ -12,8 +12,8 @@ import numpy as np
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.density import Density
-from despd_stream.estimator.parity import Parity, rate_error
-from despd_stream.estimator.screening import Quotes
+from despd_stream.estimator.quotes.parity import Parity, rate_error
+from despd_stream.estimator.quotes.screening import Quotes
 
 # Beyond this many years a guessed rate can put prices off by a noticeable share.
 _WORTH_STATING = 0.1

@@ -11,7 +11,7 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
-from despd_stream.estimator.pricing import Payoffs
+from despd_stream.estimator.solver.pricing import Payoffs
 
 
 class Rows(NamedTuple):

@@ -3,9 +3,10 @@ import pytest
 
 from benchmarks.study.design import Design
 from despd_stream import FitOptions, fit
-from despd_stream.estimator import linear, pricing, rounding, support
-from despd_stream.estimator.pooling import Rows, pool
-from despd_stream.estimator.screening import screen
+from despd_stream.estimator import rounding
+from despd_stream.estimator.quotes.screening import screen
+from despd_stream.estimator.solver import linear, pricing, support
+from despd_stream.estimator.solver.pooling import Rows, pool
 from tests.estimator import twin
 from tests.estimator.chains import changed, make
 
