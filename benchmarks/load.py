@@ -12,8 +12,9 @@ import msgspec
 import numpy as np
 from aiokafka import AIOKafkaProducer
 
-from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR, from_ns, regular_hours
+from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR, from_ns
 from despd_stream.market.products import ProductTable
+from despd_stream.market.venues import US
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity
 from despd_stream.sources.synthetic.quotes import list_contracts, quote
@@ -72,7 +73,7 @@ class _Quoter:
 
 def intervals() -> Iterator[list[Sequence[Batch]]]:
     """For ever: an interval's bursts, each with a batch for every maturity. The first interval has the whole books."""
-    random, level, opens = np.random.default_rng(0), 5000.0, regular_hours(_SCENARIO.start)[0]
+    random, level, opens = np.random.default_rng(0), 5000.0, US.regular_hours(_SCENARIO.start)[0]
     quoters = [_Quoter(maturity, opens, level, random) for maturity in _SCENARIO.listing(_SCENARIO.start)]
     share = -(-QUOTES_PER_SECOND * INTERVAL_NS // (NS_PER_SECOND * MATURITIES))
     for ts in count(opens, INTERVAL_NS):

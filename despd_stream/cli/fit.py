@@ -37,8 +37,8 @@ def command(
     """Fit the last snapshot of each maturity in a file and print the densities. --expiry picks one."""
     from despd_stream.cli.fit_tables import fit_snapshot, print_tables
     from despd_stream.estimator.compiled import is_compiled
-    from despd_stream.market.calendar import actual_expiry
     from despd_stream.market.products import ProductTable
+    from despd_stream.market.venues import US
     from despd_stream.service.configuration import load_settings
     from despd_stream.sources.files.chains import last_snapshots, parse_until
     from despd_stream.sources.files.dates import parse_flag
@@ -54,7 +54,7 @@ def command(
     if not snapshots:
         raise DespdError(f"there are no quotes at or before {at}" if at else "there are events, but no quotes")
     if read_options.expiry:
-        wanted = actual_expiry(parse_flag("--expiry", read_options.expiry, read_options.date_order)[0])
+        wanted = US.actual_expiry(parse_flag("--expiry", read_options.expiry, read_options.date_order)[0])
         listed = ", ".join(dict.fromkeys(str(snapshot.maturity[1]) for snapshot in snapshots))
         snapshots = [snapshot for snapshot in snapshots if snapshot.maturity[1] == wanted]
         if not snapshots:
@@ -65,7 +65,7 @@ def command(
     outcomes = [fit_snapshot(snapshot, settings.fit) for snapshot in snapshots]
     print_tables(outcomes)
     fitted = [(each.title, each.snapshot.chain, each.fit) for each in outcomes]
-    panels = [(title, chain, fit) for title, chain, fit in fitted if chain is not None and fit is not None]
+    panels = [(title, fit.chain, fit) for title, chain, fit in fitted if chain is not None and fit is not None]
     if not panels:
         raise DespdError("no maturity could be fitted")
     if plot:

@@ -1,11 +1,17 @@
 """The quotes of one maturity at one moment."""
 
 import math
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from despd_stream.estimator.arrays import Flags, Floats
+
+Exercise = Literal["european", "american", "unknown"]
+Premium = Literal["cash", "coin"]
+
+_STYLES, _UNITS = get_args(Exercise), get_args(Premium)
 
 
 class Chain:
@@ -20,11 +26,26 @@ class Chain:
         forward: The forward price, if known. It becomes the density's mean. By default the quotes decide it.
         discount: The discount factor, if known. By default it comes from put-call parity.
         tick: The smallest price step. No spread counts as narrower than this.
+        exercise: `european`, `american`, or `unknown` for American unless the quotes rule that out.
+        spot: The price of the underlying, if known. It helps to tell the interest rate of an American chain.
+        premium: `cash`, or `coin` for inverse options, whose prices and tick are fractions of the underlying.
 
     Unusable quotes are no error here: `fit` sets them aside and counts them.
     """
 
-    __slots__ = ("ask", "bid", "discount", "forward", "is_call", "strike", "tick", "years")
+    __slots__ = (
+        "ask",
+        "bid",
+        "discount",
+        "exercise",
+        "forward",
+        "is_call",
+        "premium",
+        "spot",
+        "strike",
+        "tick",
+        "years",
+    )
 
     def __init__(
         self,
@@ -36,6 +57,9 @@ class Chain:
         forward: float | None = None,
         discount: float | None = None,
         tick: float | None = None,
+        exercise: Exercise = "european",
+        spot: float | None = None,
+        premium: Premium = "cash",
     ) -> None:
         self.strike = _numbers("strike", strike)
         self.is_call = call_flags(is_call)
@@ -48,6 +72,14 @@ class Chain:
         self.forward = None if forward is None else _positive("forward", forward)
         self.discount = None if discount is None else _positive("discount", discount)
         self.tick = None if tick is None else _positive("tick", tick)
+        self.spot = None if spot is None else _positive("spot", spot)
+        if exercise not in _STYLES:
+            raise ValueError(f"exercise must be one of {', '.join(_STYLES)}, not {exercise!r}")
+        if premium not in _UNITS:
+            raise ValueError(f"premium must be one of {', '.join(_UNITS)}, not {premium!r}")
+        if premium == "coin" and exercise == "american":
+            raise ValueError("American exercise is not modelled for premiums in coin")
+        self.exercise, self.premium = exercise, premium
 
     def __len__(self) -> int:
         return len(self.strike)

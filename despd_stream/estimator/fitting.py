@@ -7,10 +7,12 @@ import numpy as np
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.options import FitOptions
-from despd_stream.estimator.quotes import frame
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
-from despd_stream.estimator.quotes.parity import Parity, find_parity
-from despd_stream.estimator.quotes.screening import Quotes, screen
+from despd_stream.estimator.quotes.frame import first_forward
+from despd_stream.estimator.quotes.parity import find_parity
+from despd_stream.estimator.quotes.restating import restate
+from despd_stream.estimator.quotes.screening import REASONS, screen
+from despd_stream.estimator.quotes.units import check_unit
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.rounding import round_nodes, round_significant
 from despd_stream.estimator.solver.search import Task, search
@@ -32,34 +34,29 @@ def fit(chain: Chain, previous: Fit | WarmStart | None = None, options: FitOptio
         NoFitError: If the quotes do not determine a density. A doubtful one is returned, with status `degraded`.
     """
     began = time.perf_counter()
+    start = previous.warm_start if isinstance(previous, Fit) else previous
+    if not (start is None or isinstance(start, WarmStart)):
+        raise TypeError(f"previous must be an earlier Fit, not {type(start).__name__}; options go in options=")
+    restated = restate(chain, start.premiums if start else None, options.rate)
+    chain = restated.chain
     quotes, dropped = screen(chain)
     bids = np.count_nonzero(quotes.bid)
     if bids < _FEWEST_BIDS:
+        crossed = dropped[REASONS.index("crossed")]
+        if crossed > len(chain) / 2:
+            raise NoFitError(f"the bid is above the ask in {crossed} of {len(chain)} quotes; are the two swapped?")
         raise NoFitError(
             f"too few quotes: {bids} of {len(chain)} have a bid and an ask, and a fit needs {_FEWEST_BIDS}"
         )
     parity = find_parity(quotes, chain, options.rate)
-    centre = _first_forward(quotes, parity) if chain.forward is None else chain.forward
-    start = previous.warm_start if isinstance(previous, Fit) else previous
-    if not (start is None or isinstance(start, WarmStart)):
-        raise TypeError(f"previous must be an earlier Fit, not {type(start).__name__}; options go in options=")
+    check_unit(quotes, parity)
+    centre = first_forward(quotes, parity) if chain.forward is None else chain.forward
     attempt = search(Task(quotes, parity, chain.forward is not None, options), centre, start)
-    result = Fit(chain, quotes, dropped, attempt, parity.discount, AssumedRate.of(chain, quotes, parity, options.rate))
+    result = Fit(
+        restated, quotes, dropped, attempt, parity.discount, AssumedRate.of(chain, quotes, parity, options.rate)
+    )
     result.seconds = time.perf_counter() - began
     return result
-
-
-def _first_forward(quotes: Quotes, parity: Parity) -> float:
-    """Where to centre the support. The fit itself then decides the forward."""
-    if parity.forward > 0:
-        return parity.forward
-    for guess in (frame.forward_from_both_sides, frame.forward_from_one_side):
-        forward = guess(quotes, parity.discount)
-        if forward > 0:
-            return forward
-    raise NoFitError(
-        "the forward cannot be found: it needs both calls and puts with bids, or some well in the money, or to be given"
-    )
 
 
 def warm_up() -> None:

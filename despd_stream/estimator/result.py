@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from despd_stream.estimator import curve, diagnosis, uncertainty
 from despd_stream.estimator.arrays import Floats, Integers
-from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.density import Density, contracts, shaped_like
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
+from despd_stream.estimator.quotes.restating import Restated
 from despd_stream.estimator.quotes.screening import REASONS, Quotes
 from despd_stream.estimator.solver.search import Attempt
 from despd_stream.estimator.warm_start import WarmStart
@@ -22,6 +22,7 @@ class Fit(Density):
     """A fitted density, with its uncertainty and the story of its fit. Bands are pointwise, at 95%.
 
     Attributes:
+        chain: The quotes as they were fitted: in cash, and less any premium for early exercise.
         status: `ok`, or `degraded` if the density should not be trusted.
         warnings: Why it is degraded, and anything else that was assumed.
         inside: Share of the out-of-the-money quotes with a bid that are repriced inside bid and ask.
@@ -38,7 +39,7 @@ class Fit(Density):
 
     def __init__(
         self,
-        chain: Chain,
+        restated: Restated,
         quotes: Quotes,
         dropped: Integers,
         attempt: Attempt,
@@ -46,6 +47,8 @@ class Fit(Density):
         assumed: AssumedRate | None,
     ) -> None:
         solution, observations = attempt.solution, attempt.observations
+        self.chain = chain = restated.chain
+        self._restated = restated
         self._size, self._rows, self._dropped, self._attempt = len(chain), quotes.row, dropped, attempt
         self.converged, self.warm, self.iterations = solution.converged, attempt.warm, attempt.iterations
         self.lambda_, self.ed, self.rho = solution.smoothing, solution.ed, solution.rho
@@ -68,7 +71,7 @@ class Fit(Density):
         doubts = diagnosis.doubts(self._tally, self.values, self.sd, self.converged) + doubts
         self.inside = self._tally.inside / self._tally.scored if self._tally.scored else 1.0
         self.status: Literal["ok", "degraded"] = "degraded" if doubts else "ok"
-        self.warnings = (*doubts, *notes)
+        self.warnings = (*doubts, *notes, *restated.notes)
 
     def __repr__(self) -> str:
         return f"Fit({self.status}, forward={self.forward:.6g}, sd={self.sd:.4g}, inside={self.inside:.1%})"
@@ -76,13 +79,17 @@ class Fit(Density):
     @property
     def warm_start(self) -> WarmStart:
         """All that the next fit needs of this one, in a form that can be stored."""
-        return WarmStart(self._attempt.support.position, self.eta, self.lambda_, self._attempt.strain)
+        return WarmStart(
+            self._attempt.support.position, self.eta, self.lambda_, self._attempt.strain, self._restated.premiums
+        )
 
     @property
     def counts(self) -> dict[str, int]:
         """The number of quotes `used`, and of those dropped or treated specially, by reason; zeros are left out."""
         tally = self._tally
         special = dict(zip(REASONS, self._dropped.tolist(), strict=True))
+        exercised = self._restated.exercised
+        special.update(no_ask=special["no_ask"] - exercised, early_exercise=exercised)
         special.update(outlier=tally.outliers, down_weighted=tally.down_weighted, no_bid=tally.bounds)
         return {"used": tally.used} | {reason: count for reason, count in special.items() if count}
 

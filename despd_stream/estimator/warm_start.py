@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.quotes.premiums import Premiums
 
 _VERSION = 1
 
@@ -22,10 +23,12 @@ class WarmStart(NamedTuple):
     eta: Floats
     smoothing: float
     strain: float = 0.0
+    premiums: Premiums | None = None
 
     def to_dict(self) -> dict[str, Any]:
         position, eta = self.position.tolist(), self.eta.tolist()
-        return {"v": _VERSION, "position": position, "eta": eta, "lambda": self.smoothing, "strain": self.strain}
+        stored = {"v": _VERSION, "position": position, "eta": eta, "lambda": self.smoothing, "strain": self.strain}
+        return stored | {"premiums": self.premiums.to_dict()} if self.premiums else stored
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any]) -> "WarmStart":
@@ -35,4 +38,5 @@ class WarmStart(NamedTuple):
         sound = position.ndim == 1 and position.shape == eta.shape and len(eta) > 1 and np.isfinite(eta).all()
         if not (sound and (np.diff(position) > 0).all() and 0 < stored["lambda"] < math.inf):
             raise ValueError("a warm start needs rising positions, as many finite values of eta, and a positive lambda")
-        return WarmStart(position, eta, float(stored["lambda"]), float(stored.get("strain", 0.0)))
+        premiums = Premiums.from_dict(stored["premiums"]) if "premiums" in stored else None
+        return WarmStart(position, eta, float(stored["lambda"]), float(stored.get("strain", 0.0)), premiums)

@@ -1,11 +1,14 @@
-"""What each option root settles on, and when."""
+"""Where each option root trades, how it is exercised and paid for, and when it settles."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from typing import TYPE_CHECKING, Literal
 
-from despd_stream.market import calendar
+from despd_stream.market.calendar import NS_PER_YEAR
+from despd_stream.market.united_states import CURB_CLOSE, INDEX_CLOSE, OPEN
+from despd_stream.market.venue import Venue
+from despd_stream.market.venues import DERIBIT, EUREX, KOREA, NSE, US, find_venue
 
 if TYPE_CHECKING:
     from despd_stream.market.settings import ProductSettings
@@ -15,14 +18,21 @@ Settlement = Literal["AM", "PM"]
 
 @dataclass(frozen=True)
 class Product:
-    """One root's conventions. `known` is false for a root that is neither built in nor configured."""
+    """One root's conventions. `known` is false for a root that is neither built in nor configured.
+
+    Times are the venue's. One left out follows its hours: the opening or the end of the session before for AM, and
+    the close for PM.
+    """
 
     root: str
     underlying: str
-    settlement: Settlement
-    settlement_time: time
-    last_trading_time: time
-    tick: float
+    venue: Venue
+    tick: float | None = None
+    settlement: Settlement = "PM"
+    settlement_time: time | None = None
+    last_trading_time: time | None = None
+    exercise: Literal["european", "american", "unknown"] = "european"
+    premium: Literal["cash", "coin"] = "cash"
     known: bool = True
 
     @property
@@ -31,37 +41,50 @@ class Product:
         if self.known:
             return None
         return (
-            f"unknown root {self.root}: taken as European, {self.settlement}-settled at {self.settlement_time:%H:%M} "
-            f"New York time, with a tick of {self.tick}; American exercise is not modelled"
+            f"unknown root {self.root}: taken as a US option that settles at {self.settlement_time:%H:%M} "
+            f"{self.venue.city} time, with American exercise unless its quotes rule that out; "
+            f"[products.{_table_key(self.root)}] in the settings describes it"
         )
 
 
-def _product(root: str, underlying: str, settlement: Settlement, tick: float) -> Product:
-    if settlement == "AM":
-        return Product(root, underlying, settlement, calendar.OPEN, calendar.CURB_CLOSE, tick)
-    return Product(root, underlying, settlement, calendar.INDEX_CLOSE, calendar.INDEX_CLOSE, tick)
+def _us(root: str, underlying: str, settlement: Settlement, tick: float | None) -> Product:
+    times = (OPEN, CURB_CLOSE) if settlement == "AM" else (INDEX_CLOSE, INDEX_CLOSE)
+    return Product(root, underlying, US, tick, settlement, *times)
+
+
+def _table_key(root: str) -> str:
+    return f'"{root}"' if "." in root else root
 
 
 BUILT_IN = {
     product.root: product
     for product in (
-        _product("SPX", "SPX", "AM", 0.05),
-        _product("SPXW", "SPX", "PM", 0.05),
+        _us("SPX", "SPX", "AM", 0.05),
+        _us("SPXW", "SPX", "PM", 0.05),
         # The quarterly and PM-settled monthly roots of old data, since folded into SPXW.
-        _product("SPXQ", "SPX", "PM", 0.05),
-        _product("SPXPM", "SPX", "PM", 0.05),
-        _product("XSP", "XSP", "PM", 0.01),
-        _product("NDX", "NDX", "AM", 0.05),
-        _product("NDXP", "NDX", "PM", 0.05),
-        _product("RUT", "RUT", "AM", 0.05),
-        _product("RUTW", "RUT", "PM", 0.05),
-        _product("VIX", "VIX", "AM", 0.01),
-        _product("VIXW", "VIX", "AM", 0.01),
+        _us("SPXQ", "SPX", "PM", 0.05),
+        _us("SPXPM", "SPX", "PM", 0.05),
+        _us("XSP", "XSP", "PM", 0.01),
+        _us("NDX", "NDX", "AM", 0.05),
+        _us("NDXP", "NDX", "PM", 0.05),
+        _us("RUT", "RUT", "AM", 0.05),
+        _us("RUTW", "RUT", "PM", 0.05),
+        _us("VIX", "VIX", "AM", 0.01),
+        _us("VIXW", "VIX", "AM", 0.01),
+        Product("BTC.DERIBIT", "BTC.DERIBIT", DERIBIT, 0.0001, premium="coin"),
+        Product("ETH.DERIBIT", "ETH.DERIBIT", DERIBIT, 0.0001, premium="coin"),
+        *(Product(f"{coin}_USDC", f"{coin}_USDC", DERIBIT) for coin in ("BTC", "ETH", "SOL", "XRP")),
+        *(Product(root, root, NSE, 0.05) for root in ("NIFTY", "BANKNIFTY", "FINNIFTY", "MIDCPNIFTY", "NIFTYNXT50")),
+        Product("OESX", "SX5E", EUREX, 0.1, "PM", time(12), time(12)),
+        Product("ODAX", "DAX", EUREX, 0.1, "PM", time(13), time(13)),
+        Product("KOSPI", "KOSPI200", KOREA, 0.01),
+        Product("KOSPI200", "KOSPI200", KOREA, 0.01),
     )
 }
-_UNKNOWN_TICK = 0.01
 WEEKLY_ROOTS = {"SPX": "SPXW", "NDX": "NDXP", "RUT": "RUTW", "VIX": "VIXW"}
-_INDEX_ALIASES = {"GSPC": "SPX", "INX": "SPX"}
+_ROOTS_OF_INDICES = {"SX5E": "OESX"}
+_INDEX_ALIASES = {"GSPC": "SPX", "INX": "SPX", "STOXX50E": "SX5E", "NSEI": "NIFTY", "NSEBANK": "BANKNIFTY"}
+_CONFIGURED_TICK = 0.01
 
 
 class ProductTable:
@@ -70,29 +93,59 @@ class ProductTable:
     def __init__(self, overrides: "Mapping[str, ProductSettings] | None" = None) -> None:
         self._products = dict(BUILT_IN)
         for root, settings in (overrides or {}).items():
-            base = self.get(root.upper())
-            if settings.settlement:
-                base = _product(base.root, base.underlying, settings.settlement, base.tick)
-            self._products[base.root] = replace(base, known=True, **settings.model_dump(exclude_none=True))
+            self._products[root.upper()] = _configured(root.upper(), settings)
 
     def get(self, root: str) -> Product:
-        return self._products.get(root) or replace(_product(root, root, "PM", _UNKNOWN_TICK), known=False)
+        return self._products.get(root) or replace(_us(root, root, "PM", None), exercise="unknown", known=False)
+
+    def venue(self, root: str) -> Venue:
+        product = self._products.get(root)
+        return product.venue if product else US
 
     def settlement_ns(self, root: str, expiry: date) -> int:
         """Return when a maturity settles. An expiry on a day without a session settles on the session before."""
-        return calendar.session_time_ns(calendar.session_on_or_before(expiry), self.get(root).settlement_time)
+        product = self.get(root)
+        venue = product.venue
+        day = venue.session_on_or_before(expiry)
+        if product.settlement_time is not None:
+            return venue.session_time_ns(day, product.settlement_time)
+        return venue.regular_hours(day)[0] if product.settlement == "AM" else venue.close_ns(day)
 
     def last_trading_ns(self, root: str, expiry: date) -> int:
         """Return when a maturity stops trading: quotes from this instant on are not fitted."""
         product = self.get(root)
-        day = calendar.session_on_or_before(expiry)
+        venue = product.venue
+        day = venue.session_on_or_before(expiry)
         if product.settlement == "AM":
-            day = calendar.previous_session(day)
-        return calendar.session_time_ns(day, product.last_trading_time)
+            day = venue.previous_session(day)
+        if product.last_trading_time is not None:
+            last = venue.session_time_ns(day, product.last_trading_time)
+        else:
+            last = venue.regular_hours(day)[1]
+        return min(last, self.settlement_ns(root, expiry))
 
     def years(self, root: str, expiry: date, ts: int) -> float:
         """Return the time from `ts` to settlement, in years of 365 days."""
-        return (self.settlement_ns(root, expiry) - ts) / calendar.NS_PER_YEAR
+        return (self.settlement_ns(root, expiry) - ts) / NS_PER_YEAR
+
+
+def _configured(root: str, settings: "ProductSettings") -> Product:
+    given = settings.model_dump(exclude_none=True, exclude={"venue"})
+    base = BUILT_IN.get(root)
+    # Times given without a venue have always been New York's.
+    has_times = settings.settlement_time is not None or settings.last_trading_time is not None
+    venue = find_venue(settings.venue) if settings.venue else base.venue if base and not has_times else US
+    if base is None or venue is not base.venue or settings.settlement:
+        underlying = base.underlying if base else root
+        tick = base.tick if base else _CONFIGURED_TICK if venue is US and settings.premium != "coin" else None
+        premium = base.premium if base else "cash"
+        settlement = settings.settlement or (base.settlement if base else "PM")
+        base = _us(root, underlying, settlement, tick) if venue is US else Product(root, underlying, venue, tick)
+        base = replace(base, settlement=settlement, premium=premium)
+    product = replace(base, **given)
+    if product.premium == "coin" and product.exercise == "american":
+        raise ValueError(f"{root} has premiums in coin, for which American exercise is not modelled")
+    return product
 
 
 def index_name(ticker: str) -> str:
@@ -105,12 +158,12 @@ def is_monthly(index: str, expiry: date) -> bool:
     """Tell whether this is a standard expiry. VIX's lie 30 days before those of SPX."""
     if index == "VIX":
         later = expiry + timedelta(days=30)
-        return expiry == calendar.session_on_or_before(
-            calendar.monthly_expiry(later.year, later.month) - timedelta(days=30)
-        )
-    return expiry == calendar.monthly_expiry(expiry.year, expiry.month)
+        return expiry == US.session_on_or_before(US.monthly_expiry(later.year, later.month) - timedelta(days=30))
+    return expiry == US.monthly_expiry(expiry.year, expiry.month)
 
 
 def root_for(index: str, expiry: date) -> str:
     """Return the root that lists this expiry, for data that names only the index."""
-    return index if is_monthly(index, expiry) else WEEKLY_ROOTS.get(index, index)
+    if index in WEEKLY_ROOTS and not is_monthly(index, expiry):
+        return WEEKLY_ROOTS[index]
+    return _ROOTS_OF_INDICES.get(index, index)

@@ -12,7 +12,6 @@ from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.rounding import round_nodes, round_significant
 from despd_stream.estimator.warm_start import WarmStart
-from despd_stream.market.calendar import from_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import Band, DensityResult, FitSummary, NoFitResult
@@ -45,7 +44,10 @@ class DensityMaker:
             bid=quotes.bid,
             ask=quotes.ask,
             years=self.products.years(*maturity, snapshot.as_of),
-            tick=product.tick if product.known else None,
+            tick=product.tick,
+            exercise=product.exercise,
+            spot=snapshot.spot,
+            premium=product.premium,
         )
 
     def make(
@@ -54,12 +56,12 @@ class DensityMaker:
         try:
             fit = self.estimator(chain, previous, self.options)
         except NoFitError as error:
-            return None, no_fit(maturity, snapshot, str(error))
+            return None, self.no_fit(maturity, snapshot, str(error))
         names = [f"{percentile:g}" for percentile in self.settings.percentiles]
         probabilities = np.array(self.settings.percentiles) / 100
         warning = self.products.get(maturity[0]).warning
         return fit, DensityResult(
-            **_header("density", maturity, snapshot),
+            **self._header("density", maturity, snapshot),
             x=round_nodes(fit.x, _DIGITS_OF_NODE_SPACING).tolist(),
             pdf=round_significant(fit.values, _DIGITS_OF_PDF).tolist(),
             band=_band(fit) if self.settings.bands else None,
@@ -73,7 +75,7 @@ class DensityMaker:
             sd=fit.sd,
             skewness=fit.skewness,
             kurtosis=fit.kurtosis,
-            vix_variance=fitted_variance(chain, fit) if is_end_of_week(maturity[1]) else None,
+            vix_variance=fitted_variance(fit.chain, fit) if is_end_of_week(maturity[1]) else None,
             status=fit.status,
             warnings=[*fit.warnings, warning] if warning else list(fit.warnings),
             fit=FitSummary(
@@ -88,19 +90,17 @@ class DensityMaker:
             ),
         )
 
+    def no_fit(self, maturity: Maturity, snapshot: Snapshot, reason: str) -> NoFitResult:
+        return NoFitResult(**self._header("no_fit", maturity, snapshot), reason=reason)
 
-def no_fit(maturity: Maturity, snapshot: Snapshot, reason: str) -> NoFitResult:
-    return NoFitResult(**_header("no_fit", maturity, snapshot), reason=reason)
-
-
-def _header(kind: str, maturity: Maturity, snapshot: Snapshot) -> dict[str, Any]:
-    # Two snapshots can share their newest quote's time, so the id also stands for the prices.
-    return {
-        "id": f"{kind}:{maturity_key(*maturity)}:{snapshot.as_of}:{snapshot.quotes.checksum():08x}",
-        "as_of": from_ns(snapshot.as_of),
-        "root": maturity[0],
-        "expiry": maturity[1],
-    }
+    def _header(self, kind: str, maturity: Maturity, snapshot: Snapshot) -> dict[str, Any]:
+        # Two snapshots can share their newest quote's time, so the id also stands for the prices.
+        return {
+            "id": f"{kind}:{maturity_key(*maturity)}:{snapshot.as_of}:{snapshot.quotes.checksum():08x}",
+            "as_of": self.products.venue(maturity[0]).local(snapshot.as_of),
+            "root": maturity[0],
+            "expiry": maturity[1],
+        }
 
 
 def _band(fit: Fit) -> Band:

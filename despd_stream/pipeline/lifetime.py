@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Self
 
-from despd_stream.market.calendar import NS_PER_SECOND, from_ns
+from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
+from despd_stream.market.venue import Venue
 from despd_stream.messages.ticks import Kind, Maturity
 from despd_stream.tracking.settings import TrackingSettings
 
@@ -16,6 +17,7 @@ _AFTERLIFE_NS = 180 * DAY_NS
 
 @dataclass(frozen=True, slots=True)
 class Lifetime:
+    venue: Venue
     last_trading: int
     settlement: int
     overdue: int
@@ -27,6 +29,7 @@ class Lifetime:
     def of(cls, maturity: Maturity, products: ProductTable, tracking: TrackingSettings) -> Self:
         settlement = products.settlement_ns(*maturity)
         return cls(
+            venue=products.venue(maturity[0]),
             last_trading=products.last_trading_ns(*maturity),
             settlement=settlement,
             overdue=settlement + round(tracking.overdue_hours * 3600) * NS_PER_SECOND,
@@ -36,8 +39,11 @@ class Lifetime:
     def objection(self, ts: int, kind: int) -> str | None:
         """Say why no tick of this maturity can bear this date, if so."""
         if kind == Kind.SETTLEMENT and not self.settlement - DAY_NS <= ts < self.end:
-            first, last = from_ns(self.settlement - DAY_NS), from_ns(self.end)
-            return f"a settlement of this maturity must be dated from {first:%F %R} to {last:%F %R} New York time"
+            first, last = self.venue.local(self.settlement - DAY_NS), self.venue.local(self.end)
+            return (
+                f"a settlement of this maturity must be dated from {first:%F %R} to {last:%F %R} {self.venue.city} time"
+            )
         if ts > self.end + _AFTERLIFE_NS:
-            return f"dated {from_ns(ts):%F}, long after the maturity's settlement on {from_ns(self.settlement):%F}"
+            dated, settled = self.venue.local(ts), self.venue.local(self.settlement)
+            return f"dated {dated:%F}, long after the maturity's settlement on {settled:%F}"
         return None

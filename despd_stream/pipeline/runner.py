@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 
 from despd_stream.estimator.chain import Chain
-from despd_stream.estimator.quotes.parity import parity_forward
+from despd_stream.estimator.quotes.restating import quick_forward
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import Result
 from despd_stream.messages.ticks import Maturity
-from despd_stream.pipeline.densities import DensityMaker, Outcome, no_fit
+from despd_stream.pipeline.densities import DensityMaker, Outcome
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import JobLostError, Pool
 from despd_stream.pipeline.settings import PipelineSettings
@@ -95,7 +95,7 @@ class Runner:
         chain = self._shared.maker.chain(self._maturity, snapshot)
         is_anchor = False
         if not snapshot.is_preview:
-            await self._publish(self.tracker.on_snapshot(snapshot.as_of, parity_forward(chain)), received)
+            await self._publish(self.tracker.on_snapshot(snapshot.as_of, quick_forward(chain)), received)
             is_anchor = self.tracker.wants_anchor(snapshot.as_of)
 
         if may_skip and not is_anchor:
@@ -127,7 +127,9 @@ class Runner:
                 reason = str(error)
                 if attempt < FIT_ATTEMPTS:
                     self._shared.observer.fit_retried(maturity_key(*self._maturity), reason)
-        return None, no_fit(self._maturity, snapshot, f"{reason}, on the last of {FIT_ATTEMPTS} attempts")
+        return None, self._shared.maker.no_fit(
+            self._maturity, snapshot, f"{reason}, on the last of {FIT_ATTEMPTS} attempts"
+        )
 
     async def _publish(self, results: Sequence[Result], received: float) -> None:
         if results:

@@ -12,6 +12,8 @@ class Snapshot:
     as_of: int
     quotes: Quotes
     is_preview: bool = False
+    spot: float | None = None
+    """The underlying's last price, if that is recent."""
 
 
 @dataclass(slots=True)

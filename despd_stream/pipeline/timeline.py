@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from despd_stream.market.calendar import NS_PER_SECOND, from_ns, trade_date, trade_date_bounds
+from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.messages.ticks import Kind, PackedTicks, Tick, pack
 from despd_stream.pipeline.book import Book, BookFullError
 from despd_stream.pipeline.lifetime import DAY_NS, Lifetime
@@ -89,7 +89,7 @@ class Timeline:
         """Close the open snapshot, if there is one. Call it only when no more quotes can come in its interval."""
         state = self.state
         if self._has_news():
-            self.steps.append(Snapshot(state.newest_quote, self.book.quotes()))
+            self.steps.append(self._snapshot(state.newest_quote, self.book))
             state.changed, state.last_snapshot = False, state.newest_quote
 
     def preview(self, now_ns: int) -> None:
@@ -102,9 +102,9 @@ class Timeline:
             ts, _, contract, bid, ask, _ = state.leap
             book = Book(self._settings.max_strikes + 1, self.book.to_bytes())
             book.update(contract, ts, bid, ask)
-            self.steps.append(Snapshot(ts, book.quotes(), is_preview=True))
+            self.steps.append(self._snapshot(ts, book, is_preview=True))
         elif self._has_news():
-            self.steps.append(Snapshot(state.newest_quote, self.book.quotes(), is_preview=True))
+            self.steps.append(self._snapshot(state.newest_quote, self.book, is_preview=True))
 
     def end_input(self) -> None:
         """No tick will come to judge a leap, so take it if it is plausible, and close the last snapshot."""
@@ -191,7 +191,7 @@ class Timeline:
         state.is_trading = ts < self.lifetime.last_trading and not self.is_settled
         if ts >= state.day_end or not state.is_trading:
             self.book = Book(self._settings.max_strikes)
-            state.day_start, state.day_end = trade_date_bounds(trade_date(ts))
+            state.day_start, state.day_end = self.lifetime.venue.book_bounds(ts)
         start = ts - ts % interval
         state.start, state.end = max(start, state.day_start), start + interval
         if state.is_trading:
@@ -225,8 +225,9 @@ class Timeline:
             self._take(leap)
             if is_printed and kind == Kind.QUOTE:
                 state.carried_level = level
-        elif trade_date(next_ts) != trade_date(ts):
-            reason = f"dated {from_ns(ts):%F}, but the maturity's stream went on at {from_ns(next_ts):%F %T}"
+        elif not self._share_a_book(next_ts, ts):
+            local = self.lifetime.venue.local
+            reason = f"dated {local(ts):%F}, but the maturity's stream went on at {local(next_ts):%F %T}"
             self.refused.append(Refused(leap, "wrong_date", reason))
         elif kind == Kind.QUOTE:
             # Within a day it may just be out of order, as in a book that is sent with each quote's own time.
@@ -256,6 +257,15 @@ class Timeline:
         state.settled_at = ts
         self._move_clock(max(min(ts, self.lifetime.settlement), state.start))
         self.steps.append(Settle(ts, price))
+
+    def _snapshot(self, as_of: int, book: Book, is_preview: bool = False) -> Snapshot:
+        state = self.state
+        has_spot = state.prints and abs(as_of - state.printed_at) <= _REFRESH_NS
+        return Snapshot(as_of, book.quotes(), is_preview, state.prints[-1] if has_spot else None)
+
+    def _share_a_book(self, earlier: int, later: int) -> bool:
+        venue = self.lifetime.venue
+        return later - earlier < DAY_NS if venue.is_always_open else later < venue.book_bounds(earlier)[1]
 
     def _has_news(self) -> bool:
         return self.state.changed or self.state.newest_quote - self.state.last_snapshot >= _REFRESH_NS

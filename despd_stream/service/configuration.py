@@ -14,6 +14,7 @@ from pydantic_core import ErrorDetails
 
 from despd_stream.errors import DespdError
 from despd_stream.estimator.options import FitOptions
+from despd_stream.market.products import ProductTable
 from despd_stream.market.settings import ProductSettings
 from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.service.kafka.settings import KafkaSettings
@@ -74,6 +75,12 @@ class Settings(BaseModel):
         for root, each in products.items():
             joined.setdefault(root.upper(), {}).update(each)
         return joined
+
+    @field_validator("products")
+    @classmethod
+    def _describe_real_products(cls, products: dict[str, ProductSettings]) -> dict[str, ProductSettings]:
+        ProductTable(products)
+        return products
 
 
 def _fields(section: Any) -> dict[str, Any]:

@@ -3,8 +3,9 @@
 from collections import defaultdict
 from datetime import date, datetime, timedelta
 
-from despd_stream.market.calendar import NEW_YORK, to_ns
+from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
+from despd_stream.market.venues import US
 from despd_stream.messages.results import (
     CalibrationResult,
     ClosedResult,
@@ -105,7 +106,7 @@ class Aggregator:
 
     def _vix30(self, underlying: str, now: datetime) -> IndexResult | None:
         """Use the end-of-week expiries on either side of 30 days. If one is unusable, no other stands in for it."""
-        roots, today = self._settings.vix_roots, now.astimezone(NEW_YORK).date()
+        roots, today = self._settings.vix_roots, now.astimezone(US.zone).date()
         terms = {
             (expiry - today).days: snapshot
             for preferred in reversed(roots)

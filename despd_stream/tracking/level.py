@@ -9,7 +9,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR, regular_hours, trade_date
+from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR
+from despd_stream.market.venue import Venue
 
 # After this long without news, the index or the options no longer speak for the present.
 _SILENCE_NS = 300 * NS_PER_SECOND
@@ -58,7 +59,8 @@ def _gap(price: float, other: float) -> float:
 class LevelFilter:
     """Turns index prints and parity forwards into the levels to watch. Each method returns those newly believed."""
 
-    def __init__(self, state: LevelState, tolerance: float, settlement_ns: int) -> None:
+    def __init__(self, state: LevelState, tolerance: float, settlement_ns: int, venue: Venue) -> None:
+        self._venue = venue
         self.state = state
         self._tolerance = tolerance
         self._settlement_ns = settlement_ns
@@ -129,7 +131,7 @@ class LevelFilter:
         if _gap(state.last_print, self._implied(forward)) <= self._tolerance:
             return False
         # Overnight an index rightly rests at its close.
-        opening, closing = regular_hours(trade_date(forward.ts))
+        opening, closing = self._venue.regular_hours(self._venue.trade_date(forward.ts))
         return max(state.basis.ts, opening) + _SILENCE_NS < forward.ts < closing
 
     def _is_expected(self, level: Level) -> bool:

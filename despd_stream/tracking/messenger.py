@@ -3,7 +3,7 @@
 from datetime import date
 from typing import Any
 
-from despd_stream.market.calendar import from_ns
+from despd_stream.market.venue import Venue
 from despd_stream.messages.results import AlertResult, AnchorResult, ClosedResult, PitResult
 from despd_stream.tracking.corridor import Corridor, Crossing
 from despd_stream.tracking.forecast import Forecast, ReplacedForecast, normal_score
@@ -11,7 +11,8 @@ from despd_stream.tracking.level import Level
 
 
 class Messenger:
-    def __init__(self, root: str, expiry: date) -> None:
+    def __init__(self, root: str, expiry: date, venue: Venue) -> None:
+        self._venue = venue
         self._root = root
         self._expiry = expiry
 
@@ -33,7 +34,7 @@ class Messenger:
         return AlertResult(
             **self._header(level.ts, "alert", forecast.rule, forecast.ts, crossing.number),
             rule=forecast.rule,
-            anchor_as_of=from_ns(forecast.ts),
+            anchor_as_of=self._venue.local(forecast.ts),
             event=crossing.event,
             side=crossing.side,
             level=level.price,
@@ -58,7 +59,7 @@ class Messenger:
         return PitResult(
             **self._header(level.ts, "pit", forecast.rule, forecast.ts, "final" if final else level.ts),
             rule=forecast.rule,
-            anchor_as_of=from_ns(forecast.ts),
+            anchor_as_of=self._venue.local(forecast.ts),
             level=level.price,
             z=z,
             normal=normal_score(z),
@@ -70,4 +71,4 @@ class Messenger:
 
     def _header(self, ts: int, kind: str, *identity: str | int) -> dict[str, Any]:
         name = ":".join(map(str, (kind, self._root, self._expiry, *identity)))
-        return {"id": name, "as_of": from_ns(ts), "root": self._root, "expiry": self._expiry}
+        return {"id": name, "as_of": self._venue.local(ts), "root": self._root, "expiry": self._expiry}

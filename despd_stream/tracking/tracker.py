@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import TypeAdapter, ValidationError
 
 from despd_stream.errors import DespdError
-from despd_stream.market.calendar import NS_PER_SECOND, regular_hours, trade_date
+from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.results import Result
 from despd_stream.tracking.corridor import Corridor
@@ -62,14 +62,15 @@ class Tracker:
     ) -> None:
         self._expiry = expiry
         self._rules = [rule for rule in settings.rules if rule.covers(root, expiry)]
-        self._messenger = Messenger(root, expiry)
+        self._venue = products.venue(root)
+        self._messenger = Messenger(root, expiry, self._venue)
         self._watches_index = products.get(root).underlying not in settings.futures_underlyings
         self._last_trading_ns = products.last_trading_ns(root, expiry)
         settlement_ns = products.settlement_ns(root, expiry)
         self._overdue_ns = settlement_ns + round(settings.overdue_hours * 3600) * NS_PER_SECOND
         self._running_pit_ns = round(settings.running_pit_seconds * NS_PER_SECOND)
         self._state = _State(v=1) if state is None else self._restore(state)
-        self._levels = LevelFilter(self._state.levels, settings.print_tolerance, settlement_ns)
+        self._levels = LevelFilter(self._state.levels, settings.print_tolerance, settlement_ns, self._venue)
         self._find_quiet_range()
 
     @property
@@ -176,12 +177,12 @@ class Tracker:
         current = self._state.corridors.get(rule.name)
         if self.settled or (current and rule.anchor in ("first", "week")):
             return False
-        day = trade_date(as_of)
+        day = self._venue.trade_date(as_of)
         if not rule.anchors_at((self._expiry - day).days):
             return False
         if rule.anchor == "session":
             # No upper limit: a daily file may be stamped after the close.
-            opening, _ = regular_hours(day)
+            opening, _ = self._venue.regular_hours(day)
             return as_of >= opening and (current is None or current.forecast.ts < opening)
         if rule.every_minutes and current:
             return as_of - current.forecast.ts >= round(rule.every_minutes * 60 * NS_PER_SECOND)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
-from despd_stream.market.calendar import session_on_or_before
+from despd_stream.market.venues import US
 
 if TYPE_CHECKING:
     from despd_stream.estimator.chain import Chain
@@ -75,4 +75,4 @@ def interpolate(near_years: float, near_variance: float, next_years: float, next
 def is_end_of_week(expiry: date) -> bool:
     """Tell whether this is a Friday expiry, or one that a holiday has moved from a Friday."""
     friday = expiry + timedelta(days=_FRIDAY - expiry.weekday())
-    return expiry >= session_on_or_before(friday)
+    return expiry >= US.session_on_or_before(friday)

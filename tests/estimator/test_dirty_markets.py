@@ -96,7 +96,7 @@ def test_a_chain_too_thin_or_in_the_wrong_units_gives_the_reason():
         fit(Chain([], [], [], [], 0.1))
     with pytest.raises(NoFitError, match="2 of 2 have a bid"):
         fit(changed(chain, [50, 130]))
-    with pytest.raises(NoFitError, match="units"):
+    with pytest.raises(NoFitError, match="prices move by 997 for each unit of strike"):
         fit(changed(chain, strike=chain.strike / 1000))
 
 

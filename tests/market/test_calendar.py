@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from despd_stream.market import calendar
+from despd_stream.market.venues import US
 
 
 def ns(text):
@@ -15,7 +16,7 @@ def ns(text):
 def test_sessions_and_closes_agree_with_an_independent_calendar():
     reference = exchange_calendars.get_calendar("XNYS", start="2000-01-03", end="2035-12-31")
     days = (date(2000, 1, 3) + timedelta(days=offset) for offset in range(13_147))
-    closes = {day: calendar.close_ns(day) for day in days if calendar.is_session(day)}
+    closes = {day: US.close_ns(day) for day in days if US.is_session(day)}
     assert closes == {session.date(): close.value for session, close in reference.closes.items()}
 
 
@@ -30,17 +31,17 @@ def test_sessions_and_closes_agree_with_an_independent_calendar():
     ],
 )
 def test_the_overnight_session_belongs_to_the_next_trade_date(moment, expected):
-    assert calendar.trade_date(ns(moment)) == date.fromisoformat(expected)
+    assert US.trade_date(ns(moment)) == date.fromisoformat(expected)
 
 
 @given(st.integers(ns("1995-01-01"), ns("2199-01-01")))
 def test_every_instant_lies_within_the_bounds_of_its_trade_date(ts):
-    start, end = calendar.trade_date_bounds(calendar.trade_date(ts))
+    start, end = US.trade_date_bounds(US.trade_date(ts))
     assert start <= ts < end
 
 
 def test_regular_hours_end_early_on_a_half_day():
-    assert calendar.regular_hours(date(2023, 11, 24)) == (ns("2023-11-24 09:30"), ns("2023-11-24 13:15"))
+    assert US.regular_hours(date(2023, 11, 24)) == (ns("2023-11-24 09:30"), ns("2023-11-24 13:15"))
 
 
 @pytest.mark.parametrize(
@@ -56,7 +57,7 @@ def test_regular_hours_end_early_on_a_half_day():
     ],
 )
 def test_a_download_outside_regular_hours_is_stamped_with_the_last_close(downloaded, stamp):
-    assert calendar.download_stamp(ns(downloaded)) == ns(stamp)
+    assert US.download_stamp(ns(downloaded)) == ns(stamp)
 
 
 @pytest.mark.parametrize(
@@ -64,8 +65,8 @@ def test_a_download_outside_regular_hours_is_stamped_with_the_last_close(downloa
     [("2024-03-10 20:15", True), ("2024-03-08 17:00", True), ("2024-03-08 21:00", False), ("2024-03-05 18:00", False)],
 )
 def test_trading_runs_from_the_evening_before_to_the_end_of_the_curb(moment, trading):
-    assert calendar.is_trading(ns(moment)) is trading
+    assert US.is_trading(ns(moment)) is trading
 
 
 def test_good_friday_moves_monthly_and_saturday_expiries_to_thursday():
-    assert calendar.monthly_expiry(2014, 4) == calendar.actual_expiry(date(2014, 4, 19)) == date(2014, 4, 17)
+    assert US.monthly_expiry(2014, 4) == US.actual_expiry(date(2014, 4, 19)) == date(2014, 4, 17)

@@ -53,7 +53,7 @@ async def test_a_thin_chain_gives_no_fit_with_the_reason():
 async def test_an_unknown_root_is_fitted_with_a_warning():
     async with Harness() as harness:
         await harness.send([{**each, "root": "ABC"} for each in moving_market(1)])
-    assert "American exercise is not modelled" in harness.of("density")[0].warnings[-1]
+    assert "unknown root ABC" in harness.of("density")[0].warnings[-1]
 
 
 async def test_a_rounded_density_with_a_deviation_of_one_at_7000_is_the_fitted_one():

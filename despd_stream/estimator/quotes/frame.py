@@ -5,11 +5,26 @@ import math
 import numpy as np
 
 from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.errors import NoFitError
+from despd_stream.estimator.quotes.parity import Parity
 from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.estimator.solver.linear import median
 
 _NEAREST = 7
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+def first_forward(quotes: Quotes, parity: Parity) -> float:
+    """Where to centre the support. The fit itself then decides the forward."""
+    if parity.forward > 0:
+        return parity.forward
+    for guess in (forward_from_both_sides, forward_from_one_side):
+        forward = guess(quotes, parity.discount)
+        if forward > 0:
+            return forward
+    raise NoFitError(
+        "the forward cannot be found: it needs both calls and puts with bids, or some well in the money, or to be given"
+    )
 
 
 @kernel

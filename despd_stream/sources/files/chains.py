@@ -13,6 +13,7 @@ import polars as pl
 from despd_stream.estimator.chain import Chain
 from despd_stream.market import calendar
 from despd_stream.market.products import ProductTable
+from despd_stream.market.venues import US
 from despd_stream.messages.ticks import Kind, Maturity, Ticks
 from despd_stream.sources.files.dates import parse_flag
 from despd_stream.sources.files.options import DateOrder, ReadOptions
@@ -34,6 +35,7 @@ class _Book:
     ts: int = 0
     quotes: dict[float, tuple[float, float]] = field(default_factory=dict)
     """Bid and ask by contract: the strike, negated for a put."""
+    spot: float | None = None
 
     def update(self, ticks: Ticks, last_trading: int) -> None:
         trading = ticks[ticks.ts < last_trading]
@@ -41,6 +43,7 @@ class _Book:
             prices = zip(trading.bid.tolist(), trading.ask.tolist(), strict=True)
             self.quotes.update(zip(trading.contracts().tolist(), prices, strict=True))
             self.ts = int(trading.ts[-1])
+            self.spot = float(trading.level[-1]) if trading.level[-1] > 0 else None
         elif not self.quotes:
             self.ts = int(ticks.ts[-1])
 
@@ -49,8 +52,21 @@ class _Book:
             return Snapshot(maturity, self.ts, None)
         contract, bid, ask = np.array([(contract, *prices) for contract, prices in sorted(self.quotes.items())]).T
         product, years = products.get(maturity[0]), products.years(*maturity, self.ts)
-        tick = product.tick if product.known else None
-        return Snapshot(maturity, self.ts, Chain(np.abs(contract), contract > 0, bid, ask, years, tick=tick))
+        return Snapshot(
+            maturity,
+            self.ts,
+            Chain(
+                np.abs(contract),
+                contract > 0,
+                bid,
+                ask,
+                years,
+                tick=product.tick,
+                exercise=product.exercise,
+                spot=self.spot,
+                premium=product.premium,
+            ),
+        )
 
 
 def last_snapshots(batches: Iterable[Ticks], products: ProductTable, until: int | None = None) -> list[Snapshot]:
@@ -61,9 +77,9 @@ def last_snapshots(batches: Iterable[Ticks], products: ProductTable, until: int 
         quotes = batch[(batch.kind == Kind.QUOTE) & (until is None or batch.ts <= until)]
         if not len(quotes):
             continue
-        if (newest := calendar.trade_date(int(quotes.ts[-1]))) != day:
+        if (newest := US.trade_date(int(quotes.ts[-1]))) != day:
             books, day = {}, newest
-            quotes = quotes[quotes.ts >= calendar.trade_date_bounds(newest)[0]]
+            quotes = quotes[quotes.ts >= US.trade_date_bounds(newest)[0]]
         for number in np.unique(quotes.maturity):
             maturity = quotes.maturities[number]
             book = books.setdefault(maturity, _Book())
@@ -76,7 +92,7 @@ def parse_until(text: str, order: DateOrder | None, zone: tzinfo) -> int:
     """Read `--at`: a time, or a date for the end of its trading."""
     day, clock = parse_flag("--at", text, order)
     if clock is None:
-        return calendar.clock_ns(day, calendar.OVERNIGHT_OPEN) - 1
+        return US.day_end_ns(day) - 1
     return calendar.clock_ns(day, clock, clock.tzinfo or zone)
 
 

@@ -7,9 +7,9 @@ from functools import lru_cache
 from pathlib import PurePath
 from typing import NamedTuple
 
-from despd_stream.market.calendar import actual_expiry, is_session
 from despd_stream.market.products import BUILT_IN, WEEKLY_ROOTS, index_name, root_for
 from despd_stream.market.symbols import Contract, parse_symbol
+from despd_stream.market.venues import US
 from despd_stream.sources.files.dates import parse_day
 from despd_stream.sources.files.errors import about
 from despd_stream.sources.files.numbers import parse_number
@@ -86,20 +86,20 @@ def _checked(cells: dict[str, str], strike: float | None, is_call: bool | None, 
         contract = contract._replace(strike=strike)
     elif strike and not any(math.isclose(strike, contract.strike * unit, rel_tol=1e-6) for unit in (1, 1000)):
         raise ValueError(f"symbol {symbol!r} contradicts the strike {cells['strike']!r}")
-    expiry = actual_expiry(contract.expiry)
+    expiry = US.actual_expiry(contract.expiry)
     if "expiry" in cells:
         listed = _expiry(cells["expiry"], rules.order)
         # Some vendors list the last trading day; some symbols keep a date that became a holiday.
         if abs((listed - expiry).days) > 1:
             raise ValueError(f"symbol {symbol!r} contradicts the expiry {cells['expiry']!r}")
-        expiry = expiry if is_session(expiry) else listed
+        expiry = expiry if US.is_session(expiry) else listed
     return contract._replace(expiry=expiry)
 
 
 @lru_cache(maxsize=4096)
 def _expiry(text: str, order: DateOrder | None) -> date:
     with about("expiry"):
-        return actual_expiry(parse_day(text, order))
+        return US.actual_expiry(parse_day(text, order))
 
 
 def _is_call(cells: dict[str, str], rules: ContractRules) -> bool | None:

@@ -7,9 +7,9 @@ from statistics import median
 
 import numpy as np
 
-from despd_stream.market.calendar import actual_expiry
 from despd_stream.market.products import WEEKLY_ROOTS, index_name
 from despd_stream.market.symbols import parse_symbol
+from despd_stream.market.venues import US
 from despd_stream.sources.files.columns import Columns
 from despd_stream.sources.files.contracts import ContractRules, index_in_file_name, is_symbol, is_ticker
 from despd_stream.sources.files.dates import find_date_order, order_that_gives, parse_flag
@@ -40,7 +40,7 @@ def find_rules(table: Table, columns: Columns, options: ReadOptions, note: Calla
     if not columns.of("expiry", *SYMBOL_COLUMNS):
         if not options.expiry:
             raise FileError(f"{table.name}: found no column for the expiry; pass --expiry DATE or --column expiry=NAME")
-        expiry = actual_expiry(parse_flag("--expiry", options.expiry, options.date_order)[0])
+        expiry = US.actual_expiry(parse_flag("--expiry", options.expiry, options.date_order)[0])
     return ContractRules(order, decimal, strike_unit, root, index, expiry)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from despd_stream.market.calendar import trade_date
 from despd_stream.market.symbols import Contract
+from despd_stream.market.venues import US
 from despd_stream.sources.files.cells import Cells
 from despd_stream.sources.files.columns import find_columns
 from despd_stream.sources.files.contracts import CONTRACT_COLUMNS, ContractRules, parse_contract
@@ -106,7 +106,7 @@ class QuoteReader:
         return len(self._extreme_times) == 1
 
     def _doubt_scattered_times(self, instants: list[int]) -> None:
-        if len(set(map(trade_date, filter(None, instants)))) > 2:
+        if len(set(map(US.trade_date, filter(None, instants)))) > 2:
             self._report.note(
                 self._table.name,
                 "each contract occurs once, but on different days; if those are the times of last trades, "

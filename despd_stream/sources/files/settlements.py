@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from despd_stream.market.calendar import actual_expiry, session_on_or_before
 from despd_stream.market.products import Product, ProductTable
+from despd_stream.market.venues import US
 from despd_stream.messages.ticks import Kind, Maturity
 from despd_stream.sources.files.closes import close_rows
 from despd_stream.sources.files.errors import FileError
@@ -33,7 +33,7 @@ def settlement_records(
     last_day = max(day for day, _, _ in values)
     rows, unsettled, on_plain_closes = [], [], set()
     for (root, expiry), number in maturities.items():
-        product, day = products.get(root), session_on_or_before(expiry)
+        product, day = products.get(root), US.session_on_or_before(expiry)
         value = _named_value(values, product, day)
         if value is None and product.settlement == "PM" and (value := values.get((day, None, None))):
             on_plain_closes.add(product.underlying)
@@ -87,7 +87,7 @@ class TypicalStrikes:
 def _read(path: Path, options: ReadOptions, report: Report) -> _Values:
     values: _Values = {}
     for close in close_rows(path, options, report):
-        key = (actual_expiry(close.day), close.root, None) if close.root else (close.day, None, close.underlying)
+        key = (US.actual_expiry(close.day), close.root, None) if close.root else (close.day, None, close.underlying)
         if values.get(key, close.value) != close.value:
             report.note(str(path), f"{close.day} has two values; the later row, {close.value}, is used")
         values[key] = close.value

@@ -12,6 +12,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from despd_stream.market import calendar
+from despd_stream.market.venues import US
 from despd_stream.sources.files.columns import Columns, plain_name
 from despd_stream.sources.files.dates import Moment, When, parse_flag, parse_moment
 from despd_stream.sources.files.errors import FileError, about
@@ -110,7 +111,7 @@ class QuoteTimes:
         for day, clock in moments:
             if clock:
                 ts = self._at(day, clock)
-                if calendar.is_trading(ts) or abs(ts - first_by_day.setdefault(day, ts)) > _LONGEST_DOWNLOAD_NS:
+                if US.is_trading(ts) or abs(ts - first_by_day.setdefault(day, ts)) > _LONGEST_DOWNLOAD_NS:
                     return False
         return True
 
@@ -128,20 +129,20 @@ class QuoteTimes:
         )
 
     def _for_day(self, day: date) -> Stamp:
-        session = calendar.session_on_or_before(day)
+        session = US.session_on_or_before(day)
         delay = int((day - session).total_seconds())
         if self._layout.clock:
-            return Stamp(calendar.session_time_ns(session, self._layout.clock), delay)
+            return Stamp(US.session_time_ns(session, self._layout.clock), delay)
         if self._as_of and self._as_of[0] == day and self._as_of[1] is not None:
             return self._stamp(day, self._as_of[1])
         self._note("dates without a time are taken as that day's close")
         if delay:
             self._note("quotes dated on a weekend or holiday are stamped with the close of the session before")
-        return Stamp(calendar.close_ns(day), delay)
+        return Stamp(US.close_ns(day), delay)
 
     def _stamp(self, day: date, clock: time) -> Stamp:
         downloaded = self._at(day, clock)
-        ts = calendar.download_stamp(downloaded)
+        ts = US.download_stamp(downloaded)
         if ts != downloaded:
             self._note("quotes downloaded outside regular hours are stamped with the last session's close")
         return Stamp(ts, (downloaded - ts) // calendar.NS_PER_SECOND)

@@ -5,7 +5,7 @@ from datetime import date
 
 import numpy as np
 
-from despd_stream.market.calendar import trade_date
+from despd_stream.market.venues import US
 from despd_stream.sources.files.records import Records
 
 
@@ -20,9 +20,9 @@ def with_withdrawals(batches: Iterable[Records]) -> Iterator[Records]:
         for side in _sides(batch[batch["whole_chain"]]):
             maturity, is_call, ts = side[0][["maturity", "is_call", "ts"]].item()
             day, before = previous.get((maturity, is_call), (None, side))
-            previous[maturity, is_call] = trade_date(ts), side.copy()
+            previous[maturity, is_call] = US.trade_date(ts), side.copy()
             gone = before[~np.isin(before["strike"], side["strike"])]
-            if day == trade_date(ts) and len(gone):
+            if day == US.trade_date(ts) and len(gone):
                 gone["ts"], gone["bid"], gone["ask"], gone["level"] = ts, 0, 0, np.nan
                 withdrawals.append(gone)
         if withdrawals:

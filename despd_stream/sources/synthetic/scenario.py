@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from itertools import chain, islice
 
 from despd_stream.errors import DespdError
-from despd_stream.market import calendar
+from despd_stream.market.venues import US
 
 _FRIDAY = 4
 _NS_PER_MILLISECOND = 10**6
@@ -45,8 +45,8 @@ class Scenario:
 
     def times(self, day: date) -> range:
         """The instants of one day's steps."""
-        opens = calendar.regular_hours(day)[0]
-        length = calendar.close_ns(day) - opens
+        opens = US.regular_hours(day)[0]
+        length = US.close_ns(day) - opens
         if self.step_seconds is None:
             step = length // self.steps // _NS_PER_MILLISECOND * _NS_PER_MILLISECOND
         else:
@@ -64,9 +64,9 @@ class Scenario:
             ("SPXW", last_friday_within_30_days),
             ("SPXW", last_friday_within_30_days + timedelta(7)),
             ("SPXW", day + timedelta(7)),
-            ("SPX", calendar.monthly_expiry(later.year, later.month)),
+            ("SPX", US.monthly_expiry(later.year, later.month)),
         ]
-        first = [(root, calendar.session_on_or_before(expiry)) for root, expiry in first]
+        first = [(root, US.session_on_or_before(expiry)) for root, expiry in first]
         dailies = (("SPXW", expiry) for expiry in _sessions_from(day) if ("SPXW", expiry) not in first)
         return list(islice(chain(first, dailies), self.maturities))
 
@@ -74,5 +74,5 @@ class Scenario:
 def _sessions_from(day: date) -> Iterator[date]:
     day -= timedelta(1)
     while True:
-        day = calendar.next_session(day)
+        day = US.next_session(day)
         yield day

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from despd_stream.market import calendar
 from despd_stream.market.products import ProductTable
+from despd_stream.market.venues import US
 from despd_stream.messages.ticks import Kind, Maturity, Ticks
 from despd_stream.sources.synthetic.index import index_path
 from despd_stream.sources.synthetic.quotes import RATE, list_contracts, quote
@@ -77,7 +77,7 @@ def _play(scenario: Scenario, schedule: dict[date, range]) -> Iterator[Step]:
         }
         for ts, level in zip(times, levels, strict=False):
             yield _quote(makers, ts, level)
-        close, level = calendar.close_ns(day), levels[-1]
+        close, level = US.close_ns(day), levels[-1]
         yield _settle(live, close, level)
         live = [maturity for maturity in live if not _settles(maturity, close)]
 

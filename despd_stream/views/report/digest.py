@@ -10,8 +10,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from despd_stream.market.calendar import NEW_YORK, to_ns, trade_date
+from despd_stream.market.calendar import NEW_YORK, to_ns
 from despd_stream.market.products import ProductTable
+from despd_stream.market.venues import US
 from despd_stream.messages.results import (
     AlertResult,
     AnchorResult,
@@ -183,7 +184,7 @@ class Digest:
 
     def _keep_if_closing(self, density: DensityResult) -> None:
         """Keep each maturity's last density of a day, a good one if it has any, for an even sample of days."""
-        latest = self.closing_densities.setdefault(trade_date(to_ns(density.as_of)), {})
+        latest = self.closing_densities.setdefault(US.trade_date(to_ns(density.as_of)), {})
         key = density.root, density.expiry
         latest[key] = max(density, latest.get(key, density), key=lambda each: (each.status == "ok", each.as_of))
         if len(self.closing_densities) > _DAYS_WITH_DENSITIES:

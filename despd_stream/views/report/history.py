@@ -8,7 +8,8 @@ from html import escape
 from itertools import pairwise
 from typing import NamedTuple
 
-from despd_stream.market.calendar import from_ns, regular_hours
+from despd_stream.market.calendar import from_ns
+from despd_stream.market.venues import US
 from despd_stream.messages.results import AlertResult
 from despd_stream.views.report.digest import Digest, Maturity, Point, spread
 from despd_stream.views.report.figures import (
@@ -86,7 +87,7 @@ def vix_chart(digest: Digest, closes: dict[date, float]) -> Figure:
         # In daily data, a close is drawn at the time of that day's only value.
         daily = len(values) == len(digest.vix_by_day)
         times = [
-            digest.vix_by_day[day].as_of if daily and day in digest.vix_by_day else from_ns(regular_hours(day)[1])
+            digest.vix_by_day[day].as_of if daily and day in digest.vix_by_day else from_ns(US.regular_hours(day)[1])
             for day in days
         ]
         style = {"color": INK, "size": 7, "symbol": "circle-open"}

@@ -31,7 +31,7 @@ def test_a_column_that_names_the_index_gives_the_root_by_expiry(read):
 
 
 def test_an_unknown_root_warns_of_american_exercise(read):
-    assert "American exercise is not modelled" in read(NO_ROOT, root="AAPL").report
+    assert "American exercise unless its quotes rule that out" in read(NO_ROOT, root="AAPL").report
 
 
 def test_saturday_expiries_become_the_session_before(read):
