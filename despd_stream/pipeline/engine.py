@@ -20,9 +20,10 @@ from despd_stream.pipeline.roster import Roster
 from despd_stream.pipeline.runner import Output, Shared, Sink
 from despd_stream.pipeline.scheduler import Scheduler
 from despd_stream.pipeline.settings import PipelineSettings
+from despd_stream.pipeline.steps import RulesChanged
 from despd_stream.pipeline.stream import Stream
 from despd_stream.pipeline.timeline import Refused
-from despd_stream.tracking.settings import TrackingSettings
+from despd_stream.tracking.settings import Rule, TrackingSettings
 
 __all__ = ["Output", "Pipeline", "Rejection"]
 
@@ -147,6 +148,13 @@ class Pipeline:
         """Publish every open snapshot as it stands."""
         for stream in self._roster:
             stream.timeline.preview(time.time_ns())
+            self._scheduler.start(stream, time.monotonic())
+
+    def set_rules(self, rules: Iterable[Rule]) -> None:
+        """Replace the rules of every maturity, after the steps that it already has waiting."""
+        tracking = self._shared.tracking = self._shared.tracking.model_copy(update={"rules": tuple(rules)})
+        for stream in self._roster:
+            stream.timeline.steps.append(RulesChanged(tracking))
             self._scheduler.start(stream, time.monotonic())
 
     def close_snapshot(self, partition: int, maturity: Maturity) -> None:

@@ -15,7 +15,7 @@ from despd_stream.pipeline.densities import DensityMaker, Outcome
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import JobLostError, Pool
 from despd_stream.pipeline.settings import PipelineSettings
-from despd_stream.pipeline.steps import Level, Settle, Snapshot, Step, TimePassed, weight
+from despd_stream.pipeline.steps import Level, RulesChanged, Settle, Snapshot, Step, TimePassed, weight
 from despd_stream.tracking.settings import TrackingSettings
 from despd_stream.tracking.tracker import Tracker
 
@@ -35,9 +35,9 @@ class Output:
 Sink = Callable[[Output], Awaitable[None]]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Shared:
-    """What all maturities have in common."""
+    """What all maturities have in common. Only the rules in `tracking` ever change."""
 
     settings: PipelineSettings
     tracking: TrackingSettings
@@ -50,13 +50,16 @@ class Shared:
 
 
 class Runner:
-    """The tracker sees every closed snapshot's forward and only cold fits, so skips and previews cannot reach it."""
+    """Skips and previews cannot reach the tracker.
 
-    def __init__(
-        self, partition: int, maturity: Maturity, shared: Shared, tracker: Tracker, warm_start: WarmStart | None = None
-    ) -> None:
+    It sees every closed snapshot's forward, and only the fits of anchors and keyframes. Those are never skipped, and
+    take nothing from any fit but the last keyframe's.
+    """
+
+    def __init__(self, partition: int, maturity: Maturity, shared: Shared, tracker: Tracker) -> None:
         self.tracker = tracker
-        self.warm_start = warm_start
+        self.warm_start: WarmStart | None = None
+        self.keyframe: WarmStart | None = None
         self.backlog = 0
         self._partition = partition
         self._maturity = maturity
@@ -82,13 +85,16 @@ class Runner:
                     await self._publish(results, received)
             self.backlog -= weight(steps)
 
-    def _track(self, step: Level | Settle | TimePassed) -> Sequence[Result]:
+    def _track(self, step: Level | Settle | TimePassed | RulesChanged) -> Sequence[Result]:
         if isinstance(step, Level):
             self._has_index = True
             return self.tracker.on_level(step.ts, step.price, step.carried)
         if isinstance(step, Settle):
-            self.warm_start = None
+            self.warm_start = self.keyframe = None
             return self.tracker.on_settlement(step.ts, step.price)
+        if isinstance(step, RulesChanged):
+            self.tracker = Tracker(*self._maturity, step.tracking, self._shared.products, self.tracker.to_state())
+            return ()
         return self.tracker.on_time(step.ts)
 
     async def _take_snapshot(self, snapshot: Snapshot, received: float, may_skip: bool) -> None:
@@ -98,21 +104,25 @@ class Runner:
             await self._publish(self.tracker.on_snapshot(snapshot.as_of, quick_forward(chain)), received)
             is_anchor = self.tracker.wants_anchor(snapshot.as_of)
 
-        if may_skip and not is_anchor:
+        is_needed = is_anchor or snapshot.is_keyframe
+        if may_skip and not is_needed:
             self._shared.observer.skipped(maturity_key(*self._maturity))
             return
         content = snapshot.as_of, snapshot.quotes.checksum()
         is_news = content != self._published
-        if not (is_anchor or is_news):
+        if not (is_needed or is_news):
             return
 
-        fit, message = await self._fit(snapshot, chain, None if is_anchor else self.warm_start)
+        start = None if is_anchor else self.keyframe if snapshot.is_keyframe else self.warm_start
+        fit, message = await self._fit(snapshot, chain, start)
         self._published = content
         results: list[Result] = [message] if is_news else []
         if fit is not None:
             self.warm_start = fit.warm_start
             if is_anchor:
                 results += self.tracker.on_anchor_fit(snapshot.as_of, fit)
+            if snapshot.is_keyframe:
+                self.keyframe = self.warm_start
         await self._publish(results, received)
 
     async def _fit(self, snapshot: Snapshot, chain: Chain, previous: WarmStart | None) -> Outcome:

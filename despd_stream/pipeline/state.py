@@ -47,6 +47,8 @@ class MaturityState(msgspec.Struct):
     warm_start: dict[str, Any] | None
     tracker: dict[str, Any]
     silent_seconds: float
+    keyframe: dict[str, Any] | msgspec.UnsetType | None = msgspec.UNSET
+    """The warm start of the last keyframe. Release 0.1.0 had no keyframes, and `warm_start` then stands in."""
 
     def to_json(self) -> dict[str, Any]:
         stored: dict[str, Any] = msgspec.to_builtins(self)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from despd_stream.pipeline.book import Quotes
+from despd_stream.tracking.settings import TrackingSettings
 
 
 @dataclass(slots=True)
@@ -14,6 +15,8 @@ class Snapshot:
     is_preview: bool = False
     spot: float | None = None
     """The underlying's last price, if that is recent."""
+    is_keyframe: bool = False
+    """Whether it is the first closed snapshot past a mark of event time. Such a one is never skipped."""
 
 
 @dataclass(slots=True)
@@ -36,7 +39,12 @@ class TimePassed:
     ts: int
 
 
-Step = Snapshot | Level | Settle | TimePassed
+@dataclass(slots=True)
+class RulesChanged:
+    tracking: TrackingSettings
+
+
+Step = Snapshot | Level | Settle | TimePassed | RulesChanged
 
 _STEP_WEIGHT = 150
 _SNAPSHOT_WEIGHT = 8000

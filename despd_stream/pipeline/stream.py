@@ -3,6 +3,8 @@
 import time
 from typing import Any, Self
 
+from msgspec import UNSET
+
 from despd_stream.errors import DespdError
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.calendar import NS_PER_SECOND
@@ -27,8 +29,10 @@ class Stream:
         stored = (state.timeline, state.book) if state else ()
         self.timeline = Timeline(self.lifetime, shared.settings, *stored)
         tracker = Tracker(*maturity, shared.tracking, shared.products, state.tracker if state else None)
-        warm_start = WarmStart.from_dict(state.warm_start) if state and state.warm_start else None
-        self.runner = Runner(partition, maturity, shared, tracker, warm_start)
+        self.runner = runner = Runner(partition, maturity, shared, tracker)
+        if state:
+            runner.warm_start = _warm_start(state.warm_start)
+            runner.keyframe = runner.warm_start if state.keyframe is UNSET else _warm_start(state.keyframe)
         self._settings = shared.settings
         # Only time in a running pipeline counts as silence: after an outage, the ticks may just be waiting to be read.
         self._silent_seconds = state.silent_seconds if state else 0.0
@@ -47,7 +51,7 @@ class Stream:
             raise StateError(f"the stored state of {key} cannot be used: {error}") from None
 
     def checkpoint(self) -> dict[str, Any]:
-        warm_start = self.runner.warm_start
+        warm_start, keyframe = self.runner.warm_start, self.runner.keyframe
         return MaturityState(
             v=VERSION,
             root=self.maturity[0],
@@ -57,6 +61,7 @@ class Stream:
             warm_start=warm_start.to_dict() if warm_start else None,
             tracker=self.runner.tracker.to_state(),
             silent_seconds=self._silent_seconds,
+            keyframe=keyframe.to_dict() if keyframe else None,
         ).to_json()
 
     def note_ticks(self, now: float) -> None:
@@ -86,3 +91,7 @@ class Stream:
         """Note that no tick before `ts` will come, so that a missing settlement is reported once it is overdue."""
         if ts >= self.lifetime.overdue and not self.timeline.is_settled:
             self.timeline.steps.append(TimePassed(ts))
+
+
+def _warm_start(stored: dict[str, Any] | None) -> WarmStart | None:
+    return WarmStart.from_dict(stored) if stored else None

@@ -27,6 +27,8 @@ _NEAR_THE_END_NS = 900 * NS_PER_SECOND
 PLAUSIBLE_LEAP_NS = 31 * DAY_NS
 # Quotes that only repeat their prices are refitted after this long, which shows that the density is current.
 _REFRESH_NS = 60 * NS_PER_SECOND
+# The time between the marks of keyframes. At the default interval, an overloaded instance may skip 39 snapshots in 40.
+KEYFRAME_NS = 10 * NS_PER_SECOND
 _MAX_PRINTS_PER_TIMESTAMP = 32
 _WORTH_PACKING = 16
 _MOST_RUNS = 4
@@ -261,7 +263,8 @@ class Timeline:
     def _snapshot(self, as_of: int, book: Book, is_preview: bool = False) -> Snapshot:
         state = self.state
         has_spot = state.prints and abs(as_of - state.printed_at) <= _REFRESH_NS
-        return Snapshot(as_of, book.quotes(), is_preview, state.prints[-1] if has_spot else None)
+        is_keyframe = not is_preview and as_of // KEYFRAME_NS > state.last_snapshot // KEYFRAME_NS
+        return Snapshot(as_of, book.quotes(), is_preview, state.prints[-1] if has_spot else None, is_keyframe)
 
     def _share_a_book(self, earlier: int, later: int) -> bool:
         venue = self.lifetime.venue

@@ -12,7 +12,7 @@ from despd_stream.messages.events import MAX_RECORD_BYTES
 from despd_stream.pipeline import engine, pool, roster, scheduler
 from despd_stream.pipeline.state import StateError
 from despd_stream.sources.synthetic.quotes import synthetic_chain
-from despd_stream.tracking.settings import TrackingSettings
+from despd_stream.tracking.settings import Rule, TrackingSettings
 from tests.pipeline.harness import (
     DAY,
     EXPIRY,
@@ -89,6 +89,23 @@ async def test_a_live_pipeline_that_is_behind_fits_the_anchor_and_the_newest_sna
         await harness.send(moving_market(10))
     assert [(density.as_of - START).seconds for density in harness.of("density")] == [0, 9]
     assert harness.counts["skipped"] == 8
+
+
+async def test_keyframes_are_never_skipped():
+    async with Harness(live=True) as harness:
+        await harness.send(moving_market(25))
+    assert [(density.as_of - START).seconds for density in harness.of("density")] == [0, 10, 20, 24]
+
+
+async def test_new_rules_reach_running_maturities_and_later_ones():
+    async with Harness() as harness:
+        await harness.send(moving_market(1))
+        harness.pipeline.set_rules([Rule(name="new")])
+        await harness.send(
+            [*chain(2, 5001), event("heartbeat", 3), *chain(2, expiry=OTHER), event("heartbeat", 3, OTHER)]
+        )
+    later = {(anchor.rule, anchor.expiry) for anchor in harness.of("anchor") if anchor.as_of > START}
+    assert later == {("new", EXPIRY), ("new", OTHER)}
 
 
 async def test_catching_up_puts_off_fits_but_the_last_snapshot_is_published_unasked():
