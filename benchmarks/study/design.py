@@ -45,8 +45,7 @@ class Design:
         put = self.true_price
         if self.spreads == "wide":
             return np.array([0.25, 0.375, 0.5, 0.75, 1.0])[np.searchsorted([2, 5, 10, 20], put, side="right")]
-        cheaper = np.minimum(put, put + TRUTH.forward - self.strike)
-        return np.interp(cheaper, [0, 2, 5, 10, 20, 50], [1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1])
+        return tight_spread(TRUTH, self.strike)
 
     def draw(self, draws: int) -> Floats:
         """Noisy put prices, one row a draw. Every method sees the same rows."""
@@ -65,9 +64,16 @@ class Design:
         return Chain(self.strike, np.zeros(len(bid), bool), bid, ask, YEARS, forward=TRUTH.forward, discount=1.0)
 
 
-def rise(estimate: Density) -> float:
+def tight_spread(truth: TrueDensity, strike: Floats) -> Floats:
+    """By the price of the cheaper of the call and the put."""
+    cheaper = truth.price(strike, strike > truth.forward)
+    return np.interp(cheaper, [0, 2, 5, 10, 20, 50], [1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1])
+
+
+def rise(estimate: Density, truth: TrueDensity = TRUTH) -> float:
     """The root integrated squared error, relative to the norm of the true density."""
-    return float(np.linalg.norm(estimate.pdf(GRID) - TRUE_CURVE.values) / np.linalg.norm(TRUE_CURVE.values))
+    true_values = truth.pdf(GRID)
+    return float(np.linalg.norm(estimate.pdf(GRID) - true_values) / np.linalg.norm(true_values))
 
 
 def errors(estimate: Density, design: Design) -> list[float]:

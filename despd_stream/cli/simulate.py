@@ -28,10 +28,14 @@ def command(
     ] = _START,
     sell_off: Annotated[float, typer.Option(help="Fall of the index on the last day, as a share.")] = _DEMO.sell_off,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same stream.")] = _DEMO.seed,
+    resting: Annotated[
+        bool, typer.Option("--resting", help="Quotes rest until they are wrong, and some move late.")
+    ] = _DEMO.resting,
+    shocks: Annotated[int, typer.Option(min=0, help="Sudden changes of level and shape a day.")] = _DEMO.shocks,
 ) -> None:
     """Write a synthetic stream of quotes whose true densities are known."""
     from despd_stream.sources.synthetic.writer import write_stream
 
-    scenario = Scenario(maturities, strikes, steps, step_seconds, days, start.date(), sell_off, seed)
+    scenario = Scenario(maturities, strikes, steps, step_seconds, days, start.date(), sell_off, seed, resting, shocks)
     count = write_stream(scenario, out, truth)
     typer.echo(f"Wrote {count:,} synthetic events to {out}")

@@ -21,6 +21,8 @@ class Scenario:
 
     Each day has `steps` rounds of quotes from the open, `step_seconds` apart or else spread up to the close.
     On the last day the index falls by `sell_off`, as a share of its level.
+    With `resting`, quotes stand until they are wrong, and some longer. Each day has `shocks`, evenly spaced: the first
+    is a sudden fall that leaves the densities wider and of another shape, the second undoes it, and so on.
     """
 
     maturities: int = 5
@@ -31,6 +33,8 @@ class Scenario:
     start: date = date(2025, 5, 2)
     sell_off: float = 0.015
     seed: int = 0
+    resting: bool = False
+    shocks: int = 0
 
     def __post_init__(self) -> None:
         if not 0 <= self.sell_off <= _LARGEST_SELL_OFF:
@@ -39,6 +43,14 @@ class Scenario:
             raise DespdError(f"the first day must lie in {_YEARS[0]} to {_YEARS[-1]}, not in {self.start.year}")
         if self.step_seconds is not None and not 0.001 <= self.step_seconds <= _SESSION_SECONDS:
             raise DespdError(f"steps are 0.001 to {_SESSION_SECONDS} seconds apart, not {self.step_seconds}")
+        if not 0 <= self.shocks < self.steps:
+            raise DespdError(
+                f"a day of {self.steps} steps has room for 0 to {self.steps - 1} shocks, not {self.shocks}"
+            )
+
+    def is_fearful(self, step: int) -> bool:
+        """Whether the last shock up to this step of a day was a fall."""
+        return min(step, self.steps - 1) * (self.shocks + 1) // self.steps % 2 == 1
 
     def trading_days(self) -> list[date]:
         return list(islice(_sessions_from(self.start), self.days))

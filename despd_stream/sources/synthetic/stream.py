@@ -12,14 +12,15 @@ from despd_stream.market.products import ProductTable
 from despd_stream.market.venues import US
 from despd_stream.messages.ticks import Kind, Maturity, Ticks
 from despd_stream.sources.synthetic.index import index_path
-from despd_stream.sources.synthetic.quotes import RATE, list_contracts, quote
+from despd_stream.sources.synthetic.makers import PromptMaker, RestingMaker
+from despd_stream.sources.synthetic.quotes import RATE, list_contracts
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.truth import TrueDensity
 
 _OPENING_LEVEL = 5000.0
 _OPENING_VOLATILITY = 0.15
 _DIVIDEND_YIELD = 0.013
-_SHARE_REQUOTED = 0.1
+_SHOCK = 0.003
 _PRODUCTS = ProductTable()
 
 # Kind, strike, right, bid, ask and level of some events of one maturity.
@@ -35,19 +36,16 @@ class Step:
     truths: dict[Maturity, TrueDensity]
 
 
-class _MarketMaker:
-    """Quotes one maturity, and shows only the quotes that have changed."""
+class _Listing:
+    """The contracts of one maturity. Only the quotes that have changed are shown."""
 
-    def __init__(self, truth: TrueDensity, strikes: int, random: np.random.Generator) -> None:
-        self._random = random
-        self._strike, self._is_call = list_contracts(truth, strikes)
-        self._lean = random.uniform(-1, 1, self._strike.size)
+    def __init__(self, truth: TrueDensity, scenario: Scenario, random: np.random.Generator) -> None:
+        self._strike, self._is_call = list_contracts(truth, scenario.strikes)
+        self._maker = (RestingMaker if scenario.resting else PromptMaker)(self._strike.size, random)
         self._bid = self._ask = np.full(self._strike.size, np.nan)
 
-    def requote(self, truth: TrueDensity) -> _Rows:
-        moved = self._random.uniform(size=self._lean.size) < _SHARE_REQUOTED
-        self._lean[moved] = self._random.uniform(-1, 1, moved.sum())
-        bid, ask = quote(truth.price(self._strike, self._is_call), self._lean)
+    def requote(self, truth: TrueDensity, seconds: float) -> _Rows:
+        bid, ask = self._maker.requote(truth.price(self._strike, self._is_call), seconds)
         changed = (bid != self._bid) | (ask != self._ask)
         self._bid, self._ask = bid, ask
         count = changed.sum()
@@ -66,33 +64,37 @@ def _play(scenario: Scenario, schedule: dict[date, range]) -> Iterator[Step]:
     level = _OPENING_LEVEL
     live: list[Maturity] = []
     last_day = max(schedule)
+    fear = [scenario.is_fearful(step) for step in range(scenario.steps + 1)]
     for day, times in schedule.items():
-        levels = index_path(level, scenario.steps, scenario.sell_off if day == last_day else 0.0, random).tolist()
+        path = index_path(level, scenario.steps, scenario.sell_off if day == last_day else 0.0, random)
+        levels = np.where(fear, np.round(path * (1 - _SHOCK), 2), path).tolist()
         live = list(dict.fromkeys(live + scenario.listing(day)))
         if due := [maturity for maturity in live if _settles(maturity, times[0])]:
             yield _settle(due, times[0], level)
             live = [maturity for maturity in live if maturity not in due]
-        makers = {
-            maturity: _MarketMaker(_truth(maturity, times[0], level), scenario.strikes, random) for maturity in live
-        }
-        for ts, level in zip(times, levels, strict=False):
-            yield _quote(makers, ts, level)
+        listings = {maturity: _Listing(_truth(maturity, times[0], level), scenario, random) for maturity in live}
+        for ts, level, fearful in zip(times, levels, fear, strict=False):
+            truths = {maturity: _truth(maturity, ts, level, fearful) for maturity in live}
+            yield _quote(listings, truths, ts, level, times.step / 1e9)
         close, level = US.close_ns(day), levels[-1]
         yield _settle(live, close, level)
         live = [maturity for maturity in live if not _settles(maturity, close)]
 
 
-def _truth(maturity: Maturity, ts: int, level: float) -> TrueDensity:
+def _truth(maturity: Maturity, ts: int, level: float, fearful: bool = False) -> TrueDensity:
     years = _PRODUCTS.years(*maturity, ts)
     # Volatility rises as the index falls, within bounds.
     volatility = _OPENING_VOLATILITY * np.exp(0.5 * np.tanh(-25 * np.log(level / _OPENING_LEVEL)))
-    return TrueDensity.skewed(level * np.exp((RATE - _DIVIDEND_YIELD) * years), years, volatility, RATE)
+    return TrueDensity.skewed(level * np.exp((RATE - _DIVIDEND_YIELD) * years), years, volatility, RATE, fearful)
 
 
-def _quote(makers: dict[Maturity, _MarketMaker], ts: int, level: float) -> Step:
-    truths = {maturity: _truth(maturity, ts, level) for maturity in makers}
+def _quote(
+    listings: dict[Maturity, _Listing], truths: dict[Maturity, TrueDensity], ts: int, level: float, seconds: float
+) -> Step:
     index_level = _event(Kind.UNDERLYING, level)
-    rows = {maturity: _join([index_level, maker.requote(truths[maturity])]) for maturity, maker in makers.items()}
+    rows = {
+        maturity: _join([index_level, listings[maturity].requote(truths[maturity], seconds)]) for maturity in truths
+    }
     return Step(ts, _ticks(ts, rows), truths)
 
 

@@ -14,6 +14,9 @@ _WEIGHTS = np.array([0.62, 0.31, 0.07])
 _CENTRES = np.array([0.33, -0.26, -1.77])
 _WIDTHS = np.array([0.53, 0.92, 1.94])
 
+# After a shock, falls are likelier and the density is a third wider.
+_WEIGHTS_IN_FEAR = np.array([0.35, 0.45, 0.2])
+
 _BISECTIONS = 60
 
 
@@ -27,12 +30,13 @@ class TrueDensity:
     discount: float
 
     @classmethod
-    def skewed(cls, forward: float, years: float, volatility: float, rate: float) -> Self:
-        """An index-like density with mean `forward`, whose log return has the given annual volatility."""
+    def skewed(cls, forward: float, years: float, volatility: float, rate: float, fearful: bool = False) -> Self:
+        """An index-like density with mean `forward`. Unless `fearful`, its log return has this annual volatility."""
+        weights = _WEIGHTS_IN_FEAR if fearful else _WEIGHTS
         scale = volatility * np.sqrt(years)
         log_sds = scale * _WIDTHS
         growth = np.exp(scale * _CENTRES + log_sds**2 / 2)
-        return cls(_WEIGHTS, forward * growth / (_WEIGHTS @ growth), log_sds, float(np.exp(-rate * years)))
+        return cls(weights, forward * growth / (weights @ growth), log_sds, float(np.exp(-rate * years)))
 
     @property
     def forward(self) -> float:

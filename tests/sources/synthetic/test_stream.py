@@ -37,6 +37,40 @@ def test_book_built_from_changed_quotes_alone_holds_the_true_prices():
     assert len(book) == 80 < sent < 20 * 80
 
 
+def test_resting_quotes_change_less_often_and_a_few_lag():
+    def play(resting):
+        book, sent, wrong = {}, 0, []
+        for step in list(simulate(Scenario(maturities=1, steps=60, step_seconds=15, sell_off=0, resting=resting)))[:-1]:
+            quotes = step.ticks[step.ticks.kind == Kind.QUOTE]
+            sent += len(quotes)
+            book.update(
+                zip(zip(quotes.strike, quotes.is_call, strict=True), np.c_[quotes.bid, quotes.ask], strict=True)
+            )
+            (truth,) = step.truths.values()
+            price, (bid, ask) = truth.price(*zip(*book, strict=True)), np.transpose(list(book.values()))
+            wrong.append((price < bid - 1e-9) | (price > ask + 1e-9))
+        return sent, np.mean(wrong)
+
+    (prompt, _), (sent, wrong) = play(False), play(True)
+    assert sent < 0.9 * prompt
+    assert 0.005 < wrong < 0.06
+
+
+def test_shocks_change_level_and_shape_at_once_and_the_second_undoes_the_first():
+    calm, shocked = (
+        [
+            truth
+            for step in simulate(Scenario(maturities=1, steps=9, sell_off=0, shocks=n))
+            for truth in step.truths.values()
+        ]
+        for n in (0, 2)
+    )
+    falls = [1 - after.forward / before.forward for before, after in zip(calm, shocked, strict=True)]
+    assert falls == pytest.approx([0] * 3 + [0.003] * 3 + [0] * 3, abs=1e-5)
+    assert shocked[3].sd > 1.25 * calm[3].sd
+    assert shocked[3].cdf(shocked[3].forward) != pytest.approx(calm[3].cdf(calm[3].forward), abs=0.005)
+
+
 def test_listing_is_distinct_and_brackets_30_days_with_fridays():
     day = date(2025, 5, 6)
     listing = Scenario(maturities=60).listing(day)
@@ -65,6 +99,7 @@ def test_over_many_days_each_maturity_ends_in_one_settlement_and_am_roots_at_the
     [
         ({"steps": 400, "step_seconds": 60}, "do not fit"),
         ({"step_seconds": float("nan")}, "seconds apart"),
+        ({"steps": 3, "shocks": 3}, "0 to 2 shocks"),
         ({"sell_off": 1.5}, "share of the index"),
         ({"start": date(9999, 1, 1)}, "first day"),
     ],
