@@ -16,7 +16,7 @@ from typing import Any
 
 import httpx
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
-from aiokafka.admin import AIOKafkaAdminClient, RecordsToDelete
+from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, RecordsToDelete
 from aiokafka.errors import GroupCoordinatorNotAvailableError, GroupLoadInProgressError, NotCoordinatorForGroupError
 from aiokafka.structs import ConsumerRecord
 from prometheus_client.parser import text_string_to_metric_families
@@ -96,9 +96,10 @@ class Deployment:
     def __init__(self, kafka: str, redis_url: str, folder: Path, partitions: int, http: httpx.AsyncClient) -> None:
         self.name = f"despd-test-{uuid.uuid4().hex[:10]}"
         self.kafka = kafka
-        self.redis = Redis.from_url(redis_url, decode_responses=True)
+        self.redis = Redis.from_url(redis_url, decode_responses=True, socket_timeout=5)
         self.folder = folder
         self.partitions = partitions
+        self.added_partitions = 0
         self.instances: list[Instance] = []
         self._http = http
         topics = {f"{topic}_topic": self.topic(topic) for topic in _TOPICS}
@@ -175,6 +176,28 @@ class Deployment:
         finally:
             await admin.close()
 
+    async def add_partitions(self, count: int) -> None:
+        """To the quotes topic."""
+        total = self.partitions + self.added_partitions + count
+        async with self.admin() as admin:
+            await admin.create_partitions({self.topic("quotes"): NewPartitions(total)})
+
+            async def is_known() -> bool:
+                (described,) = await admin.describe_topics([self.topic("quotes")])
+                return len(described["partitions"]) == total
+
+            await until(is_known, "the new partitions")
+        self.added_partitions += count
+
+    async def delete(self, topic: str) -> None:
+        async with self.admin() as admin:
+            await admin.delete_topics([self.topic(topic)])
+
+    async def use_redis(self, url: str) -> None:
+        """Look at another server from now on. The service is not told."""
+        former, self.redis = self.redis, Redis.from_url(url, decode_responses=True, socket_timeout=5)
+        await former.aclose()
+
     async def expire(self, topic: str) -> None:
         """Delete a topic's records, as retention would."""
         async with self.admin() as admin:
@@ -207,6 +230,7 @@ class Deployment:
 
     def _partitions_of(self, topic: str) -> list[TopicPartition]:
         count = 1 if topic in ("dead_letters", "ledger") else self.partitions
+        count += self.added_partitions if topic == "quotes" else 0
         return [TopicPartition(self.topic(topic), partition) for partition in range(count)]
 
 

@@ -1,6 +1,6 @@
 """Real Kafka and Redis servers on free loopback ports, for tests, benchmarks and trying the service by hand.
 
-`python -m scripts.servers` runs both until it is interrupted.
+`python -m scripts.servers` runs both until it is interrupted. `clusters.py` joins several of them.
 """
 
 import os
@@ -53,21 +53,24 @@ class Server:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder = folder
         self.port = free_port()
+        self.address = f"{HOST}:{self.port}"
         self._process: subprocess.Popen[bytes] | None = None
 
     def command(self) -> list[str]:
         raise NotImplementedError
 
+    def launch(self) -> subprocess.Popen[bytes]:
+        """Start without waiting. Does nothing if the server is running."""
+        if self._process is None:
+            with (self.folder / "server.log").open("wb") as output:
+                self._process = subprocess.Popen(self.command(), stdout=output, stderr=output, cwd=self.folder)
+        return self._process
+
     def start(self) -> None:
-        """Does nothing if the server is running."""
-        if self._process is not None:
-            return
-        log = self.folder / "server.log"
-        with log.open("wb") as output:
-            self._process = subprocess.Popen(self.command(), stdout=output, stderr=output, cwd=self.folder)
-        deadline = time.monotonic() + START_SECONDS
+        """Return once the server is ready."""
+        process, log, deadline = self.launch(), self.folder / "server.log", time.monotonic() + START_SECONDS
         while self.ready_line not in log.read_text(errors="replace"):
-            if self._process.poll() is not None or time.monotonic() > deadline:
+            if process.poll() is not None or time.monotonic() > deadline:
                 self.stop(signal.SIGKILL)
                 raise RuntimeError(f"{type(self).__name__} did not start:\n{log.read_text(errors='replace')[-3000:]}")
             time.sleep(0.05)
@@ -75,8 +78,18 @@ class Server:
     def stop(self, how: signal.Signals = signal.SIGTERM) -> None:
         if self._process is not None:
             self._process.send_signal(how)
+            self.wake()
             self._process.wait()
             self._process = None
+
+    def silence(self) -> None:
+        """Its port still accepts connections, and nothing answers on them."""
+        if self._process is not None:
+            self._process.send_signal(signal.SIGSTOP)
+
+    def wake(self) -> None:
+        if self._process is not None:
+            self._process.send_signal(signal.SIGCONT)
 
     def __enter__(self) -> Self:
         self.start()
@@ -102,9 +115,10 @@ class Redis(Server):
 
 
 class Kafka(Server):
-    """A single Apache Kafka node in KRaft mode.
+    """An Apache Kafka node in KRaft mode, by default the only one.
 
-    `listeners` maps further security protocols to their ports, and `properties` adds broker settings.
+    `listeners` maps further security protocols to their ports, and `properties` adds broker settings. Classes in
+    the folder's `plugins` are on the class path.
     """
 
     ready_line = "Kafka Server started"
@@ -113,11 +127,10 @@ class Kafka(Server):
         self, folder: Path, listeners: Mapping[str, int] | None = None, properties: Mapping[str, str] | None = None
     ) -> None:
         super().__init__(folder)
-        self.address = f"{HOST}:{self.port}"
         ports = {"PLAINTEXT": self.port, **(listeners or {})}
         for_clients = ",".join(f"{protocol}://{HOST}:{port}" for protocol, port in ports.items())
-        controller = f"{HOST}:{free_port()}"
-        settings = {
+        self.controller_address = controller = f"{HOST}:{free_port()}"
+        self._settings = {
             "process.roles": "broker,controller",
             "node.id": "1",
             "controller.quorum.voters": f"1@{controller}",
@@ -138,17 +151,22 @@ class Kafka(Server):
             "group.min.session.timeout.ms": "1000",
             "broker.heartbeat.interval.ms": "500",
             "broker.session.timeout.ms": "4000",
-            **(properties or {}),
         }
-        (folder / "server.properties").write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+        self.configure(properties or {})
+
+    def configure(self, properties: Mapping[str, str]) -> None:
+        """Change settings, as of the next start."""
+        self._settings |= properties
+        lines = (f"{name}={value}\n" for name, value in self._settings.items())
+        (self.folder / "server.properties").write_text("".join(lines))
 
     def command(self) -> list[str]:
         return [*_java(), "kafka.Kafka", "server.properties"]
 
-    def start(self) -> None:
+    def launch(self) -> subprocess.Popen[bytes]:
         if not (self.folder / "data").exists():
             self.format()
-        super().start()
+        return super().launch()
 
     def format(self, *options: str) -> None:
         tool = [
@@ -165,14 +183,18 @@ class Kafka(Server):
             raise RuntimeError(f"Kafka's storage could not be formatted:\n{done.stdout}{done.stderr}")
 
 
-def _java() -> list[str]:
+def kafka_class_path() -> str:
     version = ElementTree.parse(Path(__file__).with_name("kafka-pom.xml")).findtext("properties/kafka.version")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     jars = cache / "despd-stream" / f"kafka-{version}"
     if not jars.is_dir():
         raise RuntimeError("Kafka is missing: run scripts/install.sh kafka, or set DESPD_TEST_KAFKA=HOST:PORT")
-    quick_start = ["-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
-    return [require("java", "kafka"), *quick_start, "-cp", f"{jars}/*"]
+    return f"{jars}/*"
+
+
+def _java() -> list[str]:
+    quick_start = ["-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData", "-Xms64m"]
+    return [require("java", "kafka"), *quick_start, "-cp", f"{kafka_class_path()}{os.pathsep}plugins"]
 
 
 def main() -> None:

@@ -58,6 +58,8 @@ class Metrics(Observer):
         self.assigned_partitions = self._gauge("assigned_partitions", "Partitions of the quotes topic held.")
         self.halted_partitions = self._gauge("halted_partitions", "Partitions that wait for an operator.")
         self.split_maturities = self._gauge("split_maturities", "Maturities arriving on several partitions.")
+        self.moving_maturities = self._gauge("moving_maturities", "Maturities waiting for their state to follow them.")
+        self.silent_brokers = self._gauge("silent_brokers", "Addresses of Kafka brokers that do not answer.")
         self.up = self._gauge("up", "1 if the server answers.", "dependency")
 
         # Prometheus sees no increase in a series that is born at 1.

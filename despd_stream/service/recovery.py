@@ -3,12 +3,18 @@
 import asyncio
 import logging
 from collections.abc import Collection
+from dataclasses import replace
+
+import msgspec
 
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.pipeline.state import StateError
+from despd_stream.service.arrivals import Arrivals
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore
+from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore, Mark
+from despd_stream.service.kafka.continuity import GONE, find_gap
 from despd_stream.service.kafka.member import Member
+from despd_stream.service.kafka.reader import Reader, open_reader
 from despd_stream.service.publisher import Publisher
 
 log = logging.getLogger(__name__)
@@ -16,16 +22,25 @@ log = logging.getLogger(__name__)
 
 class Recovery:
     def __init__(
-        self, context: Context, member: Member, pipeline: Pipeline, publisher: Publisher, store: CheckpointStore
+        self,
+        context: Context,
+        member: Member,
+        pipeline: Pipeline,
+        publisher: Publisher,
+        store: CheckpointStore,
+        arrivals: Arrivals,
     ) -> None:
         self._context = context
         self._member = member
         self._pipeline = pipeline
         self._publisher = publisher
         self._store = store
-        self._saved: dict[int, tuple[int, list[str]]] = {}
+        self._arrivals = arrivals
+        self._saved: dict[int, object] = {}
         self.offsets: dict[int, int] = {}
         """For each running partition, the first offset that the pipeline has not been given."""
+        self.marks: dict[int, Mark | None] = {}
+        """And the last record that it has been given."""
         self.turn = asyncio.Lock()
         """Held by whoever changes `offsets` or the pipeline's state, so that the two agree whenever it is free."""
 
@@ -37,32 +52,37 @@ class Recovery:
             await self._pipeline.drain(partition)
             # 2. Take the state together with the offset that it covers.
             offset, maturities = self.offsets[partition], self._pipeline.maturities(partition)
-            changed = (offset, maturities) != self._saved.get(partition)
-            checkpoint = Checkpoint(offset, self._pipeline.checkpoint(partition)) if changed else None
+            awaited, checkpoint = dict(self._arrivals.awaited[partition]), None
+            if (offset, maturities, awaited) != self._saved.get(partition):
+                states = self._pipeline.checkpoint(partition)
+                checkpoint = Checkpoint(offset, states, self._arrivals.topic_id, self.marks[partition], awaited)
         # 3. Wait until Kafka holds those results. A crash up to here repeats them; it cannot lose them.
         await self._publisher.acknowledged(maturities)
         if checkpoint is not None:
             # 4. Write the checkpoint.
             await self._store.save(partition, checkpoint)
-            self._saved[partition] = offset, maturities
+            self._saved[partition] = offset, maturities, awaited
             self._context.metrics.checkpoints.inc()
             # 5. Commit the offset, for tools that show lag, and as evidence that a checkpoint should exist.
-            await self._member.commit(partition, offset)
+            await self._member.commit(partition, checkpoint.first_needed)
 
     async def restore(self, partitions: Collection[int]) -> None:
         """Resume each partition from its checkpoint. One that cannot resume without loss stays paused."""
-        async with self.turn:
+        cluster, topic = self._context.cluster, self._context.settings.kafka.quotes_topic
+        async with self.turn, open_reader(cluster, topic, fetch_max_wait_ms=10) as quotes:
             self._saved.clear()
+            await self._arrivals.catch_up()
             stored = await self._store.load(partitions)
-            for partition, retained in (await self._member.extents(partitions)).items():
+            for partition, retained in (await quotes.extents(partitions)).items():
+                self.marks[partition] = None
                 try:
-                    offset = await self._load(partition, stored.get(partition), retained)
+                    offset = await self._load(partition, stored.get(partition), retained, quotes)
                 except (CheckpointError, StateError) as problem:
                     if not self._context.accept_data_loss:
                         self._halt(partition, problem)
                         continue
                     log.error(f"partition {partition} goes on from its oldest record, as allowed, although {problem}")
-                    offset = retained.start
+                    offset = self._start_over(partition, retained)
                 self.offsets[partition] = offset
                 self._member.resume(partition, offset)
                 for maturity in self._pipeline.fitted_maturities(partition):
@@ -78,22 +98,41 @@ class Recovery:
                 checkpoints.create_task(self.checkpoint(partition))
         async with self.turn:
             while self.offsets:
-                self._pipeline.drop(self.offsets.popitem()[0])
+                self._drop(self.offsets.popitem()[0])
 
-    async def _load(self, partition: int, stored: bytes | None, retained: range) -> int:
+    def distrust_saved(self) -> None:
+        """Have each partition's next checkpoint written, even if nothing has changed."""
+        self._saved.clear()
+
+    async def _load(self, partition: int, stored: bytes | None, retained: range, quotes: Reader) -> int:
         if stored is None:
             if await self._member.committed(partition):
                 raise CheckpointError("its checkpoint is missing, though the group has committed an offset")
             return retained.start
         checkpoint = Checkpoint.decode(stored)
-        self._pipeline.restore(partition, checkpoint.maturities)
-        if checkpoint.offset < retained.start:
-            raise CheckpointError(f"offsets {checkpoint.offset} to {retained.start - 1} were lost to retention")
-        if checkpoint.offset > retained.stop:
-            raise CheckpointError(f"its checkpoint is at offset {checkpoint.offset}, past the end at {retained.stop}")
+        gone = self._arrivals.given_away(partition, checkpoint.offset, [*checkpoint.maturities, *checkpoint.awaited])
+        self._pipeline.restore(partition, {key: each for key, each in checkpoint.maturities.items() if key not in gone})
+        self._arrivals.awaited[partition] = {key: ask for key, ask in checkpoint.awaited.items() if key not in gone}
+        if gap := await find_gap(checkpoint, self._arrivals.topic_id, quotes, partition, retained):
+            if checkpoint.last is None and checkpoint.offset > retained.stop:
+                # With nothing but its offset to go by, the next start might find the topic grown and all in order.
+                await self._store.save(partition, replace(checkpoint, last=GONE._replace(offset=checkpoint.offset - 1)))
+            raise CheckpointError(gap)
+        self.marks[partition] = checkpoint.last
         return checkpoint.offset
 
+    def _start_over(self, partition: int, retained: range) -> int:
+        awaited, topic_id = self._arrivals.awaited[partition], self._arrivals.topic_id
+        for maturity, ask in awaited.items():
+            if ask.topic_id != topic_id or ask.offset not in retained:
+                awaited[maturity] = msgspec.structs.replace(ask, topic_id=topic_id, offset=retained.start)
+        return retained.start
+
     def _halt(self, partition: int, problem: Exception) -> None:
-        self._pipeline.drop(partition)
+        self._drop(partition)
         remedy = "put that right, or start once with --accept-data-loss"
         self._context.health.fail(f"partition {partition}", f"partition {partition} is halted: {problem}; {remedy}")
+
+    def _drop(self, partition: int) -> None:
+        self._pipeline.drop(partition)
+        self._arrivals.awaited.pop(partition, None)

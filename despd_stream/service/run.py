@@ -18,6 +18,7 @@ from despd_stream.service.health import Health
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
 from despd_stream.service.metrics import Metrics
 from despd_stream.service.redis.connection import connect
+from despd_stream.service.redis.origin import Origin
 from despd_stream.service.redis.view import RedisView
 from despd_stream.service.redis.writer import RedisWriter
 from despd_stream.service.session import Session, open_session
@@ -57,7 +58,8 @@ async def _serve(settings: Settings, accept_data_loss: bool) -> None:
         if not is_compiled():
             log.info("compiling the estimator, which happens once and takes about a minute")
         writer = RedisWriter(writing, settings.redis)
-        service = _Service(Context(settings, products, cluster, writer, health, metrics, accept_data_loss))
+        context = Context(settings, products, cluster, writer, health, metrics, accept_data_loss)
+        service = _Service(context, Origin(writing, settings.redis))
         running = [tasks.create_task(service.stay_connected()), tasks.create_task(service.watch_redis())]
         await stop.wait()
         await service.finish()
@@ -67,8 +69,9 @@ async def _serve(settings: Settings, accept_data_loss: bool) -> None:
 
 
 class _Service:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, origin: Origin) -> None:
         self._context = context
+        self._origin = origin
         self._session: Session | None = None
 
     async def stay_connected(self) -> None:
@@ -86,6 +89,8 @@ class _Service:
         while True:
             try:
                 await self._context.redis.places([])
+                if self._session and self._session.results_topic_id:
+                    await self._origin.note(self._session.results_topic_id)
             except ViewUnavailableError as error:
                 self._context.health.fail("redis", str(error))
             else:

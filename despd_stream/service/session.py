@@ -5,18 +5,23 @@ import logging
 import time
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager
-from operator import length_hint
+from functools import partial
+from operator import attrgetter, length_hint
 
 from despd_stream.pipeline.engine import Pipeline
+from despd_stream.service.arrivals import PASSED_OVER, Arrivals, Guard
 from despd_stream.service.context import Context
 from despd_stream.service.duties import Duties
-from despd_stream.service.kafka.checkpoints import CheckpointStore
+from despd_stream.service.kafka.checkpoints import CheckpointStore, Mark
+from despd_stream.service.kafka.handovers import Widths
 from despd_stream.service.kafka.homes import Homes
-from despd_stream.service.kafka.member import Member, OffsetLostError, open_member
+from despd_stream.service.kafka.layout import Layout, TopicChangedError
+from despd_stream.service.kafka.member import Member, open_member
 from despd_stream.service.kafka.reader import Record, open_reader
 from despd_stream.service.kafka.sender import Sender, open_sender
-from despd_stream.service.kafka.topics import ensure_topics
+from despd_stream.service.kafka.topics import open_admin
 from despd_stream.service.letters import Letter, letters
+from despd_stream.service.moves import Moves
 from despd_stream.service.publisher import Publisher
 from despd_stream.service.recovery import Recovery
 
@@ -26,14 +31,18 @@ _ROUND_SECONDS = 1.0
 _SILENCE_SECONDS = 3.0
 _SLICE_SECONDS = 0.02
 _PAUSE_SHARE = 0.1
+_KEYS_REMEMBERED = 10_000
+
+_place = attrgetter("partition", "key")
 
 
 class Session:
     def __init__(
-        self, context: Context, widths: Mapping[str, int], sender: Sender, homes: Homes, member: Member
+        self, context: Context, layout: Layout, widths: Widths, sender: Sender, homes: Homes, member: Member
     ) -> None:
         settings = context.settings
         self._context = context
+        self._layout = layout
         self._sender = sender
         self._homes = homes
         self._member = member
@@ -47,11 +56,16 @@ class Session:
             live=True,
             observer=context.metrics,
         )
-        store = CheckpointStore(context.cluster, sender, widths[settings.kafka.checkpoints_topic])
-        self._recovery = Recovery(context, member, self._pipeline, self._publisher, store)
-        self._duties = Duties(
-            context, self._publisher, widths[settings.kafka.quotes_topic], widths[settings.kafka.results_topic]
+        quotes, results = layout.topics[settings.kafka.quotes_topic], layout.topics[settings.kafka.results_topic]
+        store = CheckpointStore(context.cluster, sender, layout.topics[settings.kafka.checkpoints_topic].partitions)
+        self._arrivals = Arrivals(homes, quotes.id, widths)
+        self._recovery = Recovery(context, member, self._pipeline, self._publisher, store, self._arrivals)
+        self._moves = Moves(
+            context, self._pipeline, self._publisher, self._recovery, store, homes, self._arrivals, self._submit
         )
+        self._duties = Duties(context, self._publisher, quotes.partitions, results.partitions)
+        self.results_topic_id = results.id
+        self._places_seen: set[tuple[int, bytes | None]] = set()
         self._finishing = False
 
     async def run(self) -> None:
@@ -67,6 +81,7 @@ class Session:
                 tasks.create_task(self._watch())
                 tasks.create_task(self._tend_homes())
                 tasks.create_task(self._homes.follow())
+                tasks.create_task(self._moves.run())
                 tasks.create_task(self._duties.run())
         finally:
             self._forget_assignment()
@@ -103,28 +118,40 @@ class Session:
     async def _consume(self) -> None:
         offsets = self._recovery.offsets
         while True:
-            try:
+            async with self._checkpointing_on_change():
                 batches = await self._member.fetch()
-            except OffsetLostError:
-                # The next session finds the gap behind this checkpoint, and halts the partition.
-                await self._recovery.release()
-                raise
-            async with self._recovery.turn:
-                for partition, records in batches.items():
-                    await self._submit(partition, records)
-                for partition in offsets:
-                    offsets[partition] = await self._member.position(partition)
+                async with self._recovery.turn:
+                    await self._check_layout_for(batches)
+                    for partition, records in batches.items():
+                        await self._submit(partition, records, partial(self._arrivals.admit, partition))
+                        self._recovery.marks[partition] = Mark.of(records[-1])
+                    for partition in offsets:
+                        offsets[partition] = await self._member.position(partition)
 
-    async def _submit(self, partition: int, records: list[Record]) -> None:
-        def guard(maturity: str, _: Record) -> str | None:
-            return self._homes.admit(maturity, partition)
+    async def _check_layout_for(self, batches: Mapping[int, list[Record]]) -> None:
+        """A key that is new to a partition may be the first sign that partitions were added, and no stray."""
+        places = {place for records in batches.values() for place in map(_place, records)}
+        if not places <= self._places_seen:
+            await self._layout.check()
+            self._places_seen = places | (self._places_seen if len(self._places_seen) < _KEYS_REMEMBERED else set())
 
+    @asynccontextmanager
+    async def _checkpointing_on_change(self) -> AsyncIterator[None]:
+        """The next session then repeats nothing, and halts a partition that has a gap behind its checkpoint."""
+        try:
+            yield
+        except TopicChangedError:
+            self._recovery.distrust_saved()
+            await self._recovery.release()
+            raise
+
+    async def _submit(self, partition: int, records: list[Record], guard: Guard) -> None:
         is_behind = await self._member.is_behind(partition)
         rest = iter(records)
         while length_hint(rest):
             started = time.monotonic()
             rejections = self._pipeline.submit(partition, _until(started + _SLICE_SECONDS, rest), guard, is_behind)
-            for letter in letters(rejections):
+            for letter in letters(each for each in rejections if each.reason is not PASSED_OVER):
                 await self._publisher.dead_letter(partition, letter)
             if (spent := time.monotonic() - started) > 2 * _SLICE_SECONDS:
                 # A heartbeat or a probe takes many rounds of the event loop, and must not wait for a slice in each.
@@ -144,18 +171,24 @@ class Session:
 
     async def _watch(self) -> None:
         """Measure the lag. That also notices an outage, in which the consumer merely falls silent."""
-        health, loop = self._context.health, asyncio.get_running_loop()
+        health, cluster, loop = self._context.health, self._context.cluster, asyncio.get_running_loop()
         while True:
             self._sender.check()
-            silence = loop.call_later(_SILENCE_SECONDS, health.fail, "kafka", "Kafka does not answer")
+            silence = loop.call_later(
+                _SILENCE_SECONDS, lambda: health.fail("kafka", cluster.with_causes("Kafka does not answer"))
+            )
             try:
+                async with self._checkpointing_on_change():
+                    await self._layout.check()
                 extents = await self._member.extents(self._recovery.offsets or [0])
             finally:
                 silence.cancel()
             health.clear("kafka")
             for partition, offset in self._recovery.offsets.items():
                 if partition in extents:
-                    self._context.metrics.lag.labels(partition).set(max(extents[partition].stop - offset, 0))
+                    end = max(extents[partition].stop, self._member.known_end(partition))
+                    self._context.metrics.lag.labels(partition).set(max(end - offset, 0))
+            self._context.metrics.silent_brokers.set(len(cluster.lookout.faults))
             await asyncio.sleep(_ROUND_SECONDS)
 
     async def _tend_homes(self) -> None:
@@ -188,12 +221,16 @@ def _until(deadline: float, records: Iterator[Record]) -> Iterator[Record]:
 @asynccontextmanager
 async def open_session(context: Context) -> AsyncIterator[Session]:
     cluster, topics = context.cluster, context.settings.kafka
-    widths = await ensure_topics(cluster)
-    async with (
-        open_sender(cluster) as sender,
-        open_reader(cluster, topics.ledger_topic) as ledger,
-        open_member(cluster) as member,
-    ):
-        homes = Homes(cluster, sender, ledger, widths[topics.quotes_topic])
-        await homes.load()
-        yield Session(context, widths, sender, homes, member)
+    async with open_admin(cluster) as admin:
+        layout = Layout(admin, await admin.ensure_all())
+        async with (
+            open_sender(cluster) as sender,
+            open_reader(cluster, topics.ledger_topic) as ledger,
+            open_member(cluster) as member,
+        ):
+            width = layout.topics[topics.quotes_topic].partitions
+            homes = Homes(cluster, sender, ledger, width)
+            await homes.load()
+            # The checkpoints topic was made as wide as the quotes topic was then.
+            widths = await homes.handovers.note_width(width, layout.topics[topics.checkpoints_topic].partitions)
+            yield Session(context, layout, widths, sender, homes, member)

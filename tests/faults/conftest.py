@@ -9,6 +9,20 @@ from tests.servers import QUICK
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="run the fault tests at full length")
+    parser.addoption("--soak", type=int, metavar="FAULTS", help="run the soak, with this many random faults")
+    parser.addoption("--soak-seed", type=int, default=0, metavar="N", help="from which the soak draws its faults")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "full: runs only with --full")
+    config.addinivalue_line("markers", "soak: runs only with --soak")
+
+
+def pytest_collection_modifyitems(config, items):
+    unwanted = {name for name in ("full", "soak") if not config.getoption(f"--{name}", default=False)}
+    left_out = [item for item in items if any(map(item.get_closest_marker, unwanted))]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session")

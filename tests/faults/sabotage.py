@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import os
 import sys
 import threading
 
@@ -57,6 +58,36 @@ def hasty_checkpoints():
         pass
 
     Publisher.acknowledged = acknowledged
+
+
+def _die_at(owner, method):
+    """The process dies as the first call of a coroutine method returns."""
+    real = getattr(owner, method)
+
+    async def fatal(self, *arguments):
+        await real(self, *arguments)
+        await self._sender.acknowledged()
+        os._exit(9)
+
+    setattr(owner, method, fatal)
+
+
+def death_after_a_parcel():
+    from despd_stream.service.kafka.checkpoints import CheckpointStore
+
+    _die_at(CheckpointStore, "save_parcel")
+
+
+def death_after_an_answer():
+    from despd_stream.service.kafka.handovers import Handovers
+
+    _die_at(Handovers, "write_answer")
+
+
+def death_after_a_transfer():
+    from despd_stream.service.kafka.homes import Homes
+
+    _die_at(Homes, "transfer")
 
 
 if __name__ == "__main__":

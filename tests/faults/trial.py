@@ -10,8 +10,9 @@ _PACED_PARTS = 10
 
 
 class Trial:
-    def __init__(self, deployment, traffic):
+    def __init__(self, deployment, traffic, watch):
         self.deployment = deployment
+        self.watch = watch
         self.traffic = traffic
         self._sent = 0
 
@@ -24,6 +25,10 @@ class Trial:
         """The batches not yet taken, up to this share of the whole stream."""
         start, self._sent = self._sent, round(share * len(self.traffic.batches))
         return self.traffic.batches[start : self._sent]
+
+    @property
+    def share_taken(self):
+        return self._sent / len(self.traffic.batches)
 
     async def send(self, share, seconds=0.0):
         """Send the stream up to this share of it, spread over some time."""
@@ -44,7 +49,7 @@ async def run_trial(deployment, traffic):
     watch = BackwardsWatch(deployment)
     watching = asyncio.create_task(watch.run())
     try:
-        yield Trial(deployment, traffic)
+        yield Trial(deployment, traffic, watch)
     finally:
         watch.stop()
         await watching

@@ -3,7 +3,7 @@
 import asyncio
 import json
 from collections import Counter
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from datetime import datetime
 
 from redis.exceptions import RedisError
@@ -31,9 +31,12 @@ async def verify(deployment, replayed):
     await deployment.settled()
     expected = {result["id"]: result for result in _promised(replayed)}
     assert {result["type"] for result in expected.values()} == {"alert", "pit"}, "the stream has nothing to lose"
-    _check_topic(await deployment.messages(), expected)
+    published = await deployment.messages()
+    _check_topic(published, expected)
+    _check_ids(published)
     await _check_records_in_redis(deployment, expected)
     await _check_densities_in_redis(deployment, replayed)
+    await _check_that_later_copies_win(deployment)
     await _check_calibration(deployment, replayed)
 
 
@@ -43,6 +46,14 @@ def _check_topic(published, expected):
     assert not ids - expected.keys(), f"not in the replay: {sorted(ids - expected.keys())}"
     for result in _promised(published):
         assert result == expected[result["id"]], f"{result} is not the replay's {expected[result['id']]}"
+
+
+def _check_ids(published):
+    """The manual names the types whose content may be revised under one id. No other's is."""
+    first = {}
+    for result in published:
+        if result["type"] in ("alert", "anchor", "closed") or result.get("final"):
+            assert first.setdefault((result["id"], result.get("revision")), result) == result, result["id"]
 
 
 async def _check_records_in_redis(deployment, expected):
@@ -67,6 +78,20 @@ async def _check_densities_in_redis(deployment, replayed):
             assert abs(level - expected["percentiles"][name]) < PERCENTILE_TOLERANCE_IN_SD * expected["sd"]
 
 
+async def _check_that_later_copies_win(deployment):
+    async def agree():
+        latest = {result["id"]: result for result in await deployment.messages()}
+        redis, key = deployment.redis, deployment.key
+        stored = [
+            await redis.hget(key(f"maturity:{name}"), "density") for name in await redis.smembers(key("maturities"))
+        ]
+        return all(
+            each == latest.get(each["id"]) for each in map(json.loads, stored + await redis.hvals(key("figures")))
+        )
+
+    await until(agree, "Redis to hold the last copy of each density and figure")
+
+
 async def _check_calibration(deployment, replayed):
     for rule, expected in {result["rule"]: result for result in _of_type("calibration", replayed)}.items():
 
@@ -89,6 +114,14 @@ class BackwardsWatch:
     def stop(self):
         """Cancelling `run` would not do, since the Redis client can swallow a cancellation."""
         self._is_stopped = True
+
+    @contextmanager
+    def excusing(self):
+        """For a Redis failover: replication is asynchronous, so the new primary may lack the last writes."""
+        before = len(self.steps_back)
+        yield
+        del self.steps_back[before:]
+        self._newest.clear()
 
     async def run(self):
         while not self._is_stopped:

@@ -6,6 +6,9 @@ A checkpoint is gzipped JSON, cut into parts that fit a record. The parts are ke
 
 so no checkpoint overwrites another. Older ones are deleted only once a newer one is whole. A crash while writing,
 or two owners writing at once, therefore always leaves a whole checkpoint, and the furthest is the one to load.
+
+The state of a maturity that changes partitions travels as a *parcel*: a checkpoint of that maturity alone, with
+`parcel/NAME` in place of PARTITION.
 """
 
 import asyncio
@@ -15,32 +18,57 @@ import secrets
 import zlib
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 import msgspec
 
 from despd_stream.errors import DespdError
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.reader import open_reader
+from despd_stream.service.kafka.handovers import Ask
+from despd_stream.service.kafka.reader import Record, open_reader
 from despd_stream.service.kafka.sender import Receipt, Sender
 
 VERSION = 1
 _PART_BYTES = 900_000
+_FIRST_PART = re.compile(r".*/(\d+)-\w+/0/(\d+)")
 
 
 class CheckpointError(DespdError):
     """A partition cannot go on from its checkpoint."""
 
 
+class Mark(NamedTuple):
+    """Enough of a record to tell whether its offset still holds it."""
+
+    offset: int
+    timestamp: int
+    checksum: int
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        return cls(record.offset, record.timestamp, zlib.crc32(record.value or b""))
+
+
 @dataclass(frozen=True)
 class Checkpoint:
+    """Release 0.1.0 wrote only the first two fields, and passes over the others."""
+
     offset: int
     """Of the first record that the state does not cover."""
     maturities: dict[str, dict[str, Any]]
+    topic_id: str | None = None
+    last: Mark | None = None
+    """The last record that it covers."""
+    awaited: dict[str, Ask] = field(default_factory=dict)
+    """Maturities that are moving here, whose records it does not cover."""
+
+    @property
+    def first_needed(self) -> int:
+        return min([self.offset, *(ask.offset for ask in self.awaited.values())])
 
     def encode(self) -> bytes:
-        document = {"v": VERSION, "offset": self.offset, "maturities": self.maturities}
+        document = {"v": VERSION, **vars(self)}
         return gzip.compress(msgspec.json.encode(document), compresslevel=1, mtime=0)
 
     @classmethod
@@ -61,27 +89,46 @@ class CheckpointStore:
         self._topic = cluster.settings.checkpoints_topic
         self._topic_partitions = topic_partitions
         self._prefix = f"{cluster.settings.group}/{cluster.settings.quotes_topic}"
-        self._key = re.compile(rf"{re.escape(self._prefix)}/(\d+)/(\d+)-\w+/0/(\d+)")
         self._keys: dict[int, set[str]] = defaultdict(set)
 
     async def load(self, partitions: Collection[int]) -> dict[int, bytes]:
         """The furthest whole checkpoint of each partition that has one, still encoded."""
         records = await self._read({partition % self._topic_partitions for partition in partitions})
         for partition in partitions:
-            self._keys[partition] = {key for key in records if key.startswith(f"{self._prefix}/{partition}/")}
+            self._keys[partition] = self._under(str(partition), records)
         found = {partition: self._furthest(self._keys[partition], records) for partition in partitions}
         return {partition: data for partition, data in found.items() if data is not None}
 
     async def save(self, partition: int, checkpoint: Checkpoint) -> None:
         superseded = set(self._keys[partition])
-        data = await asyncio.to_thread(checkpoint.encode)
-        starts = range(0, len(data), _PART_BYTES)
-        name = f"{self._prefix}/{partition}/{checkpoint.offset}-{secrets.token_hex(4)}"
-        parts = {f"{name}/{i}/{len(starts)}": data[start : start + _PART_BYTES] for i, start in enumerate(starts)}
-        await self._sender.acknowledged(*[await self._send(partition, key, part) for key, part in parts.items()])
-        self._keys[partition] = self._keys[partition] - superseded | parts.keys()
+        written = await self._write(partition, str(partition), checkpoint)
+        self._keys[partition] = self._keys[partition] - superseded | written
         for key in superseded:
             await self._send(partition, key, None)
+
+    async def save_parcel(self, receiver: int, name: str, parcel: Checkpoint) -> None:
+        await self._write(receiver, f"parcel/{name}", parcel)
+
+    async def load_parcels(self, receiver: int, names: Collection[str]) -> dict[str, bytes | None]:
+        records = await self._read({receiver % self._topic_partitions}) if names else {}
+        return {name: self._furthest(self._under(f"parcel/{name}", records), records) for name in names}
+
+    async def delete_parcels(self, receiver: int, names: Collection[str]) -> None:
+        records = await self._read({receiver % self._topic_partitions})
+        for name in names:
+            for key in self._under(f"parcel/{name}", records):
+                await self._send(receiver, key, None)
+
+    def _under(self, folder: str, records: Mapping[str, bytes]) -> set[str]:
+        return {key for key in records if key.startswith(f"{self._prefix}/{folder}/")}
+
+    async def _write(self, partition: int, folder: str, checkpoint: Checkpoint) -> set[str]:
+        data = await asyncio.to_thread(checkpoint.encode)
+        starts = range(0, len(data), _PART_BYTES)
+        name = f"{self._prefix}/{folder}/{checkpoint.offset}-{secrets.token_hex(4)}"
+        parts = {f"{name}/{i}/{len(starts)}": data[start : start + _PART_BYTES] for i, start in enumerate(starts)}
+        await self._sender.acknowledged(*[await self._send(partition, key, part) for key, part in parts.items()])
+        return set(parts)
 
     async def _send(self, partition: int, key: str, value: bytes | None) -> Receipt:
         return await self._sender.send(self._topic, key, value, partition % self._topic_partitions)
@@ -99,9 +146,9 @@ class CheckpointStore:
         return live
 
     def _furthest(self, keys: set[str], records: Mapping[str, bytes]) -> bytes | None:
-        first_parts = filter(None, map(self._key.fullmatch, keys))
-        for first in sorted(first_parts, key=lambda match: int(match[2]), reverse=True):
-            name, count = first[0].rsplit("/", 2)[0], int(first[3])
+        first_parts = filter(None, map(_FIRST_PART.fullmatch, keys))
+        for first in sorted(first_parts, key=lambda match: int(match[1]), reverse=True):
+            name, count = first[0].rsplit("/", 2)[0], int(first[2])
             parts = [f"{name}/{index}/{count}" for index in range(count)]
             if keys.issuperset(parts):
                 return b"".join(records[part] for part in parts)

@@ -6,14 +6,16 @@ from contextlib import asynccontextmanager
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer
-from aiokafka.conn import create_conn
-from aiokafka.errors import KafkaError
+from aiokafka.errors import KafkaConnectionError, KafkaError
 
 from despd_stream.errors import DespdError
+from despd_stream.service.kafka.lookout import Address, Lookout
 from despd_stream.service.kafka.settings import KafkaSettings
+from despd_stream.service.kafka.tokens import Tokens
 from despd_stream.service.tls import load_tls
 
 _CLOSE_SECONDS = 1.0
+_LEAST_SILENCE_SECONDS = 3.0
 
 _closing: set[asyncio.Task[None]] = set()
 
@@ -29,7 +31,7 @@ class Cluster:
         if settings.servers is None:
             raise DespdError("no Kafka broker is named: give --kafka HOST:PORT or set DESPD_KAFKA")
         self.settings = settings
-        self._servers = [address.strip() for address in settings.servers.split(",")]
+        self._servers = [Address.parse(address) for address in settings.servers.split(",")]
         uses_tls = settings.security_protocol.endswith("SSL")
         self._options = {
             "client_id": "despd",
@@ -39,11 +41,16 @@ class Cluster:
             "sasl_mechanism": settings.sasl_mechanism,
             "sasl_plain_username": settings.username,
             "sasl_plain_password": settings.password and settings.password.get_secret_value(),
+            "sasl_oauth_token_provider": Tokens(settings) if settings.sasl_mechanism == "OAUTHBEARER" else None,
         }
+        # One request gets a part of the time, so that there is some left to send it again on another connection.
+        one_request = {"request_timeout_ms": int(settings.timeout_seconds * 1000 * 0.4)}
+        silence = max(settings.timeout_seconds / 10, _LEAST_SILENCE_SECONDS)
+        self.lookout = Lookout(self._servers, self._options | one_request, silence)
 
     @property
     def client_options(self) -> dict[str, Any]:
-        return {"bootstrap_servers": self._servers, **self._options}
+        return {"bootstrap_servers": list(map(str, self._servers)), **self._options}
 
     @asynccontextmanager
     async def deadline(self, doing: str) -> AsyncIterator[None]:
@@ -53,23 +60,25 @@ class Cluster:
             async with asyncio.timeout(seconds):
                 yield
         except TimeoutError:
-            raise KafkaUnavailableError(f"Kafka did not answer within {seconds:g} s while {doing}") from None
+            problem = f"Kafka did not answer within {seconds:g} s while {doing}"
+            raise KafkaUnavailableError(self.with_causes(problem)) from None
         except KafkaError as error:
-            raise KafkaUnavailableError(f"Kafka failed while {doing}: {error}") from error
+            raise KafkaUnavailableError(self.with_causes(f"Kafka failed while {doing}: {error}")) from error
 
-    async def check_reachable(self) -> None:
-        """Raise with the cause, be it a closed port, a certificate or a password; aiokafka's clients only log it."""
-        causes = []
-        for address in self._servers:
-            host, _, port = address.rpartition(":")
+    def with_causes(self, problem: str) -> str:
+        """Name the brokers that do not answer, if there are any."""
+        causes = self.lookout.causes()
+        return f"{problem}; cannot reach {causes}" if causes else problem
+
+    @asynccontextmanager
+    async def attending(self, client: Any) -> AsyncIterator[None]:
+        """Enter before starting an aiokafka producer, consumer or admin client, with the `AIOKafkaClient` inside it."""
+        with self.lookout.attending(client):
             try:
-                connection = await create_conn(host.strip("[]"), int(port), **self._options)
-            except (OSError, KafkaError) as error:
-                causes.append(f"{address} over {self.settings.security_protocol} ({str(error) or 'no answer'})")
-            else:
-                connection.close()
-                return
-        raise KafkaUnavailableError(f"cannot connect to Kafka at {', '.join(causes)}")
+                await self.lookout.answering()
+            except KafkaConnectionError:
+                raise KafkaUnavailableError(f"cannot connect to Kafka at {self.lookout.causes()}") from None
+            yield
 
     @asynccontextmanager
     async def consumer(self, **options: Any) -> AsyncIterator[AIOKafkaConsumer]:
@@ -78,9 +87,10 @@ class Cluster:
             **self.client_options, enable_auto_commit=False, auto_offset_reset="none", **options
         )
         try:
-            async with self.deadline("connecting"):
-                await consumer.start()
-            yield consumer
+            async with self.attending(consumer._client):
+                async with self.deadline("connecting"):
+                    await consumer.start()
+                yield consumer
         finally:
             await close(consumer.stop())
 

@@ -13,10 +13,10 @@ from collections.abc import Collection, Iterable, Mapping
 from aiokafka.partitioner import DefaultPartitioner
 
 from despd_stream.service.kafka.connection import Cluster
+from despd_stream.service.kafka.handovers import HOME_PREFIX as HOME_PREFIX
+from despd_stream.service.kafka.handovers import Handovers
 from despd_stream.service.kafka.reader import Reader, Record
-from despd_stream.service.kafka.sender import Sender
-
-HOME_PREFIX = "home/"
+from despd_stream.service.kafka.sender import Receipt, Sender
 
 _KEY = re.compile(rf"{HOME_PREFIX}([^/]+)/(\d+)")
 _CLAIM = b'{"v":1}'
@@ -27,6 +27,7 @@ _MEMORY_SECONDS = 300
 
 class Homes:
     def __init__(self, cluster: Cluster, sender: Sender, ledger: Reader, partitions: int) -> None:
+        self.handovers = Handovers(cluster.settings.ledger_topic, sender)
         self._cluster = cluster
         self._sender = sender
         self._ledger = ledger
@@ -47,6 +48,13 @@ class Homes:
     async def follow(self) -> None:
         while True:
             await self._learn(await self._ledger.poll())
+
+    async def catch_up(self) -> None:
+        """Wait until `follow` has read all that the ledger holds now."""
+        end = (await self._ledger.extents([0]))[0].stop
+        async with self._cluster.deadline("reading the ledger"), self._advanced:
+            while await self._ledger.position(0) < end:
+                await self._advanced.wait()
 
     def home(self, maturity: str) -> int | None:
         return next(iter(self._claims.get(maturity, ())), None)
@@ -81,7 +89,22 @@ class Homes:
         if partition != DefaultPartitioner()(maturity.encode(), self._partitions, self._partitions):
             # Where two partitions start together, the one that Kafka's own hash chooses should win.
             await asyncio.sleep(_HEAD_START_SECONDS)
+        await self.written(await self._sender.send(*self._address(maturity, partition), _CLAIM, partition=0))
+
+    async def transfer(self, maturity: str, partition: int) -> Receipt:
+        """Make a partition the home. The old home's claim goes last, so that no third is the home in between."""
+        others = [other for other in self._claims.get(maturity, ()) if other != partition]
         receipt = await self._sender.send(*self._address(maturity, partition), _CLAIM, partition=0)
+        for other in reversed(others):
+            receipt = await self._sender.send(*self._address(maturity, other), None, partition=0)
+        return receipt
+
+    def let_go(self, maturity: str, partition: int) -> None:
+        """A book that was handed on is no stray."""
+        self._homeless.discard((maturity, partition))
+
+    async def written(self, receipt: Receipt) -> None:
+        """Wait until a record of the ledger has been read back."""
         await self._sender.acknowledged(receipt)
         async with self._cluster.deadline("claiming a maturity"), self._advanced:
             await self._advanced.wait_for(lambda: self._next_offset > receipt.result().offset)
@@ -114,6 +137,7 @@ class Homes:
     async def _learn(self, records: Iterable[Record]) -> None:
         for record in records:
             self._next_offset = record.offset + 1
+            self.handovers.learn(record)
             if key := _KEY.fullmatch((record.key or b"").decode(errors="replace")):
                 claims = self._claims.setdefault(key[1], {})
                 if record.value is not None:

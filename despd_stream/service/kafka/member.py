@@ -6,9 +6,10 @@ from contextlib import asynccontextmanager, suppress
 from operator import attrgetter
 
 from aiokafka import ConsumerRebalanceListener, TopicPartition
-from aiokafka.errors import CommitFailedError, IllegalStateError, OffsetOutOfRangeError
+from aiokafka.errors import CommitFailedError, IllegalStateError, InvalidSessionTimeoutError, OffsetOutOfRangeError
 
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
+from despd_stream.service.kafka.layout import TopicChangedError
 from despd_stream.service.kafka.reader import Reader, Record
 
 _POLL_MILLISECONDS = 1000
@@ -19,10 +20,6 @@ _BATCH_BYTES = 1 << 20
 _STEP_RECORDS = 25
 
 _size = attrgetter("serialized_value_size")
-
-
-class OffsetLostError(KafkaUnavailableError):
-    """The broker no longer has the next record of a partition."""
 
 
 class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
@@ -60,14 +57,25 @@ class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
                 self._served.clear()
                 batches = await self._unpack((), _POLL_MILLISECONDS)
         except OffsetOutOfRangeError as error:
-            raise OffsetLostError(f"Kafka no longer holds the next offset of {error.args[0]}") from error
+            raise TopicChangedError(f"Kafka no longer holds the next offset of {error.args[0]}") from error
+        except InvalidSessionTimeoutError as error:
+            seconds = self._cluster.settings.session_timeout_seconds
+            raise KafkaUnavailableError(
+                f"the brokers refuse kafka.session_timeout_seconds = {seconds:g}: it must be within their "
+                "group.min.session.timeout.ms and group.max.session.timeout.ms, by default 6 to 1800 seconds"
+            ) from error
         self._served.update(batches)
         return {each.partition: records for each, records in batches.items()}
 
     async def is_behind(self, partition: int) -> bool:
         """Whether the last fetch left records waiting at the broker."""
-        end: int = self._consumer.last_stable_offset(TopicPartition(self._topic, partition))
+        end: int = self._consumer.last_stable_offset(TopicPartition(self._topic, partition)) or 0
         return await self.position(partition) < end
+
+    def known_end(self, partition: int) -> int:
+        """As of the last fetch. Unlike `extents`, it counts the records that wait behind an open transaction."""
+        each = TopicPartition(self._topic, partition)
+        return (self._consumer.highwater(each) or 0) if each in self._consumer.assignment() else 0
 
     async def commit(self, partition: int, offset: int) -> None:
         """Do nothing if the partition has meanwhile gone to another member."""

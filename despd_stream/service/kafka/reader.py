@@ -1,6 +1,6 @@
 """Reading chosen partitions of a topic from chosen offsets."""
 
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
 from typing import Any, TypeAlias
 
@@ -41,7 +41,7 @@ class Reader:
             batches = await self._consumer.getmany(timeout_ms=_POLL_MILLISECONDS, max_records=_BATCH_RECORDS)
         return [record for batch in batches.values() for record in batch]
 
-    async def read(self, extents: Mapping[int, range]) -> AsyncIterator[list[Record]]:
+    async def read(self, extents: Mapping[int, range]) -> AsyncGenerator[list[Record], None]:
         """Batches that cover at least these offsets. `poll` then goes on from where they end."""
         self.seek({partition: extent.start for partition, extent in extents.items()})
         for partition, extent in extents.items():

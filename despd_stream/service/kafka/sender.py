@@ -39,7 +39,8 @@ class Sender:
             receipt: Receipt = await self._producer.send(topic, value, key and key.encode(), partition, timestamp)
         except KafkaError as error:
             self._failure = error
-            raise KafkaUnavailableError(f"Kafka did not take a record for {topic}: {error}") from error
+            problem = f"Kafka did not take a record for {topic}: {error}"
+            raise KafkaUnavailableError(self._cluster.with_causes(problem)) from error
         self._pending.add(receipt)
         receipt.add_done_callback(self._settle)
         return receipt
@@ -53,7 +54,7 @@ class Sender:
 
     def check(self) -> None:
         if self._failure is not None:
-            raise KafkaUnavailableError(f"Kafka did not take a record: {self._failure!r}")
+            raise KafkaUnavailableError(self._cluster.with_causes(f"Kafka did not take a record: {self._failure!r}"))
 
     def _settle(self, receipt: Receipt) -> None:
         self._pending.discard(receipt)
@@ -67,9 +68,10 @@ async def open_sender(cluster: Cluster) -> AsyncIterator[Sender]:
         **cluster.client_options, enable_idempotence=True, max_batch_size=512 << 10, linger_ms=_LINGER_MILLISECONDS
     )
     try:
-        async with cluster.deadline("connecting"):
-            await producer.start()
-        yield Sender(cluster, producer)
+        async with cluster.attending(producer.client):
+            async with cluster.deadline("connecting"):
+                await producer.start()
+            yield Sender(cluster, producer)
     finally:
         # `stop` first waits for a flush, for ever in an outage, and aiokafka has no public way to give up.
         if (sending := producer._sender.sender_task) is not None:

@@ -9,9 +9,11 @@ class RedisSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
 
     url: SecretStr | None = Field(
-        default=None, description="redis://[USER:PASSWORD@]HOST:PORT[/DB]; rediss:// for TLS."
+        default=None,
+        description="redis://[USER:PASSWORD@]HOST:PORT[,...][/DB], or redis+sentinel://HOST:PORT[,...]/NAME.",
     )
     password: SecretStr | None = Field(default=None, description="Used where the URL has none.")
+    sentinel_password: SecretStr | None = Field(default=None, description="Where the sentinels have their own.")
     prefix: str = Field(
         default="despd", pattern=r"^[A-Za-z0-9._:-]{1,100}$", description="Keys begin with `{prefix}:`."
     )

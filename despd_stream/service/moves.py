@@ -1,0 +1,258 @@
+"""Moving a maturity's state to the partition on which its ticks arrive after partitions have been added.
+
+1. The *receiver* passes over the maturity's records, and asks the partitions on which its key used to be.
+2. Each of those in turn reads to its own end. One that holds the maturity, the *giver*, finishes its fits, waits for
+   their results to be acknowledged, writes its state as a parcel, answers, and only then forgets it.
+3. The receiver takes the parcel, becomes the home, and reads the records that it passed over.
+
+No partition ever waits for another, so maturities can cross. Asks, answers and parcels stay for days, so a crash at any
+point, or a former owner's late checkpoint, only has the same steps taken again.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable, Mapping
+
+from despd_stream.messages.decoding import decode
+from despd_stream.messages.events import maturity_key
+from despd_stream.pipeline.engine import Pipeline
+from despd_stream.pipeline.state import StateError
+from despd_stream.service.arrivals import Arrivals, Guard
+from despd_stream.service.context import Context
+from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore
+from despd_stream.service.kafka.handovers import Answer, Ask
+from despd_stream.service.kafka.homes import Homes
+from despd_stream.service.kafka.reader import Record, open_reader
+from despd_stream.service.publisher import Publisher
+from despd_stream.service.recovery import Recovery
+
+log = logging.getLogger(__name__)
+
+Submit = Callable[[int, list[Record], Guard], Awaitable[None]]
+
+_PART = "moves"
+_ROUND_SECONDS = 0.25
+# For records that a producer sent to the old partition before it switched, and that are still on their way.
+_GRACE_SECONDS = 2.0
+_OVERDUE_SECONDS = 30
+_KEPT_SECONDS = 3 * 86_400
+
+
+class Moves:
+    def __init__(
+        self,
+        context: Context,
+        pipeline: Pipeline,
+        publisher: Publisher,
+        recovery: Recovery,
+        store: CheckpointStore,
+        homes: Homes,
+        arrivals: Arrivals,
+        submit: Submit,
+    ) -> None:
+        self._context = context
+        self._pipeline = pipeline
+        self._publisher = publisher
+        self._recovery = recovery
+        self._store = store
+        self._homes = homes
+        self._handovers = homes.handovers
+        self._arrivals = arrivals
+        self._submit = submit
+        self._topic = context.settings.kafka.quotes_topic
+        self._ends: dict[tuple[str, int, int, int], int] = {}
+        """For a maturity, its receiver, the offset there and a former partition: the end that this one must reach."""
+        self._unusable: dict[tuple[str, int], str] = {}
+
+    async def run(self) -> None:
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._find_ends())
+                while True:
+                    for partition in list(self._recovery.offsets):
+                        await self._ask(partition)
+                        await self._give(partition)
+                        await self._receive(partition)
+                        await self._tidy(partition)
+                    self._report()
+                    await asyncio.sleep(_ROUND_SECONDS)
+        finally:
+            self._context.health.clear(_PART)
+
+    async def _ask(self, partition: int) -> None:
+        receipts = [
+            await self._handovers.write_ask(maturity, partition, ask)
+            for maturity, ask in list(self._arrivals.awaited[partition].items())
+            if self._handovers.asks.get((maturity, partition)) != ask
+        ]
+        if receipts:
+            await self._homes.written(receipts[-1])
+
+    async def _find_ends(self) -> None:
+        while True:
+            wanted = {
+                (maturity, receiver, ask.offset, former)
+                for (maturity, receiver), ask in self._arrivals.asks().items()
+                if self._arrivals.next_to_answer(maturity, receiver, ask) is not None
+                for former in self._recovery.offsets.keys() & ask.formers
+            }
+            self._ends = {move: end for move, end in self._ends.items() if move in wanted}
+            if new := wanted - self._ends.keys():
+                formers = {former for *_, former in new}
+                # Unlike the member, this reader's ends include the records behind an open transaction.
+                async with open_reader(self._context.cluster, self._topic) as reader:
+                    # The grace begins once the partitions have leaders that can take those records.
+                    await reader.extents(formers)
+                    await asyncio.sleep(_GRACE_SECONDS)
+                    extents = await reader.extents(formers)
+                self._ends |= {move: extents[move[-1]].stop for move in new}
+            await asyncio.sleep(_ROUND_SECONDS)
+
+    def _due(self, giver: int) -> dict[tuple[str, int], Ask]:
+        """The asks that the partition can answer now. Of two that wait for one maturity, the earlier gets it first."""
+        offset, own = self._recovery.offsets.get(giver, -1), self._arrivals.awaited[giver]
+        return {
+            (maturity, receiver): ask
+            for (maturity, receiver), ask in (self._arrivals.asks() if self._ends else {}).items()
+            if offset >= self._ends.get((maturity, receiver, ask.offset, giver), offset + 1)
+            and self._arrivals.next_to_answer(maturity, receiver, ask) == giver
+            and not (maturity in own and (own[maturity].timestamp, giver) < (ask.timestamp, receiver))
+        }
+
+    async def _give(self, giver: int) -> None:
+        if not self._due(giver):
+            return
+        async with self._recovery.turn:
+            if not (due := self._due(giver)):
+                return
+            await self._pipeline.drain(giver)
+            states, offset = self._pipeline.checkpoint(giver), self._recovery.offsets[giver]
+            await self._publisher.acknowledged(states)
+            given = []
+            for (maturity, receiver), ask in due.items():
+                state = None if self._homes.refusal(maturity, giver) else states.pop(maturity, None)
+                if state is not None:
+                    parcel = Checkpoint(offset, {maturity: state})
+                    await self._store.save_parcel(receiver, _parcel_name(maturity, receiver, ask), parcel)
+                    given.append(maturity)
+                answer = Answer(ask.topic_id, ask.offset, None if state is None else offset)
+                receipt = await self._handovers.write_answer(maturity, receiver, giver, answer)
+            for maturity in given:
+                self._pipeline.forget(giver, maturity)
+                self._homes.let_go(maturity, giver)
+            await self._homes.written(receipt)
+
+    def _answered(self, receiver: int) -> dict[str, Ask]:
+        return {
+            maturity: ask
+            for maturity, ask in self._arrivals.awaited[receiver].items()
+            if self._arrivals.next_to_answer(maturity, receiver, ask) is None
+            and (maturity, receiver) not in self._unusable
+        }
+
+    async def _receive(self, receiver: int) -> None:
+        if not (asks := self._answered(receiver)):
+            return
+        names = {
+            maturity: _parcel_name(maturity, receiver, ask)
+            for maturity, ask in asks.items()
+            if self._arrivals.has_parcel(maturity, receiver, ask)
+        }
+        parcels = await self._store.load_parcels(receiver, names.values())
+        async with self._recovery.turn:
+            asks = {maturity: ask for maturity, ask in self._answered(receiver).items() if asks.get(maturity) == ask}
+            if not asks:
+                return
+            await self._pipeline.drain(receiver)
+            for maturity in asks.keys() & names.keys():
+                if not self._unpack(receiver, maturity, parcels[names[maturity]]):
+                    del asks[maturity]
+            for maturity in self._pipeline.fitted_maturities(receiver):
+                self._context.metrics.restored(maturity)
+            receipts = [
+                await self._homes.transfer(maturity, receiver)
+                for maturity, ask in asks.items()
+                if maturity in names or self._homes.home(maturity) in ask.formers
+            ]
+            if receipts:
+                await self._homes.written(receipts[-1])
+            await self._read_again(receiver, asks)
+            for maturity in asks:
+                del self._arrivals.awaited[receiver][maturity]
+        for maturity in asks.keys() & names.keys():
+            log.info("a maturity has moved here with its state", extra={"maturity": maturity, "partition": receiver})
+
+    def _unpack(self, receiver: int, maturity: str, parcel: bytes | None) -> bool:
+        try:
+            if parcel is None:
+                raise CheckpointError("it is missing")
+            self._pipeline.restore(receiver, self._pipeline.checkpoint(receiver) | Checkpoint.decode(parcel).maturities)
+        except (CheckpointError, StateError) as problem:
+            cause = f"the state of {maturity} that was sent to partition {receiver} cannot be used: {problem}"
+            if not self._context.accept_data_loss:
+                self._unusable[maturity, receiver] = f"{cause}; put that right, or start once with --accept-data-loss"
+                return False
+            log.error(f"{cause}; it begins afresh, as allowed")
+        return True
+
+    async def _read_again(self, receiver: int, asks: Mapping[str, Ask]) -> None:
+        if not asks:
+            return
+        extent = range(min(ask.offset for ask in asks.values()), self._recovery.offsets[receiver])
+
+        def was_passed_over(record: Record) -> bool:
+            maturity = decode(record.value or b"")[0]
+            ask = asks.get(maturity_key(*maturity)) if maturity else None
+            return ask is not None and ask.offset <= record.offset < extent.stop
+
+        def guard(maturity: str, _: Record) -> str | None:
+            return self._homes.admit(maturity, receiver)
+
+        cluster = self._context.cluster
+        async with open_reader(cluster, self._topic, isolation_level="read_committed") as reader:
+            async for batch in reader.read({receiver: extent}):
+                await self._submit(receiver, list(filter(was_passed_over, batch)), guard)
+                self._context.health.beat()
+
+    async def _tidy(self, receiver: int) -> None:
+        old = {
+            maturity: ask
+            for (maturity, partition), ask in self._handovers.asks.items()
+            if partition == receiver
+            and time.time() - ask.asked_at > _KEPT_SECONDS
+            and maturity not in self._arrivals.awaited[receiver]
+        }
+        if not old:
+            return
+        # A move that took all that time to end must be in a checkpoint before its parcel goes.
+        await self._recovery.checkpoint(receiver)
+        await self._store.delete_parcels(receiver, [_parcel_name(each, receiver, ask) for each, ask in old.items()])
+        for maturity, ask in old.items():
+            for former in ask.formers:
+                await self._handovers.write_answer(maturity, receiver, former, None)
+            receipt = await self._handovers.write_ask(maturity, receiver, None)
+        await self._homes.written(receipt)
+
+    def _report(self) -> None:
+        waiting = {
+            (maturity, receiver): ask
+            for receiver in self._recovery.offsets
+            for maturity, ask in self._arrivals.awaited[receiver].items()
+        }
+        self._context.metrics.moving_maturities.set(len(waiting))
+        self._unusable = {move: problem for move, problem in self._unusable.items() if move in waiting}
+        overdue = [
+            f"{maturity} is moving to partition {receiver}, and waits for partition {former} to be read to its end"
+            for (maturity, receiver), ask in waiting.items()
+            if time.time() - ask.asked_at > _OVERDUE_SECONDS
+            and (former := self._arrivals.next_to_answer(maturity, receiver, ask)) is not None
+        ]
+        if problems := [*self._unusable.values(), *overdue]:
+            self._context.health.fail(_PART, problems[0])
+        else:
+            self._context.health.clear(_PART)
+
+
+def _parcel_name(maturity: str, receiver: int, ask: Ask) -> str:
+    return f"{maturity}/{ask.topic_id}-{receiver}-{ask.offset}"
