@@ -1,7 +1,7 @@
 """Results, as written to the results topic, to Redis and to `--out` files."""
 
 from datetime import date
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, TypeAdapter
 
@@ -11,6 +11,11 @@ class _Model(BaseModel):
     model_config = ConfigDict(
         frozen=True, allow_inf_nan=False, populate_by_name=True, serialize_by_alias=True, defer_build=True
     )
+
+
+def _unless(default: object, description: str) -> Any:
+    """A field that is left out of the JSON while it has its default."""
+    return Field(default=default, description=description, exclude_if=lambda value: value == default)
 
 
 class _Result(_Model):
@@ -87,6 +92,9 @@ class AnchorResult(_MaturityResult):
     upper_percentile: float
     x: list[float]
     pdf: list[float]
+    sides: Literal["both", "lower", "upper"] = _unless("both", "The bounds that raise alerts.")
+    revision: int = _unless(0, "An edit of the rule repeats `as_of` under a new id, with a higher revision.")
+    withdrawn: bool = _unless(False, "The rule has been removed, or no longer covers this maturity.")
 
 
 class PitResult(_MaturityResult):
@@ -105,7 +113,7 @@ class PitResult(_MaturityResult):
 
 
 class AlertResult(_MaturityResult):
-    """The level has left an anchored corridor, or is back in it."""
+    """The level has left an anchored corridor, or a probability has passed its limit; or either is back."""
 
     type: Literal["alert"] = "alert"
     rule: str
@@ -113,7 +121,12 @@ class AlertResult(_MaturityResult):
     event: Literal["breach", "reentry"]
     side: Literal["lower", "upper"]
     level: float
-    bound: float
+    bound: float = Field(description="The corridor's end; or of a probability rule, `below`, else `above`.")
+    also: list[str] = _unless([], "Other rules with the same corridor, for which this alert stands too.")
+    probability: float | None = _unless(None, "Of settling above `above` and below `below`, for a probability rule.")
+    exceeds: float | None = _unless(None, "The probability rule's limit.")
+    above: float | None = _unless(None, "As in the probability rule.")
+    below: float | None = _unless(None, "As in the probability rule.")
 
 
 class ClosedResult(_MaturityResult):

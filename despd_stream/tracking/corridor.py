@@ -1,11 +1,13 @@
 """One anchored corridor, and whether the level is outside it."""
 
 import math
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from despd_stream.tracking.forecast import Forecast
-from despd_stream.tracking.level import Level
+from despd_stream.tracking.level import DECIMALS, Level
+from despd_stream.tracking.rule import Rule
 
 Side = Literal["lower", "upper"]
 
@@ -30,16 +32,43 @@ class Corridor:
     dwelling: tuple[Side, int] | None = None
     """The side on which the level waits out the dwell time, and since when."""
     crossings: int = 0
+    revision: int = 0
+    """How often an edit of the rule has changed, withdrawn or brought back this corridor."""
+
+    @classmethod
+    def cut(cls, forecast: Forecast, rule: Rule) -> "Corridor":
+        lower, upper = (round(forecast.density.quantile(each / 100), DECIMALS) for each in (rule.lower, rule.upper))
+        forecast = replace(forecast, percentiles=(rule.lower, rule.upper), sides=rule.sides)
+        return cls(forecast, lower, upper, rule.reentry_margin * (upper - lower), rule.dwell_ns)
+
+    def follows(self, rule: Rule) -> bool:
+        asked = (rule.lower, rule.upper), rule.sides, rule.reentry_margin * (self.upper - self.lower), rule.dwell_ns
+        return asked == (self.forecast.percentiles, self.forecast.sides, self.margin, self.dwell_ns)
+
+    def recut(self, rule: Rule) -> "Corridor":
+        """An open breach stays open, so that it is neither told again nor left without its reentry."""
+        fresh = self.cut(self.forecast, rule)
+        return replace(fresh, breached=self.breached, crossings=self.crossings, revision=self.revision + 1)
+
+    @property
+    def identity(self) -> tuple[str | int, ...]:
+        """What its ids are made of. A crash can forget a revision, so its number alone could name two corridors."""
+        forecast = self.forecast
+        if not self.revision:
+            return forecast.rule, forecast.ts
+        terms = repr((forecast.percentiles, forecast.sides, self.margin, self.dwell_ns))
+        return forecast.rule, forecast.ts, f"r{self.revision}-{zlib.crc32(terms.encode()):08x}"
 
     def quiet_range(self) -> tuple[float, float]:
         """Return the open range of levels that would change nothing."""
         if self.dwelling:
             return math.inf, -math.inf
+        floor, ceiling = self._limits()
         if self.breached == "lower":
-            return -math.inf, self.lower + self.margin
+            return -math.inf, floor + self.margin
         if self.breached == "upper":
-            return self.upper - self.margin, math.inf
-        return self.lower, self.upper
+            return ceiling - self.margin, math.inf
+        return floor, ceiling
 
     def observe(self, level: Level) -> list[Crossing]:
         crossings = []
@@ -48,7 +77,8 @@ class Corridor:
             if low < level.price < high:
                 return []
             crossings.append(self._cross("reentry", self.breached))
-        side: Side | None = "lower" if level.price < self.lower else "upper" if level.price > self.upper else None
+        floor, ceiling = self._limits()
+        side: Side | None = "lower" if level.price < floor else "upper" if level.price > ceiling else None
         if side is None:
             self.dwelling = None
             return crossings
@@ -57,6 +87,10 @@ class Corridor:
         if level.ts - since >= self.dwell_ns:
             crossings.append(self._cross("breach", side))
         return crossings
+
+    def _limits(self) -> tuple[float, float]:
+        sides = self.forecast.sides
+        return -math.inf if sides == "upper" else self.lower, math.inf if sides == "lower" else self.upper
 
     def _cross(self, event: Literal["breach", "reentry"], side: Side) -> Crossing:
         self.breached = side if event == "breach" else None

@@ -2,13 +2,14 @@
 
 import base64
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
 
 from despd_stream.estimator.density import Density
+from despd_stream.tracking.rule import Sides
 
 _NORMAL = NormalDist()
 # z is rounded, so that it repeats to the last digit. It stops one step short of 0 and 1, which have no normal quantile.
@@ -35,6 +36,13 @@ class _Anchored:
     rule: str
     ts: int
     percentiles: tuple[float, float]
+    sides: Sides = field(default="both", kw_only=True)
+
+    @property
+    def watched_percentiles(self) -> tuple[float, float]:
+        """The range of percentiles in which a level raises no alert."""
+        lower, upper = self.percentiles
+        return 0.0 if self.sides == "upper" else lower, 100.0 if self.sides == "lower" else upper
 
 
 @dataclass
@@ -62,7 +70,8 @@ class ReplacedForecast(_Anchored):
     @classmethod
     def of(cls, forecast: Forecast) -> "ReplacedForecast":
         quantiles = np.asarray(forecast.density.quantile(_PROBABILITIES), dtype="<f4")
-        return cls(forecast.rule, forecast.ts, forecast.percentiles, base64.b64encode(quantiles.tobytes()).decode())
+        packed = base64.b64encode(quantiles.tobytes()).decode()
+        return cls(forecast.rule, forecast.ts, forecast.percentiles, packed, sides=forecast.sides)
 
     def z(self, level: float) -> float:
         quantiles = np.frombuffer(base64.b64decode(self.quantiles), dtype="<f4")

@@ -8,6 +8,8 @@ from despd_stream.messages.results import AlertResult, AnchorResult, ClosedResul
 from despd_stream.tracking.corridor import Corridor, Crossing
 from despd_stream.tracking.forecast import Forecast, ReplacedForecast, normal_score
 from despd_stream.tracking.level import Level
+from despd_stream.tracking.odds import Turn
+from despd_stream.tracking.rule import Rule
 
 
 class Messenger:
@@ -16,10 +18,10 @@ class Messenger:
         self._root = root
         self._expiry = expiry
 
-    def anchor(self, corridor: Corridor) -> AnchorResult:
+    def anchor(self, corridor: Corridor, withdrawn: bool = False) -> AnchorResult:
         forecast = corridor.forecast
         return AnchorResult(
-            **self._header(forecast.ts, "anchor", forecast.rule, forecast.ts),
+            **self._header(forecast.ts, "anchor", *corridor.identity, *(["withdrawn"] if withdrawn else [])),
             rule=forecast.rule,
             lower=corridor.lower,
             upper=corridor.upper,
@@ -27,18 +29,37 @@ class Messenger:
             upper_percentile=forecast.percentiles[1],
             x=forecast.x,
             pdf=forecast.pdf,
+            sides=forecast.sides,
+            revision=corridor.revision,
+            withdrawn=withdrawn,
         )
 
     def alert(self, corridor: Corridor, crossing: Crossing, level: Level) -> AlertResult:
         forecast = corridor.forecast
         return AlertResult(
-            **self._header(level.ts, "alert", forecast.rule, forecast.ts, crossing.number),
+            **self._header(level.ts, "alert", *corridor.identity, crossing.number),
             rule=forecast.rule,
             anchor_as_of=self._venue.local(forecast.ts),
             event=crossing.event,
             side=crossing.side,
             level=level.price,
             bound=crossing.bound,
+        )
+
+    def probability_alert(self, rule: Rule, turn: Turn, probability: float, level: Level) -> AlertResult:
+        """The density that began the breach stands for the anchor, and so ties a reentry to its breach."""
+        return AlertResult(
+            **self._header(level.ts, "alert", rule.name, turn.began, turn.event),
+            rule=rule.name,
+            anchor_as_of=self._venue.local(turn.began),
+            event=turn.event,
+            side="lower" if rule.below else "upper",
+            level=level.price,
+            bound=rule.below or rule.above or 0.0,
+            probability=probability,
+            exceeds=rule.exceeds,
+            above=rule.above,
+            below=rule.below,
         )
 
     def running_pit(self, forecast: Forecast, level: Level) -> PitResult:
@@ -56,6 +77,7 @@ class Messenger:
 
     def _pit(self, forecast: Forecast | ReplacedForecast, level: Level, final: bool, revision: int) -> PitResult:
         z = forecast.z(level.price)
+        lower, upper = forecast.watched_percentiles
         return PitResult(
             **self._header(level.ts, "pit", forecast.rule, forecast.ts, "final" if final else level.ts),
             rule=forecast.rule,
@@ -64,8 +86,8 @@ class Messenger:
             z=z,
             normal=normal_score(z),
             final=final,
-            lower_percentile=forecast.percentiles[0],
-            upper_percentile=forecast.percentiles[1],
+            lower_percentile=lower,
+            upper_percentile=upper,
             revision=revision,
         )
 

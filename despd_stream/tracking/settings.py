@@ -1,66 +1,21 @@
 """The `[tracking]` section of the configuration."""
 
-from datetime import date
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints, model_validator
+from pydantic import BaseModel, Field, model_validator
 
-_Name = Annotated[str, StringConstraints(strip_whitespace=True, to_upper=True, min_length=1)]
-_CONFIG = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-_WEEK_DAYS = range(6, 9)
+from despd_stream.tracking.rule import STRICT, Rule, Symbol
 
-
-class Rule(BaseModel):
-    """Which maturities get a corridor, when it is fixed, and when leaving it raises an alert."""
-
-    model_config = _CONFIG
-
-    name: str = Field(pattern=r"^[A-Za-z0-9_.-]{1,40}$", description="Names the rule in results and metrics.")
-    anchor: Literal["first", "session", "week", "every"] = Field(default="first", description="When to anchor.")
-    every_minutes: float | None = Field(default=None, gt=0, le=1e6, description='Time between anchors of "every".')
-    roots: tuple[_Name, ...] = Field(default=(), description="Only these roots; all if empty.")
-    expiries: tuple[date, ...] = Field(default=(), description="Only these expiries; all if empty.")
-    min_days: int = Field(default=0, ge=0, description="Anchor only with at least this many days to expiry.")
-    max_days: int | None = Field(default=None, ge=0, description="Anchor only with at most this many days to expiry.")
-    lower: float = Field(default=5.0, gt=0, lt=100, description="Percentile of the corridor's lower bound.")
-    upper: float = Field(default=95.0, gt=0, lt=100, description="Percentile of the corridor's upper bound.")
-    reentry_margin: float = Field(
-        default=0.05, ge=0, lt=0.5, description="How far back inside a breach ends, as a share of the width."
-    )
-    dwell_seconds: float = Field(default=0.0, ge=0, le=1e8, description="How long a level must stay outside to alert.")
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.lower >= self.upper:
-            raise ValueError(f"rule {self.name}: lower must be below upper")
-        if self.upper < 1:
-            raise ValueError(f"rule {self.name}: percentiles run from 0 to 100, so write 95 for 0.95")
-        if (self.anchor == "every") != (self.every_minutes is not None):
-            raise ValueError(f'rule {self.name}: anchor = "every" and every_minutes go together')
-        if self.max_days is not None and self.max_days < self.min_days:
-            raise ValueError(f"rule {self.name}: max_days is below min_days")
-        return self
-
-    def covers(self, root: str, expiry: date) -> bool:
-        return (not self.roots or root in self.roots) and (not self.expiries or expiry in self.expiries)
-
-    def anchors_at(self, days_to_expiry: int) -> bool:
-        if self.anchor == "week" and days_to_expiry not in _WEEK_DAYS:
-            return False
-        return self.min_days <= days_to_expiry and (self.max_days is None or days_to_expiry <= self.max_days)
+__all__ = ["Rule", "TrackingSettings"]
 
 
 class TrackingSettings(BaseModel):
     """Rules, and the figures across maturities."""
 
-    model_config = _CONFIG
+    model_config = STRICT
 
     rules: tuple[Rule, ...] = Field(
-        default=(
-            Rule(name="first"),
-            Rule(name="session", anchor="session"),
-            Rule(name="week", anchor="week"),
-        ),
+        default=tuple(Rule(name=name, merge=True) for name in ("first", "session", "week")),
         max_length=16,
         description="Replaces the default rules first, session and week.",
     )
@@ -68,7 +23,7 @@ class TrackingSettings(BaseModel):
     print_tolerance: float = Field(
         default=0.005, gt=0, lt=1, description="An index print that jumps by more than this share must be confirmed."
     )
-    futures_underlyings: tuple[_Name, ...] = Field(
+    futures_underlyings: tuple[Symbol, ...] = Field(
         default=("VIX",), description="Underlyings whose options follow futures: their forward is watched."
     )
     overdue_hours: float = Field(
@@ -86,7 +41,7 @@ class TrackingSettings(BaseModel):
     horizon_days: tuple[Annotated[int, Field(gt=0)], ...] = Field(
         default=(7, 30, 60, 90, 180, 365), description="Constant horizons of the term structure."
     )
-    vix_roots: tuple[_Name, ...] = Field(
+    vix_roots: tuple[Symbol, ...] = Field(
         default=("SPX", "SPXW"), description="Roots behind vix30; where two share an expiry, the earlier one here."
     )
 

@@ -1,6 +1,6 @@
 """One maturity's forecasts, from their anchors to the settlement.
 
-Everything here follows from the events and the cold anchor fits, in order. No clock is read and no warm fit is seen,
+Everything here follows from the events and from fits that are never skipped, in order. No clock is read,
 so alerts and final PITs come out the same at any speed and after any restart.
 """
 
@@ -15,17 +15,22 @@ from pydantic import TypeAdapter, ValidationError
 from despd_stream.errors import DespdError
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
-from despd_stream.messages.results import Result
+from despd_stream.messages.results import AlertResult, Result
 from despd_stream.tracking.corridor import Corridor
 from despd_stream.tracking.forecast import Forecast, ReplacedForecast, thin
 from despd_stream.tracking.level import DECIMALS, Level, LevelFilter, LevelState
 from despd_stream.tracking.messenger import Messenger
-from despd_stream.tracking.settings import Rule, TrackingSettings
+from despd_stream.tracking.odds import Odds
+from despd_stream.tracking.rule import Rule
+from despd_stream.tracking.settings import TrackingSettings
 
 if TYPE_CHECKING:
     from despd_stream.estimator.result import Fit
 
 _REMEMBERED_SETTLEMENTS = 32
+_MOST_WITHDRAWN = 8
+# A merged alert goes under the rule whose corridor lasts longest, so that its reentry does too.
+_BY_LIFE = ("first", "week", "session", "every")
 
 
 class TrackerStateError(DespdError):
@@ -42,6 +47,9 @@ class _State:
     settlements: list[Level] = field(default_factory=list)
     revision: int = 0
     reported_unsettled: bool = False
+    odds: dict[str, Odds] = field(default_factory=dict)
+    withdrawn: dict[str, Corridor] = field(default_factory=dict)
+    """Corridors whose rule has gone. An anchor cannot be made again, so a slip in an edit must not cost one."""
 
 
 @cache
@@ -60,8 +68,7 @@ class Tracker:
         products: ProductTable,
         state: dict[str, Any] | None = None,
     ) -> None:
-        self._expiry = expiry
-        self._rules = [rule for rule in settings.rules if rule.covers(root, expiry)]
+        self._root, self._expiry = root, expiry
         self._venue = products.venue(root)
         self._messenger = Messenger(root, expiry, self._venue)
         self._watches_index = products.get(root).underlying not in settings.futures_underlyings
@@ -71,7 +78,7 @@ class Tracker:
         self._running_pit_ns = round(settings.running_pit_seconds * NS_PER_SECOND)
         self._state = _State(v=1) if state is None else self._restore(state)
         self._levels = LevelFilter(self._state.levels, settings.print_tolerance, settlement_ns, self._venue)
-        self._find_quiet_range()
+        self._untold = self._adopt(settings.rules)
 
     @property
     def settled(self) -> bool:
@@ -92,6 +99,11 @@ class Tracker:
     def to_state(self) -> dict[str, Any]:
         state: dict[str, Any] = _state_codec().dump_python(self._state, mode="json")
         return state
+
+    def on_rules(self, rules: Sequence[Rule]) -> Sequence[Result]:
+        """Go on under these rules. Call it first after a restore too: the stored state may be that of other rules."""
+        untold, self._untold = self._untold, []
+        return untold + self._adopt(rules)
 
     def on_level(self, ts: int, price: float, carried: bool) -> Sequence[Result]:
         """Check an index print. `carried` tells that it rode on a quote, where the same price again is no new print."""
@@ -119,20 +131,35 @@ class Tracker:
 
     def wants_anchor(self, as_of: int) -> bool:
         """Tell whether this snapshot must be fitted cold and handed to `on_anchor_fit`."""
-        return any(self._is_due(rule, as_of) for rule in self._rules)
+        return any(self._is_due(rule, as_of) for rule in self._rules.values())
 
     def on_anchor_fit(self, as_of: int, fit: "Fit") -> Sequence[Result]:
         """Anchor every rule that is due, unless the fit is degraded."""
         if fit.status != "ok":
             return ()
         results: list[Result] = []
-        for rule in self._rules:
+        for rule in self._rules.values():
             if self._is_due(rule, as_of):
                 corridor = self._anchor(rule, as_of, fit)
                 results.append(self._messenger.anchor(corridor))
                 if self.level is not None:
                     results.append(self._messenger.running_pit(corridor.forecast, Level(as_of, self.level)))
         self._find_quiet_range()
+        return results
+
+    def on_keyframe(self, as_of: int, fit: "Fit") -> Sequence[Result]:
+        """Judge the probability rules, unless the fit is degraded."""
+        if fit.status != "ok" or self.settled:
+            return ()
+        results: list[Result] = []
+        for rule in self._rules.values():
+            if rule.when != "probability" or not rule.applies_at(self._venue, self._expiry, as_of):
+                continue
+            probability = round(float(fit.probability(rule.above, rule.below)), DECIMALS)
+            odds = self._state.odds.setdefault(rule.name, Odds(rule.above, rule.below))
+            if turn := odds.observe(rule, as_of, probability):
+                level = Level(as_of, self.level or round(float(fit.forward), DECIMALS))
+                results.append(self._messenger.probability_alert(rule, turn, probability, level))
         return results
 
     def on_settlement(self, ts: int, price: float) -> Sequence[Result]:
@@ -146,7 +173,8 @@ class Tracker:
         else:
             results += self._watch(self._levels.on_settlement(settlement))
         state.settlements = [*state.settlements, settlement][-_REMEMBERED_SETTLEMENTS:]
-        forecasts = state.replaced + [corridor.forecast for corridor in state.corridors.values()]
+        forecasts: list[Forecast | ReplacedForecast] = [each for each in state.replaced if each.rule in self._rules]
+        forecasts += [corridor.forecast for corridor in state.corridors.values()]
         results += [self._messenger.final_pit(forecast, settlement, state.revision) for forecast in forecasts]
         return [*results, self._messenger.settled(settlement, state.revision)]
 
@@ -162,56 +190,79 @@ class Tracker:
 
     def _restore(self, stored: dict[str, Any]) -> _State:
         try:
-            state = _state_codec().validate_python(stored)
+            return _state_codec().validate_python(stored)
         except ValidationError as error:
             problem = error.errors()[0]
             place = ".".join(map(str, problem["loc"]))
             raise TrackerStateError(f"unreadable tracker state at '{place}': {problem['msg']}") from None
-        # A rule that has left the configuration since must fall silent.
-        names = {rule.name for rule in self._rules}
-        state.corridors = {name: corridor for name, corridor in state.corridors.items() if name in names}
-        state.replaced = [forecast for forecast in state.replaced if forecast.rule in names]
-        return state
+
+    def _adopt(self, rules: Sequence[Rule]) -> list[Result]:
+        """Keep each anchor that its rule, as now written, could have made, and cut its corridor as the rule says."""
+        state = self._state
+        self._rules = {rule.name: rule for rule in rules if rule.covers(self._root, self._expiry)}
+        state.odds = {name: odds for name, odds in state.odds.items() if odds.answers(self._rules.get(name))}
+        results: list[Result] = []
+        recut = []
+        for name, corridor in (state.corridors | state.withdrawn).items():
+            rule = self._rules.get(name)
+            if rule and rule.when == "corridor" and rule.applies_at(self._venue, self._expiry, corridor.forecast.ts):
+                if state.withdrawn.pop(name, None) or not corridor.follows(rule):
+                    state.corridors[name] = corridor.recut(rule)
+                    recut.append(state.corridors[name])
+                    results.append(self._messenger.anchor(state.corridors[name]))
+            elif state.corridors.pop(name, None):
+                corridor.revision += 1
+                state.withdrawn[name] = corridor
+                results.append(self._messenger.anchor(corridor, withdrawn=True))
+        state.withdrawn = dict(list(state.withdrawn.items())[-_MOST_WITHDRAWN:])
+        if recut and (watched := state.levels.watched):
+            # A resting index sends no new print, so the level as it stands is held against the new bounds.
+            newest = max(watched.ts, *(corridor.forecast.ts for corridor in recut))
+            results += self._alerts(recut, Level(newest, watched.price))
+        self._find_quiet_range()
+        return [] if self.settled or self.overdue else results
 
     def _is_due(self, rule: Rule, as_of: int) -> bool:
         current = self._state.corridors.get(rule.name)
-        if self.settled or (current and rule.anchor in ("first", "week")):
-            return False
-        day = self._venue.trade_date(as_of)
-        if not rule.anchors_at((self._expiry - day).days):
-            return False
-        if rule.anchor == "session":
-            # No upper limit: a daily file may be stamped after the close.
-            opening, _ = self._venue.regular_hours(day)
-            return as_of >= opening and (current is None or current.forecast.ts < opening)
-        if rule.every_minutes and current:
-            return as_of - current.forecast.ts >= round(rule.every_minutes * 60 * NS_PER_SECOND)
-        return True
+        anchored_at = current.forecast.ts if current else None
+        return not self.settled and rule.is_due(self._venue, self._expiry, as_of, anchored_at)
 
     def _anchor(self, rule: Rule, as_of: int, fit: "Fit") -> Corridor:
         state = self._state
+        state.withdrawn.pop(rule.name, None)
         if rule.name in state.corridors:
             state.replaced.append(ReplacedForecast.of(state.corridors[rule.name].forecast))
             thin(state.replaced)
         forecast = Forecast(
             rule.name, as_of, (rule.lower, rule.upper), fit.x.tolist(), fit.values.tolist(), float(fit.forward)
         )
-        lower, upper = (round(fit.quantile(percentile / 100), DECIMALS) for percentile in forecast.percentiles)
-        margin, dwell_ns = rule.reentry_margin * (upper - lower), round(rule.dwell_seconds * NS_PER_SECOND)
-        state.corridors[rule.name] = Corridor(forecast, lower, upper, margin, dwell_ns)
+        state.corridors[rule.name] = Corridor.cut(forecast, rule)
         return state.corridors[rule.name]
 
     def _watch(self, levels: list[Level]) -> list[Result]:
         results: list[Result] = []
         for level in levels:
             corridors = [corridor for corridor in self._state.corridors.values() if corridor.forecast.ts <= level.ts]
-            for corridor in corridors:
-                results += [self._messenger.alert(corridor, crossing, level) for crossing in corridor.observe(level)]
+            results += self._alerts(corridors, level)
             if self._running_pit_is_due(level.ts):
                 self._state.running_pit_at = level.ts
                 results += [self._messenger.running_pit(corridor.forecast, level) for corridor in corridors]
         self._find_quiet_range()
         return results
+
+    def _alerts(self, corridors: list[Corridor], level: Level) -> list[AlertResult]:
+        alerts = [self._messenger.alert(each, turn, level) for each in corridors for turn in each.observe(level)]
+        if len(alerts) < 2:
+            return alerts
+        alike: dict[object, list[AlertResult]] = {}
+        for alert in alerts:
+            what = alert.anchor_as_of, alert.event, alert.side, alert.bound
+            alike.setdefault(what if self._rules[alert.rule].merge else alert.id, []).append(alert)
+        groups = (sorted(each, key=self._life) for each in alike.values())
+        return [lead.model_copy(update={"also": [alert.rule for alert in rest]}) for lead, *rest in groups]
+
+    def _life(self, alert: AlertResult) -> int:
+        return _BY_LIFE.index(self._rules[alert.rule].anchor)
 
     def _running_pit_is_due(self, ts: int) -> bool:
         last = self._state.running_pit_at
