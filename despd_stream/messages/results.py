@@ -49,6 +49,14 @@ class Band(_Model):
     upper: list[float]
 
 
+class FittedQuotes(_Model):
+    """Puts below the forward and calls above it, as fitted: in cash, and less any premium for early exercise."""
+
+    strike: list[float]
+    bid: list[float] = Field(description="0 where there is none.")
+    ask: list[float]
+
+
 class DensityResult(_MaturityResult):
     """One maturity's risk-neutral density; `as_of` is the time of its newest quote."""
 
@@ -72,6 +80,11 @@ class DensityResult(_MaturityResult):
     status: Literal["ok", "degraded"]
     warnings: list[str]
     fit: FitSummary
+    quotes: FittedQuotes | None = Field(
+        default=None,
+        exclude_if=lambda quotes: quotes is None,
+        description="Only in a maturity's first density of every `pipeline.quotes_seconds`.",
+    )
 
 
 class NoFitResult(_MaturityResult):
