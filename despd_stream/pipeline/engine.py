@@ -197,6 +197,8 @@ class Pipeline:
         streams = [Stream.restore(partition, key, stored, self._shared) for key, stored in states.items()]
         self.drop(partition)
         self._roster.partitions[partition] = {stream.maturity: stream for stream in streams}
+        for stream in streams:
+            self._scheduler.start(stream, time.monotonic())
 
     def drop(self, partition: int) -> None:
         """Abandon a partition's maturities, their pending work, and any failure of the sink."""

@@ -93,8 +93,7 @@ class Runner:
             self.warm_start = self.keyframe = None
             return self.tracker.on_settlement(step.ts, step.price)
         if isinstance(step, RulesChanged):
-            self.tracker = Tracker(*self._maturity, step.tracking, self._shared.products, self.tracker.to_state())
-            return ()
+            return self.tracker.on_rules(step.tracking.rules)
         return self.tracker.on_time(step.ts)
 
     async def _take_snapshot(self, snapshot: Snapshot, received: float, may_skip: bool) -> None:
@@ -123,6 +122,7 @@ class Runner:
                 results += self.tracker.on_anchor_fit(snapshot.as_of, fit)
             if snapshot.is_keyframe:
                 self.keyframe = self.warm_start
+                results += self.tracker.on_keyframe(snapshot.as_of, fit)
         await self._publish(results, received)
 
     async def _fit(self, snapshot: Snapshot, chain: Chain, previous: WarmStart | None) -> Outcome:

@@ -13,7 +13,7 @@ from despd_stream.messages.ticks import Maturity
 from despd_stream.pipeline.lifetime import Lifetime
 from despd_stream.pipeline.runner import Runner, Shared
 from despd_stream.pipeline.state import VERSION, MaturityState, StateError
-from despd_stream.pipeline.steps import TimePassed
+from despd_stream.pipeline.steps import RulesChanged, TimePassed
 from despd_stream.pipeline.timeline import Timeline
 from despd_stream.tracking.tracker import Tracker
 
@@ -33,6 +33,8 @@ class Stream:
         if state:
             runner.warm_start = _warm_start(state.warm_start)
             runner.keyframe = runner.warm_start if state.keyframe is UNSET else _warm_start(state.keyframe)
+            # The rules may have been edited since the state was stored.
+            self.timeline.steps.append(RulesChanged(shared.tracking))
         self._settings = shared.settings
         # Only time in a running pipeline counts as silence: after an outage, the ticks may just be waiting to be read.
         self._silent_seconds = state.silent_seconds if state else 0.0
