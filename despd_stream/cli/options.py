@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +16,20 @@ def _check_speed(speed: float | None) -> float | None:
     return speed or None
 
 
+def refuse_overwriting(out: Path | None, inputs: Iterable[Path | None]) -> None:
+    for path in inputs:
+        if out and path and out.exists() and path.exists() and out.samefile(path):
+            raise DespdError(f"--out {out} would overwrite an input")
+
+
+Out = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        envvar="DESPD_OUT",
+        help="Write every result to .jsonl, .jsonl.gz or - (standard output), or the densities to .csv or .parquet.",
+    ),
+]
 Config = Annotated[
     Path | None,
     typer.Option(metavar="FILE.toml", envvar="DESPD_CONFIG", help="Settings; flags and DESPD_* variables come first."),

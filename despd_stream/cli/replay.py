@@ -1,13 +1,11 @@
 """`despd replay`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from despd_stream.cli.file_options import Files, Settlements, with_read_options
-from despd_stream.cli.options import Config, Port, Speed, Workers
-from despd_stream.errors import DespdError
+from despd_stream.cli.options import Config, Out, Port, Speed, Workers, refuse_overwriting
 from despd_stream.sources.files.options import ReadOptions
 
 
@@ -15,9 +13,7 @@ from despd_stream.sources.files.options import ReadOptions
 def command(
     files: Files,
     read_options: ReadOptions,
-    out: Annotated[
-        Path | None, typer.Option(metavar="RESULTS.jsonl", envvar="DESPD_OUT", help="Write every result here.")
-    ] = None,
+    out: Out = None,
     settlements: Settlements = None,
     speed: Speed = None,
     workers: Workers = None,
@@ -34,9 +30,7 @@ def command(
     from despd_stream.sources.files.source import open_quotes
 
     settings = load_settings(config, {"pipeline.workers": workers, "web.port": port})
-    for path in (*files, settlements, config):
-        if out and path and out.exists() and path.exists() and out.samefile(path):
-            raise DespdError(f"--out {out} would overwrite an input")
+    refuse_overwriting(out, [*files, settlements, config])
     with open_quotes(files, read_options, ProductTable(settings.products), settlements) as source:
         for line in source.report.lines():
             typer.echo(line, err=True)

@@ -1,0 +1,80 @@
+"""`read_results`: a file of results as a tidy frame."""
+
+import os
+import warnings
+from itertools import islice
+from pathlib import Path
+
+import polars as pl
+
+from despd_stream.errors import DespdError
+from despd_stream.views.report.reading import ResultsFile
+from despd_stream.views.tables.frames import BATCH_ROWS, schema, to_frame
+from despd_stream.views.tables.rows import MODELS, check_type, kinds, rows
+from despd_stream.views.tables.spreadsheet import GUARD
+from despd_stream.views.tables.writing import form_of
+
+
+def read_results(path: str | os.PathLike[str], type: str = "density", *, curves: bool = False) -> pl.DataFrame:
+    """Read the results of one type from a file that `--out` wrote, one row each, with times in UTC.
+
+    Of the copies of a result, the last with the highest `revision` stands. Unreadable lines give a warning.
+
+    Args:
+        path: JSON Lines, plain or gzipped; or a table in CSV or Parquet, which holds only one type.
+        type: As in the messages: density, alert, anchor, pit and so on.
+        curves: Add the `x` and `pdf` of densities and anchors, as lists. Only JSON Lines hold them.
+    """
+    check_type(type)
+    file = Path(path).expanduser()
+    frame = _from_lines(file, type, curves) if form_of(file) == "jsonl" else _from_table(file, type, curves)
+    if "revision" in frame.columns:
+        frame = frame.filter(pl.col("revision") == pl.col("revision").max().over("id"))
+    return frame.unique(["id", "days"] if type == "term_structure" else "id", keep="last", maintain_order=True)
+
+
+def _from_lines(path: Path, type: str, curves: bool) -> pl.DataFrame:
+    results = ResultsFile(path)
+    wanted = (row for result in results if result.type == type for row in rows(result, curves))
+    frames = []
+    while batch := list(islice(wanted, BATCH_ROWS)):
+        frames.append(to_frame(type, batch))
+    for problem in results.problems:
+        warnings.warn(f"{path}: {problem}", stacklevel=3)
+    return pl.concat(frames, how="diagonal") if frames else to_frame(type, [])
+
+
+def _from_table(path: Path, type: str, curves: bool) -> pl.DataFrame:
+    is_csv = form_of(path) == "csv"
+    try:
+        with path.open("rb") as file:
+            frame = pl.read_csv(file, infer_schema=False) if is_csv else pl.read_parquet(file)
+        _check_table(frame, path, type, curves)
+        return frame.select(_parse(*column) for column in schema(type, frame.columns).items()) if is_csv else frame
+    except OSError as error:
+        raise DespdError(f"cannot read {path}: {error.strerror or error}") from None
+    except pl.exceptions.PolarsError as error:
+        raise DespdError(f"{path} is not a table as --out writes it: {str(error).splitlines()[0]}") from None
+
+
+def _check_table(frame: pl.DataFrame, path: Path, type: str, curves: bool) -> None:
+    held = max(MODELS, key=lambda name: _likeness(set(frame.columns), set(kinds(name))))
+    if not {"id", "as_of"} <= set(frame.columns):
+        raise DespdError(f"{path} is not a table of results: it has no id and as_of")
+    if held != type or curves:
+        raise DespdError(f"{path} holds only {held} results, without curves; --out FILE.jsonl keeps everything")
+
+
+def _likeness(columns: set[str], expected: set[str]) -> float:
+    return len(columns & expected) / len(columns | expected)
+
+
+def _parse(name: str, kind: pl.DataType) -> pl.Expr:
+    cells = pl.col(name)
+    if kind == pl.String:
+        return cells.str.strip_prefix(GUARD)
+    if kind == pl.Datetime:
+        return cells.str.to_datetime("%+", time_unit="us", time_zone="UTC")
+    if kind == pl.Date:
+        return cells.str.to_date("%F")
+    return cells == "true" if kind == pl.Boolean else cells.cast(kind)
