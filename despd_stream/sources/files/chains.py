@@ -16,9 +16,9 @@ from despd_stream.market.products import ProductTable
 from despd_stream.market.venues import US
 from despd_stream.messages.ticks import Kind, Maturity, Ticks
 from despd_stream.sources.files.dates import parse_flag
+from despd_stream.sources.files.formats.tables import FrameTable
 from despd_stream.sources.files.options import DateOrder, ReadOptions
 from despd_stream.sources.files.source import QuoteSource
-from despd_stream.sources.files.tables import FrameTable
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from despd_stream.market.products import index_name
-from despd_stream.sources.files.columns import plain_name
-from despd_stream.sources.files.containers import find_documents
-from despd_stream.sources.files.contracts import is_ticker
 from despd_stream.sources.files.dates import find_date_order, parse_day
 from despd_stream.sources.files.errors import FileError, about
-from despd_stream.sources.files.formats import open_table
+from despd_stream.sources.files.formats.containers import find_documents
+from despd_stream.sources.files.formats.kinds import open_table
+from despd_stream.sources.files.formats.tables import LINE, Table
 from despd_stream.sources.files.numbers import find_decimal_mark, parse_price
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
 from despd_stream.sources.files.report import Report
-from despd_stream.sources.files.tables import LINE, Table
+from despd_stream.sources.files.rows.columns import plain_name
+from despd_stream.sources.files.rows.contracts import is_ticker
 from despd_stream.sources.files.text import tidy
 
 _NAMES = {

@@ -7,8 +7,8 @@ from typing import NamedTuple, get_args
 from zoneinfo import ZoneInfo
 
 from despd_stream.sources.files.errors import FileError
+from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.options import DateOrder
-from despd_stream.sources.files.tables import Table
 
 _FIRST_YEAR, _LAST_YEAR = 1970, 2099
 _EXCEL_EPOCH = datetime(1899, 12, 30)

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from despd_stream.sources.files.errors import FileError
+from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.options import DecimalMark
-from despd_stream.sources.files.tables import Table
 
 HIGHEST_PRICE = 1e9
 

@@ -6,19 +6,19 @@ from pathlib import Path
 
 from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, is_monthly
 from despd_stream.messages.ticks import Maturity, Ticks
-from despd_stream.sources.files.columns import name_test
-from despd_stream.sources.files.containers import Document, find_documents
 from despd_stream.sources.files.errors import FileError, WrongKindError
-from despd_stream.sources.files.formats import is_json, open_table
+from despd_stream.sources.files.formats.containers import Document, find_documents
+from despd_stream.sources.files.formats.kinds import is_json, open_table
+from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.options import ReadOptions
-from despd_stream.sources.files.ordering import TimeOrder
-from despd_stream.sources.files.quotes import QuoteReader
 from despd_stream.sources.files.records import MaturityNumbers, Records, to_ticks
-from despd_stream.sources.files.repeats import Repeats
 from despd_stream.sources.files.report import Report
+from despd_stream.sources.files.rows.columns import name_test
+from despd_stream.sources.files.rows.quotes import QuoteReader
 from despd_stream.sources.files.settlements import TypicalStrikes, settlement_records
-from despd_stream.sources.files.tables import Table
-from despd_stream.sources.files.withdrawals import with_withdrawals
+from despd_stream.sources.files.stream.ordering import TimeOrder
+from despd_stream.sources.files.stream.repeats import Repeats
+from despd_stream.sources.files.stream.withdrawals import with_withdrawals
 
 
 class QuoteSource:
@@ -81,7 +81,7 @@ class QuoteSource:
     def _read_document(self, document: Document) -> None:
         if is_json(document):
             # Tables do not need the event models, which are slow to load.
-            from despd_stream.sources.files.events import read_events
+            from despd_stream.sources.files.formats.events import read_events
 
             self._add(document.name, read_events(document, self._numbers, self.report))
         else:

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from despd_stream.sources.files import delimited
 from despd_stream.sources.files.errors import FileError
+from despd_stream.sources.files.formats import delimited
 from tests.sources.files.samples import CLEAN, EXPECTED, HEADER, read_paths
 
 GOOD = "2024-03-05 15:45:00,SPXW,2024-03-22,4100,C,1.5,2.5,5070.25"

@@ -3,7 +3,7 @@
 import pytest
 
 from despd_stream.sources.files.errors import FileError
-from despd_stream.sources.files.layouts import LAYOUTS
+from despd_stream.sources.vendors.layouts import LAYOUTS
 from tests.sources.files.samples import CLEAN, EXPECTED, Event
 
 CLOSE, LEVEL = "2024-03-05 16:00:00", 5070.25

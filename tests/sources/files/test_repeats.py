@@ -2,8 +2,9 @@ import random
 
 import pytest
 
-from despd_stream.sources.files import delimited, repeats
 from despd_stream.sources.files.errors import FileError
+from despd_stream.sources.files.formats import delimited
+from despd_stream.sources.files.stream import repeats
 from tests.sources.files.samples import read_paths
 
 STRIKES = range(5000, 5100, 5)

@@ -12,9 +12,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from despd_stream.sources.files import ordering
 from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.records import RECORD
+from despd_stream.sources.files.stream import ordering
 from tests.sources.files.samples import CLEAN, EXPECTED, HEADER, read_paths
 
 TYPED = pl.read_csv(CLEAN.encode(), try_parse_dates=True)

@@ -8,9 +8,9 @@ from itertools import islice
 
 import polars as pl
 
-from despd_stream.sources.files.containers import Document
 from despd_stream.sources.files.errors import FileError, WrongKindError
-from despd_stream.sources.files.tables import LINE, SAMPLE_ROWS, Reject, Table, ignore
+from despd_stream.sources.files.formats.containers import Document
+from despd_stream.sources.files.formats.tables import LINE, SAMPLE_ROWS, Reject, Table, ignore
 from despd_stream.sources.files.text import tidy
 
 _SEPARATORS = ",;\t|"

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from despd_stream.messages.decoding import decode
-from despd_stream.sources.files.containers import Document
 from despd_stream.sources.files.errors import FileError, WrongKindError
+from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.records import NO_ROW, RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
 

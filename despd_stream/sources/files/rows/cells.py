@@ -8,9 +8,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from despd_stream.sources.files.errors import about
+from despd_stream.sources.files.formats.tables import Row
 from despd_stream.sources.files.numbers import HIGHEST_PRICE, parse_price
 from despd_stream.sources.files.options import DecimalMark
-from despd_stream.sources.files.tables import Row
 from despd_stream.sources.files.text import tidy
 
 Value = TypeVar("Value")

@@ -12,9 +12,9 @@ from despd_stream.market.symbols import Contract, parse_symbol
 from despd_stream.market.venues import US
 from despd_stream.sources.files.dates import parse_day
 from despd_stream.sources.files.errors import about
+from despd_stream.sources.files.formats.tables import Row
 from despd_stream.sources.files.numbers import parse_number
 from despd_stream.sources.files.options import DateOrder, DecimalMark
-from despd_stream.sources.files.tables import Row
 from despd_stream.sources.files.text import tidy
 
 RIGHTS = {"c": True, "call": True, "calls": True, "p": False, "put": False, "puts": False}

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import polars as pl
 
-from despd_stream.sources.files.containers import Document
 from despd_stream.sources.files.errors import FileError
+from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.text import tidy
 
 LINE = "line"

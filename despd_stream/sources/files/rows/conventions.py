@@ -10,15 +10,15 @@ import numpy as np
 from despd_stream.market.products import WEEKLY_ROOTS, index_name
 from despd_stream.market.symbols import parse_symbol
 from despd_stream.market.venues import US
-from despd_stream.sources.files.columns import Columns
-from despd_stream.sources.files.contracts import ContractRules, index_in_file_name, is_symbol, is_ticker
 from despd_stream.sources.files.dates import find_date_order, order_that_gives, parse_flag
 from despd_stream.sources.files.errors import FileError
+from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.numbers import find_decimal_mark, readings
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
-from despd_stream.sources.files.tables import Table
+from despd_stream.sources.files.rows.columns import Columns
+from despd_stream.sources.files.rows.contracts import ContractRules, index_in_file_name, is_symbol, is_ticker
+from despd_stream.sources.files.rows.times import TIME_COLUMNS
 from despd_stream.sources.files.text import tidy
-from despd_stream.sources.files.times import TIME_COLUMNS
 
 SYMBOL_COLUMNS = ("symbol", "call_symbol", "put_symbol")
 _NUMBER_COLUMNS = ("strike", "bid", "ask", "call_bid", "call_ask", "put_bid", "put_ask", "underlying")

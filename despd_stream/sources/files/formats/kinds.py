@@ -3,10 +3,10 @@
 import re
 from collections.abc import Callable
 
-from despd_stream.sources.files.containers import Document
-from despd_stream.sources.files.delimited import DelimitedTable
 from despd_stream.sources.files.errors import WrongKindError
-from despd_stream.sources.files.tables import Table, parquet_table
+from despd_stream.sources.files.formats.containers import Document
+from despd_stream.sources.files.formats.delimited import DelimitedTable
+from despd_stream.sources.files.formats.tables import Table, parquet_table
 
 _JSON = re.compile(rb"^\s*(?:\{\s*(?:[\"}]|$)|\[\s*[{\]])", re.MULTILINE)
 _PARQUET = b"PAR1"

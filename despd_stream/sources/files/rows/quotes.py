@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 
 from despd_stream.market.symbols import Contract
 from despd_stream.market.venues import US
-from despd_stream.sources.files.cells import Cells
-from despd_stream.sources.files.columns import find_columns
-from despd_stream.sources.files.contracts import CONTRACT_COLUMNS, ContractRules, parse_contract
-from despd_stream.sources.files.conventions import SYMBOL_COLUMNS, find_rules, level_in_titles
+from despd_stream.sources.files.formats.tables import LINE, Table
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.records import RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
-from despd_stream.sources.files.tables import LINE, Table
-from despd_stream.sources.files.times import QuoteTimes, Stamp
+from despd_stream.sources.files.rows.cells import Cells
+from despd_stream.sources.files.rows.columns import find_columns
+from despd_stream.sources.files.rows.contracts import CONTRACT_COLUMNS, ContractRules, parse_contract
+from despd_stream.sources.files.rows.conventions import SYMBOL_COLUMNS, find_rules, level_in_titles
+from despd_stream.sources.files.rows.times import QuoteTimes, Stamp
 
 _NO_CONTRACT = Contract("", date.min, 0.0, False)
 _SIDE_COLUMNS = ("symbol", "bid", "ask")

@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 
-from despd_stream.sources.files.contracts import RIGHTS, is_symbol, is_ticker
 from despd_stream.sources.files.errors import FileError, WrongKindError
-from despd_stream.sources.files.layouts import LAYOUTS, ORDINARY_NAMES, Layout
+from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.numbers import readings
-from despd_stream.sources.files.tables import Table
+from despd_stream.sources.files.rows.contracts import RIGHTS, is_symbol, is_ticker
 from despd_stream.sources.files.text import tidy
+from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, Layout
 
 _KNOWN_NAMES = frozenset(
     " ".join([*ORDINARY_NAMES.values(), *(name for layout in LAYOUTS for name in layout.names.values())]).split()

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from despd_stream.market import calendar
 from despd_stream.market.venues import US
-from despd_stream.sources.files.columns import Columns, plain_name
 from despd_stream.sources.files.dates import Moment, When, parse_flag, parse_moment
 from despd_stream.sources.files.errors import FileError, about
+from despd_stream.sources.files.formats.tables import Row, Table
 from despd_stream.sources.files.options import DateOrder, ReadOptions
-from despd_stream.sources.files.tables import Row, Table
+from despd_stream.sources.files.rows.columns import Columns, plain_name
 from despd_stream.sources.files.text import tidy
 
 TIME_COLUMNS = ("time", "date", "downloaded")

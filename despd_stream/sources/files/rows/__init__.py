@@ -1,0 +1,1 @@
+"""From the rows of any table to records: which column is which, and what its cells mean."""

@@ -1,0 +1,1 @@
+"""From the records of all files to one stream in time order."""
