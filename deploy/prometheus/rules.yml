@@ -26,7 +26,7 @@ groups:
       - alert: DespdDensityStale
         expr: |
           time() - max by (root, expiry) (despd_density_published_timestamp_seconds) > 120
-          and on () despd:market_open
+          and on (root, expiry) despd_maturity_trading == 1
         for: 1m
         labels: { severity: warning }
         annotations:
@@ -86,3 +86,24 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} has halted a partition; its log says why."
+
+      # The service goes on without it, but the loss of a second broker would stop everything.
+      - alert: DespdBrokerSilent
+        expr: despd_silent_brokers > 0
+        for: 30s
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} gets no answer from a Kafka broker; its log says which."
+
+      - alert: DespdMoveStuck
+        expr: despd_moving_maturities > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} waits for the state of a maturity that has changed partitions."
+
+      - alert: DespdMaturitySplit
+        expr: despd_split_maturities > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has a maturity whose ticks arrive on several partitions."

@@ -2,10 +2,13 @@
 
 import time
 from collections.abc import Iterable
+from datetime import date
+from functools import partial
 from itertools import product
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
+from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import AlertResult, ClosedResult, DensityResult, IndexResult, NoFitResult, Result
 from despd_stream.pipeline.observer import Observer
@@ -18,7 +21,8 @@ _OF_MATURITY = ("root", "expiry")
 
 
 class Metrics(Observer):
-    def __init__(self, rules: Iterable[str]) -> None:
+    def __init__(self, rules: Iterable[str], products: ProductTable) -> None:
+        self._products = products
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
@@ -44,14 +48,15 @@ class Metrics(Observer):
         self._published_time = self._gauge(
             "density_published_timestamp_seconds", "When the newest density was sent, or restored.", *_OF_MATURITY
         )
-        self._of_maturity = [
+        self._trading = self._gauge("maturity_trading", "1 in regular hours, until its last trade.", *_OF_MATURITY)
+        self._of_density = [
             self._gauge("fit_lambda", "Smoothing parameter of the newest fit.", *_OF_MATURITY),
             self._gauge("fit_effective_dimension", "Effective dimension of the newest fit.", *_OF_MATURITY),
             self._gauge("fit_inside_ratio", "Share of quotes repriced inside bid/ask.", *_OF_MATURITY),
             self._gauge("density_degraded", "1 if the newest density is degraded.", *_OF_MATURITY),
             self._gauge("density_as_of_timestamp_seconds", "Event time of the newest density.", *_OF_MATURITY),
-            self._published_time,
         ]
+        self._of_maturity = [*self._of_density, self._published_time, self._trading]
         self.index = self._gauge("index", "The newest value of an index, on the instance that computes it.", "name")
         self.lag = self._gauge("consumer_lag", "Records of the quotes topic not yet read.", "partition")
         self.checkpoint_time = self._gauge("checkpoint_timestamp_seconds", "When state was last safe.", "partition")
@@ -101,7 +106,8 @@ class Metrics(Observer):
 
     def restored(self, key: str) -> None:
         """Start a maturity's clock, or one whose feed has stopped would have no series to go stale."""
-        self._published_time.labels(*key.split(":")).set_to_current_time()
+        root, expiry = key.split(":")
+        self._start_clock(root, date.fromisoformat(expiry))
 
     def unassigned(self) -> None:
         """Drop every series of a partition or a maturity, since another instance may take them over."""
@@ -116,9 +122,23 @@ class Metrics(Observer):
         self._fits.labels("converged" if fit.converged else "unconverged").inc()
         self._fit_seconds.labels(start).observe(fit.seconds)
         self._iterations.labels(start).observe(fit.iterations)
-        values = (fit.lambda_, fit.ed, fit.inside, density.status != "ok", density.as_of.timestamp(), time.time())
-        for gauge, value in zip(self._of_maturity, values, strict=True):
+        values = (fit.lambda_, fit.ed, fit.inside, density.status != "ok", density.as_of.timestamp())
+        for gauge, value in zip(self._of_density, values, strict=True):
             gauge.labels(density.root, density.expiry.isoformat()).set(value)
+        self._start_clock(density.root, density.expiry)
+
+    def _start_clock(self, root: str, expiry: date) -> None:
+        labels = root, expiry.isoformat()
+        self._published_time.labels(*labels).set_to_current_time()
+        self._trading.labels(*labels).set_function(partial(self._is_trading, root, expiry))
+
+    def _is_trading(self, root: str, expiry: date) -> bool:
+        """By the wall clock, since it is asked when no ticks come."""
+        now, venue = time.time_ns(), self._products.venue(root)
+        if now >= self._products.last_trading_ns(root, expiry):
+            return False
+        opens, closes = venue.regular_hours(venue.trade_date(now))
+        return opens <= now < closes
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"despd_{name}", meaning, labels, registry=self.registry)

@@ -42,10 +42,10 @@ def serve(settings: Settings, accept_data_loss: bool) -> None:
 
 
 async def _serve(settings: Settings, accept_data_loss: bool) -> None:
-    health, metrics = Health(), Metrics(rule.name for rule in settings.tracking.rules)
+    cluster, products = Cluster(settings.kafka), ProductTable(settings.products)
+    health, metrics = Health(), Metrics((rule.name for rule in settings.tracking.rules), products)
     metrics.up.labels("kafka").set_function(lambda: "kafka" not in health.problems)
     metrics.up.labels("redis").set_function(lambda: not {"redis", "redis view"} & health.problems.keys())
-    cluster, products = Cluster(settings.kafka), ProductTable(settings.products)
     stop = _stop_on_signal(settings.service.shutdown_seconds)
     # Readers get connections of their own, so that however many there are they cannot hold up the writer.
     async with (

@@ -17,11 +17,16 @@ tests:
             exp_annotations: { summary: The index has broken the lower bound of a corridor of rule session. }
       - { alertname: DespdCorridorBreach, eval_time: 14m }
 
-  - name: only the maturity left behind is stale, and only while the market is open
+  - name: only the maturity left behind is stale, and only while it trades
     interval: 1m
     input_series:
       - { series: 'despd_density_published_timestamp_seconds{root="SPXW",expiry="1970-01-09"}', values: 0+60x1400 }
       - { series: 'despd_density_published_timestamp_seconds{root="SPX",expiry="1970-01-16"}', values: 0x1400 }
+      - { series: 'despd_maturity_trading{root="SPXW",expiry="1970-01-09"}', values: &hours 0x869 1x389 0x140 }
+      - { series: 'despd_maturity_trading{root="SPX",expiry="1970-01-16"}', values: *hours }
+      # This one has stopped trading, and awaits its settlement.
+      - { series: 'despd_density_published_timestamp_seconds{root="SPX",expiry="1970-01-01"}', values: 0x1400 }
+      - { series: 'despd_maturity_trading{root="SPX",expiry="1970-01-01"}', values: 0x1400 }
     alert_rule_test:
       - { alertname: DespdDensityStale, eval_time: 14h }
       - alertname: DespdDensityStale
@@ -114,3 +119,28 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: b }
             exp_annotations: { summary: b has halted a partition; its log says why. }
+
+  - name: a silent broker and a move fire when they last, and a split at once
+    interval: 1m
+    input_series:
+      - { series: 'despd_silent_brokers{instance="a"}', values: &twice 0 1 0 1x3 }
+      - { series: 'despd_moving_maturities{instance="a"}', values: *twice }
+      - { series: 'despd_split_maturities{instance="a"}', values: *twice }
+    alert_rule_test:
+      - { alertname: DespdBrokerSilent, eval_time: 1m }
+      - { alertname: DespdMoveStuck, eval_time: 1m }
+      - alertname: DespdMaturitySplit
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: a has a maturity whose ticks arrive on several partitions. }
+      - alertname: DespdBrokerSilent
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: a gets no answer from a Kafka broker; its log says which. }
+      - alertname: DespdMoveStuck
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: a waits for the state of a maturity that has changed partitions. }
