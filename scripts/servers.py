@@ -117,8 +117,7 @@ class Redis(Server):
 class Kafka(Server):
     """An Apache Kafka node in KRaft mode, by default the only one.
 
-    `listeners` maps further security protocols to their ports, and `properties` adds broker settings. Classes in
-    the folder's `plugins` are on the class path.
+    `listeners` maps further security protocols to their ports, and `properties` adds broker settings.
     """
 
     ready_line = "Kafka Server started"
@@ -167,6 +166,12 @@ class Kafka(Server):
         if not (self.folder / "data").exists():
             self.format()
         return super().launch()
+
+    def add_plugin(self, source: Path) -> None:
+        """Compile a Java class for the broker, with the compiler that comes as a module of Java itself."""
+        compiler = [*_java(), "-m", "jdk.compiler/com.sun.tools.javac.Main", "-proc:none", "-d", "plugins"]
+        jars = os.pathsep.join(map(str, Path(kafka_class_path()).parent.glob("kafka-clients-*.jar")))
+        subprocess.run([*compiler, "-cp", jars, source], cwd=self.folder, check=True)
 
     def format(self, *options: str) -> None:
         tool = [

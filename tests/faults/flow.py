@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import time
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
@@ -14,6 +15,8 @@ from scripts.deployment import until
 from tests.faults.traffic import as_records, key_of
 
 LONGEST_STANDSTILL_SECONDS = 30
+_BUSY_LOAD = 3
+_LATE_SECONDS = 2
 
 
 class Flow:
@@ -23,13 +26,14 @@ class Flow:
         self.standstills = []
         """In seconds, for each time that a maturity's density was seen to move on."""
         self.pause = pause
+        self._longest_delay = self._highest_load = 0.0
         self._trial = trial
         self._deployment = trial.deployment
         quoted = [key_of(batch[0]) for batch in trial.traffic.batches if batch[-1]["type"] == "quote"]
         self._round = len(set(quoted[:20]))
-        # A maturity stands still for good once it has stopped trading, so only those that outlast the stream count.
-        closed = {key_of(result) for result in trial.traffic.replayed if result["type"] == "closed"}
-        self._watched = set(quoted[-self._round :]) - closed
+        # A maturity stands still for good once it has stopped trading.
+        densities = (result for result in trial.traffic.replayed if result["type"] == "density")
+        self._last = {key_of(density): datetime.fromisoformat(density["as_of"]) for density in densities}
         self._fed, self._shown, self._owed_since = {}, {}, {}
         self._is_stopped = False
         self._tasks = []
@@ -53,10 +57,22 @@ class Flow:
         while not self._is_stopped:
             with suppress(RedisError, OSError):
                 for maturity in list(self._fed):
-                    data = await self._deployment.redis.hget(self._deployment.key(f"maturity:{maturity}"), "density")
-                    if data:
-                        self._note_shown(maturity, datetime.fromisoformat(json.loads(data)["as_of"]))
-            await asyncio.sleep(0.1)
+                    if self._shown.get(maturity) != self._last[maturity]:
+                        await self._look_at(maturity)
+            await self._sleep_and_gauge_the_host(0.1)
+
+    def check(self):
+        """The bound holds on any host. What is said of the host tells whether to blame it for a failure."""
+        longest = max(self.standstills)
+        print(report := f"The densities stood still for {longest:.1f} s. {self.describe_host()}")
+        assert longest < LONGEST_STANDSTILL_SECONDS, report
+
+    def describe_host(self):
+        is_slow = self._highest_load > _BUSY_LOAD or self._longest_delay > _LATE_SECONDS
+        return (
+            f"The host was {'overloaded' if is_slow else 'not overloaded'}: a load of up to {self._highest_load:.1f} "
+            f"a processor, and timers up to {self._longest_delay:.1f} s late."
+        )
 
     async def caught_up(self):
         """Wait until the densities have reached what has been fed by now."""
@@ -70,12 +86,26 @@ class Flow:
 
         await until(has_reached, f"the densities to catch up; see the logs in {self._deployment.folder}")
 
+    async def _look_at(self, maturity):
+        redis, key = self._deployment.redis, self._deployment.key
+        if data := await redis.hget(key(f"maturity:{maturity}"), "density"):
+            self._note_shown(maturity, datetime.fromisoformat(json.loads(data)["as_of"]))
+        elif await redis.zscore(key("closed"), maturity):
+            self._note_shown(maturity, self._last[maturity])
+
+    async def _sleep_and_gauge_the_host(self, seconds):
+        due = time.monotonic() + seconds
+        await asyncio.sleep(seconds)
+        self._longest_delay = max(self._longest_delay, time.monotonic() - due)
+        self._highest_load = max(self._highest_load, os.getloadavg()[0] / os.cpu_count())
+
     def _has_more(self):
         return not self._is_stopped and self._trial.share_taken < 1
 
     def _note_fed(self, batch):
-        if (maturity := key_of(batch[0])) in self._watched and batch[-1]["type"] == "quote":
-            self._fed[maturity] = datetime.fromisoformat(batch[-1]["ts"])
+        maturity, ts = key_of(batch[0]), datetime.fromisoformat(batch[-1]["ts"])
+        if batch[-1]["type"] == "quote" and maturity in self._last and ts <= self._last[maturity]:
+            self._fed[maturity] = ts
             self._owed_since.setdefault(maturity, time.monotonic())
 
     def _note_shown(self, maturity, as_of):

@@ -9,7 +9,7 @@ from despd_stream.service.kafka.topics import ensure_topics
 from scripts.clusters import KafkaCluster
 from scripts.deployment import deploy
 from tests.faults import brokers
-from tests.faults.flow import LONGEST_STANDSTILL_SECONDS, flowing
+from tests.faults.flow import flowing
 from tests.faults.test_rebalances import owning
 from tests.faults.trial import run_trial
 from tests.servers import QUICK
@@ -71,8 +71,9 @@ async def test_a_broker_that_is_gone_for_good_costs_seconds_and_is_named(trial, 
         node = await role(cluster, deployment)
         await fault(node)
         deployment.kafka = await brokers.written_off(cluster, node)
-    print(f"The densities stood still for {max(flow.standstills):.1f} s")
-    assert max(flow.standstills) < LONGEST_STANDSTILL_SECONDS
+        # A commit shows that the group has settled, so that no rebalance is still to come.
+        await deployment.checkpointed()
+    flow.check()
     await trial.finish()
     for instance in instances:
         assert f"without the Kafka broker at {node.address}" in instance.log()

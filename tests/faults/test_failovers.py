@@ -7,7 +7,7 @@ import pytest
 
 from scripts.clusters import REPLICATED
 from scripts.deployment import deploy, until
-from tests.faults.flow import LONGEST_STANDSTILL_SECONDS, flowing
+from tests.faults.flow import flowing
 from tests.faults.trial import run_trial
 from tests.servers import QUICK
 
@@ -42,8 +42,7 @@ async def test_the_service_follows_the_primary(kafka, traffic, tmp_path, kind, f
                     async with flowing(trial) as flow:
                         await asyncio.to_thread(fault, redis)
                         await deployment.use_redis(redis.primary.url)
-                print(f"The densities stood still for {max(flow.standstills):.1f} s")
-                assert max(flow.standstills) < LONGEST_STANDSTILL_SECONDS
+                flow.check()
                 await trial.finish()
                 await instance.ready()
 

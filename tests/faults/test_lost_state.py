@@ -1,3 +1,4 @@
+import asyncio
 import gzip
 import json
 import signal
@@ -148,3 +149,21 @@ async def test_redis_gets_all_of_a_results_topic_that_was_recreated_and_has_grow
         return await deployment.redis.xlen(deployment.key("alerts")) == expected
 
     await until(has_every_alert, "Redis to have every alert")
+
+
+@pytest.mark.full
+async def test_a_topic_that_lost_its_tail_and_has_grown_again_halts_until_the_operator_agrees(outage_trial, own_kafka):
+    trial = outage_trial
+    record = await checkpoint_and_stop(trial)
+    await asyncio.to_thread(own_kafka.stop, signal.SIGKILL)
+    # As when a disk loses what it had not written. The topic keeps its id.
+    for file in (own_kafka.folder / "data" / f"{trial.deployment.topic('quotes')}-{record.partition}").glob("0*"):
+        file.unlink()
+    await asyncio.to_thread(own_kafka.start)
+    await trial.send(1)
+
+    instance, said = await halted(trial, record.partition)
+    assert "truncated or recreated" in said
+    await instance.stop()
+    await trial.start("--accept-data-loss")
+    await trial.finish()

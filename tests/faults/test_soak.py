@@ -144,3 +144,4 @@ async def test_random_faults_lose_nothing(request, tmp_path):
     print(f"{len(promised)} alerts and final PITs, with {promised.total() - len(promised)} repeats")
     median, most, longest = np.percentile(flow.standstills, [50, 99, 100])
     print(f"Densities stood still for {median:.1f} s at the median, {most:.1f} s at 99%, {longest:.1f} s at most")
+    print(flow.describe_host())

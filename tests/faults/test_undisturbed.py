@@ -8,10 +8,11 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+from aiokafka import AIOKafkaProducer
 
 from scripts.deployment import until
 from scripts.servers import HOST, require
-from tests.faults.traffic import key_of
+from tests.faults.traffic import as_records, key_of
 from tests.faults.verifier import verify
 
 
@@ -143,3 +144,26 @@ async def test_a_dead_webhook_stalls_nothing_and_its_alerts_are_posted_after_a_r
     await until(lambda: len(webhook.received) == len(expected), "every alert to be posted")
     assert webhook.received == expected
     assert "s3cr3t" not in first.log() + second.log()
+
+
+@pytest.mark.full
+async def test_records_behind_an_open_transaction_count_as_lag_and_aborted_ones_are_never_read(trial):
+    deployment = trial.deployment
+    instance = await trial.start()
+    async with AIOKafkaProducer(
+        bootstrap_servers=deployment.kafka, transactional_id=deployment.name, transaction_timeout_ms=600_000
+    ) as producer:
+        await producer.begin_transaction()
+        await producer.send_and_wait(deployment.topic("quotes"), b"never committed", partition=0)
+        await deployment.send(as_records(trial.take(0.1)), partition=0)
+        waiting = sum((await deployment.ends("quotes")).values())
+
+        async def is_counted():
+            return await instance.metric("despd_consumer_lag") == waiting
+
+        await until(is_counted, "the lag to count the records that wait")
+        assert await instance.metric("despd_ticks_total") == 0
+        await producer.abort_transaction()
+    await deployment.checkpointed()
+    assert await instance.metric("despd_ticks_total") > 0
+    assert await deployment.messages("dead_letters") == []

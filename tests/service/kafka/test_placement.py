@@ -1,0 +1,27 @@
+import zlib
+
+import pytest
+from aiokafka.partitioner import DefaultPartitioner
+
+from despd_stream.service.kafka.placement import former_partitions
+
+KEYS = [f"SPXW:2025-05-{day:02}".encode() for day in range(1, 31)]
+
+
+def java(key, width):
+    return DefaultPartitioner()(key, list(range(width)), list(range(width)))
+
+
+def librdkafka(key, width):
+    return zlib.crc32(key) % width
+
+
+@pytest.mark.parametrize("place", [java, librdkafka])
+def test_every_partition_that_a_key_has_been_on_is_found(place):
+    for key in KEYS:
+        now = place(key, 24)
+        assert {place(key, 4), place(key, 7)} - {now} <= set(former_partitions(key, now, [4, 7, 24]))
+
+
+def test_a_topic_that_has_never_grown_has_no_former_partitions():
+    assert not [former for key in KEYS for now in range(12) for former in former_partitions(key, now, [12])]
