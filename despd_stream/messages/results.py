@@ -40,6 +40,7 @@ class FitSummary(_Model):
     seconds: float
     inside: float = Field(description="Share of out-of-the-money quotes with a bid that are repriced inside bid/ask.")
     quotes: dict[str, int] = Field(description="Quotes used, and those dropped or down-weighted, by reason.")
+    memory: float = Field(default=0.0, description="Share of the density that rests on earlier quotes, from 0 to 1.")
 
 
 class Band(_Model):
