@@ -25,7 +25,7 @@ from despd_stream.estimator.solver.pricing import (
 )
 from despd_stream.estimator.solver.problem import AR1, FIXED, Method, Observations
 from despd_stream.estimator.solver.smoothing import choose_step, noise_variance
-from despd_stream.estimator.solver.step import Linearised, Step, solve_step
+from despd_stream.estimator.solver.step import Linearised, Prior, Step, prior_drag, prior_value, solve_step
 from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.solver.weighting import lag_correlation, misses, precisions, robustness, strain, whiten
 
@@ -42,6 +42,7 @@ class Solution(NamedTuple):
 
     `mean` is measured from the centre. `strain` is the share of the leading quotes that look stale.
     `tangent` is the density one negligible step before `values`, where E was taken; the delta method must use it too.
+    `noise` is σ². The prior adds `past_ed` to the quotes' `ed`, and costs them `drag` × σ² in squares.
     """
 
     eta: Floats
@@ -51,6 +52,7 @@ class Solution(NamedTuple):
     residuals: Floats
     covariance: Floats
     tangent: Floats
+    noise: float
     mean: float
     strain: float
     smoothing: float
@@ -58,6 +60,8 @@ class Solution(NamedTuple):
     rho: float
     iterations: int
     converged: bool
+    past_ed: float
+    drag: float
 
 
 class _Point(NamedTuple):
@@ -86,6 +90,7 @@ def solve(
     smoothing: float,
     excluded: Flags,
     warm: bool,
+    prior: Prior,
 ) -> Solution:
     """Iterate from η and λ; a λ that is NaN is guessed. Tails fall beyond `body`. `excluded` quotes are left out."""
     payoffs = place_payoffs(support, observations.strike, observations.is_call)
@@ -101,7 +106,7 @@ def solve(
     while not converged and iteration < limit:
         iteration, earlier = iteration + 1, point
         weights = _weigh(observations, point, method, excluded, stage)
-        model = _linearise(observations, support, payoffs, point, weights)
+        model = _linearise(observations, support, payoffs, point, weights, prior)
         if stage == _HOLDING or method.smoothing == FIXED:
             step, arrived = solve_step(model, penalty, smoothing), True
         else:
@@ -123,6 +128,7 @@ def solve(
             stage, reach = stage + 1, 1.0
 
     variance = noise_variance(model, step, method, unit)
+    drag = prior_drag(model, penalty, step) / variance
     residuals = _residuals(observations, point, weights)
     covariance = step.inverse
     for a in range(len(eta)):
@@ -134,7 +140,7 @@ def solve(
     stale = strain(observations, support, point.values, point.prices, weights.robustness) if method.robust else 0.0
     return Solution(
         point.eta, point.values, point.prices, weights.robustness, residuals, covariance, earlier.values,
-        mean, stale, smoothing, step.ed, weights.rho, iteration, converged,
+        variance, mean, stale, smoothing, step.ed, weights.rho, iteration, converged, step.past_ed, drag,
     )  # fmt: skip
 
 
@@ -202,7 +208,7 @@ def _squares(observations: Observations, support: Support, point: _Point, weight
 
 @kernel
 def _linearise(
-    observations: Observations, support: Support, payoffs: Payoffs, point: _Point, weights: _Weights
+    observations: Observations, support: Support, payoffs: Payoffs, point: _Point, weights: _Weights, prior: Prior
 ) -> Linearised:
     residuals, mean = _residuals(observations, point, weights), dot(point.values, support.moment)
     rows = Rows(payoffs, point.prices, weights.scale, residuals, weights.of_mean, -weights.of_mean * mean)
@@ -221,7 +227,8 @@ def _linearise(
     count = 1.0 if weights.of_mean > 0 else 0.0
     for i in range(len(weights.scale)):
         count += weights.robustness[i] if weights.scale[i] > 0 else 0.0
-    return Linearised(point.eta, information, score, dot(residuals, residuals) + weights.of_mean * mean**2, count)
+    squares = dot(residuals, residuals) + weights.of_mean * mean**2
+    return Linearised(point.eta, information, score, squares, count, prior)
 
 
 @kernel
@@ -246,14 +253,14 @@ def _advance(
         room = max(_LARGEST_RISE, depth - _NOTHING) if change[k] > 0 else max(_LARGEST_FALL, depth)
         fraction = min(fraction, room / max(abs(change[k]), 1e-300))
 
-    before = model.squares + penalty_value(penalty, eta, step.smoothing)
+    before = model.squares + penalty_value(penalty, eta, step.smoothing) + prior_value(model.prior, eta)
     for _ in range(_HALVINGS):
         moved = np.empty(size)
         for k in range(size):
             moved[k] = eta[k] + fraction * change[k]
         trial = _evaluate(support, payoffs, moved)
         after = _squares(observations, support, trial, weights) + penalty_value(penalty, moved, step.smoothing)
-        if after <= before - 0.1 * fraction * step.gain:
+        if after + prior_value(model.prior, moved) <= before - 0.1 * fraction * step.gain:
             return trial, fraction
         fraction /= 2
     return _evaluate(support, payoffs, eta), 0.0

@@ -31,6 +31,16 @@ def multiply(matrix: Floats, vector: Floats) -> Floats:
 
 
 @summing_kernel
+def trace_of_product(left: Floats, right: Floats) -> float:
+    """Of symmetric matrices."""
+    total = 0.0
+    for i in range(left.shape[0]):
+        for j in range(left.shape[1]):
+            total += left[i, j] * right[i, j]
+    return total
+
+
+@summing_kernel
 def gram(rows: Floats) -> Floats:
     """`rows @ rows.T`, in blocks of rows (a, b, c) by rows (d, e, f), so that each number loaded is used thrice."""
     size, length = rows.shape

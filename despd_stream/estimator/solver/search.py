@@ -19,6 +19,7 @@ from despd_stream.estimator.solver.iteration import Solution, solve
 from despd_stream.estimator.solver.problem import Observations, method_of, observe
 from despd_stream.estimator.solver.staleness import implausibility, suspicions
 from despd_stream.estimator.solver.start import carried_eta, cold_eta
+from despd_stream.estimator.solver.step import NO_PRIOR, Prior
 from despd_stream.estimator.solver.support import Support, adaptive_support, gauss_legendre_support, uniform_support
 from despd_stream.estimator.solver.weighting import misses
 from despd_stream.estimator.warm_start import WarmStart
@@ -88,7 +89,7 @@ class _Setting:
         if not width < 3 * centre:
             raise NoFitError(f"the prices are too high for options on a forward of {centre:.6g}; are the units right?")
         if options.support == "adaptive":
-            self.support = adaptive_support(quotes, centre, width)
+            self.support = adaptive_support(quotes, centre, width, (0.0, 0.0))
         else:
             paper_support = uniform_support if options.support == "uniform" else gauss_legendre_support
             self.support = paper_support(quotes, centre, width, options.nodes)
@@ -115,6 +116,7 @@ class _Setting:
         smoothing: float = math.nan,
         excluded: Flags | None = None,
         body: tuple[float, float] | None = None,
+        prior: Prior = NO_PRIOR,
     ) -> Solution:
         """Run the solver once: warm from `eta` and `smoothing`, or else cold."""
         chosen = self.task.options.smoothing
@@ -127,6 +129,7 @@ class _Setting:
             smoothing if isinstance(chosen, str) else float(chosen),
             self.nobody if excluded is None else excluded,
             eta is not None,
+            prior,
         )
         self.iterations += solution.iterations
         return solution

@@ -58,7 +58,7 @@ def choose_step(
 @kernel
 def _schall_move(model: Linearised, step: Step, method: Method, unit: float) -> float:
     """log(σ² / σ_r²) − log λ. With η pinned, the penalty leaves order − 1 dimensions free."""
-    penalised = max(step.ed - (method.order - 1), 1e-3)
+    penalised = max(step.ed + step.past_ed - (method.order - 1), 1e-3)
     if method.guided:
         roughness = (step.roughness + _BELIEF * _USUAL_ROUGHNESS) / (penalised + _BELIEF)
     else:

@@ -1,4 +1,7 @@
-"""One solution of the paper's normal equations, (EᵀWE + λDᵀD) Δη = EᵀW(c − μ) − λDᵀDη."""
+"""One solution of the paper's normal equations, (EᵀWE + λDᵀD) Δη = EᵀW(c − μ) − λDᵀDη.
+
+With memory, AᵀA joins the matrix on the left, and Aᵀ(y − Aη) the right side.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +9,20 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
-from despd_stream.estimator.solver.linear import dot, invert, multiply
+from despd_stream.estimator.solver.linear import dot, invert, multiply, trace_of_product
 from despd_stream.estimator.solver.penalty import Penalty, roughness_of, tail_excess
 
 _TAIL_ROUNDS = 8
+
+
+class Prior(NamedTuple):
+    """What is remembered, as the term ‖y − Aη‖² of the objective: AᵀA and Aᵀy. Both are empty if nothing is."""
+
+    information: Floats
+    score: Floats
+
+
+NO_PRIOR = Prior(np.empty((0, 0)), np.empty(0))
 
 
 class Linearised(NamedTuple):
@@ -20,12 +33,14 @@ class Linearised(NamedTuple):
     score: Floats
     squares: float
     quotes: float
+    prior: Prior
 
 
 class Step(NamedTuple):
     """Δη for one λ, and what the linearised problem predicts after it.
 
     `gain` is the fall in the penalised sum of squares, `inverse` is (EᵀWE + λDᵀD)⁻¹, and `ed` the hat matrix's trace.
+    `past_ed` is the dimension that the prior adds to that.
     """
 
     smoothing: float
@@ -35,12 +50,21 @@ class Step(NamedTuple):
     roughness: float
     ed: float
     inverse: Floats
+    past_ed: float
+
+
+@kernel
+def prior_value(prior: Prior, eta: Floats) -> float:
+    """‖y − Aη‖², up to a constant."""
+    return dot(multiply(prior.information, eta), eta) - 2 * dot(prior.score, eta)
 
 
 @kernel
 def solve_step(model: Linearised, penalty: Penalty, smoothing: float) -> Step:
     """Tail steps that fail to fall are held by the tail weight; which they are is settled by trial."""
     eta, information, size = model.eta, model.information, len(model.eta)
+    past = model.prior.information
+    recalled = multiply(past, eta)
     pull, excess = multiply(penalty.roughness, eta), tail_excess(penalty, eta)
     held = np.empty(size - 1, np.bool_)
     peak = 0
@@ -54,6 +78,10 @@ def solve_step(model: Linearised, penalty: Penalty, smoothing: float) -> Step:
             right[a] = model.score[a] - smoothing * pull[a]
             for b in range(size):
                 matrix[a, b] = information[a, b] + smoothing * penalty.roughness[a, b]
+        for a in range(len(past)):
+            right[a] += model.prior.score[a] - recalled[a]
+            for b in range(size):
+                matrix[a, b] += past[a, b]
         # A constant added to η changes nothing, so one coefficient is pinned.
         matrix[peak, peak] *= 2
         for k in range(size - 1):
@@ -79,9 +107,16 @@ def solve_step(model: Linearised, penalty: Penalty, smoothing: float) -> Step:
 
     explained = multiply(information, change)
     squares = model.squares - 2 * dot(change, model.score) + dot(change, explained)
-    gain = dot(change, explained) + smoothing * roughness_of(penalty, change)
-    ed = 0.0
-    for a in range(size):
-        for b in range(size):
-            ed += inverse[a, b] * information[a, b]
-    return Step(smoothing, change, gain, max(squares, 0.0), roughness_of(penalty, after), ed, inverse)
+    gain = dot(change, explained) + smoothing * roughness_of(penalty, change) + dot(multiply(past, change), change)
+    ed, past_ed = trace_of_product(inverse, information), trace_of_product(past, inverse)
+    return Step(smoothing, change, gain, max(squares, 0.0), roughness_of(penalty, after), ed, inverse, past_ed)
+
+
+@kernel
+def prior_drag(model: Linearised, penalty: Penalty, step: Step) -> float:
+    """How much lower the quotes' sum of squares would be without the prior."""
+    if len(model.prior.score) == 0:
+        return 0.0
+    nothing = Prior(np.empty((0, 0)), np.empty(0))
+    alone = Linearised(model.eta, model.information, model.score, model.squares, model.quotes, nothing)
+    return step.squares - solve_step(alone, penalty, step.smoothing).squares

@@ -43,13 +43,14 @@ class Support(NamedTuple):
 
 
 @kernel
-def adaptive_support(quotes: Quotes, centre: float, width: float) -> Support:
+def adaptive_support(quotes: Quotes, centre: float, width: float, reach: tuple[float, float]) -> Support:
     """B-splines evenly spaced in asinh(x / (stretch × width)): fine in the body, coarse in the tails.
 
     The knots stay in place, and only their number follows the strikes that have bids. So η means the
-    same from one snapshot to the next, whatever the index and the clock have done.
+    same from one snapshot to the next, whatever the index and the clock have done. `reach` is how far earlier
+    bids lay, in widths below and above.
     """
-    below, above = _LEAST_BELOW, _LEAST_ABOVE
+    below, above = max(_LEAST_BELOW, _REACH * reach[0]), max(_LEAST_ABOVE, _REACH * reach[1])
     for i in range(len(quotes.strike)):
         distance = (quotes.strike[i] - centre) / width
         if quotes.bid[i] > 0 and quotes.is_call[i] == (distance > 0):

@@ -11,8 +11,8 @@ from tests.estimator import twin
 from tests.estimator.chains import changed, make
 
 SUPPORTS = {
-    "adaptive": lambda quotes: support.adaptive_support(quotes, 5000.0, 180.0),
-    "adaptive down to zero": lambda quotes: support.adaptive_support(quotes, 5000.0, 1800.0),
+    "adaptive": lambda quotes: support.adaptive_support(quotes, 5000.0, 180.0, (0.0, 0.0)),
+    "adaptive down to zero": lambda quotes: support.adaptive_support(quotes, 5000.0, 1800.0, (0.0, 0.0)),
     "uniform": lambda quotes: support.uniform_support(quotes, 5000.0, 180.0, 60),
     "gauss_legendre": lambda quotes: support.gauss_legendre_support(quotes, 5000.0, 180.0, 120),
 }
