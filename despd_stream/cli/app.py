@@ -1,13 +1,39 @@
 """The commands. Each imports what it needs only when it runs, so that the others start quickly."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperArgument, TyperCommand, TyperGroup
 
 from despd_stream.cli import demo, feed, fit, replay, report, serve, simulate
 
+
+def _without_types(parameters: list[Any]) -> list[Any]:
+    """Help would show Python's types, such as <bool> beside a flag that takes no value."""
+    for parameter in parameters:
+        if isinstance(parameter, TyperArgument) or parameter.is_flag:
+            vars(parameter)["display_type_rich"] = lambda ctx: None
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
 # A traceback's local variables could show a password.
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=_Group,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 
 
 def _show_version(asked: bool) -> None:
@@ -27,10 +53,5 @@ def _despd(
     """Risk-neutral densities from option quotes, live or from files."""
 
 
-app.command("replay")(replay.command)
-app.command("feed")(feed.command)
-app.command("serve")(serve.command)
-app.command("fit")(fit.command)
-app.command("report")(report.command)
-app.command("simulate")(simulate.command)
-app.command("demo")(demo.command)
+for _module in (replay, feed, serve, fit, report, simulate, demo):
+    app.command(_module.__name__.rpartition(".")[2], cls=_Command)(_module.command)
