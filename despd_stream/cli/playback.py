@@ -1,10 +1,10 @@
-"""A replay in the terminal: progress, alerts as they happen, the results file, the dashboard, and the summary."""
+"""The pipeline in one process, as a terminal shows it: alerts, the results file, the dashboard, and the summary."""
 
 import asyncio
 import signal
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AsyncExitStack, contextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,9 +21,13 @@ from despd_stream.messages.results import AlertResult, Result
 from despd_stream.messages.ticks import Ticks
 from despd_stream.pipeline.replay import Replay, ReplayObserver
 from despd_stream.service.configuration import Settings
+from despd_stream.tracking.rulebook import Rulebook
+from despd_stream.views.tables.writing import is_standard_output, open_results
 
 if TYPE_CHECKING:
-    from despd_stream.service.notifications.webhook import Webhook
+    from starlette.routing import BaseRoute
+
+    from despd_stream.service.notifications.webhook import Outcome, Webhook
 
 _MOST_ALERTS_SHOWN = 50
 _INTERRUPTED = 130
@@ -39,77 +43,134 @@ def play(
     linger: bool = False,
 ) -> None:
     """Play `total` ticks. With `linger`, the dashboard stays up afterwards until Ctrl-C."""
-    asyncio.run(_Playback(settings, total).run(batches, speed, out, dashboard, linger))
+    asyncio.run(_Recorded(settings, out, total).run(batches, speed, dashboard, linger))
 
 
-class _Playback(ReplayObserver):
-    def __init__(self, settings: Settings, total: int) -> None:
-        self._settings = settings
-        self._products = ProductTable(settings.products)
-        self._summary = Summary()
-        self._listeners: list[Callable[[list[Result]], None]] = []
+class Playback(ReplayObserver):
+    """All that surrounds the engine, whether its ticks are recorded or live."""
+
+    def __init__(self, settings: Settings, out: Path | None, most_alerts: int | None = None) -> None:
+        self.settings = settings
+        self.products = ProductTable(settings.products)
+        self.rulebook = Rulebook(settings.tracking.rules)
+        self.summary = Summary()
+        self.listeners: list[Callable[[list[Result]], None]] = []
+        self.webhook: Webhook | None = None
+        self.console = Console(
+            markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=is_standard_output(out)
+        )
+        self._out = out
+        self._most_alerts = most_alerts
         self._alerts_seen = 0
         self._began = time.monotonic()
-        self._webhook: Webhook | None = None
-        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+    @asynccontextmanager
+    async def dashboard(
+        self, routes: "Sequence[BaseRoute]" = (), feed: Callable[[], str | None] | None = None
+    ) -> AsyncIterator[str]:
+        """Serve for the length of the block, and give the address. `feed` says why live quotes are not coming."""
+        from despd_stream.views.web.memory import MemoryView
+        from despd_stream.views.web.server import serving
+
+        view = MemoryView()
+        self.listeners.append(view.add)
+        async with serving(view, self.settings.web, self.products, routes) as address:
+            self.console.print(f"Dashboard: {address}")
+            yield address
+
+    @asynccontextmanager
+    async def outputs(self, on_delivery: "Callable[[Outcome], None] | None" = None) -> AsyncIterator[None]:
+        """Keep the results file and the webhook open."""
+        async with AsyncExitStack() as stack:
+            if self._out:
+                self.listeners.append(stack.enter_context(open_results(self._out)))
+            if self.settings.webhook.url:
+                from despd_stream.service.notifications.webhook import Webhook
+
+                self.webhook = await stack.enter_async_context(Webhook(self.settings.webhook, on_delivery))
+            if not is_compiled():
+                typer.echo("Compiling the estimator. This takes about a minute, and happens only once.", err=True)
+            yield
+
+    def ticks(self, count: int) -> None:
+        if not self.summary.ticks:
+            self._began = time.monotonic()  # Loading or compiling the estimator is over.
+        self.summary.ticks += count
+
+    def ignored(self, reason: str, count: int) -> None:
+        self.summary.ignored[reason] += count
+
+    def fit_retried(self, key: str, reason: str) -> None:
+        self.console.print(f"{key}: {reason}; trying again.")
+
+    def refused(self, refusal: Refusal) -> None:
+        self.summary.add_refusal(refusal)
+
+    def results(self, results: list[Result]) -> None:
+        for listener in self.listeners:
+            listener(results)
+        for result in results:
+            self.summary.add(result)
+            if isinstance(result, AlertResult):
+                self._announce(result)
+
+    def report(self) -> None:
+        self.console.print(*self.summary.lines(time.monotonic() - self._began), sep="\n")
+        if self.webhook and self.webhook.outcomes:
+            outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in self.webhook.outcomes.items())
+            self.console.print(f"Webhook: {outcomes}.")
+        if self._out and not is_standard_output(self._out):
+            self.console.print(f"Results are in {self._out}.")
+
+    def _announce(self, alert: AlertResult) -> None:
+        if self.webhook:
+            self.webhook.send(alert)
+        self._alerts_seen += 1
+        if self._most_alerts is None or self._alerts_seen <= self._most_alerts:
+            self.console.print(describe_alert(alert), style="red" if alert.event == "breach" else "green")
+        elif self._alerts_seen == self._most_alerts + 1:
+            self.console.print("Further alerts are only counted here; --out gets them all.")
+
+
+class _Recorded(Playback):
+    def __init__(self, settings: Settings, out: Path | None, total: int) -> None:
+        super().__init__(settings, out, _MOST_ALERTS_SHOWN)
         columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
         self._progress = Progress(
-            *columns, console=self._console, transient=True, disable=not self._console.is_terminal
+            *columns,
+            console=self.console,
+            transient=True,
+            disable=not self.console.is_terminal,
+            redirect_stdout=not is_standard_output(out),
         )
         self._bar = self._progress.add_task("Starting", total=total)
 
-    async def run(
-        self, batches: Iterable[Ticks], speed: float | None, out: Path | None, dashboard: bool, linger: bool
-    ) -> None:
+    async def run(self, batches: Iterable[Ticks], speed: float | None, dashboard: bool, linger: bool) -> None:
         _cancel_on_sigterm()
-        async with AsyncExitStack() as outer:
-            address = await self._open_dashboard(outer) if dashboard else None
-            async with AsyncExitStack() as inner:
-                if out:
-                    self._listeners.append(inner.enter_context(_results_file(out)))
-                await self._open_webhook(inner)
+        async with AsyncExitStack() as stack:
+            address = await stack.enter_async_context(self.dashboard()) if dashboard else None
+            async with self.outputs():
                 is_complete = await self._replay(batches, speed)
-            self._report(out)
+            self.report()
             if not is_complete:
                 typer.echo("Stopped before the end of the input.", err=True)
                 raise typer.Exit(_INTERRUPTED)
-            if failure := self._summary.failure():
+            if failure := self.summary.failure():
                 raise DespdError(f"the replay had nothing to fit: {failure}")
             if address and linger:
-                self._console.print(f"The dashboard stays at {address} until Ctrl-C.")
+                self.console.print(f"The dashboard stays at {address} until Ctrl-C.")
                 with suppress(asyncio.CancelledError):
                     await asyncio.Event().wait()
 
-    def ticks(self, count: int) -> None:
-        if not self._summary.ticks:
-            self._began = time.monotonic()  # Loading or compiling the estimator is over.
-        self._summary.ticks += count
-
-    def ignored(self, reason: str, count: int) -> None:
-        self._summary.ignored[reason] += count
-
-    def fit_retried(self, key: str, reason: str) -> None:
-        self._console.print(f"{key}: {reason}; trying again.")
-
-    def refused(self, refusal: Refusal) -> None:
-        self._summary.add_refusal(refusal)
-
     def results(self, results: list[Result]) -> None:
-        for listener in self._listeners:
-            listener(results)
-        for result in results:
-            self._summary.add(result)
-            if isinstance(result, AlertResult):
-                self._announce(result)
+        super().results(results)
         if results and not self._progress.disable:
-            self._progress.update(self._bar, completed=self._summary.ticks, description=f"{results[0].as_of:%F %T}")
+            self._progress.update(self._bar, completed=self.summary.ticks, description=f"{results[0].as_of:%F %T}")
 
     async def _replay(self, batches: Iterable[Ticks], speed: float | None) -> bool:
-        settings = self._settings
-        if not is_compiled():
-            typer.echo("Compiling the estimator. This takes about a minute, and happens only once.", err=True)
+        settings = self.settings
         replay = Replay(
-            settings.pipeline, self, fit_options=settings.fit, tracking=settings.tracking, products=self._products
+            settings.pipeline, self, fit_options=settings.fit, tracking=settings.tracking, products=self.products
         )
         try:
             with self._progress:
@@ -117,63 +178,6 @@ class _Playback(ReplayObserver):
         except asyncio.CancelledError:
             return False
         return True
-
-    async def _open_dashboard(self, stack: AsyncExitStack) -> str:
-        from despd_stream.views.web.memory import MemoryView
-        from despd_stream.views.web.server import serving
-
-        view = MemoryView()
-        self._listeners.append(view.add)
-        address = await stack.enter_async_context(serving(view, self._settings.web, self._products))
-        self._console.print(f"Dashboard: {address}")
-        return address
-
-    async def _open_webhook(self, stack: AsyncExitStack) -> None:
-        if self._settings.webhook.url:
-            from despd_stream.service.notifications.webhook import Webhook
-
-            self._webhook = await stack.enter_async_context(Webhook(self._settings.webhook))
-
-    def _announce(self, alert: AlertResult) -> None:
-        if self._webhook:
-            self._webhook.send(alert)
-        self._alerts_seen += 1
-        if self._alerts_seen <= _MOST_ALERTS_SHOWN:
-            self._console.print(describe_alert(alert), style="red" if alert.event == "breach" else "green")
-        elif self._alerts_seen == _MOST_ALERTS_SHOWN + 1:
-            self._console.print("Further alerts are only counted here; --out gets them all.")
-
-    def _report(self, out: Path | None) -> None:
-        self._console.print(*self._summary.lines(time.monotonic() - self._began), sep="\n")
-        if self._webhook and self._webhook.outcomes:
-            outcomes = ", ".join(f"{count:,} {outcome}" for outcome, count in self._webhook.outcomes.items())
-            self._console.print(f"Webhook: {outcomes}.")
-        if out:
-            self._console.print(f"Results are in {out}.")
-
-
-@contextmanager
-def _results_file(path: Path) -> Iterator[Callable[[list[Result]], None]]:
-    def write(results: list[Result]) -> None:
-        with _explained(path):
-            file.writelines([result.model_dump_json() + "\n" for result in results])
-            file.flush()  # Someone may be following a paced replay.
-
-    with _explained(path):
-        file = path.open("w", encoding="utf-8", newline="\n")
-    try:
-        yield write
-    finally:
-        with _explained(path):
-            file.close()
-
-
-@contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise DespdError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _cancel_on_sigterm() -> None:
