@@ -14,7 +14,7 @@ from despd_stream.estimator.rounding import round_nodes, round_significant
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
-from despd_stream.messages.results import Band, DensityResult, FitSummary, NoFitResult
+from despd_stream.messages.results import Band, DensityResult, FitSummary, FittedQuotes, NoFitResult
 from despd_stream.messages.ticks import Maturity
 from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.steps import Snapshot
@@ -27,6 +27,7 @@ Outcome = tuple[Fit, DensityResult] | tuple[None, NoFitResult]
 _DIGITS_OF_NODE_SPACING = 6
 _DIGITS_OF_PDF = 8
 _DIGITS_OF_BAND = 4
+_DIGITS_OF_QUOTES = 6
 
 
 @dataclass(frozen=True)
@@ -57,17 +58,20 @@ class DensityMaker:
             fit = self.estimator(chain, previous, self.options)
         except NoFitError as error:
             return None, self.no_fit(maturity, snapshot, str(error))
+        return fit, self.describe(maturity, snapshot, fit, level)
+
+    def describe(self, maturity: Maturity, snapshot: Snapshot, fit: Fit, level: float | None) -> DensityResult:
         names = [f"{percentile:g}" for percentile in self.settings.percentiles]
         probabilities = np.array(self.settings.percentiles) / 100
         warning = self.products.get(maturity[0]).warning
-        return fit, DensityResult(
+        return DensityResult(
             **self._header("density", maturity, snapshot),
             x=round_nodes(fit.x, _DIGITS_OF_NODE_SPACING).tolist(),
             pdf=round_significant(fit.values, _DIGITS_OF_PDF).tolist(),
             band=_band(fit) if self.settings.bands else None,
             forward=fit.forward,
             discount=fit.discount,
-            years=chain.years,
+            years=fit.chain.years,
             underlying=level,
             percentiles=dict(zip(names, fit.quantile(probabilities).tolist(), strict=True)),
             percentile_se=dict(zip(names, fit.quantile_se(probabilities).tolist(), strict=True)),
@@ -88,6 +92,7 @@ class DensityMaker:
                 inside=fit.inside,
                 quotes=fit.counts,
             ),
+            quotes=_quotes(fit) if snapshot.shows_quotes else None,
         )
 
     def no_fit(self, maturity: Maturity, snapshot: Snapshot, reason: str) -> NoFitResult:
@@ -109,3 +114,10 @@ def _band(fit: Fit) -> Band:
         lower=round_significant(lower, _DIGITS_OF_BAND).tolist(),
         upper=round_significant(upper, _DIGITS_OF_BAND).tolist(),
     )
+
+
+def _quotes(fit: Fit) -> FittedQuotes:
+    chain = fit.chain
+    shown = (chain.is_call == (chain.strike > fit.forward)) & (chain.ask > 0)
+    bid, ask = (round_significant(np.fmax(side[shown], 0.0), _DIGITS_OF_QUOTES) for side in (chain.bid, chain.ask))
+    return FittedQuotes(strike=chain.strike[shown].tolist(), bid=bid.tolist(), ask=ask.tolist())

@@ -24,6 +24,9 @@ class PipelineSettings(BaseModel):
         default=(1, 5, 25, 50, 75, 95, 99), min_length=1, max_length=99, description="Published with each density."
     )
     bands: bool = Field(default=True, description="Publish each density's 95% confidence band.")
+    quotes_seconds: int = Field(
+        default=300, ge=0, le=10**8, description="The first density of each such span carries its quotes; 0 for all."
+    )
     fit_deadline_seconds: float = Field(default=10, gt=0, description="A fit that takes longer is started again.")
     # The upper limit keeps a maturity's checkpoint inside one Kafka record.
     max_strikes: int = Field(default=5000, ge=1, le=5000, description="Per maturity; quotes at more are refused.")

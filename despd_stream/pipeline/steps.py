@@ -17,6 +17,7 @@ class Snapshot:
     """The underlying's last price, if that is recent."""
     is_keyframe: bool = False
     """Whether it is the first closed snapshot past a mark of event time. Such a one is never skipped."""
+    shows_quotes: bool = False
 
 
 @dataclass(slots=True)

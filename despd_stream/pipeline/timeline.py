@@ -264,7 +264,10 @@ class Timeline:
         state = self.state
         has_spot = state.prints and abs(as_of - state.printed_at) <= _REFRESH_NS
         is_keyframe = not is_preview and as_of // KEYFRAME_NS > state.last_snapshot // KEYFRAME_NS
-        return Snapshot(as_of, book.quotes(), is_preview, state.prints[-1] if has_spot else None, is_keyframe)
+        span = self._settings.quotes_seconds * NS_PER_SECOND
+        shows_quotes = not span or as_of // span > state.last_snapshot // span
+        spot = state.prints[-1] if has_spot else None
+        return Snapshot(as_of, book.quotes(), is_preview, spot, is_keyframe, shows_quotes)
 
     def _share_a_book(self, earlier: int, later: int) -> bool:
         venue = self.lifetime.venue
