@@ -1,7 +1,6 @@
 """What `despd fit` prints: a line for each maturity and, for a few maturities, a table of each."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from rich import box
@@ -9,12 +8,9 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from despd_stream.estimator.errors import NoFitError
-from despd_stream.estimator.fitting import fit
-from despd_stream.estimator.options import FitOptions
+from despd_stream.cli.fit_results import Outcome, Question
 from despd_stream.estimator.result import Fit
-from despd_stream.market.calendar import from_ns
-from despd_stream.sources.files.chains import Snapshot
+from despd_stream.views.prices import decimals
 
 _PERCENTILES = np.array([1, 5, 25, 50, 75, 95, 99])
 _MOST_DETAILED = 3
@@ -22,38 +18,12 @@ _STYLES = {"ok": "green", "degraded": "yellow", "no fit": "red", "expired": "dim
 _FIGURES = ("Days", "Forward", "5%", "50%", "95%", "SD", "Skew", "Kurt", "Inside")
 
 
-@dataclass(frozen=True)
-class Outcome:
-    snapshot: Snapshot
-    status: str
-    fit: Fit | None = None
-    remarks: Sequence[str] = ()
-
-    @property
-    def name(self) -> str:
-        return "{} {}".format(*self.snapshot.maturity)
-
-    @property
-    def title(self) -> str:
-        return f"{self.name} as of {_when(self.snapshot.ts)}: {self.status}"
-
-
-def fit_snapshot(snapshot: Snapshot, options: FitOptions) -> Outcome:
-    if snapshot.chain is None:
-        return Outcome(snapshot, "expired")
-    try:
-        result = fit(snapshot.chain, options=options)
-    except NoFitError as error:
-        return Outcome(snapshot, "no fit", remarks=[str(error)])
-    return Outcome(snapshot, result.status, result, result.warnings)
-
-
-def print_tables(outcomes: Sequence[Outcome]) -> None:
+def print_tables(outcomes: Sequence[Outcome], question: Question | None, to_error: bool) -> None:
     # A fixed, ample width: a narrow terminal may wrap a line, but no figure is ever cut short.
-    console = Console(width=1000, highlight=False, markup=False)
-    first, last = (_when(pick(each.snapshot.ts for each in outcomes)) for pick in (min, max))
+    console = Console(width=1000, highlight=False, markup=False, stderr=to_error)
+    first, last = (pick(outcomes, key=lambda each: each.snapshot.ts).when for pick in (min, max))
     console.print(f"\nQuotes as of {first}" + (f" to {last}" if last != first else ""), style="bold")
-    console.print(_overview(outcomes))
+    console.print(_overview(outcomes, question))
     if any(each.remarks for each in outcomes):
         console.print()
     for each in outcomes:
@@ -66,14 +36,19 @@ def print_tables(outcomes: Sequence[Outcome]) -> None:
     for title, result in fitted:
         console.print(f"\n{title}", style="bold")
         console.print(_percentiles(result))
+        if question:
+            console.print(f"Chance of settling {question}: {_chance(question.answer(result))}.")
         console.print(_diagnostics(result))
 
 
-def _overview(outcomes: Sequence[Outcome]) -> Table:
-    table = _table("Root", "Expiry", *(Column(name, justify="right") for name in _FIGURES), "Status")
+def _overview(outcomes: Sequence[Outcome], question: Question | None) -> Table:
+    names = [*_FIGURES, str(question).capitalize()] if question else _FIGURES
+    table = _table("Root", "Expiry", *(Column(name, justify="right") for name in names), "Status")
     for each in outcomes:
         root, expiry = each.snapshot.maturity
-        figures = [""] * len(_FIGURES) if each.fit is None else _figures(each.fit)
+        figures = [""] * len(names) if each.fit is None else _figures(each.fit)
+        if question and each.fit is not None:
+            figures.append(_chance(question.answer(each.fit)))
         table.add_row(root, str(expiry), *figures, Text(each.status, _STYLES[each.status]))
     return table
 
@@ -83,7 +58,7 @@ def _figures(result: Fit) -> list[str]:
     levels = (result.forward, *result.quantile([0.05, 0.5, 0.95]), result.sd)
     return [
         f"{days:.1f}" if days >= 1 else f"{days:.3f}",
-        *(f"{level:.2f}" for level in levels),
+        *_prices(levels, result),
         f"{result.skewness:.2f}",
         f"{result.kurtosis:.1f}",
         f"{result.inside:.1%}",
@@ -93,8 +68,8 @@ def _figures(result: Fit) -> list[str]:
 def _percentiles(result: Fit) -> Table:
     levels = result.quantile(_PERCENTILES / 100)
     table = _table("Percentile", *(Column(f"{percentile}%", justify="right") for percentile in _PERCENTILES))
-    table.add_row("Level", *(f"{level:.2f}" for level in levels))
-    table.add_row("Standard error", *(f"{error:.2f}" for error in result.quantile_se(_PERCENTILES / 100)))
+    table.add_row("Level", *_prices(levels, result))
+    table.add_row("Standard error", *_prices(result.quantile_se(_PERCENTILES / 100), result))
     table.add_row("From forward", *(f"{level / result.forward - 1:+.2%}" for level in levels))
     table.add_row("Implied volatility", *(f"{volatility:.1%}" for volatility in result.implied_volatility(levels)))
     return table
@@ -113,5 +88,12 @@ def _table(*columns: Column | str) -> Table:
     return Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
 
 
-def _when(ts: int) -> str:
-    return f"{from_ns(ts):%Y-%m-%d %H:%M:%S %Z}"
+def _prices(values: Iterable[float], result: Fit) -> list[str]:
+    return [f"{value:.{decimals(result.forward)}f}" for value in values]
+
+
+def _chance(probability: float) -> str:
+    """No chance is shown as none, or as certain: quotes do not tell that much."""
+    if not 0.0001 <= probability <= 0.9999:
+        return "< 0.01%" if probability < 0.5 else "> 99.99%"
+    return f"{probability:.1%}" if 0.01 <= probability <= 0.99 else f"{probability:.2%}"
