@@ -40,20 +40,45 @@ local function keep_newest(sorted_set, count)
   redis.call('ZREMRANGEBYRANK', sorted_set, 0, -count - 1)
 end
 
+-- The rule of views/web/past.py. All but one density a minute leave after the first look-up.
+local function keep_if_first(entry, data)
+  local times, time = prefix .. 'kept_times:' .. entry.key, tonumber(entry.rank)
+  for _, ring in ipairs(batch.rings) do
+    local span = ring[1] * 1e6
+    local mark = math.floor(time / span)
+    local slot = ring[1] .. '/' .. (mark % ring[2])
+    local held = tonumber(redis.call('ZSCORE', times, slot))
+    if held and math.floor(held / span) == mark and held < time then return end
+    if not held or math.floor(held / span) <= mark then
+      redis.call('ZADD', times, entry.rank, slot)
+      redis.call('HSET', prefix .. 'kept:' .. entry.key, slot, data)
+    end
+  end
+end
+
+local function add_to_history(entry, data)
+  local history = prefix .. 'history:' .. entry.key
+  redis.call('ZREMRANGEBYSCORE', history, entry.interval, entry.interval)
+  redis.call('ZADD', history, entry.interval, entry.point)
+  keep_newest(history, batch.history_length)
+  keep_if_first(entry, data)
+end
+
 -- Each of these stores one kind of entry, and returns whether it was news.
 local store = {}
 
 function store.density(entry, data)
+  if batch.are_past then
+    if after_closing(entry) then add_to_history(entry, data) end
+    return false
+  end
   if not is_news(entry, 'density') then return false end
   set_maturity(entry, 'density', data, 'percentiles', entry.percentiles, 'point', entry.point)
   if is_news(entry, 'fit') then
     set_maturity(entry, 'updated_at', entry.sent_at)
     redis.call('HDEL', prefix .. 'maturity:' .. entry.key, 'no_fit')
   end
-  local history = prefix .. 'history:' .. entry.key
-  redis.call('ZREMRANGEBYSCORE', history, entry.interval, entry.interval)
-  redis.call('ZADD', history, entry.interval, entry.point)
-  keep_newest(history, batch.history_length)
+  add_to_history(entry, data)
   return true
 end
 
@@ -66,6 +91,8 @@ end
 function store.anchor(entry, data)
   if not is_news(entry, 'anchor:' .. entry.name) then return false end
   redis.call('HSET', prefix .. 'anchors:' .. entry.key, entry.name, data)
+  redis.call('ZADD', prefix .. 'corridors:' .. entry.key, entry.rank, entry.corridor)
+  keep_newest(prefix .. 'corridors:' .. entry.key, batch.corridors_length)
   return true
 end
 
@@ -77,7 +104,7 @@ function store.closed(entry)
   redis.call('ZADD', prefix .. 'closed', 'GT', entry.rank, entry.key)
   keep_newest(prefix .. 'closed', batch.records_length)
   redis.call('SREM', prefix .. 'maturities', entry.key)
-  for _, kind in ipairs({'maturity:', 'anchors:', 'history:', 'ranks:'}) do
+  for _, kind in ipairs({'maturity:', 'anchors:', 'corridors:', 'history:', 'kept:', 'kept_times:', 'ranks:'}) do
     redis.call('DEL', prefix .. kind .. entry.key)
   end
   return true

@@ -1,16 +1,17 @@
 """The dashboard's view over Redis, through which any instance shows the maturities of all."""
 
 from collections.abc import Iterable
-from datetime import date
+from datetime import UTC, date, datetime
 from typing import Any
 
 from redis.asyncio import Redis
 
+from despd_stream.market.calendar import from_ns, to_ns
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import RESULT, AlertResult, AnchorResult, DensityResult, NoFitResult, PitResult
 from despd_stream.service.redis.connection import key_prefix, unavailable_on_failure
 from despd_stream.service.redis.settings import RedisSettings
-from despd_stream.views.web.view import Figure, MaturityState, Point, Update
+from despd_stream.views.web.view import Corridor, Figure, MaturityState, Point, Update
 
 _UPDATES_AT_ONCE = 200
 _WAIT_MILLISECONDS = 1000
@@ -36,6 +37,21 @@ class RedisView:
             data = await self._redis.hget(self._key("maturity", root, expiry), "density")
         return DensityResult.model_validate_json(data) if data else None
 
+    async def kept_times(self, root: str, expiry: date) -> list[datetime]:
+        with unavailable_on_failure():
+            slots = await self._redis.zrange(self._key("kept_times", root, expiry), 0, -1, withscores=True)
+        return sorted({from_ns(1000 * int(rank), UTC) for _, rank in slots})
+
+    async def kept_density(self, root: str, expiry: date, at: datetime) -> DensityResult | None:
+        times, kept = self._key("kept_times", root, expiry), self._key("kept", root, expiry)
+        with unavailable_on_failure():
+            # A newer density may take the first of these slots between the two reads.
+            for slot in await self._redis.zrevrangebyscore(times, to_ns(at) // 1000, "-inf", start=0, num=2):
+                data = await self._redis.hget(kept, slot)
+                if data and (density := DensityResult.model_validate_json(data)).as_of <= at:
+                    return density
+        return None
+
     async def history(self, root: str, expiry: date, since: int = 0) -> list[Point]:
         with unavailable_on_failure():
             points = await self._redis.zrangebyscore(self._key("history", root, expiry), since, "+inf")
@@ -44,6 +60,11 @@ class RedisView:
     async def anchors(self, root: str, expiry: date) -> list[AnchorResult]:
         with unavailable_on_failure():
             return _parse(await self._redis.hvals(self._key("anchors", root, expiry)))
+
+    async def corridors(self, root: str, expiry: date) -> list[Corridor]:
+        with unavailable_on_failure():
+            corridors = await self._redis.zrange(self._key("corridors", root, expiry), 0, -1)
+        return [Corridor.model_validate_json(corridor) for corridor in corridors]
 
     async def alerts(self, limit: int) -> list[AlertResult]:
         with unavailable_on_failure():

@@ -21,7 +21,8 @@ from despd_stream.messages.results import (
 from despd_stream.service.kafka.published import Published
 from despd_stream.service.redis.connection import key_prefix, unavailable_on_failure
 from despd_stream.service.redis.settings import RedisSettings
-from despd_stream.views.web.view import HISTORY_LENGTH, Point
+from despd_stream.views.web.past import RINGS
+from despd_stream.views.web.view import CORRIDORS_LENGTH, HISTORY_LENGTH, Corridor, Point
 
 # Of alerts, final PITs and closed maturities.
 _RECORDS_LENGTH = 100_000
@@ -44,6 +45,8 @@ class RedisWriter:
             "prefix": key_prefix(settings),
             "updates_length": settings.updates_length,
             "history_length": HISTORY_LENGTH,
+            "corridors_length": CORRIDORS_LENGTH,
+            "rings": RINGS,
             "records_length": _RECORDS_LENGTH,
         }
 
@@ -53,10 +56,13 @@ class RedisWriter:
             stored = await self._client.hgetall(self._places_key)
         return {int(partition): int(offset) for partition, offset in stored.items() if int(partition) in partitions}
 
-    async def apply(self, results: Sequence[Published], expected: Places, reached: Places) -> None:
-        """Store results, provided that Redis is at the places expected."""
+    async def apply(
+        self, results: Sequence[Published], expected: Places, reached: Places, are_past: bool = False
+    ) -> None:
+        """Store results, provided that Redis is at the places expected. Past densities go to the history alone."""
         batch = {
             **self._constants,
+            "are_past": are_past,
             "expected": {partition: str(offset) for partition, offset in expected.items()},
             "reached": {partition: str(offset) for partition, offset in reached.items()},
             "entries": [_entry(result, timestamp) for result, _, timestamp in results],
@@ -82,7 +88,7 @@ def _entry(result: Result, timestamp: int) -> dict[str, str]:
         case PitResult():
             entry |= {"kind": "final_pit" if result.final else "running_pit", "name": result.id}
         case AnchorResult():
-            entry["name"] = result.rule
+            entry["name"], entry["corridor"] = result.rule, Corridor.of(result).model_dump_json()
         case DensityResult():
             point = Point.of(result)
             entry["point"], entry["interval"] = point.model_dump_json(), str(point.interval)

@@ -12,11 +12,13 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from despd_stream.estimator.density import Density
+from despd_stream.market.calendar import to_ns
 from despd_stream.messages.results import DensityResult
 from despd_stream.views.web import queries
+from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.status import State, StatusJudge
 from despd_stream.views.web.streams import Streams, event
-from despd_stream.views.web.view import View
+from despd_stream.views.web.view import Corridor, View
 
 _CURSOR = re.compile(r"[0-9]{1,18}-[0-9]{1,18}")
 _KEEP_ALIVE = b": keep-alive\n\n"
@@ -30,6 +32,7 @@ def json_response(content: object, status_code: int = 200, headers: dict[str, st
 class Api:
     view: View
     judge: StatusJudge
+    reviewer: RuleReviewer
     streams: Streams
 
     def routes(self) -> list[Route]:
@@ -37,6 +40,9 @@ class Api:
             Route("/api/v1/maturities", self.maturities),
             Route("/api/v1/maturities/{root}/{expiry}/density", self.density),
             Route("/api/v1/maturities/{root}/{expiry}/probability", self.probability),
+            Route("/api/v1/maturities/{root}/{expiry}/history", self.history),
+            Route("/api/v1/corridors", self.corridors),
+            Route("/api/v1/rules", self.rules),
             Route("/api/v1/alerts", self.alerts),
             Route("/api/v1/figures", self.figures),
             Route("/api/v1/events", self.events),
@@ -48,18 +54,37 @@ class Api:
         return json_response([status for status in statuses if query.accepts(status)])
 
     async def density(self, request: Request) -> Response:
-        state, density = await self._newest(queries.parse(queries.MaturityQuery, request))
+        state, density = await self._chosen(queries.parse(queries.DensityQuery, request))
         return json_response(density, headers={"Despd-State": state})
 
     async def probability(self, request: Request) -> Response:
         query = queries.parse(queries.ProbabilityQuery, request)
-        state, density = await self._newest(query)
+        state, density = await self._chosen(query)
         # In a thread, since the first call may have to wait for the estimator to be compiled.
         probability = await asyncio.to_thread(
             lambda: Density.from_message(density).probability(query.above, query.below)
         )
         answer = {"probability": probability, "as_of": density.as_of, "state": state}
-        return json_response({**dict(query), **answer, "warnings": density.warnings})
+        return json_response({**query.model_dump(exclude={"at"}), **answer, "warnings": density.warnings})
+
+    async def history(self, request: Request) -> Response:
+        query = queries.parse(queries.MaturityQuery, request)
+        _, newest = await self._newest(query)
+        times = sorted({*await self.view.kept_times(query.root, query.expiry), newest.as_of})
+        return json_response([self.judge.products.venue(query.root).local(to_ns(time)) for time in times])
+
+    async def corridors(self, request: Request) -> Response:
+        query = queries.parse(queries.MaturityFilter, request)
+        corridors = []
+        for status in self.judge.statuses([held for held in await self.view.maturities() if not held.closed]):
+            anchors = await self.view.anchors(status.root, status.expiry) if query.accepts(status) else []
+            present = sorted((anchor for anchor in anchors if not anchor.withdrawn), key=lambda anchor: anchor.rule)
+            corridors += [Corridor.of(anchor).model_dump(exclude={"withdrawn"}) for anchor in present]
+        return json_response(corridors)
+
+    async def rules(self, request: Request) -> Response:
+        queries.parse(queries.Query, request)
+        return json_response(await self.reviewer.report())
 
     async def alerts(self, request: Request) -> Response:
         query = queries.parse(queries.AlertsQuery, request)
@@ -86,6 +111,21 @@ class Api:
             wanted = [event(result, result.type, place) for place, result in updates if query.accepts(result)]
             for chunk in wanted or [_KEEP_ALIVE]:
                 yield chunk
+
+    async def _chosen(self, query: queries.DensityQuery) -> tuple[State, DensityResult]:
+        state, newest = await self._newest(query)
+        local = self.judge.products.venue(query.root).local
+        at = query.instant(local(to_ns(newest.as_of)))
+        if at is None or at >= newest.as_of:
+            return state, newest
+        if density := await self.view.kept_density(query.root, query.expiry, at):
+            return density.status, density
+        oldest = local(to_ns(min(await self.view.kept_times(query.root, query.expiry), default=newest.as_of)))
+        raise HTTPException(
+            404,
+            f"{query.root} {query.expiry} has no density at or before {at.isoformat()}: "
+            f"the oldest that is kept is of {oldest.isoformat()}",
+        )
 
     async def _newest(self, query: queries.MaturityQuery) -> tuple[State, DensityResult]:
         name = f"{query.root} {query.expiry}"

@@ -1,20 +1,27 @@
 """The dashboard's page, and the stream that keeps it current. Neither is a public interface."""
 
 import asyncio
+import math
 from collections import defaultdict
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
+from datetime import UTC, date, datetime
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 from starlette.routing import BaseRoute, Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import Scope
 
+from despd_stream.messages.results import DensityResult
+from despd_stream.views.smile import smile
 from despd_stream.views.web import queries
+from despd_stream.views.web.api import json_response
+from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.status import StatusJudge
 from despd_stream.views.web.streams import Streams, event
 from despd_stream.views.web.view import MaturityState, View
@@ -26,6 +33,8 @@ _PAGE_HEADERS = {"Content-Security-Policy": _POLICY, "Cache-Control": "no-cache"
 _FRAME_SECONDS = 0.25
 _ALERTS_SHOWN = 500
 _PITS_SHOWN = 5000
+# By default a density carries its quotes every five minutes, and one is kept every minute.
+_SEARCHED_FOR_QUOTES = 6
 
 
 class _Assets(StaticFiles):
@@ -40,6 +49,7 @@ class _Assets(StaticFiles):
 class Dashboard:
     view: View
     judge: StatusJudge
+    reviewer: RuleReviewer
     streams: Streams
     label: str
 
@@ -47,6 +57,7 @@ class Dashboard:
         return [
             Route("/", self.page),
             Route("/dashboard/frames", self.frames),
+            Route("/dashboard/earlier", self.earlier),
             Route("/dashboard/plotly.js", self.plotly),
             Mount("/dashboard", _Assets(directory=_STATIC)),
         ]
@@ -57,13 +68,21 @@ class Dashboard:
     async def plotly(self, request: Request) -> Response:
         return FileResponse(str(files("plotly") / "package_data" / "plotly.min.js"))
 
+    async def earlier(self, request: Request) -> Response:
+        query = queries.parse(queries.DensityQuery, request)
+        now = datetime.now(UTC)
+        density = await self.view.kept_density(query.root, query.expiry, query.instant(now) or now)
+        if density is None:
+            raise HTTPException(404, "no density of that time is kept")
+        return json_response({"density": density, "smile": await _smile(density)})
+
     async def frames(self, request: Request) -> Response:
         selection = queries.parse(queries.MaturityFilter, request)
         return self.streams.respond(self._frames(selection))
 
     async def _frames(self, selection: queries.MaturityFilter) -> AsyncIterator[bytes]:
         """An empty frame is sent too: silence is how the page knows that it is cut off."""
-        framer = _Framer(self.view, self.judge, selection)
+        framer = _Framer(self.view, self.judge, self.reviewer, selection)
         yield event({"label": self.label} | await framer.next_frame())
         while True:
             await asyncio.sleep(_FRAME_SECONDS)
@@ -73,43 +92,62 @@ class Dashboard:
 class _Framer:
     """Gives one browser what has changed since its last frame. Whatever came and went in between is never sent."""
 
-    def __init__(self, view: View, judge: StatusJudge, selection: queries.MaturityFilter) -> None:
-        self._view, self._judge = view, judge
+    def __init__(
+        self, view: View, judge: StatusJudge, reviewer: RuleReviewer, selection: queries.MaturityFilter
+    ) -> None:
+        self._view, self._judge, self._reviewer = view, judge, reviewer
         self._selection = selection.root, selection.expiry
         self._seen: dict[str, object] = {}
         self._history_interval = 0
+        self._zones: dict[str, str] = {}
 
     async def next_frame(self) -> dict[str, Any]:
-        frame: dict[str, Any] = {}
         maturities = await self._view.maturities()
-        statuses = self._judge.statuses(maturities)
-        if self._changed("maturities", statuses):
-            frame["maturities"] = statuses
+        frame = self._news(
+            maturities=self._judge.statuses(maturities),
+            feed=self._judge.feed() or "",
+            review=await self._reviewer.report(),
+        )
         selected = next((held for held in maturities if (held.root, held.expiry) == self._selection), None)
         if selected:
             frame |= await self._detail(selected)
         if self._changed("alerts", await self._view.alerts(1)):
             frame["alerts"] = await self._view.alerts(_ALERTS_SHOWN)
         figures = await self._view.figures()
-        if self._changed("figures", figures):
-            frame["figures"] = figures
+        frame |= self._news(figures=figures)
         if self._changed("calibrations", [figure for figure in figures if figure.type == "calibration"]):
             frame |= await self._pits()
-        return frame
+        roots = {each.root for each in (*maturities, *frame.get("alerts", ()), *frame.get("finalPits", ()))}
+        self._zones |= {root: self._judge.products.venue(root).zone.key for root in roots - self._zones.keys()}
+        return frame | self._news(zones=dict(self._zones))
 
     async def _detail(self, maturity: MaturityState) -> dict[str, Any]:
         key = maturity.root, maturity.expiry
         detail: dict[str, Any] = {}
         if self._changed("latest", maturity.latest):
-            detail["density"] = await self._view.density(*key)
+            if density := await self._view.density(*key):
+                detail |= {"density": density, "smile": await _smile(density)}
+                times = await self._view.kept_times(*key)
+                detail |= self._news(keptTimes=times)
+                if density.quotes:
+                    detail["quoted"] = detail["smile"]
+                elif "keptTimes" in detail:
+                    detail["quoted"] = await self._last_quoted(*key, times)
             # The history starts again at the last point sent, which a newer one may have replaced.
             if history := await self._view.history(*key, since=self._history_interval):
                 detail["history"], self._history_interval = history, history[-1].interval
         anchors = await self._view.anchors(*key)
         if self._changed("anchors", anchors):
-            detail["anchors"] = anchors
+            detail |= {"anchors": anchors, "corridors": await self._view.corridors(*key)}
         # A maturity that closes between these reads leaves its last picture on the page.
         return {name: part for name, part in detail.items() if part}
+
+    async def _last_quoted(self, root: str, expiry: date, times: list[datetime]) -> dict[str, Any] | None:
+        for time in times[::-1][:_SEARCHED_FOR_QUOTES]:
+            density = await self._view.kept_density(root, expiry, time)
+            if density and density.quotes:
+                return await _smile(density)
+        return None
 
     async def _pits(self) -> dict[str, Any]:
         pits = await self._view.final_pits(_PITS_SHOWN)
@@ -118,7 +156,17 @@ class _Framer:
             by_rule[pit.rule].append(pit.z)
         return {"pitsByRule": by_rule, "finalPits": [pit for pit in pits if (pit.root, pit.expiry) == self._selection]}
 
+    def _news(self, **parts: object) -> dict[str, Any]:
+        return {name: part for name, part in parts.items() if self._changed(name, part)}
+
     def _changed(self, name: str, value: object) -> bool:
         has_changed = self._seen.get(name) != value
         self._seen[name] = value
         return has_changed
+
+
+async def _smile(density: DensityResult) -> dict[str, Any]:
+    """In a thread, since the first call may have to wait for the estimator to be compiled."""
+    curves = await asyncio.to_thread(smile, density)
+    shown = {name: [None if math.isnan(each) else each for each in curve] for name, curve in curves._asdict().items()}
+    return {"as_of": density.as_of, **shown}

@@ -21,7 +21,8 @@ from despd_stream.messages.results import (
     Result,
     TermStructureResult,
 )
-from despd_stream.views.web.view import HISTORY_LENGTH, Figure, MaturityState, Point, Update
+from despd_stream.views.web.past import Rings
+from despd_stream.views.web.view import CORRIDORS_LENGTH, HISTORY_LENGTH, Corridor, Figure, MaturityState, Point, Update
 
 _UPDATES_KEPT = 1000
 _ALERTS_KEPT = 1000
@@ -38,9 +39,19 @@ class _Maturity:
     closed: ClosedResult | None = None
     history: deque[Point] = field(default_factory=lambda: deque(maxlen=HISTORY_LENGTH))
     anchors: dict[str, AnchorResult] = field(default_factory=dict)
+    corridors: deque[Corridor] = field(default_factory=lambda: deque(maxlen=CORRIDORS_LENGTH))
+    rings: Rings = field(default_factory=Rings)
+    kept: dict[str, tuple[datetime, str]] = field(default_factory=dict)
+    """By slot. As JSON, a density takes a third of the memory."""
+
+    def add_anchor(self, anchor: AnchorResult) -> None:
+        self.anchors[anchor.rule] = anchor
+        self.corridors.append(Corridor.of(anchor))
 
     def add_density(self, density: DensityResult) -> None:
         self.density, self.no_fit = density, None
+        if slots := self.rings.take(density.as_of):
+            self.kept |= dict.fromkeys(slots, (density.as_of, density.model_dump_json()))
         point = Point.of(density)
         if self.history and self.history[-1].interval == point.interval:
             self.history.pop()
@@ -77,7 +88,7 @@ class MemoryView:
             case NoFitResult():
                 self._touch(result).no_fit = result
             case AnchorResult():
-                self._touch(result).anchors[result.rule] = result
+                self._touch(result).add_anchor(result)
             case ClosedResult():
                 self._touch(result).closed = result
                 self._forget_old_maturities()
@@ -119,11 +130,21 @@ class MemoryView:
     async def density(self, root: str, expiry: date) -> DensityResult | None:
         return self._find(root, expiry).density
 
+    async def kept_times(self, root: str, expiry: date) -> list[datetime]:
+        return sorted({as_of for as_of, _ in self._find(root, expiry).kept.values()})
+
+    async def kept_density(self, root: str, expiry: date, at: datetime) -> DensityResult | None:
+        earlier = [each for each in self._find(root, expiry).kept.values() if each[0] <= at]
+        return DensityResult.model_validate_json(max(earlier)[1]) if earlier else None
+
     async def history(self, root: str, expiry: date, since: int = 0) -> list[Point]:
         return [point for point in self._find(root, expiry).history if point.interval >= since]
 
     async def anchors(self, root: str, expiry: date) -> list[AnchorResult]:
         return list(self._find(root, expiry).anchors.values())
+
+    async def corridors(self, root: str, expiry: date) -> list[Corridor]:
+        return list(self._find(root, expiry).corridors)
 
     async def alerts(self, limit: int) -> list[AlertResult]:
         return list(islice(self._alerts, limit))

@@ -1,6 +1,7 @@
 """The parameters that the HTTP API accepts. An unknown one is refused: a misspelt bound must not pass for no bound."""
 
-from datetime import date
+import re
+from datetime import date, datetime, time
 from typing import Annotated, Any, Self, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationError, field_validator, model_validator
@@ -13,6 +14,9 @@ MOST_ALERTS = 1000
 
 _RESULT_TYPES = sorted(model.model_fields["type"].default for model in get_args(Result))
 _Root = Annotated[str, StringConstraints(to_upper=True)]
+# A plus sign that was not escaped arrives as a space.
+_SPACE_FOR_PLUS = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d(?::?\d\d)?)$")
+_YEARS = range(1900, 2200)
 
 
 class Query(BaseModel):
@@ -24,7 +28,30 @@ class MaturityQuery(Query):
     expiry: date
 
 
-class ProbabilityQuery(MaturityQuery):
+class DensityQuery(MaturityQuery):
+    at: datetime | time | None = None
+
+    @field_validator("at", mode="plain")
+    @classmethod
+    def _read_time(cls, text: str) -> datetime | time:
+        text = _SPACE_FOR_PLUS.sub(r"\1+\2", text.strip())
+        try:
+            if re.match(r"\d\d?:", text):
+                return time.fromisoformat(text if text[2] == ":" else f"0{text}")
+            moment = datetime.fromisoformat(text if ":" in text else f"{date.fromisoformat(text)}T{time.max}")
+            if moment.year in _YEARS:
+                return moment
+        except (ValueError, IndexError):
+            pass
+        raise ValueError("give a time such as 10:30, 2025-05-02T10:30 or 2025-05-02T14:30:00Z, or a date")
+
+    def instant(self, newest: datetime) -> datetime | None:
+        """What `at` leaves out is taken from the time of the newest density, given in the venue's zone."""
+        at = datetime.combine(newest.date(), self.at) if isinstance(self.at, time) else self.at
+        return at.replace(tzinfo=newest.tzinfo) if at and at.tzinfo is None else at
+
+
+class ProbabilityQuery(DensityQuery):
     above: float | None = None
     below: float | None = None
 

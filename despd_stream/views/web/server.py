@@ -16,10 +16,12 @@ from starlette.routing import BaseRoute
 
 from despd_stream.errors import DespdError
 from despd_stream.market.products import ProductTable
+from despd_stream.tracking.rulebook import Rulebook
 from despd_stream.views.web.api import Api, json_response
 from despd_stream.views.web.dashboard import Dashboard
+from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.settings import WebSettings
-from despd_stream.views.web.status import StatusJudge
+from despd_stream.views.web.status import Feed, StatusJudge
 from despd_stream.views.web.streams import Streams
 from despd_stream.views.web.view import View, ViewUnavailableError
 
@@ -38,15 +40,28 @@ class _Server(uvicorn.Server):
 
 @asynccontextmanager
 async def serving(
-    view: View, settings: WebSettings, products: ProductTable, routes: Sequence[BaseRoute] = ()
+    view: View,
+    settings: WebSettings,
+    products: ProductTable,
+    routes: Sequence[BaseRoute] = (),
+    feed: Feed | None = None,
+    rulebook: Rulebook | None = None,
 ) -> AsyncIterator[str]:
-    """Serve for the length of the block, and give the address."""
-    judge, streams = StatusJudge(products, settings.stale_seconds), Streams(settings.max_streams)
-    api, dashboard = Api(view, judge, streams), Dashboard(view, judge, streams, settings.label)
-    app = Starlette(
-        routes=[*routes, *api.routes(), *dashboard.routes()],
-        exception_handlers={HTTPException: _refuse, ViewUnavailableError: _refuse},
-    )
+    """Serve the dashboard and the API for the length of the block, and give the address."""
+    judge = StatusJudge(products, settings.stale_seconds, feed or (lambda: None))
+    reviewer, streams = RuleReviewer(view, products, rulebook), Streams(settings.max_streams)
+    api, dashboard = Api(view, judge, reviewer, streams), Dashboard(view, judge, reviewer, streams, settings.label)
+    async with listening([*routes, *api.routes(), *dashboard.routes()], settings) as address:
+        try:
+            yield address
+        finally:
+            streams.closing = True
+
+
+@asynccontextmanager
+async def listening(routes: Sequence[BaseRoute], settings: WebSettings) -> AsyncIterator[str]:
+    """Serve these routes alone."""
+    app = Starlette(routes=routes, exception_handlers={HTTPException: _refuse, ViewUnavailableError: _refuse})
     server = _Server(
         uvicorn.Config(app, lifespan="off", ws="none", log_config=None, log_level="error", access_log=False)
     )
@@ -56,7 +71,7 @@ async def serving(
             host = f"[{settings.host}]" if listener.family == socket.AF_INET6 else settings.host
             yield f"http://{host}:{listener.getsockname()[1]}"
         finally:
-            streams.closing = server.should_exit = True
+            server.should_exit = True
             await asyncio.wait([running], timeout=_GRACE_SECONDS)
             # A client that has stopped reading would otherwise keep the process alive.
             for connection in list(server.server_state.connections):

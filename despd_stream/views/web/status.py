@@ -1,5 +1,7 @@
 """Whether each maturity's newest density can be relied on now."""
 
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from typing import Literal
@@ -11,6 +13,9 @@ from despd_stream.market.products import ProductTable
 from despd_stream.views.web.view import MaturityState, Point
 
 State = Literal["ok", "degraded", "no_fit", "stale", "expired", "settled", "unsettled"]
+
+Feed = Callable[[], str | None]
+"""Gives a sentence while a live source is cut off, and otherwise None."""
 
 
 class MaturityStatus(BaseModel, frozen=True):
@@ -25,20 +30,33 @@ class MaturityStatus(BaseModel, frozen=True):
     days: float = Field(description="Time from `as_of` to settlement.")
     latest: Point | None
     settlement: float | None
+    zone: str = Field(description="The venue's time zone.")
+    venue_open: bool = Field(description="Whether quotes can be live. If not, `stale` is no fault.")
 
 
 @dataclass(frozen=True)
 class StatusJudge:
     products: ProductTable
     stale_seconds: float
+    feed: Feed = lambda: None
 
     def statuses(self, maturities: list[MaturityState]) -> list[MaturityStatus]:
         """Soonest settlement first."""
-        clock = _market_time(maturities)
+        by_venue = defaultdict(list)
+        for maturity in maturities:
+            by_venue[self.products.venue(maturity.root)].append(maturity)
+        clocks = {venue: _market_time(held) for venue, held in by_venue.items()}
+        # Market time stands still with the quotes, so the wait since the last of them is added.
+        now = datetime.now(UTC)
+        is_open = {
+            venue: venue.is_trading(to_ns(clocks[venue] + (now - max(each.updated_at for each in held))))
+            for venue, held in by_venue.items()
+        }
         in_order = sorted(maturities, key=lambda held: (self.products.settlement_ns(held.root, held.expiry), held.root))
-        return [self._status(maturity, clock) for maturity in in_order]
+        venues = [self.products.venue(maturity.root) for maturity in in_order]
+        return [self._status(held, clocks[venue], is_open[venue]) for held, venue in zip(in_order, venues, strict=True)]
 
-    def _status(self, maturity: MaturityState, clock: datetime) -> MaturityStatus:
+    def _status(self, maturity: MaturityState, clock: datetime, venue_open: bool) -> MaturityStatus:
         as_of = _as_of(maturity)
         return MaturityStatus(
             root=maturity.root,
@@ -50,6 +68,8 @@ class StatusJudge:
             days=max(365 * self.products.years(maturity.root, maturity.expiry, to_ns(as_of)), 0.0),
             latest=maturity.latest,
             settlement=maturity.closed.settlement if maturity.closed else None,
+            zone=self.products.venue(maturity.root).zone.key,
+            venue_open=venue_open,
         )
 
     def _state(self, maturity: MaturityState, clock: datetime) -> State:
@@ -59,7 +79,7 @@ class StatusJudge:
             return "expired"
         # Event time shows one maturity falling behind the others; only the wall clock shows the whole feed stopping.
         silence = max(clock - _as_of(maturity), datetime.now(UTC) - maturity.updated_at)
-        if silence.total_seconds() > self.stale_seconds:
+        if silence.total_seconds() > self.stale_seconds or self.feed():
             return "stale"
         if maturity.latest is None or maturity.no_fit:
             return "no_fit"
@@ -67,7 +87,7 @@ class StatusJudge:
 
 
 def _market_time(maturities: list[MaturityState]) -> datetime:
-    """The latest event time that two maturities have reached, since one alone may have a wrong clock.
+    """The latest event time that two maturities of a venue have reached, since one alone may have a wrong clock.
 
     Nor is any believed to be ahead of the wall clock, which in a live feed covers a producer of several maturities.
     """

@@ -1,6 +1,6 @@
 """What the dashboard and the HTTP API read. Memory answers in a replay, and Redis in the service."""
 
-from datetime import date
+from datetime import date, datetime
 from typing import NamedTuple, Protocol, Self
 
 from pydantic import AwareDatetime, BaseModel
@@ -22,6 +22,8 @@ from despd_stream.messages.results import (
 # A history keeps the newest point of each interval of event time, for rather more than the regular hours.
 HISTORY_INTERVAL_SECONDS = 30
 HISTORY_LENGTH = 1000
+# Of one maturity, over all its rules.
+CORRIDORS_LENGTH = 200
 
 Figure = IndexResult | TermStructureResult | CalibrationResult
 
@@ -48,6 +50,26 @@ class Point(BaseModel, frozen=True):
     def interval(self) -> int:
         """Of the points that share an interval, a history keeps the newest."""
         return int(self.as_of.timestamp()) // HISTORY_INTERVAL_SECONDS
+
+
+class Corridor(BaseModel, frozen=True):
+    """An anchor without its curve. Of those with one rule and time, the highest revision stands."""
+
+    root: str
+    expiry: date
+    rule: str
+    as_of: AwareDatetime
+    sides: str
+    lower: float
+    upper: float
+    lower_percentile: float
+    upper_percentile: float
+    revision: int
+    withdrawn: bool
+
+    @classmethod
+    def of(cls, anchor: AnchorResult) -> Self:
+        return cls(**{name: getattr(anchor, name) for name in cls.model_fields})
 
 
 class MaturityState(BaseModel, frozen=True):
@@ -77,11 +99,20 @@ class View(Protocol):
     async def density(self, root: str, expiry: date) -> DensityResult | None:
         """The newest density."""
 
+    async def kept_times(self, root: str, expiry: date) -> list[datetime]:
+        """The times of the densities that `past` keeps, oldest first."""
+
+    async def kept_density(self, root: str, expiry: date, at: datetime) -> DensityResult | None:
+        """The last of those at or before a time."""
+
     async def history(self, root: str, expiry: date, since: int = 0) -> list[Point]:
         """The points whose `interval` is at least `since`, oldest first."""
 
     async def anchors(self, root: str, expiry: date) -> list[AnchorResult]:
         """The newest anchor of each rule."""
+
+    async def corridors(self, root: str, expiry: date) -> list[Corridor]:
+        """The last corridors of all rules, present ones included, in any order."""
 
     async def alerts(self, limit: int) -> list[AlertResult]:
         """The last alerts of all maturities, newest first."""

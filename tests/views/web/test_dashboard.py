@@ -86,7 +86,7 @@ async def test_zoom_outlasts_new_densities_and_ends_with_a_double_click(view, se
         return page.evaluate("document.getElementById('density').layout.xaxis.range")
 
     async def is_reset_by_double_click():
-        await page.locator("#density").dblclick()
+        await page.locator("#probe").dblclick()
         low, high = await shown_levels()
         return low <= 4700 and high >= 5068
 
@@ -94,11 +94,13 @@ async def test_zoom_outlasts_new_densities_and_ends_with_a_double_click(view, se
         view.add([density(), anchor()])
         await page.goto(url)
         await expect_trace(page, "density", "Anchored", "x", [4900, 5000, 5100])
-        await page.locator("#density").hover()
+        await page.locator("#probe").hover()
         await page.mouse.down()
         box = await page.locator("#density").bounding_box()
         await page.mouse.move(box["x"] + 0.7 * box["width"], box["y"] + 0.5 * box["height"], steps=5)
         await page.mouse.up()
+        await page.get_by_role("button", name="Zoom in").click()
+        await expect(page.locator("#zoom")).to_have_text("Zoom out")
         zoomed = await shown_levels()
         assert zoomed[1] - zoomed[0] < 100
 

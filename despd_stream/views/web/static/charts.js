@@ -1,42 +1,46 @@
-// The four charts.
+// The charts of one density, and of the PITs.
 
+import { slice } from "./curve.js";
 import { show } from "./dom.js";
-import { dateTime, maturityName } from "./format.js";
-import { Chart, area, colour, dots, line, rug, vertical } from "./plot.js";
+import { drawDay, drawTermStructure } from "./fan.js";
+import { decimals, maturityName } from "./format.js";
+import { Chart, DASHED, area, bars, colour, levelAxis, line, vertical } from "./plot.js";
 
-const LEVEL_AXIS = { tickformat: ",~f", hoverformat: ",.2f" };
-const DASHED = { dash: "4px,3px", width: 1.2 };
 // A curve is shown as far as it stays above this share of its peak.
 const VISIBLE_SHARE = 0.008;
 const KOLMOGOROV_95 = 1.358;
 
-const [densityChart, fanChart, termChart, pitChart] = ["density", "fan", "term", "pits"].map((id) => new Chart(id));
-const pluck = (items, name) => items.map((item) => item[name]);
+export const densityChart = new Chart("density");
+const [smileChart, pitChart] = ["smile", "pits"].map((id) => new Chart(id));
 
 export function drawCharts(model) {
   const subject = model.selection && maturityName(model.selection);
   drawDensity(model, subject);
-  drawFan(model, subject);
+  drawDay(model, subject);
+  drawSmile(model, subject);
   drawTermStructure(model);
   drawPits(model);
 }
 
-function drawDensity({ density, anchor, level }, subject) {
+function drawDensity({ density, earlier, anchor, bounds, level, question, zoom }, subject) {
   if (!density) return densityChart.show(subject);
   const { x, pdf, band } = density;
-  const anchored = anchor && { ...line("Anchored", anchor.x, anchor.pdf, "anchored"), fill: "tozeroy" };
+  const filled = (trace, tone, opacity) => ({ ...trace, fill: "tozeroy", fillcolor: colour(tone, opacity) });
+  const asked = question && slice(density, question);
   const traces = [
-    ...(anchor ? [{ ...anchored, fillcolor: colour("anchored", 0.12) }] : []),
+    anchor && filled(line("Anchored", anchor.x, anchor.pdf, "anchored"), "anchored", 0.12),
+    asked && filled(line("Asked", asked.x, asked.pdf, "live", { width: 0 }), "live", 0.3),
     ...(band ? area(x, band.lower, band.upper, "live", 0.25) : []),
+    earlier && line("Earlier", earlier.density.x, earlier.density.pdf, "earlier", { width: 2 }),
     line("Live", x, pdf, "live", { width: 2 }),
   ];
-  const bounds = anchor ? [anchor.lower, anchor.upper] : [];
-  const curves = anchor ? [density, anchor] : [density];
-  const peak = Math.max(...curves.flatMap((curve) => curve.pdf));
-  densityChart.show(subject, traces, {
+  const curves = [density, anchor, earlier?.density].filter(Boolean);
+  const range = zoom ?? steadyRange([level, ...(anchor ? bounds : []), ...curves.flatMap(visibleLevels)]);
+  const peak = Math.max(0, ...curves.flatMap((curve) => slice(curve, { above: range[0], below: range[1] }).pdf));
+  densityChart.show(subject, traces.filter(Boolean), {
     shapes: [...bounds.map((bound) => vertical(bound, "corridor", DASHED)), vertical(level, "text")],
-    xaxis: { ...LEVEL_AXIS, range: steadyRange([level, ...bounds, ...curves.flatMap(visibleLevels)]) },
-    yaxis: { range: [0, steadyRange([0, 1.1 * peak])[1]], tickformat: "~r", hoverformat: ".3r", nticks: 6 },
+    xaxis: { ...levelAxis(decimals(level)), range },
+    yaxis: { range: [0, steadyRange([0, 1.1 * peak])[1]], tickformat: "~r", nticks: 6 },
   });
 }
 
@@ -52,64 +56,27 @@ function steadyRange(values) {
   return [Math.floor(low / step) * step, Math.ceil(high / step) * step];
 }
 
-// Percentiles pair off from the outside in, whichever ones are configured.
-function fan(x, percentiles) {
-  const keys = Object.keys(percentiles.at(-1)).sort((a, b) => a - b);
-  const series = (key) => pluck(percentiles, key);
-  if (x.length === 1) return keys.map((key) => dots(`${Number(key)}%`, x, series(key), "live", 7));
-  const lowerKeys = keys.slice(0, Math.floor(keys.length / 2));
-  return [
-    ...lowerKeys.flatMap((key, index) => area(x, series(key), series(keys.at(-1 - index)), "live", 0.1 + 0.04 * index)),
-    ...keys.map((key) => line(`${Number(key)}%`, x, series(key), "live", { width: key === "50" ? 1 : 0 })),
-  ];
-}
-
-function drawFan({ history, anchor, ruleAlerts, status }, subject) {
-  if (!history.length) return fanChart.show(subject);
-  const times = pluck(history, "time");
-  const levels = history.map((point) => point.underlying ?? point.forward);
-  const degraded = history.filter((point) => point.status !== "ok");
+// Quotes come with only some densities, so they are drawn with the fit of their own time.
+function drawSmile(model, subject) {
+  const { smile, earlier, density } = model;
+  const quoted = earlier?.smile.quoted_strike.length ? earlier.smile : model.quoted;
+  show("quotes-legend", quoted ? `Bid to ask, ${model.time(quoted.as_of)}` : "").hidden = !quoted;
+  if (!smile) return smileChart.show(subject);
+  const curve = (name, { strike, fitted }, tone, width) => line(name, strike, fitted, tone, { width });
   const traces = [
-    ...fan(times, pluck(history, "percentiles")),
-    ...(anchor ? corridor(anchor, times) : []),
-    line("Level", times, levels, "text"),
-    dots("Level", times.slice(-1), levels.slice(-1), "text", 6),
-    rug(pluck(degraded, "time"), "corridor"),
-    alertMarks(ruleAlerts, times[0], "Breach", "bad"),
-    alertMarks(ruleAlerts, times[0], "Reentry", "good"),
+    quoted && bars("Bid and ask", quoted.quoted_strike, quoted.bid.map((bid) => bid ?? 0), quoted.ask, "anchored"),
+    quoted && curve("Fit to those quotes", quoted, "anchored", 1),
+    earlier && curve("Earlier", earlier.smile, "earlier", 1.6),
+    curve("Live", smile, "live", 1.6),
   ];
-  if (status.settlement) traces.push(dots("Settlement", [dateTime(status.as_of)], [status.settlement], "text", 10));
-  fanChart.show(subject, traces, { xaxis: { type: "date" }, yaxis: LEVEL_AXIS });
-  const keys = Object.keys(history.at(-1).percentiles).map(Number);
-  show("fan-percentiles", `${Math.min(...keys)}–${Math.max(...keys)}%`);
-}
-
-function corridor({ as_of, lower, upper }, times) {
-  const start = dateTime(as_of) > times[0] ? dateTime(as_of) : times[0];
-  return [lower, upper].map((bound) => line("Corridor", [start, times.at(-1)], [bound, bound], "corridor", DASHED));
-}
-
-function alertMarks(alerts, since, name, tone) {
-  const shown = alerts.filter((alert) => alert.event === name.toLowerCase() && dateTime(alert.as_of) >= since);
-  return dots(name, pluck(shown, "as_of").map(dateTime), pluck(shown, "level"), tone, 10);
-}
-
-function drawTermStructure({ maturities, underlying, termStructure }) {
-  const inState = (state) => maturities.filter((item) => item.state === state && item.underlying === underlying);
-  // When the whole feed has stopped, the last picture stays, dimmed.
-  const isStale = !inState("ok").length;
-  const sound = isStale ? inState("stale").filter(({ latest }) => latest?.status === "ok") : inState("ok");
-  document.getElementById("term").classList.toggle("dimmed", isStale);
-  if (!sound.length) return termChart.show(underlying);
-  const horizons = Object.entries(termStructure?.horizons ?? {}).flatMap(([days, percentiles]) =>
-    Object.values(percentiles).map((level) => ({ days: Number(days), level })),
-  );
-  const traces = [
-    ...fan(pluck(sound, "days"), pluck(pluck(sound, "latest"), "percentiles")),
-    dots("Horizon", pluck(horizons, "days"), pluck(horizons, "level"), "text", 5),
-  ];
-  const xaxis = { ticksuffix: " d", hoverformat: ".1f", rangemode: "nonnegative" };
-  termChart.show(underlying, traces, { xaxis, yaxis: LEVEL_AXIS });
+  const fitted = [smile, quoted, earlier?.smile].flatMap((each) => each?.fitted ?? []).filter((value) => value !== null);
+  const [low, high] = [Math.min(...fitted), Math.max(...fitted)];
+  const margin = Math.max(0.08 * (high - low), 0.03 * high);
+  smileChart.show(subject, traces.filter(Boolean), {
+    xaxis: levelAxis(decimals(density.forward)),
+    yaxis: { ticksuffix: "%", hoverformat: ".2f", range: steadyRange([Math.max(low - margin, 0), high + margin]) },
+    shapes: [vertical(density.forward, "text", { width: 0.8 })],
+  });
 }
 
 // The distribution of the final PITs. Calibrated forecasts follow the diagonal, inside Kolmogorov's 95% band.

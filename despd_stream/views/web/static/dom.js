@@ -8,6 +8,7 @@ export function element(tag, attributes, ...children) {
 }
 
 export const span = (className, ...children) => element("span", { class: className }, ...children);
+export const empty = (text) => element("p", { class: "empty" }, text);
 
 // Gives the element with this id these children, changing in place only what differs. Replacing them four times a
 // second would lose clicks, focus and selected text.

@@ -1,17 +1,25 @@
-import { drawCharts } from "./charts.js";
+import { densityChart, drawCharts } from "./charts.js";
 import { Connection } from "./connection.js";
+import { dayChart } from "./fan.js";
 import { Model } from "./model.js";
 import { showConnection, showPanels } from "./panels.js";
+import { Probe } from "./probe.js";
+import { showRules } from "./rules.js";
+import { Scrubber } from "./scrubber.js";
 
 const model = new Model();
 const connection = new Connection(onFrame, showConnection);
+const probe = new Probe(model, densityChart, draw);
+const scrubber = new Scrubber(model, draw);
+dayChart.onClick = (time) => scrubber.chooseNear(time);
 let isDrawPending = false;
 
 function onFrame(frame) {
   showConnection(null);
   model.apply(frame);
   if (!model.selection && model.maturities.length) {
-    select(model.maturities.find((maturity) => maturity.state === "ok") ?? model.maturities[0]);
+    const { root, expiry } = model.maturities.find((maturity) => maturity.state === "ok") ?? model.maturities[0];
+    select({ root, expiry });
   }
   draw();
 }
@@ -23,13 +31,20 @@ function draw() {
   requestAnimationFrame(() => {
     isDrawPending = false;
     showPanels(model);
+    showRules(model);
+    scrubber.show();
+    probe.show();
     drawCharts(model);
   });
 }
 
 function select(maturity) {
   if (maturity) history.replaceState(null, "", `#${maturity.root}:${maturity.expiry}`);
+  // The levels and the time that were chosen carry over, so that maturities of one root can be compared.
+  const isSameRoot = maturity?.root === model.selection?.root;
   model.select(maturity);
+  if (!isSameRoot) probe.clear();
+  scrubber.follow(isSameRoot);
   connection.follow(maturity);
   draw();
 }

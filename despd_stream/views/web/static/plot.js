@@ -1,6 +1,10 @@
 // Plotly, in the page's colours. Plotly reads markup in labels, so it is given numbers and fixed words alone.
 
 const CONFIG = { displayModeBar: false, showTips: false, doubleClick: false };
+export const DASHED = { dash: "4px,3px", width: 1.2 };
+
+export const pluck = (items, name) => items.map((item) => item[name]);
+export const levelAxis = (decimals) => ({ tickformat: ",~f", hoverformat: `,.${decimals}f`, tickangle: 0 });
 
 export function colour(name, opacity = 1) {
   const hex = getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
@@ -15,6 +19,12 @@ export function line(name, x, y, tone, style = {}) {
 export function dots(name, x, y, tone, size) {
   const marker = { color: colour(tone), size, line: { color: colour("card"), width: 1 } };
   return { name, x, y, marker, mode: "markers", hoverinfo: name ? "x+y+name" : "skip", cliponaxis: false };
+}
+
+// Upright strokes from `low` to `high`.
+export function bars(name, x, low, high, tone) {
+  const y = x.flatMap((_, index) => [low[index], high[index], null]);
+  return line(name, x.flatMap((each) => [each, each, null]), y, tone, { width: 2 });
 }
 
 // Marks along the foot of a chart.
@@ -49,9 +59,18 @@ export class Chart {
   #wanted;
   #drawn;
   #zoom = {};
+  // Is given the x of the point nearest to a click.
+  onClick;
 
   constructor(id) {
     this.#element = document.getElementById(id);
+  }
+
+  // The x axis as drawn: its range, and the pixels at which it starts and ends. Null while the chart is empty.
+  get scale() {
+    const axis = this.#element._fullLayout?.xaxis;
+    if (!axis?.visible) return null;
+    return { range: axis.range, left: axis._offset, right: axis._offset + axis._length };
   }
 
   // A zoom lasts until a double click, or until the subject changes.
@@ -79,6 +98,7 @@ export class Chart {
       }
       this.#draw();
     });
+    this.#element.on("plotly_click", ({ points }) => this.onClick?.(points[0].x));
     this.#element.on("plotly_doubleclick", () => {
       this.#zoom = {};
       this.#draw();
@@ -86,7 +106,7 @@ export class Chart {
   }
 
   #layout() {
-    const { xaxis, yaxis, shapes } = this.#wanted.layout;
+    const { xaxis, yaxis, shapes, annotations } = this.#wanted.layout;
     // Dragging to zoom would trap a finger that means to scroll.
     const fixedrange = matchMedia("(pointer: coarse)").matches;
     const visible = this.#wanted.traces.length > 0;
@@ -94,7 +114,7 @@ export class Chart {
     return {
       width: this.#element.clientWidth,
       height: this.#element.clientHeight,
-      margin: { l: 8, r: 10, t: 6, b: 20 },
+      margin: { l: 8, r: 14, t: 6, b: 20 },
       font: { family: getComputedStyle(this.#element).fontFamily, size: 11, color: colour("quiet") },
       hoverlabel: { bgcolor: colour("card"), bordercolor: colour("rule"), font: { color: colour("text") } },
       paper_bgcolor: colour("card"),
@@ -105,6 +125,7 @@ export class Chart {
       yaxis: { ...axis, ticklabelstandoff: 4, ...yaxis, ...this.#zoom.yaxis },
       yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
       shapes,
+      annotations,
     };
   }
 }
