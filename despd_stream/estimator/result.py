@@ -68,7 +68,7 @@ class Fit(Density):
         )  # fmt: skip
         self._assumed = assumed
         doubts, notes = assumed.remarks(self, chain.years) if assumed else ([], [])
-        doubts = diagnosis.doubts(self._tally, self.values, self.sd, self.converged) + doubts
+        doubts = diagnosis.doubts(self._tally, self.values, self.sd, self.converged) + doubts + [*restated.doubts]
         self.inside = self._tally.inside / self._tally.scored if self._tally.scored else 1.0
         self.status: Literal["ok", "degraded"] = "degraded" if doubts else "ok"
         self.warnings = (*doubts, *notes, *restated.notes)

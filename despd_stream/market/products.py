@@ -52,6 +52,17 @@ def _us(root: str, underlying: str, settlement: Settlement, tick: float | None) 
     return Product(root, underlying, US, tick, settlement, *times)
 
 
+def _deribit(root: str) -> Product:
+    """Deribit lists new coins often, and their roots say what they are."""
+    return (
+        Product(root, root, DERIBIT) if root.endswith("_USDC") else Product(root, root, DERIBIT, 1e-4, premium="coin")
+    )
+
+
+def _named(root: str) -> Product | None:
+    return BUILT_IN.get(root) or (_deribit(root) if root.endswith((".DERIBIT", "_USDC")) else None)
+
+
 def _table_key(root: str) -> str:
     return f'"{root}"' if "." in root else root
 
@@ -71,9 +82,7 @@ BUILT_IN = {
         _us("RUTW", "RUT", "PM", 0.05),
         _us("VIX", "VIX", "AM", 0.01),
         _us("VIXW", "VIX", "AM", 0.01),
-        Product("BTC.DERIBIT", "BTC.DERIBIT", DERIBIT, 0.0001, premium="coin"),
-        Product("ETH.DERIBIT", "ETH.DERIBIT", DERIBIT, 0.0001, premium="coin"),
-        *(Product(f"{coin}_USDC", f"{coin}_USDC", DERIBIT) for coin in ("BTC", "ETH", "SOL", "XRP")),
+        *map(_deribit, ("BTC.DERIBIT", "ETH.DERIBIT", "BTC_USDC", "ETH_USDC", "SOL_USDC", "XRP_USDC")),
         *(Product(root, root, NSE, 0.05) for root in ("NIFTY", "BANKNIFTY", "FINNIFTY", "MIDCPNIFTY", "NIFTYNXT50")),
         Product("OESX", "SX5E", EUREX, 0.1, "PM", time(12), time(12)),
         Product("ODAX", "DAX", EUREX, 0.1, "PM", time(13), time(13)),
@@ -96,10 +105,11 @@ class ProductTable:
             self._products[root.upper()] = _configured(root.upper(), settings)
 
     def get(self, root: str) -> Product:
-        return self._products.get(root) or replace(_us(root, root, "PM", None), exercise="unknown", known=False)
+        product = self._products.get(root) or _named(root)
+        return product or replace(_us(root, root, "PM", None), exercise="unknown", known=False)
 
     def venue(self, root: str) -> Venue:
-        product = self._products.get(root)
+        product = self._products.get(root) or _named(root)
         return product.venue if product else US
 
     def settlement_ns(self, root: str, expiry: date) -> int:
@@ -131,7 +141,7 @@ class ProductTable:
 
 def _configured(root: str, settings: "ProductSettings") -> Product:
     given = settings.model_dump(exclude_none=True, exclude={"venue"})
-    base = BUILT_IN.get(root)
+    base = _named(root)
     # Times given without a venue have always been New York's.
     has_times = settings.settlement_time is not None or settings.last_trading_time is not None
     venue = find_venue(settings.venue) if settings.venue else base.venue if base and not has_times else US

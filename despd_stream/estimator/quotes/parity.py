@@ -16,7 +16,7 @@ from despd_stream.estimator.quotes.screening import Quotes, screen
 
 # What is believed of the interest rate before any quote is seen. Near expiry, where the slope of the parity line is
 # noise, the belief decides; further out the quotes overrule it.
-_USUAL_RATE, _USUAL_RATE_ERROR, _GIVEN_RATE_ERROR = 0.025, 0.03, 0.002
+USUAL_RATE, _USUAL_RATE_ERROR, _GIVEN_RATE_ERROR = 0.025, 0.03, 0.002
 _CANDIDATES = 12
 
 
@@ -29,7 +29,7 @@ class Parity(NamedTuple):
     disputed: Flags
 
 
-class _Pairs(NamedTuple):
+class Pairs(NamedTuple):
     """Strikes with a call and a put, which are the quotes `first` and `first + 1`."""
 
     first: Integers
@@ -47,7 +47,7 @@ def parity_forward(chain: Chain) -> float | None:
 def find_parity(quotes: Quotes, chain: Chain, rate: float | None) -> Parity:
     if chain.discount is not None:
         return _fit_line(quotes, chain.discount, 1e-9)._replace(discount=chain.discount)
-    expected = _USUAL_RATE if rate is None else rate
+    expected = USUAL_RATE if rate is None else rate
     return _fit_line(quotes, math.exp(-expected * chain.years), rate_error(rate) * chain.years)
 
 
@@ -58,7 +58,7 @@ def rate_error(rate: float | None) -> float:
 
 @kernel
 def _fit_line(quotes: Quotes, expected_discount: float, discount_error: float) -> Parity:
-    pairs = _find_pairs(quotes)
+    pairs = find_pairs(quotes)
     count = len(pairs.strike)
     disputed = np.zeros(len(quotes.strike), np.bool_)
     if count == 0:
@@ -73,7 +73,7 @@ def _fit_line(quotes: Quotes, expected_discount: float, discount_error: float) -
 
 
 @kernel
-def _find_pairs(quotes: Quotes) -> _Pairs:
+def find_pairs(quotes: Quotes) -> Pairs:
     size, count = len(quotes.strike), 0
     first, strike, gap, width = np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size)
     for i in range(size - 1):
@@ -85,11 +85,11 @@ def _find_pairs(quotes: Quotes) -> _Pairs:
             gap[count] = difference if quotes.is_call[i] else -difference
             width[count] = max(quotes.half_spread[i] + quotes.half_spread[i + 1], 1e-5 * quotes.strike[i])
             count += 1
-    return _Pairs(first[:count], strike[:count], gap[:count], width[:count])
+    return Pairs(first[:count], strike[:count], gap[:count], width[:count])
 
 
 @kernel
-def _consensus(pairs: _Pairs, expected_discount: float, discount_error: float) -> tuple[float, float]:
+def _consensus(pairs: Pairs, expected_discount: float, discount_error: float) -> tuple[float, float]:
     """Of lines through one pair with the expected slope, or through two pairs, the one that most pairs agree with."""
     strike, gap, width = pairs.strike, pairs.gap, pairs.width
     count = len(strike)
@@ -117,7 +117,7 @@ def _consensus(pairs: _Pairs, expected_discount: float, discount_error: float) -
 
 @kernel
 def _refine(
-    pairs: _Pairs, forward: float, discount: float, expected_discount: float, discount_error: float
+    pairs: Pairs, forward: float, discount: float, expected_discount: float, discount_error: float
 ) -> tuple[float, float]:
     """One step of weighted least squares with Tukey's weights; a mid's error is taken as half the pair's width."""
     total = sum_x = sum_y = sum_xx = sum_xy = 0.0

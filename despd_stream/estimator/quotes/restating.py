@@ -2,11 +2,18 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.quotes.coin import in_cash
 from despd_stream.estimator.quotes.parity import parity_forward
 from despd_stream.estimator.quotes.premiums import Premiums
+from despd_stream.estimator.quotes.screening import screen
+
+FEWEST_BIDS = 3
+_ONE_SIDED = "one side of an American chain does not reveal the dividends; a large one would move the percentiles"
+_GUESSED = "early exercise may be worth more than the spreads, and its price is a guess without both calls and puts"
 
 
 class Restated(NamedTuple):
@@ -16,13 +23,32 @@ class Restated(NamedTuple):
     premiums: Premiums | None = None
     exercised: int = 0
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
 
 def restate(chain: Chain, known: Premiums | None, rate: float | None) -> Restated:
     """`known` are the early-exercise premiums of an earlier snapshot, which serve for as long as they still fit."""
     if chain.premium == "coin":
         return Restated(in_cash(chain))
-    return Restated(chain)
+    if chain.exercise == "european":
+        return Restated(chain)
+    # Importing a module of kernels takes time, which European chains need not spend.
+    from despd_stream.estimator.quotes.american import as_european, find_premiums, follow, is_guesswork
+
+    quotes, _ = screen(chain)
+    forward = follow(known, chain, quotes) if known else None
+    if forward is None:
+        known = find_premiums(chain, quotes, rate) if np.count_nonzero(quotes.bid) >= FEWEST_BIDS else None
+    if known is None:
+        return Restated(chain)
+    if known.is_european:
+        return Restated(chain, known, notes=("the quotes rule out early exercise, so they are taken as European",))
+    forward = forward or known.forward
+    european, left_out = as_european(chain, quotes, known, forward)
+    if is_guesswork(quotes, known, forward):
+        return Restated(european, known, left_out, doubts=(_GUESSED,))
+    is_one_sided = quotes.is_call.all() or not quotes.is_call.any()
+    return Restated(european, known, left_out, (_ONE_SIDED,) if is_one_sided else ())
 
 
 def quick_forward(chain: Chain) -> float | None:

@@ -1,0 +1,233 @@
+"""The forward, interest and dividends of an American chain: those at which calls and puts, rid of their premiums for
+early exercise, obey put-call parity.
+
+Gauss and Newton's method maximises the likelihood of the gaps from parity, which have heavy tails, under priors that
+decide where the quotes cannot, as near expiry. Dividend dates are not known, so several calendars compete.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.quotes.parity import Pairs
+from despd_stream.estimator.quotes.premiums import between_nodes
+from despd_stream.estimator.quotes.smile import Smile
+from despd_stream.estimator.quotes.tree import Carry, exercise_premiums, spot_of
+from despd_stream.estimator.solver.linear import median
+
+STEPS = 41
+STEADY = np.empty(0)
+# A gap's error: this share of the two half-spreads, and this share of the premiums, as the tree is only a model.
+_QUOTE_ERROR, _TREE_ERROR = 0.3, 0.05
+_FREEDOM = 4.0
+# The last dividend, in periods before expiry. Funds often go ex-dividend on the very day.
+_PHASES = (0.0, 0.09, 0.36, 0.79)
+_QUARTER = 0.25
+_MOST_STEPS = 8
+# A difference in cost that means something. The tree errs alike at all strikes, so a calendar must gain in each pair.
+_CLEARLY, _GAIN_PER_PAIR = 0.5, 1 / 3
+
+
+class Evidence(NamedTuple):
+    """All that bears on the carry. `belief` and `doubt` are the priors' means and deviations, in the order of Carry."""
+
+    pairs: Pairs
+    smile: Smile
+    belief: Floats
+    doubt: Floats
+    spot: float
+    spot_error: float
+
+
+class Trial(NamedTuple):
+    """A carry with its premiums at the nodes, as shares of the forward. `cost` is minus the log of its posterior."""
+
+    carry: Carry
+    shares: Floats
+    cost: float
+
+
+class _Calendar(NamedTuple):
+    """Dividends every `period` of the term, the last of them `phase` periods before expiry."""
+
+    period: float
+    phase: float
+
+    def dates(self) -> Floats:
+        return np.arange(1 - self.phase * self.period, 0, -self.period)
+
+    def nearby(self) -> list["_Calendar"]:
+        """Itself, and a third of the way to its neighbours. A premium changes as the root of the time that remains."""
+        roots = (math.sqrt(self.phase) + shift for shift in (-0.1, 0.0, 0.1))
+        return [self._replace(phase=root**2) for root in roots if 0 <= root < 1]
+
+
+def find_carry(evidence: Evidence, years: float) -> Trial:
+    forward, interest, dividends = evidence.belief
+    nothing = np.zeros((2, len(evidence.smile.nodes)))
+    if not len(evidence.pairs.strike):
+        return _climb(evidence, Trial(Carry(forward, interest, dividends, STEADY), nothing, math.inf))
+    # Small dividends give calls no premium, and so no slope to climb. The search must come down from large ones.
+    dividends = max(dividends, _bend(evidence.pairs, math.exp(-interest)) / forward)
+    evidence = evidence._replace(doubt=np.maximum(evidence.doubt, [0, 0, dividends]))
+    steady = _climb(evidence, Trial(Carry(forward, interest, dividends, STEADY), nothing, math.inf))
+    deviations = _deviations(evidence.smile, steady)
+
+    def best_of(carry: Carry, calendars: list[_Calendar]) -> tuple[Trial, _Calendar]:
+        trials = [(_advance(evidence, carry._replace(dates=each.dates()), deviations), each) for each in calendars]
+        return min(trials, key=lambda pair: pair[0].cost)
+
+    start = steady.carry if steady.carry.dividends > dividends / 2 else steady.carry._replace(dividends=dividends)
+    best, calendar = best_of(start, _calendars(years))
+    best = _climb(evidence, best_of(best.carry, calendar.nearby())[0])
+    return best if best.cost + _GAIN_PER_PAIR * len(evidence.pairs.strike) < steady.cost else steady
+
+
+def european_cost(evidence: Evidence, forward: float, discount: float) -> float:
+    """The cost of the parity line itself, with no early exercise."""
+    pairs = evidence.pairs
+    misses = pairs.gap - discount * (forward - pairs.strike)
+    surprise = (-math.log(discount) - evidence.belief[1]) / evidence.doubt[1]
+    return float(_weigh(misses, _QUOTE_ERROR * pairs.width)[1] + surprise**2 / 2)
+
+
+def _bend(pairs: Pairs, discount: float) -> float:
+    """How much higher a forward the lowest strikes imply than the highest: their calls are worth the dividends."""
+    forwards = pairs.strike + pairs.gap / discount
+    few = min(len(forwards) // 4 + 1, 5)
+    return float(median(forwards[:few].copy()) - median(forwards[-few:].copy()))
+
+
+def _calendars(years: float) -> list[_Calendar]:
+    """Quarterly dividends, and yearly ones where the term is long enough to tell."""
+    periods = [_QUARTER] if years <= _QUARTER else [_QUARTER, 1.0]
+    return [_Calendar(min(period / years, 1.0), phase) for period in periods for phase in _PHASES]
+
+
+def _climb(evidence: Evidence, trial: Trial) -> Trial:
+    for _ in range(_MOST_STEPS):
+        before, trial = trial, _advance(evidence, trial.carry, _deviations(evidence.smile, trial))
+        if abs(trial.cost - before.cost) < _CLEARLY:
+            break
+    return trial
+
+
+def _deviations(smile: Smile, trial: Trial) -> Floats:
+    forward = trial.carry.forward
+    premiums = between_nodes(np.log(smile.nodes / forward), trial.shares, smile.strike, forward)
+    return smile.deviations(forward, math.exp(-trial.carry.interest), premiums)
+
+
+def _advance(evidence: Evidence, carry: Carry, deviations: Floats) -> Trial:
+    """One step of Gauss and Newton, with the premiums carried along to first order."""
+    smile = evidence.smile
+    tables, nudges = _tables(carry, smile.nodes, deviations, smile.elasticity, evidence.doubt)
+    misses, errors, slopes = _linearise(
+        evidence.pairs, evidence.spot, evidence.spot_error, carry, np.log(smile.nodes / carry.forward), tables, nudges
+    )
+    now, lowest = np.array(carry[:3]), np.array([carry.forward / 2, min(evidence.belief[1], 0.0), 0.0])
+    step, cost = _best_step(misses, errors, slopes, now, evidence.belief, evidence.doubt, lowest)
+    base, (by_interest, by_dividends) = tables[:2], step[1:] / nudges
+    shares = base + by_interest * (tables[2:4] - base) + by_dividends * (tables[4:] - base)
+    forward, interest, dividends = np.maximum(now + step, lowest)
+    return Trial(Carry(forward, interest, dividends, carry.dates), np.maximum(shares, 0), cost)
+
+
+@kernel
+def _tables(carry: Carry, nodes: Floats, deviations: Floats, elasticity: float, doubt: Floats) -> tuple[Floats, Floats]:
+    """Premiums as shares of the forward: two rows for the carry, two with more interest and two with more dividends."""
+    forward, interest, dividends, dates = carry
+    tables, nudges = np.empty((6, len(nodes))), np.empty(2)
+    nudges[0], nudges[1] = 0.05 * (abs(interest) + doubt[1]), 0.05 * dividends + 0.02 * doubt[2]
+    for turn in range(3):
+        nudged = Carry(forward, interest + (turn == 1) * nudges[0], dividends + (turn == 2) * nudges[1], dates)
+        premiums = exercise_premiums(nudged, nodes, deviations, elasticity, STEPS)
+        for j in range(len(nodes)):
+            tables[2 * turn, j], tables[2 * turn + 1, j] = premiums[0, j] / forward, premiums[1, j] / forward
+    return tables, nudges
+
+
+@kernel
+def _linearise(
+    pairs: Pairs, spot: float, spot_error: float, carry: Carry, moneyness: Floats, tables: Floats, nudges: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """How far each pair, and last the spot, is from the model; its error; and the model's slope in each unknown."""
+    count, forward = len(pairs.strike), carry.forward
+    at, discount = between_nodes(moneyness, tables, pairs.strike, forward), math.exp(-carry.interest)
+    size = count + (spot > 0)
+    misses, errors, slopes = np.empty(size), np.empty(size), np.empty((size, 3))
+    for j in range(count):
+        line, premium = discount * (forward - pairs.strike[j]), at[0, j] - at[1, j]
+        misses[j] = pairs.gap[j] - premium - line
+        errors[j] = math.hypot(_QUOTE_ERROR * pairs.width[j], _TREE_ERROR * max(at[0, j], at[1, j]))
+        slopes[j, 0] = discount
+        slopes[j, 1] = (at[2, j] - at[3, j] - premium) / nudges[0] - line
+        slopes[j, 2] = (at[4, j] - at[5, j] - premium) / nudges[1]
+    if size > count:
+        implied = spot_of(carry)
+        misses[count], errors[count] = spot - implied, spot_error
+        slopes[count, 0], slopes[count, 1], slopes[count, 2] = implied / forward, -implied, implied
+    return misses, errors, slopes
+
+
+@kernel
+def _weigh(misses: Floats, errors: Floats) -> tuple[Floats, float]:
+    """Weights and cost under Student's law. Where the misses are mostly beyond their errors, all errors grow."""
+    size = len(misses)
+    weights, cost = np.empty(size), 0.0
+    for j in range(size):
+        weights[j] = abs(misses[j]) / errors[j]
+    scale = max(median(weights.copy()), 1.0) if size > 2 else 1.0
+    for j in range(size):
+        tail = 1 + (weights[j] / scale) ** 2 / _FREEDOM
+        weights[j] = (_FREEDOM + 1) / (_FREEDOM * tail * (scale * errors[j]) ** 2)
+        cost += math.log(scale * errors[j]) + (_FREEDOM + 1) / 2 * math.log(tail)
+    return weights, cost
+
+
+@kernel
+def _best_step(
+    misses: Floats, errors: Floats, slopes: Floats, now: Floats, belief: Floats, doubt: Floats, lowest: Floats
+) -> tuple[Floats, float]:
+    """The step that is best for the linearised model and keeps every unknown at or above `lowest`, and its cost."""
+    step, left = np.zeros(3), misses.copy()
+    for _ in range(3):
+        weights = _weigh(left, errors)[0]
+        system = np.zeros((3, 4))
+        for a in range(3):
+            system[a, a], system[a, 3] = 1 / doubt[a] ** 2, (belief[a] - now[a]) / doubt[a] ** 2
+            for j in range(len(misses)):
+                for b in range(4):
+                    system[a, b] += weights[j] * slopes[j, a] * (slopes[j, b] if b < 3 else misses[j])
+        step = _solve_above(system, lowest, now)
+        for j in range(len(misses)):
+            left[j] = misses[j] - slopes[j, 0] * step[0] - slopes[j, 1] * step[1] - slopes[j, 2] * step[2]
+    cost = _weigh(left, errors)[1]
+    for a in range(3):
+        cost += ((now[a] + step[a] - belief[a]) / doubt[a]) ** 2 / 2
+    return step, cost
+
+
+@kernel
+def _solve_above(system: Floats, lowest: Floats, now: Floats) -> Floats:
+    """Solve three equations by elimination, holding at its bound each unknown that would pass it."""
+    step = np.zeros(3)
+    for _ in range(4):
+        work = system.copy()
+        for a in range(3):
+            for row in range(3):
+                factor = work[row, a] / work[a, a] if row != a else 0.0
+                for b in range(4):
+                    work[row, b] -= factor * work[a, b]
+        passed = -1
+        for a in range(3):
+            step[a] = work[a, 3] / work[a, a]
+            passed = a if step[a] < lowest[a] - now[a] - 1e-15 else passed
+        if passed < 0:
+            break
+        for b in range(4):
+            system[passed, b] = lowest[passed] - now[passed] if b == 3 else 1.0 * (b == passed)
+    return step
