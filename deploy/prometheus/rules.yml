@@ -23,6 +23,32 @@ groups:
         annotations:
           summary: The index has broken the {{ $labels.side }} bound of a corridor of rule {{ $labels.rule }}.
 
+      - alert: DespdAlertsUndelivered
+        expr: max by (destination) (despd_undelivered_alert_age_seconds) > 120
+        labels: { severity: critical }
+        annotations:
+          summary: An alert has waited over two minutes for {{ $labels.destination }}; the log says why.
+
+      - alert: DespdAlertsLost
+        expr: sum(increase(despd_webhook_deliveries_total{outcome!="delivered"}[15m])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: An alert was given up without being delivered; the log names it.
+
+      - alert: DespdRuleIdle
+        expr: max by (rule) (despd_rule_unmatched + despd_rule_missed) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Rule {{ $labels.rule }} matches nothing, or has no good fit to go by; the dashboard says which.
+
+      - alert: DespdRulesRefused
+        expr: despd_rules_refused > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has refused its edited configuration, and goes on with the old rules."
+
       - alert: DespdDensityStale
         expr: |
           time() - max by (root, expiry) (despd_density_published_timestamp_seconds) > 120

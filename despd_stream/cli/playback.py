@@ -12,7 +12,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from despd_stream.cli.summary import Summary, describe_alert
+from despd_stream.cli.summary import Summary
 from despd_stream.errors import DespdError
 from despd_stream.estimator.compiled import is_compiled
 from despd_stream.market.products import ProductTable
@@ -22,12 +22,15 @@ from despd_stream.messages.ticks import Ticks
 from despd_stream.pipeline.replay import Replay, ReplayObserver
 from despd_stream.service.configuration import Settings
 from despd_stream.tracking.rulebook import Rulebook
+from despd_stream.tracking.wording import describe_alert
 from despd_stream.views.tables.writing import is_standard_output, open_results
 
 if TYPE_CHECKING:
     from starlette.routing import BaseRoute
 
-    from despd_stream.service.notifications.webhook import Outcome, Webhook
+    from despd_stream.service.notifications.courier import Outcome
+    from despd_stream.service.notifications.notifier import Notifier
+    from despd_stream.views.web.memory import MemoryView
 
 _MOST_ALERTS_SHOWN = 50
 _INTERRUPTED = 130
@@ -53,9 +56,10 @@ class Playback(ReplayObserver):
         self.settings = settings
         self.products = ProductTable(settings.products)
         self.rulebook = Rulebook(settings.tracking.rules)
-        self.summary = Summary()
+        self.summary = Summary(self.rulebook, self.products)
         self.listeners: list[Callable[[list[Result]], None]] = []
-        self.webhook: Webhook | None = None
+        self.webhook: Notifier | None = None
+        self.view: MemoryView | None = None
         self.console = Console(
             markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=is_standard_output(out)
         )
@@ -72,9 +76,9 @@ class Playback(ReplayObserver):
         from despd_stream.views.web.memory import MemoryView
         from despd_stream.views.web.server import serving
 
-        view = MemoryView()
+        view = self.view = MemoryView()
         self.listeners.append(view.add)
-        async with serving(view, self.settings.web, self.products, routes) as address:
+        async with serving(view, self.settings.web, self.products, routes, feed, self.rulebook) as address:
             self.console.print(f"Dashboard: {address}")
             yield address
 
@@ -84,10 +88,10 @@ class Playback(ReplayObserver):
         async with AsyncExitStack() as stack:
             if self._out:
                 self.listeners.append(stack.enter_context(open_results(self._out)))
-            if self.settings.webhook.url:
-                from despd_stream.service.notifications.webhook import Webhook
+            if self.settings.webhook.is_set:
+                from despd_stream.service.notifications.notifier import Notifier
 
-                self.webhook = await stack.enter_async_context(Webhook(self.settings.webhook, on_delivery))
+                self.webhook = await stack.enter_async_context(Notifier(self.settings.webhook, on_delivery))
             if not is_compiled():
                 typer.echo("Compiling the estimator. This takes about a minute, and happens only once.", err=True)
             yield
@@ -156,7 +160,7 @@ class _Recorded(Playback):
                 typer.echo("Stopped before the end of the input.", err=True)
                 raise typer.Exit(_INTERRUPTED)
             if failure := self.summary.failure():
-                raise DespdError(f"the replay had nothing to fit: {failure}")
+                raise DespdError(f"the replay gave no density: {failure}")
             if address and linger:
                 self.console.print(f"The dashboard stays at {address} until Ctrl-C.")
                 with suppress(asyncio.CancelledError):

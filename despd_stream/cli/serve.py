@@ -38,4 +38,4 @@ def command(
     flags = {"kafka.servers": kafka, "redis.url": redis, "web.host": host, "web.port": port}
     settings = load_settings(config, {**flags, "pipeline.workers": workers})
     log_as_json(settings.service.log_level)
-    serve(settings, accept_data_loss)
+    serve(settings, accept_data_loss, config)

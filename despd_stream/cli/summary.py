@@ -1,12 +1,13 @@
 """What a replay did, counted as it goes and told at its end."""
 
-from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import date, datetime
-from statistics import median
+from itertools import accumulate
 
+from despd_stream.cli.rule_summary import RuleSummary
+from despd_stream.market.products import ProductTable
 from despd_stream.messages.decoding import Refusal
 from despd_stream.messages.results import (
     AlertResult,
@@ -18,8 +19,11 @@ from despd_stream.messages.results import (
     PitResult,
     Result,
 )
+from despd_stream.tracking.rulebook import Rulebook
 
 _MOST_ROWS = 60
+# Fit times are counted in steps, so that a run of weeks takes no more memory than one of minutes.
+_STEP_MILLISECONDS = 0.01
 _MOST_LINES = 12
 _IGNORED = {"expired": "came after their maturity's last trading time", "late": "were repeats or came late"}
 
@@ -36,11 +40,12 @@ class _Maturity:
 
 
 class Summary:
-    def __init__(self) -> None:
+    def __init__(self, rulebook: Rulebook, products: ProductTable) -> None:
+        self._rules = RuleSummary(rulebook, products)
         self.ticks = 0
         self.ignored: Counter[str] = Counter()
         self._maturities: dict[tuple[date, str], _Maturity] = defaultdict(_Maturity)
-        self._fit_seconds = array("f")
+        self._fit_times: Counter[int] = Counter()
         self._refusals: Counter[str] = Counter()
         self._first_reason: dict[str, str] = {}
         self._notes: dict[str, None] = {}
@@ -50,6 +55,7 @@ class Summary:
         self._index: IndexResult | None = None
 
     def add(self, result: Result) -> None:
+        self._rules.add(result)
         if isinstance(result, IndexResult):
             self._index = result
         elif isinstance(result, CalibrationResult):
@@ -80,16 +86,19 @@ class Summary:
         return [*table, self._totals(seconds), *self._forecast_lines(), *self._problem_lines()]
 
     def failure(self) -> str | None:
-        """Say why there was nothing to fit, if there was nothing. A `no_fit` is a result, and gives its own reason."""
-        if self._fit_seconds or any(maturity.problem for maturity in self._maturities.values()):
+        """Say why there was no density, if there was none."""
+        if self._fit_times:
             return None
+        for (expiry, root), maturity in sorted(self._maturities.items()):
+            if maturity.problem:
+                return f"{root} {expiry} had {maturity.problem}"
         causes = [f"{_count(count, 'tick')} {_IGNORED[reason]}" for reason, count in self.ignored.items()]
         if self._refusals:
             causes.append(f"{_count(self._refusals.total(), 'tick')} refused")
         return "; ".join(causes) or "there are events, but no quotes to fit"
 
     def _add_density(self, maturity: _Maturity, density: DensityResult) -> None:
-        self._fit_seconds.append(density.fit.seconds)
+        self._fit_times[round(1e3 * density.fit.seconds / _STEP_MILLISECONDS)] += 1
         maturity.densities += 1
         # The default corridor's percentiles if they are published, else the outermost.
         levels = density.percentiles
@@ -134,13 +143,16 @@ class Summary:
         maturities = self._maturities.values()
         degraded, no_fits = sum(each.degraded for each in maturities), sum(each.no_fits for each in maturities)
         line = (
-            f"{_count(self.ticks, 'tick')} in {seconds:.1f} s gave {_count(len(self._fit_seconds), 'density')} "
+            f"{_count(self.ticks, 'tick')} in {seconds:.1f} s gave {_count(self._fit_times.total(), 'density')} "
             f"({degraded:,} degraded) and {_count(no_fits, 'snapshot')} with no fit."
         )
-        return line + (f" Median fit: {1e3 * median(self._fit_seconds):.2f} ms." if self._fit_seconds else "")
+        if self._fit_times:
+            line += f" Median fit: {_STEP_MILLISECONDS * _median(self._fit_times):.2f} ms."
+        return line
 
     def _forecast_lines(self) -> list[str]:
         lines = [f"Alerts: {_count(self._alerts['breach'], 'breach')}, {_count(self._alerts['reentry'], 'reentry')}."]
+        lines += self._rules.lines()
         if self._index:
             lines.append(f"{self._index.name}: {self._index.value:.2f} at {_minute(self._index.as_of)}.")
         for rule, calibration in sorted(self._calibrations.items()):
@@ -173,10 +185,11 @@ class Summary:
         ]
 
 
-def describe_alert(alert: AlertResult) -> str:
-    """Return the line that is printed as an alert happens."""
-    beyond = f" {'<' if alert.side == 'lower' else '>'} {alert.bound:.2f}" if alert.event == "breach" else ""
-    return f"{alert.as_of:%F %T} {alert.root} {alert.expiry} [{alert.rule}] {alert.event}: {alert.level:.2f}{beyond}"
+def _median(counts: Counter[int]) -> int:
+    values, half = sorted(counts), counts.total() / 2
+    return next(
+        value for value, seen in zip(values, accumulate(counts[value] for value in values), strict=True) if seen >= half
+    )
 
 
 def _minute(moment: datetime) -> str:

@@ -9,6 +9,7 @@ from despd_stream.service.health import Health
 from despd_stream.service.kafka.connection import Cluster
 from despd_stream.service.metrics import Metrics
 from despd_stream.service.redis.writer import RedisWriter
+from despd_stream.tracking.rulebook import Rulebook
 
 
 @dataclass(frozen=True)
@@ -20,4 +21,5 @@ class Context:
     health: Health
     metrics: Metrics
     accept_data_loss: bool
+    rulebook: Rulebook
     echoes: Echoes = field(default_factory=Echoes)

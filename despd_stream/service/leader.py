@@ -6,16 +6,15 @@ from collections.abc import Collection
 from contextlib import aclosing
 
 from despd_stream.messages.keys import result_key
-from despd_stream.messages.results import AlertResult, ClosedResult, Result
+from despd_stream.messages.results import ClosedResult, Result
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.ledger import ALERT_PREFIX, parse_results, recall
-from despd_stream.service.kafka.reader import Reader, Record, open_reader
-from despd_stream.service.notifications.webhook import Webhook
+from despd_stream.service.kafka.ledger import recall
+from despd_stream.service.kafka.reader import Reader, open_reader
+from despd_stream.service.notifications.outbox import send_alerts
 from despd_stream.service.publisher import Publisher
 from despd_stream.tracking.aggregator import Aggregator
 
 _FLUSH_SECONDS = 1.0
-_OLDEST_ALERT_SECONDS = 86_400
 
 
 async def lead(context: Context, publisher: Publisher, partitions: Collection[int]) -> None:
@@ -23,8 +22,7 @@ async def lead(context: Context, publisher: Publisher, partitions: Collection[in
     try:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(_publish_figures(context, publisher, partitions))
-            if context.settings.webhook.url is not None:
-                tasks.create_task(_post_alerts(context))
+            tasks.create_task(send_alerts(context))
     finally:
         context.metrics.index.clear()
 
@@ -63,26 +61,3 @@ async def _catch_up(
                     newest |= {result_key(figure): figure for figure in aggregator.add(result)}
     figures = [*aggregator.flush(), *(figure for closing in closings for figure in aggregator.add(closing))]
     return list((newest | {result_key(figure): figure for figure in figures}).values())
-
-
-async def _post_alerts(context: Context) -> None:
-    """Follow the ledger with an offset of its own: a crash then skips no alert, and a dead webhook delays nothing."""
-    kafka, deliveries = context.settings.kafka, context.metrics.webhook_deliveries
-    async with (
-        open_reader(context.cluster, kafka.ledger_topic, group_id=f"{kafka.group}-webhook") as reader,
-        Webhook(context.settings.webhook, lambda outcome: deliveries.labels(outcome).inc()) as webhook,
-    ):
-        retained, committed = (await reader.extents([0]))[0], await reader.committed(0)
-        reader.seek({0: committed if committed and retained.start <= committed <= retained.stop else retained.start})
-        while True:
-            for record in filter(_is_recent_alert, await reader.poll()):
-                for alert, _, _ in parse_results([record]):
-                    if isinstance(alert, AlertResult):
-                        await webhook.deliver(alert)
-                await reader.commit(0, record.offset + 1)
-
-
-def _is_recent_alert(record: Record) -> bool:
-    """A webhook that is newly configured should not be sent the alerts of past years."""
-    is_recent = time.time() - record.timestamp / 1000 < _OLDEST_ALERT_SECONDS
-    return is_recent and (record.key or b"").startswith(ALERT_PREFIX.encode())

@@ -65,15 +65,25 @@ class Metrics(Observer):
         self.split_maturities = self._gauge("split_maturities", "Maturities arriving on several partitions.")
         self.moving_maturities = self._gauge("moving_maturities", "Maturities waiting for their state to follow them.")
         self.silent_brokers = self._gauge("silent_brokers", "Addresses of Kafka brokers that do not answer.")
+        self.undelivered_age = self._gauge(
+            "undelivered_alert_age_seconds", "How long the oldest undelivered alert has waited.", "destination"
+        )
+        self.rule_watching = self._gauge("rule_watching", "Maturities on which the rule could alert now.", "rule")
+        self.rule_missed = self._gauge("rule_missed", "Maturities on which it is due, and has no good fit.", "rule")
+        self.rule_unmatched = self._gauge("rule_unmatched", "1 if the rule matches no quoted maturity.", "rule")
+        self.rules_refused = self._gauge("rules_refused", "1 if the edited configuration file was refused.")
         self.up = self._gauge("up", "1 if the server answers.", "dependency")
 
-        # Prometheus sees no increase in a series that is born at 1.
-        for labels in product(rules, ("breach", "reentry"), ("lower", "upper")):
-            self._alerts.labels(*labels)
+        self.expect_alerts(rules)
         for outcome in ("converged", "unconverged", "failed"):
             self._fits.labels(outcome)
         for outcome in ("delivered", "failed"):
             self.webhook_deliveries.labels(outcome)
+
+    def expect_alerts(self, rules: Iterable[str]) -> None:
+        """Prometheus sees no increase in a series that is born at 1."""
+        for labels in product(rules, ("breach", "reentry"), ("lower", "upper")):
+            self._alerts.labels(*labels)
 
     def ticks(self, count: int) -> None:
         self._ticks.inc(count)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,13 +17,14 @@ Say = Callable[[str, bool], None]
 """Takes a sentence, and whether it tells of a fault."""
 
 _LOOK_SECONDS = 0.5
+_RULES_VARIABLE = "DESPD_TRACKING__RULES"
 
 
-def _log(text: str, is_fault: bool) -> None:
+def say_in_log(text: str, is_fault: bool) -> None:
     log.log(logging.ERROR if is_fault else logging.INFO, text)
 
 
-async def follow_rules(config: Path, rulebook: Rulebook, say: Say = _log) -> None:
+async def follow_rules(config: Path, rulebook: Rulebook, say: Say = say_in_log) -> None:
     """Run for ever. The content is compared, which also sees a file that is swapped in or has a coarse clock."""
     if not await asyncio.to_thread(config.is_file):
         return  # A pipe can be read only once.
@@ -73,6 +75,8 @@ class Reloader:
             rulebook.refused = None
             rulebook.replace(outcome.tracking.rules)
             self._say(f"took the rules of {self._config}: {changes or 'none has changed'}", False)
+        if self._at_start and os.environ.get(_RULES_VARIABLE):
+            self._say(f"the rules of {self._config} are not used, as {_RULES_VARIABLE} comes first", True)
         self._at_start = self._at_start or outcome
         if sections := _changed_sections(self._at_start, outcome):
             self._say(f"only rules are reloaded: the other changes in {', '.join(sections)} need a restart", True)

@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import threading
+from pathlib import Path
 
 from aiokafka.errors import KafkaError
 
@@ -17,11 +18,15 @@ from despd_stream.service.context import Context
 from despd_stream.service.health import Health
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
 from despd_stream.service.metrics import Metrics
+from despd_stream.service.notifications.destinations import destinations
+from despd_stream.service.oversight import oversee_rules
 from despd_stream.service.redis.connection import connect
 from despd_stream.service.redis.origin import Origin
 from despd_stream.service.redis.view import RedisView
 from despd_stream.service.redis.writer import RedisWriter
 from despd_stream.service.session import Session, open_session
+from despd_stream.tracking.rulebook import Rulebook
+from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.server import serving
 from despd_stream.views.web.view import ViewUnavailableError
 
@@ -32,35 +37,46 @@ _RETRY_SECONDS = 1.0
 _DRAIN_SHARE = 0.7
 
 
-def serve(settings: Settings, accept_data_loss: bool) -> None:
-    """Run until SIGTERM or SIGINT."""
+def serve(settings: Settings, accept_data_loss: bool, config: Path | None = None) -> None:
+    """Run until SIGTERM or SIGINT, following the rules in `config`."""
+    # Only the leader sends alerts, and it must not be a failover that finds an address unusable.
+    destinations(settings.webhook)
     _quieten_garbage_collection()
     try:
-        asyncio.run(_serve(settings, accept_data_loss))
+        asyncio.run(_serve(settings, accept_data_loss, config))
     except* DespdError as failures:
         raise DespdError(_first(failures)) from None
 
 
-async def _serve(settings: Settings, accept_data_loss: bool) -> None:
+async def _serve(settings: Settings, accept_data_loss: bool, config: Path | None) -> None:
     cluster, products = Cluster(settings.kafka), ProductTable(settings.products)
     health, metrics = Health(), Metrics((rule.name for rule in settings.tracking.rules), products)
     metrics.up.labels("kafka").set_function(lambda: "kafka" not in health.problems)
     metrics.up.labels("redis").set_function(lambda: not {"redis", "redis view"} & health.problems.keys())
+    rulebook = Rulebook(settings.tracking.rules)
     stop = _stop_on_signal(settings.service.shutdown_seconds)
     # Readers get connections of their own, so that however many there are they cannot hold up the writer.
     async with (
         connect(settings.redis, connections=4) as writing,
         connect(settings.redis, connections=settings.web.max_streams + 16) as reading,
-        serving(RedisView(reading, settings.redis), settings.web, products, health.routes(metrics.registry)) as url,
+        serving(
+            RedisView(reading, settings.redis),
+            settings.web,
+            products,
+            health.routes(metrics.registry),
+            rulebook=rulebook,
+        ) as url,
         asyncio.TaskGroup() as tasks,
     ):
         log.info("listening", extra={"url": url})
         if not is_compiled():
             log.info("compiling the estimator, which happens once and takes about a minute")
         writer = RedisWriter(writing, settings.redis)
-        context = Context(settings, products, cluster, writer, health, metrics, accept_data_loss)
+        context = Context(settings, products, cluster, writer, health, metrics, accept_data_loss, rulebook)
         service = _Service(context, Origin(writing, settings.redis))
         running = [tasks.create_task(service.stay_connected()), tasks.create_task(service.watch_redis())]
+        reviewer = RuleReviewer(RedisView(reading, settings.redis), products, rulebook)
+        running.append(tasks.create_task(oversee_rules(config, rulebook, reviewer, metrics)))
         await stop.wait()
         await service.finish()
         for task in running:

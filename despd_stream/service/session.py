@@ -70,6 +70,9 @@ class Session:
 
     async def run(self) -> None:
         """Work until something fails."""
+        rulebook = self._context.rulebook
+        self._pipeline.set_rules(rulebook.rules)
+        rulebook.listeners.append(self._pipeline.set_rules)
         try:
             async with self._pipeline, asyncio.TaskGroup() as tasks:
                 self._member.join(
@@ -84,6 +87,7 @@ class Session:
                 tasks.create_task(self._moves.run())
                 tasks.create_task(self._duties.run())
         finally:
+            rulebook.listeners.remove(self._pipeline.set_rules)
             self._forget_assignment()
 
     async def finish(self) -> None:

@@ -6,7 +6,9 @@ from pydantic import BaseModel, Field, model_validator
 
 from despd_stream.tracking.rule import STRICT, Rule, Symbol
 
-__all__ = ["Rule", "TrackingSettings"]
+__all__ = ["DEFAULT_RULES", "Rule", "TrackingSettings"]
+
+DEFAULT_RULES = tuple(Rule(name=name, merge=True) for name in ("first", "session", "week"))
 
 
 class TrackingSettings(BaseModel):
@@ -15,7 +17,7 @@ class TrackingSettings(BaseModel):
     model_config = STRICT
 
     rules: tuple[Rule, ...] = Field(
-        default=tuple(Rule(name=name, merge=True) for name in ("first", "session", "week")),
+        default=DEFAULT_RULES,
         max_length=16,
         description="Replaces the default rules first, session and week.",
     )

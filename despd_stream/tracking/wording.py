@@ -19,6 +19,23 @@ def describe_event(alert: AlertResult) -> str:
     return f"{alert.event}: {alert.level:.2f}{beyond}"
 
 
+def explain_alert(alert: AlertResult) -> str:
+    """Say what happened in sentences, for a reader who has not seen the rule."""
+    maturity, when = f"{alert.root} {alert.expiry}", f"{alert.as_of:%F %T %z}"
+    if alert.probability is not None and alert.exceeds is not None:
+        return (
+            f"The options on {maturity} give {alert.probability:.1%} to settling {_range(alert.above, alert.below)}, "
+            f"which is {'over' if alert.event == 'breach' else 'back within'} the limit of {_percent(alert.exceeds)} "
+            f"in rule {alert.rule}. The level is {alert.level:.2f}, at {when}."
+        )
+    is_above = (alert.side == "upper") == (alert.event == "breach")
+    return (
+        f"The level is {alert.level:.2f} at {when}, {'' if alert.event == 'breach' else 'back '}"
+        f"{'above' if is_above else 'below'} the {alert.side} bound of {alert.bound:.2f} in rule {alert.rule}. "
+        f"That corridor was taken from the options on {maturity} at {alert.anchor_as_of:%F %R}."
+    )
+
+
 def describe_rule(rule: Rule) -> str:
     if rule.exceeds is not None:
         return f"over {_percent(rule.exceeds)} to settle {_range(rule.above, rule.below)}"

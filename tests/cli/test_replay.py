@@ -55,15 +55,15 @@ def test_a_bad_flag_is_explained_without_a_traceback(quotes, flags, message):
     assert quotes.stat().st_size == size
 
 
-def test_a_replay_with_nothing_to_fit_fails_and_one_with_a_thin_chain_does_not(tmp_path):
+def test_a_replay_that_gives_no_density_fails_and_says_why(tmp_path):
     path, runs = tmp_path / "quotes.csv", []
     for day in ("28", "04"):
         path.write_text(f"date,root,expiry,strike,right,bid,ask\n2024-03-{day},SPXW,2024-03-05,5000,C,1,2\n")
         runs.append(despd("replay", path))
     expired, thin = runs
-    assert (expired.returncode, thin.returncode) == (1, 0)
-    assert re.search("nothing to fit: .*came after their maturity's last trading time", expired.stderr)
-    assert "too few quotes" in thin.stdout
+    assert (expired.returncode, thin.returncode) == (1, 1)
+    assert re.search("no density: .*came after their maturity's last trading time", expired.stderr)
+    assert re.search("no density: .*too few quotes", thin.stderr)
 
 
 def test_a_replay_that_is_stopped_says_so_and_leaves_whole_lines(quotes, tmp_path):

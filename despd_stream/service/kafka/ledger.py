@@ -41,7 +41,7 @@ class Ledger:
     def __init__(self, cluster: Cluster, sender: Sender, rules: Sequence[str]) -> None:
         self._topic = cluster.settings.ledger_topic
         self._sender = sender
-        self._rules = rules
+        self._rules = set(rules)
         self._held: dict[str, dict[str, tuple[bytes, int]]] = defaultdict(dict)
 
     async def record(self, result: Result, data: bytes) -> None:
@@ -50,6 +50,7 @@ class Ledger:
             case DensityResult() | NoFitResult():
                 self._held[maturity_key(result.root, result.expiry)][result.type] = data, int(time.time() * 1000)
             case AnchorResult():
+                self._rules.add(result.rule)
                 await self._write(f"anchor/{maturity_key(result.root, result.expiry)}/{result.rule}", data)
             case AlertResult():
                 await self._write(f"{ALERT_PREFIX}{result.id}", data)

@@ -1,121 +1,104 @@
-"""Posts alerts to an HTTP endpoint, in order, without ever holding up their source."""
+"""The plain webhook: an alert's JSON, posted to an HTTP endpoint."""
 
-import asyncio
-import contextlib
+import base64
+import hmac
 import logging
-from collections import Counter
-from collections.abc import Callable
+import time
+from contextlib import suppress
+from email.utils import mktime_tz, parsedate_tz
 from http import HTTPStatus
-from typing import Literal, Self
+from ipaddress import ip_address, ip_network
+from urllib.parse import SplitResult, urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 import httpx
 
+from despd_stream.errors import DespdError
 from despd_stream.messages.results import AlertResult
+from despd_stream.service.notifications.courier import Failure
 from despd_stream.service.notifications.settings import WebhookSettings
 
-logger = logging.getLogger(__name__)
-
-Outcome = Literal["delivered", "failed", "dropped"]
-
-_LONGEST_PAUSE_SECONDS = 30.0
-_WORTH_RETRYING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_EARLY, HTTPStatus.TOO_MANY_REQUESTS)
+# These refuse the alert itself, which must not hold up those behind it. Any other answer is about the receiver or
+# the way to it, as a 404 during a deployment or a 401 after a change of password, and someone can put that right.
+_FINAL = (
+    HTTPStatus.BAD_REQUEST,
+    HTTPStatus.CONFLICT,
+    HTTPStatus.GONE,
+    HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
+    HTTPStatus.UNPROCESSABLE_ENTITY,
+)
 
 
 class Webhook:
-    """Use as an async context manager. An attempt that timed out may have arrived, hence the `Idempotency-Key`."""
+    """An attempt that timed out may have arrived, hence the `Idempotency-Key`."""
 
-    def __init__(self, settings: WebhookSettings, on_outcome: Callable[[Outcome], None] | None = None) -> None:
-        if settings.url is None:
-            raise ValueError("the webhook has no url")
-        self.outcomes: Counter[Outcome] = Counter()
-        self._settings = settings
-        self._url = settings.url
-        self._on_outcome = on_outcome
-        self._queue: asyncio.Queue[AlertResult] = asyncio.Queue(settings.queue_size)
+    name = "webhook"
 
-    async def __aenter__(self) -> Self:
+    def __init__(self, url: str, settings: WebhookSettings) -> None:
+        parts = urlsplit(url)
+        self.address = f"webhook {parts.scheme}://{_host_and_port(parts)}"
+        self._url, self._key = url, settings.signing_key
         # httpx logs every request's URL, and the URL of a webhook is usually its password.
         logging.getLogger("httpx").setLevel(logging.WARNING)
-        self._client = httpx.AsyncClient(timeout=None)
-        self._sender = asyncio.create_task(self._send_queued())
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
         try:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._queue.join(), self._settings.drain_seconds)
-        finally:
-            self._sender.cancel()
-            await asyncio.wait([self._sender])
-            await self._client.aclose()
-        while not self._queue.empty():
-            self._drop_oldest()
-        if self.outcomes["dropped"]:
-            logger.warning("webhook: %d alerts were dropped unsent", self.outcomes["dropped"])
+            transport = httpx.AsyncHTTPTransport(proxy=_proxy(parts))
+        except (ValueError, ImportError, httpx.InvalidURL):
+            raise DespdError(f"{self.address}: the proxy in the environment should be http://HOST:PORT") from None
+        except OSError as error:
+            raise DespdError(f"{self.address}: cannot load the certificates of SSL_CERT_FILE: {error}") from None
+        headers = {name: value.get_secret_value() for name, value in settings.headers.items()}
+        self._client = httpx.AsyncClient(
+            transport=transport, timeout=None, headers={"content-type": "application/json"} | headers
+        )
 
-    def send(self, alert: AlertResult) -> None:
-        """Queue an alert and return at once."""
-        if self._queue.full():
-            self._drop_oldest()
-        self._queue.put_nowait(alert)
-
-    async def deliver(self, alert: AlertResult) -> bool:
-        """Post an alert until it is accepted, refused for good, or out of attempts. Return whether it was accepted."""
-        pause = self._settings.backoff_seconds
-        for attempt in range(1, self._settings.attempts + 1):
-            asked_pause = 0.0
-            try:
-                response = await self._post(alert)
-            except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
-                # Only the kind of error: its text may quote the URL.
-                problem = type(error).__name__
-            else:
+    async def attempt(self, alert: AlertResult) -> Failure | None:
+        body = alert.model_dump_json()
+        headers = {"Idempotency-Key": alert.id} | self._signature(alert.id, body)
+        try:
+            # The answer's body is not read, as it could be of any length.
+            async with self._client.stream("POST", self._url, content=body, headers=headers) as response:
                 if response.is_success:
-                    self._count("delivered")
-                    return True
-                problem = f"HTTP {response.status_code}"
-                if not response.is_server_error and response.status_code not in _WORTH_RETRYING:
-                    break
-                asked_pause = _retry_after(response)
-            if attempt < self._settings.attempts:
-                await asyncio.sleep(min(max(pause, asked_pause), _LONGEST_PAUSE_SECONDS))
-                pause *= 2
-        logger.warning("webhook: gave up on %s at attempt %d: %s", alert.id, attempt, problem)
-        self._count("failed")
-        return False
+                    return None
+                return Failure(f"HTTP {response.status_code}", response.status_code in _FINAL, _retry_after(response))
+        except (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
+            # Only the kind of error: its text may quote the URL.
+            return Failure(type(error).__name__)
 
-    async def _post(self, alert: AlertResult) -> httpx.Response:
-        """Return the response without its body, which could be of any length."""
-        headers = {"Content-Type": "application/json", "Idempotency-Key": alert.id}
-        url, body = self._url.get_secret_value(), alert.model_dump_json()
-        # One deadline for the whole exchange: httpx's own restart with every byte received.
-        async with (
-            asyncio.timeout(self._settings.timeout_seconds),
-            self._client.stream("POST", url, content=body, headers=headers) as response,
-        ):
-            return response
+    async def aclose(self) -> None:
+        await self._client.aclose()
 
-    async def _send_queued(self) -> None:
-        while True:
-            alert = await self._queue.get()
-            try:
-                await self.deliver(alert)
-            except asyncio.CancelledError:
-                self._count("dropped")
-                raise
-            self._queue.task_done()
+    def _signature(self, identity: str, body: str) -> dict[str, str]:
+        if self._key is None:
+            return {}
+        now = str(int(time.time()))
+        digest = hmac.digest(self._key, f"{identity}.{now}.{body}".encode(), "sha256")
+        signature = f"v1,{base64.b64encode(digest).decode()}"
+        return {"Webhook-Id": identity, "Webhook-Timestamp": now, "Webhook-Signature": signature}
 
-    def _drop_oldest(self) -> None:
-        self._queue.get_nowait()
-        self._queue.task_done()
-        self._count("dropped")
 
-    def _count(self, outcome: Outcome) -> None:
-        self.outcomes[outcome] += 1
-        if self._on_outcome:
-            self._on_outcome(outcome)
+def _host_and_port(parts: SplitResult) -> str:
+    return parts.netloc.rpartition("@")[2]
+
+
+def _proxy(parts: SplitResult) -> str | None:
+    """Choose the proxy as curl does. httpx itself knows no ranges in NO_PROXY, and fails on one of IPv6."""
+    proxies = getproxies()
+    proxy = proxies.get(parts.scheme) or proxies.get("all")
+    if not proxy or proxy_bypass(_host_and_port(parts)):
+        return None
+    for exempt in proxies.get("no", "").replace(",", " ").split():
+        with suppress(ValueError):
+            if exempt == "*" or ip_address(parts.hostname or "") in ip_network(exempt, strict=False):
+                return None
+    return proxy if "://" in proxy else f"http://{proxy}"
 
 
 def _retry_after(response: httpx.Response) -> float:
-    seconds = response.headers.get("Retry-After", "")
-    return float(seconds) if seconds.isdecimal() else 0.0
+    """Read seconds, or a date."""
+    text = response.headers.get("Retry-After", "")
+    if text.isdecimal():
+        return float(text)
+    with suppress(ValueError, OverflowError):
+        if moment := parsedate_tz(text):
+            return mktime_tz(moment) - time.time()
+    return 0.0
