@@ -6,6 +6,7 @@ import numpy as np
 
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
+from despd_stream.estimator.memory import Memory, can_remember
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
 from despd_stream.estimator.quotes.frame import first_forward
@@ -22,13 +23,20 @@ _DEFAULT_OPTIONS = FitOptions()
 _FEWEST_BIDS = 3
 
 
-def fit(chain: Chain, previous: Fit | WarmStart | None = None, options: FitOptions = _DEFAULT_OPTIONS) -> Fit:
+def fit(
+    chain: Chain,
+    previous: Fit | WarmStart | None = None,
+    options: FitOptions = _DEFAULT_OPTIONS,
+    memory: Fit | Memory | None = None,
+) -> Fit:
     """Estimate the state price density of one maturity.
 
     Args:
         chain: The quotes.
         previous: An earlier fit of the same maturity, to start from. It saves time, and is dropped if it misleads.
         options: The choices within the estimator.
+        memory: An earlier fit of the same maturity, whose quotes and memory inform this one as far as they still
+            apply. The chains' `years` tell how much time has passed.
 
     Raises:
         NoFitError: If the quotes do not determine a density. A doubtful one is returned, with status `degraded`.
@@ -37,6 +45,7 @@ def fit(chain: Chain, previous: Fit | WarmStart | None = None, options: FitOptio
     start = previous.warm_start if isinstance(previous, Fit) else previous
     if not (start is None or isinstance(start, WarmStart)):
         raise TypeError(f"previous must be an earlier Fit, not {type(start).__name__}; options go in options=")
+    past, marks = _usable(memory, chain, options), np.fmax(chain.bid, 0.0) + chain.ask
     restated = restate(chain, start.premiums if start else None, options.rate)
     chain = restated.chain
     quotes, dropped = screen(chain)
@@ -51,7 +60,7 @@ def fit(chain: Chain, previous: Fit | WarmStart | None = None, options: FitOptio
     parity = find_parity(quotes, chain, options.rate)
     check_unit(quotes, parity)
     centre = first_forward(quotes, parity) if chain.forward is None else chain.forward
-    attempt = search(Task(quotes, parity, chain.forward is not None, options), centre, start)
+    attempt = search(Task(quotes, parity, chain.forward is not None, options, chain.years, marks), centre, start, past)
     result = Fit(
         restated, quotes, dropped, attempt, parity.discount, AssumedRate.of(chain, quotes, parity, options.rate)
     )
@@ -59,11 +68,19 @@ def fit(chain: Chain, previous: Fit | WarmStart | None = None, options: FitOptio
     return result
 
 
+def _usable(memory: Fit | Memory | None, chain: Chain, options: FitOptions) -> Memory | None:
+    past = memory.remembered if isinstance(memory, Fit) else memory
+    if not (past is None or isinstance(past, Memory)):
+        raise TypeError(f"memory must be an earlier Fit, not {type(past).__name__}")
+    return past if past and can_remember(options) and past.applies_at(chain.years) else None
+
+
 def warm_up() -> None:
     """Load every kernel, or compile it, by fitting a synthetic chain of calls alone and reading the result."""
     strike = np.arange(80.0, 111.0)
     price = 3 * np.logaddexp(0, (100 - strike) / 3)
     chain = Chain(strike, strike > 0, price - 0.05, price + 0.05, years=0.1)
-    result = fit(chain, previous=fit(chain))
+    result = fit(chain, memory=fit(chain))
+    fit(chain, previous=result)
     result.quantile_se(0.5), result.pdf_band(), result.cdf(100.0), result.price(100.0, True)
     round_nodes(result.x, 6), round_significant(result.values, 6)

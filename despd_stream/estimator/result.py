@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from despd_stream.estimator import curve, diagnosis, uncertainty
 from despd_stream.estimator.arrays import Floats, Integers
 from despd_stream.estimator.density import Density, contracts, shaped_like
+from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
 from despd_stream.estimator.quotes.restating import Restated
 from despd_stream.estimator.quotes.screening import REASONS, Quotes
@@ -31,6 +32,7 @@ class Fit(Density):
         iterations: Iterations spent, including those of starts that were given up.
         lambda_: The smoothing parameter λ.
         ed: The effective dimension.
+        memory: The share of that dimension which rests on earlier quotes; 0 for a snapshot fitted alone.
         rho: The residuals' correlation under `ar1` weights, else 0.
         eta: The coefficients η of the logarithm of the density.
         covariance: The covariance matrix of η. Only differences of η are determined.
@@ -51,7 +53,8 @@ class Fit(Density):
         self._restated = restated
         self._size, self._rows, self._dropped, self._attempt = len(chain), quotes.row, dropped, attempt
         self.converged, self.warm, self.iterations = solution.converged, attempt.warm, attempt.iterations
-        self.lambda_, self.ed, self.rho = solution.smoothing, solution.ed, solution.rho
+        self.lambda_, self.ed, self.rho = solution.smoothing, solution.ed + solution.past_ed, solution.rho
+        self.memory = max(solution.past_ed, 0.0) / self.ed if solution.past_ed else 0.0
         self.eta, self.covariance = solution.eta, solution.covariance
         self.seconds = 0.0
 
@@ -82,6 +85,11 @@ class Fit(Density):
         return WarmStart(
             self._attempt.support.position, self.eta, self.lambda_, self._attempt.strain, self._restated.premiums
         )
+
+    @property
+    def remembered(self) -> Memory | None:
+        """All that a later fit needs of this one as its `memory`, in a form that can be stored; None if it has none."""
+        return self._attempt.remember()
 
     @property
     def counts(self) -> dict[str, int]:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
+from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.rounding import round_nodes, round_significant
@@ -20,7 +21,7 @@ from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.steps import Snapshot
 from despd_stream.tracking.vix import fitted_variance, is_end_of_week
 
-Estimator = Callable[[Chain, WarmStart | None, FitOptions], Fit]
+Estimator = Callable[[Chain, WarmStart | None, FitOptions, Memory | None], Fit]
 Outcome = tuple[Fit, DensityResult] | tuple[None, NoFitResult]
 
 # Rounding halves a message. With these digits, mass and prices move by less than a ten-millionth.
@@ -28,6 +29,13 @@ _DIGITS_OF_NODE_SPACING = 6
 _DIGITS_OF_PDF = 8
 _DIGITS_OF_BAND = 4
 _DIGITS_OF_QUOTES = 6
+
+
+class Start(NamedTuple):
+    """What a fit takes from earlier ones."""
+
+    previous: WarmStart | None = None
+    memory: Memory | None = None
 
 
 @dataclass(frozen=True)
@@ -51,11 +59,9 @@ class DensityMaker:
             premium=product.premium,
         )
 
-    def make(
-        self, maturity: Maturity, snapshot: Snapshot, chain: Chain, previous: WarmStart | None, level: float | None
-    ) -> Outcome:
+    def make(self, maturity: Maturity, snapshot: Snapshot, chain: Chain, start: Start, level: float | None) -> Outcome:
         try:
-            fit = self.estimator(chain, previous, self.options)
+            fit = self.estimator(chain, start.previous, self.options, start.memory)
         except NoFitError as error:
             return None, self.no_fit(maturity, snapshot, str(error))
         return fit, self.describe(maturity, snapshot, fit, level)
@@ -90,6 +96,7 @@ class DensityMaker:
                 ed=fit.ed,
                 seconds=fit.seconds,
                 inside=fit.inside,
+                memory=round(fit.memory, _DIGITS_OF_BAND),
                 quotes=fit.counts,
             ),
             quotes=_quotes(fit) if snapshot.shows_quotes else None,

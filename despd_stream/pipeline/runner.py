@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 
 from despd_stream.estimator.chain import Chain
+from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.quotes.restating import quick_forward
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import Result
 from despd_stream.messages.ticks import Maturity
-from despd_stream.pipeline.densities import DensityMaker, Outcome
+from despd_stream.pipeline.densities import DensityMaker, Outcome, Start
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import JobLostError, Pool
 from despd_stream.pipeline.settings import PipelineSettings
@@ -53,13 +54,14 @@ class Runner:
     """Skips and previews cannot reach the tracker.
 
     It sees every closed snapshot's forward, and only the fits of anchors and keyframes. Those are never skipped, and
-    take nothing from any fit but the last keyframe's.
+    take nothing from any fit but the last keyframe's. Only keyframes add to the memory.
     """
 
     def __init__(self, partition: int, maturity: Maturity, shared: Shared, tracker: Tracker) -> None:
         self.tracker = tracker
         self.warm_start: WarmStart | None = None
         self.keyframe: WarmStart | None = None
+        self.memory: Memory | None = None
         self.backlog = 0
         self._partition = partition
         self._maturity = maturity
@@ -90,7 +92,7 @@ class Runner:
             self._has_index = True
             return self.tracker.on_level(step.ts, step.price, step.carried)
         if isinstance(step, Settle):
-            self.warm_start = self.keyframe = None
+            self.warm_start = self.keyframe = self.memory = None
             return self.tracker.on_settlement(step.ts, step.price)
         if isinstance(step, RulesChanged):
             return self.tracker.on_rules(step.tracking.rules)
@@ -112,8 +114,7 @@ class Runner:
         if not (is_needed or is_news):
             return
 
-        start = None if is_anchor else self.keyframe if snapshot.is_keyframe else self.warm_start
-        fit, message = await self._fit(snapshot, chain, start)
+        fit, message = await self._fit(snapshot, chain, self._start(snapshot, is_anchor))
         self._published = content
         results: list[Result] = [message] if is_news else []
         if fit is not None:
@@ -122,14 +123,23 @@ class Runner:
                 results += self.tracker.on_anchor_fit(snapshot.as_of, fit)
             if snapshot.is_keyframe:
                 self.keyframe = self.warm_start
+                self.memory = fit.remembered if self._shared.settings.memory else None
                 results += self.tracker.on_keyframe(snapshot.as_of, fit)
         await self._publish(results, received)
 
-    async def _fit(self, snapshot: Snapshot, chain: Chain, previous: WarmStart | None) -> Outcome:
+    def _start(self, snapshot: Snapshot, is_anchor: bool) -> Start:
+        if is_anchor and not self._shared.settings.memory:
+            return Start()
+        if is_anchor or snapshot.is_keyframe or self.warm_start is None:
+            return Start(self.keyframe, self.memory)
+        # The newest fit only saves iterations. Early-exercise premiums change the result, so they are the keyframe's.
+        return Start(self.warm_start._replace(premiums=self.keyframe.premiums if self.keyframe else None), self.memory)
+
+    async def _fit(self, snapshot: Snapshot, chain: Chain, usual: Start) -> Outcome:
         level = self.tracker.level if self._has_index else None
         for attempt in range(1, FIT_ATTEMPTS + 1):
-            # The last attempt is cold, in case the warm start is the cause.
-            start = previous if attempt < FIT_ATTEMPTS else None
+            # The last attempt is cold, in case an earlier fit is the cause.
+            start = usual if attempt < FIT_ATTEMPTS else Start()
             job = partial(self._shared.maker.make, self._maturity, snapshot, chain, start, level)
             try:
                 return await self._shared.pool.run(job)

@@ -23,6 +23,9 @@ class PipelineSettings(BaseModel):
     percentiles: tuple[Annotated[float, Field(gt=0, lt=100)], ...] = Field(
         default=(1, 5, 25, 50, 75, 95, 99), min_length=1, max_length=99, description="Published with each density."
     )
+    memory: bool = Field(
+        default=True, description="Let earlier quotes inform each density, as far as they still apply."
+    )
     bands: bool = Field(default=True, description="Publish each density's 95% confidence band.")
     quotes_seconds: int = Field(
         default=300, ge=0, le=10**8, description="The first density of each such span carries its quotes; 0 for all."

@@ -49,6 +49,7 @@ class MaturityState(msgspec.Struct):
     silent_seconds: float
     keyframe: dict[str, Any] | msgspec.UnsetType | None = msgspec.UNSET
     """The warm start of the last keyframe. Release 0.1.0 had no keyframes, and `warm_start` then stands in."""
+    memory: dict[str, Any] | None = None
 
     def to_json(self) -> dict[str, Any]:
         stored: dict[str, Any] = msgspec.to_builtins(self)

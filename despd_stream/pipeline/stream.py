@@ -6,6 +6,7 @@ from typing import Any, Self
 from msgspec import UNSET
 
 from despd_stream.errors import DespdError
+from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.messages.events import maturity_key
@@ -33,6 +34,7 @@ class Stream:
         if state:
             runner.warm_start = _warm_start(state.warm_start)
             runner.keyframe = runner.warm_start if state.keyframe is UNSET else _warm_start(state.keyframe)
+            runner.memory = Memory.from_dict(state.memory) if state.memory and shared.settings.memory else None
             # The rules may have been edited since the state was stored.
             self.timeline.steps.append(RulesChanged(shared.tracking))
         self._settings = shared.settings
@@ -53,7 +55,7 @@ class Stream:
             raise StateError(f"the stored state of {key} cannot be used: {error}") from None
 
     def checkpoint(self) -> dict[str, Any]:
-        warm_start, keyframe = self.runner.warm_start, self.runner.keyframe
+        warm_start, keyframe, memory = self.runner.warm_start, self.runner.keyframe, self.runner.memory
         return MaturityState(
             v=VERSION,
             root=self.maturity[0],
@@ -64,6 +66,7 @@ class Stream:
             tracker=self.runner.tracker.to_state(),
             silent_seconds=self._silent_seconds,
             keyframe=keyframe.to_dict() if keyframe else None,
+            memory=memory.to_dict() if memory else None,
         ).to_json()
 
     def note_ticks(self, now: float) -> None:

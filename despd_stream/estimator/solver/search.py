@@ -11,12 +11,14 @@ import numpy as np
 from despd_stream.estimator import curve
 from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.errors import NoFitError
+from despd_stream.estimator.memory import Memory, can_remember
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.quotes.frame import width_at_the_money
 from despd_stream.estimator.quotes.parity import Parity
 from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.estimator.solver.iteration import Solution, solve
 from despd_stream.estimator.solver.problem import Observations, method_of, observe
+from despd_stream.estimator.solver.recall import note_standing, recall
 from despd_stream.estimator.solver.staleness import implausibility, suspicions
 from despd_stream.estimator.solver.start import carried_eta, cold_eta
 from despd_stream.estimator.solver.step import NO_PRIOR, Prior
@@ -31,13 +33,20 @@ _FEWEST_BIDS_FOR_WARM = 6
 _BODY = (-4.0, 3.0)
 _OFF_CENTRE = 0.15
 _RECENTRINGS = 2
+_NO_REACH = (0.0, 0.0)
+_HASTES = (1.0, 30.0)
+_SURPRISE = 3.0
 
 
 class Task(NamedTuple):
+    """`marks` are bid plus ask of each row of the chain as it was given, and show which quotes have changed."""
+
     quotes: Quotes
     parity: Parity
     forward_known: bool
     options: FitOptions
+    years: float
+    marks: Floats
 
 
 class Attempt(NamedTuple):
@@ -49,28 +58,72 @@ class Attempt(NamedTuple):
     warm: bool
     iterations: int
     strain: float
+    task: Task
+    prior: Prior
+    reach: tuple[float, float]
+
+    def remember(self) -> Memory | None:
+        observations, solution, task = self.observations, self.solution, self.task
+        if not can_remember(task.options):
+            return None
+        standing, reach = note_standing(
+            task.quotes, task.marks, observations, solution.prices, solution.robustness, self.reach
+        )
+        return Memory(
+            self.support.position, solution.eta, self.prior, standing, reach, task.years,
+            observations.centre + solution.mean, solution.mean / observations.width, observations.width,
+            solution.smoothing, solution.noise, self.strain,
+        )  # fmt: skip
 
 
-def search(task: Task, centre: float, previous: WarmStart | None) -> Attempt:
-    setting = _Setting(task, centre, 0)
+def search(task: Task, centre: float, previous: WarmStart | None, memory: Memory | None) -> Attempt:
+    if memory is None:
+        return _search_alone(_Setting(task, centre, 0, _NO_REACH), previous)[1]
+    setting = _Setting(task, centre, 0, memory.reach_at(task.years))
+    prior, eta = setting.recall(memory, 1.0)
+    start = previous or memory
+    if previous is not None:
+        eta = carried_eta(setting.support.position, previous.position, previous.eta)
+    solution = setting.run(eta, start.smoothing, prior=prior)
+    if _is_easy(solution, start.strain) and setting.is_centred(solution) and _agrees(solution):
+        return setting.attempt(solution, True, min(start.strain, solution.strain), prior)
+
+    # The present quotes are heard alone, and the past is let back in only as far as they allow.
+    setting, alone = _search_alone(setting, previous)
+    found = alone.solution
+    for haste in _HASTES:
+        prior = setting.recall(memory, haste)[0]
+        solution = setting.run(
+            found.eta, found.smoothing, found.robustness == 0, setting.wider_body(found), prior=prior
+        )
+        if _is_easy(solution, found.strain) and _agrees(solution):
+            return setting.attempt(solution, alone.warm, alone.strain, prior)
+    return alone._replace(iterations=setting.iterations)
+
+
+def _search_alone(setting: "_Setting", previous: WarmStart | None) -> tuple["_Setting", Attempt]:
     if previous is not None and not setting.is_thin():
         solution = setting.run(
             carried_eta(setting.support.position, previous.position, previous.eta), previous.smoothing
         )
         if _is_easy(solution, previous.strain) and setting.is_centred(solution):
-            strain = min(previous.strain, solution.strain)
-            return Attempt(setting.observations, setting.support, solution, True, setting.iterations, strain)
+            return setting, setting.attempt(solution, True, min(previous.strain, solution.strain))
     solution = setting.best_from_cold()
     for _ in range(_RECENTRINGS):
         if setting.is_centred(solution) or not setting.has_patience():
             break
         # Parity was misled, as it is when one side lags, and with it the choice of the quotes that lead.
-        setting = _Setting(task, setting.observations.centre + solution.mean, setting.iterations)
+        setting = _Setting(setting.task, setting.observations.centre + solution.mean, setting.iterations, setting.reach)
         solution = setting.best_from_cold()
     if not math.isfinite(solution.ed + solution.mean):
         raise NoFitError("the quotes contradict each other too much to determine a density")
-    strain = solution.strain if solution.strain <= _MOST_KNOWN_STRAIN else 0.0
-    return Attempt(setting.observations, setting.support, solution, False, setting.iterations, strain)
+    return setting, setting.attempt(solution, False, solution.strain if solution.strain <= _MOST_KNOWN_STRAIN else 0.0)
+
+
+def _agrees(solution: Solution) -> bool:
+    """Whether the past costs the present quotes no more than chance would: a χ² with their effective dimension."""
+    freedom = solution.ed + solution.past_ed
+    return solution.drag <= freedom + _SURPRISE * math.sqrt(2 * freedom)
 
 
 def _is_easy(solution: Solution, known_strain: float = 0.0) -> bool:
@@ -80,16 +133,16 @@ def _is_easy(solution: Solution, known_strain: float = 0.0) -> bool:
 class _Setting:
     """A task laid out around one centre, on which the solver can be run."""
 
-    def __init__(self, task: Task, centre: float, iterations: int) -> None:
+    def __init__(self, task: Task, centre: float, iterations: int, reach: tuple[float, float]) -> None:
         quotes, discount, options = task.quotes, task.parity.discount, task.options
-        self.task, self.iterations = task, iterations
+        self.task, self.iterations, self.reach = task, iterations, reach
         self.width = width = width_at_the_money(quotes, centre, discount)
         if not width > 1e-9 * centre:
             raise NoFitError("no quote has a bid and shows time value")
         if not width < 3 * centre:
             raise NoFitError(f"the prices are too high for options on a forward of {centre:.6g}; are the units right?")
         if options.support == "adaptive":
-            self.support = adaptive_support(quotes, centre, width, (0.0, 0.0))
+            self.support = adaptive_support(quotes, centre, width, reach)
         else:
             paper_support = uniform_support if options.support == "uniform" else gauss_legendre_support
             self.support = paper_support(quotes, centre, width, options.nodes)
@@ -134,6 +187,16 @@ class _Setting:
         self.iterations += solution.iterations
         return solution
 
+    def recall(self, memory: Memory, haste: float) -> tuple[Prior, Floats]:
+        move = memory.move_to(self.task.years, self.observations.centre, self.width, haste)
+        quotes, marks = self.task.quotes, self.task.marks
+        return recall(memory.position, memory.eta, memory.past, memory.standing, quotes, marks, self.support, move)
+
+    def attempt(self, solution: Solution, warm: bool, strain: float, prior: Prior = NO_PRIOR) -> Attempt:
+        return Attempt(
+            self.observations, self.support, solution, warm, self.iterations, strain, self.task, prior, self.reach
+        )
+
     def best_from_cold(self) -> Solution:
         plain = self.run()
         if _is_easy(plain) or not self.method.robust:
@@ -142,7 +205,7 @@ class _Setting:
         for suspects in suspicions(self.observations, self.task.parity.disputed):
             if self.has_patience():
                 candidates.append(self._run_without(suspects))
-        body = self._wider_body(plain)
+        body = self.wider_body(plain)
         if body != self.body and self.has_patience():
             candidates.append(self.run(body=body))
         return min(candidates, key=self._cost)
@@ -153,7 +216,7 @@ class _Setting:
         guilty = suspects & (np.abs(misses(self.observations, solution.prices)) > self.observations.tolerance)
         return solution if (guilty == suspects).all() else self.run(solution.eta, solution.smoothing, guilty)
 
-    def _wider_body(self, solution: Solution) -> tuple[float, float]:
+    def wider_body(self, solution: Solution) -> tuple[float, float]:
         """Room for a far second peak: a tail that still holds a few percent of the mass need not fall yet."""
         x, values = self.support.x, solution.values.copy()
         low, high = curve.quantiles(x, values, curve.accumulate(x, values), np.array([0.015, 0.985])) / self.width

@@ -1,0 +1,107 @@
+"""What a fit remembers of the quotes up to its own, and how fast that goes out of date."""
+
+import base64
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.options import FitOptions
+from despd_stream.estimator.solver.recall import Move, Standing
+from despd_stream.estimator.solver.step import Prior
+
+_VERSION = 1
+_NUMBERS = ("years", "forward", "offset", "width", "smoothing", "noise", "strain")
+_FEWEST = 4
+_SECONDS_PER_YEAR = 365 * 86_400
+
+_BENDING, _TILTING, _WIDENING = 0.01, 0.01, 0.1
+_CLOCK = 0.3
+_POWER = 0.3
+_FADING_SECONDS = 3600.0
+_LONGEST_SECONDS = 4 * 3600.0
+_RENEWAL_SECONDS = 10.0
+
+
+def can_remember(options: FitOptions) -> bool:
+    """Only then does η mean the same at every snapshot, and each quote have an error of its own and of known scale."""
+    return options.support == "adaptive" and options.weights == "spread"
+
+
+class Memory(NamedTuple):
+    """A fit's η at `position`, and the evidence for it: the `past` that it was given, and its own `standing` quotes.
+
+    Its mean was `forward`, `offset` widths from its centre. Bids have lain as far as `reach` widths below and above.
+    """
+
+    position: Floats
+    eta: Floats
+    past: Prior
+    standing: Standing
+    reach: tuple[float, float]
+    years: float
+    forward: float
+    offset: float
+    width: float
+    smoothing: float
+    noise: float
+    strain: float
+
+    def applies_at(self, years: float) -> bool:
+        return 0 <= self._seconds_until(years) <= _LONGEST_SECONDS
+
+    def reach_at(self, years: float) -> tuple[float, float]:
+        kept = math.exp(-self._seconds_until(years) / _FADING_SECONDS)
+        return kept * self.reach[0], kept * self.reach[1]
+
+    def move_to(self, years: float, forward: float, width: float, haste: float) -> Move:
+        """What may have happened by a later snapshot, in a market that changes `haste` times as fast as usual."""
+        seconds, shrink = max(self._seconds_until(years), 0.1), math.sqrt(years / self.years)
+        time = seconds / _SECONDS_PER_YEAR / years
+        news = time * _CLOCK + ((forward - self.forward) / width) ** 2
+        news *= haste * (years * 12) ** _POWER / self.noise
+        return Move(
+            self.forward, self.offset, shrink, shrink * self.width / width,
+            _BENDING * news, _TILTING * news, _WIDENING * news,
+            math.exp(-seconds / _FADING_SECONDS), 1 - math.exp(-seconds / _RENEWAL_SECONDS),
+        )  # fmt: skip
+
+    def to_dict(self) -> dict[str, Any]:
+        """Exact, so that a fit from the stored memory is the same to the last bit."""
+        triangle = self.past.information[np.triu_indices(len(self.past.score))]
+        arrays = {"position": self.position, "eta": self.eta, "information": triangle, "score": self.past.score}
+        stored = {name: _encode(values, "<f8") for name, values in arrays.items()}
+        stored["standing"] = _encode(self.standing, "<f4")
+        return {"v": _VERSION, **stored, "reach": list(self.reach)} | {name: getattr(self, name) for name in _NUMBERS}
+
+    @staticmethod
+    def from_dict(stored: Mapping[str, Any]) -> "Memory":
+        if stored.get("v") != _VERSION:
+            raise ValueError(f"a memory of version {stored.get('v')!r} cannot be read; this release has {_VERSION}")
+        position, eta, score = (_decode(stored[name], "<f8") for name in ("position", "eta", "score"))
+        size = len(score)
+        if not (len(position) == len(eta) >= _FEWEST and size in (0, len(eta)) and (np.diff(position) > 0).all()):
+            raise ValueError("a memory needs rising positions, and as many values of eta and of the score")
+        information, (rows, columns) = np.empty((size, size)), np.triu_indices(size)
+        information[rows, columns] = information[columns, rows] = _decode(stored["information"], "<f8")
+        standing, (below, above) = _decode(stored["standing"], "<f4").reshape(4, -1), map(float, stored["reach"])
+        numbers = {name: float(stored[name]) for name in _NUMBERS}
+        if not all(0 < numbers[name] < math.inf for name in ("years", "width", "smoothing", "noise")):
+            raise ValueError("a memory needs a positive time to expiry, width, lambda and noise")
+        return Memory(position, eta, Prior(information, score), standing, (below, above), **numbers)
+
+    def _seconds_until(self, years: float) -> float:
+        return (self.years - years) * _SECONDS_PER_YEAR
+
+
+def _encode(values: Floats | Standing, kind: str) -> str:
+    return base64.b64encode(values.astype(kind).tobytes()).decode()
+
+
+def _decode(text: str, kind: str) -> Any:
+    values = np.frombuffer(base64.b64decode(text, validate=True), kind).copy()
+    if not np.isfinite(values).all():
+        raise ValueError("a memory holds only finite numbers")
+    return values

@@ -1,0 +1,236 @@
+"""The prediction step of a Kalman filter on η: what was known at an earlier snapshot, as a prior for this one.
+
+Only evidence from quotes is carried, never the roughness penalty, which would pile up. And only that of quotes which
+have since been replaced: one that still stands is in the present snapshot, and must not count twice.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.compiled import kernel, long_kernel
+from despd_stream.estimator.curve import cell_of
+from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.solver.linear import dot, gram, invert, multiply
+from despd_stream.estimator.solver.pooling import Rows, pool
+from despd_stream.estimator.solver.pricing import density_at_nodes, model_prices, place_payoffs, price_jacobian
+from despd_stream.estimator.solver.problem import Observations
+from despd_stream.estimator.solver.step import Prior
+from despd_stream.estimator.solver.support import Support
+from despd_stream.estimator.solver.weighting import misses
+
+# One column a quote, in order of strike: its contract (the strike, negated for a put), its bid plus ask as
+# quoted, the root of its weight, and its weighted residual.
+Standing = NDArray[np.float32]
+
+_POINTS = 4
+
+
+class Move(NamedTuple):
+    """From the earlier snapshot to this one.
+
+    The density had its mean at `forward`, which lay `offset` of its widths from its centre. It is now expected to be
+    `shrink` times as wide, and what was one width to be `stretch` of the present ones.
+
+    Meanwhile the second differences of η have drifted with the variance `bending`, its first with `tilting`, and the
+    logarithm of the width with `widening`, all over σ². Old evidence keeps the share `kept` of its weight, and that of
+    the quotes just replaced the share `fresh`.
+    """
+
+    forward: float
+    offset: float
+    shrink: float
+    stretch: float
+    bending: float
+    tilting: float
+    widening: float
+    kept: float
+    fresh: float
+
+
+@kernel
+def note_standing(
+    quotes: Quotes, marks: Floats, observations: Observations, prices: Floats, trust: Floats, reach: tuple[float, float]
+) -> tuple[Standing, tuple[float, float]]:
+    """The quotes that had a say in a fit, and `reach` widened to their farthest bids."""
+    standing, count = np.empty((4, len(prices)), np.float32), 0
+    miss, (below, above) = misses(observations, prices), reach
+    for i in range(len(prices)):
+        if trust[i] > 0 and miss[i] != 0:
+            scale = math.sqrt(trust[i]) / observations.tolerance[i]
+            contract = quotes.strike[i] if quotes.is_call[i] else -quotes.strike[i]
+            for row, value in enumerate((contract, marks[quotes.row[i]], scale, scale * miss[i])):
+                standing[row, count] = value
+            count += 1
+            if observations.is_lead[i] and not observations.is_bound[i]:
+                distance = observations.strike[i] / observations.width
+                below, above = max(below, -distance), max(above, distance)
+    return standing[:, :count].copy(), (below, above)
+
+
+@long_kernel
+def recall(
+    position: Floats,
+    eta: Floats,
+    past: Prior,
+    standing: Standing,
+    quotes: Quotes,
+    marks: Floats,
+    support: Support,
+    move: Move,
+) -> tuple[Prior, Floats]:
+    """The prior on `support`, and the η that is expected there. `quotes` and `marks` are the present ones."""
+    expected, information, pull = _carry(position, eta, past, support.position, move)
+    rows = _replaced(standing, quotes, marks, support, expected, move)
+    jacobian = price_jacobian(support, rows.payoffs, density_at_nodes(support, expected), rows.prices, rows.scale)
+    added, added_pull = gram(jacobian), multiply(jacobian, rows.residuals)
+    for a in range(len(pull)):
+        pull[a] = move.kept * (pull[a] + added_pull[a])
+        for b in range(len(pull)):
+            information[a, b] = move.kept * (information[a, b] + added[a, b])
+
+    information, pull = _let_drift(information, pull, move)
+    slope = _slope(support.position, expected)
+    _loosen_along(information, pull, slope, math.inf)
+    for k in range(len(slope)):
+        slope[k] *= support.position[k]
+    _loosen_along(information, pull, slope, move.widening)
+    score = multiply(information, expected)
+    for k in range(len(score)):
+        score[k] += pull[k]
+    return Prior(information, score), expected
+
+
+@kernel
+def _carry(
+    position: Floats, eta: Floats, past: Prior, new_position: Floats, move: Move
+) -> tuple[Floats, Floats, Floats]:
+    """In the new coordinates: η, the information, and its pull away from that η."""
+    old, new = len(position), len(new_position)
+    moved = np.empty(old)
+    for j in range(old):
+        moved[j] = (position[j] - move.offset) * move.stretch
+    first, weight = _interpolation(moved, new_position)
+    expected = np.zeros(new)
+    for k in range(new):
+        for r in range(_POINTS):
+            expected[k] += weight[k, r] * eta[first[k] + r]
+        # Beyond its ends η goes on falling, by the same amount for each doubling of the distance.
+        end, inner = (0, 1) if new_position[k] < 0 else (old - 1, old - 2)
+        if new_position[k] / moved[end] > 1 and moved[end] / moved[inner] > 1:
+            steps = math.log(new_position[k] / moved[end]) / math.log(moved[end] / moved[inner])
+            expected[k] += steps * min(eta[end] - eta[inner], 0.0)
+
+    first, weight = _interpolation(new_position, moved)
+    held, half = multiply(past.information, eta), np.zeros((new, old))
+    information, pull = np.zeros((new, new)), np.zeros(new)
+    for j in range(len(held)):
+        for r in range(_POINTS):
+            pull[first[j] + r] += weight[j, r] * (past.score[j] - held[j])
+            for b in range(old):
+                half[first[j] + r, b] += weight[j, r] * past.information[j, b]
+    for j in range(len(held)):
+        for r in range(_POINTS):
+            for b in range(new):
+                information[first[j] + r, b] += weight[j, r] * half[b, j]
+    return expected, information, pull
+
+
+@kernel
+def _interpolation(nodes: Floats, places: Floats) -> tuple[Integers, Floats]:
+    """For each place, the first of its four nodes and their weights in Lagrange's cubic; constant beyond the ends."""
+    first, weight = np.empty(len(places), np.int64), np.empty((len(places), _POINTS))
+    for k in range(len(places)):
+        place = max(nodes[0], min(places[k], nodes[-1]))
+        first[k] = j = max(0, min(cell_of(nodes, place) - 1, len(nodes) - _POINTS))
+        for r in range(_POINTS):
+            above = below = 1.0
+            for other in range(_POINTS):
+                if other != r:
+                    above, below = above * (place - nodes[j + other]), below * (nodes[j + r] - nodes[j + other])
+            weight[k, r] = above / below
+    return first, weight
+
+
+@kernel
+def _replaced(standing: Standing, quotes: Quotes, marks: Floats, support: Support, eta: Floats, move: Move) -> Rows:
+    """The earlier quotes that no longer stand, at the strikes that now have their places in the density."""
+    size, count, start = standing.shape[1], 0, 0
+    strike, is_call, scale, residuals = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    root = math.sqrt(move.fresh)
+    for i in range(size):
+        level, stands = abs(standing[0, i]), False
+        while start < len(quotes.strike) and np.float32(quotes.strike[start]) < level:
+            start += 1
+        j = start
+        while j < len(quotes.strike) and np.float32(quotes.strike[j]) == level:
+            stands |= quotes.is_call[j] == (standing[0, i] > 0) and np.float32(marks[quotes.row[j]]) == standing[1, i]
+            j += 1
+        if not stands:
+            strike[count], is_call[count] = (level - move.forward) * move.shrink, standing[0, i] > 0
+            scale[count], residuals[count] = root * standing[2, i] / move.shrink, root * standing[3, i]
+            count += 1
+    payoffs = place_payoffs(support, strike[:count], is_call[:count])
+    prices = model_prices(support, payoffs, density_at_nodes(support, eta))
+    return pool(Rows(payoffs, prices, scale[:count], residuals[:count], 0.0, 0.0))
+
+
+@kernel
+def _let_drift(information: Floats, pull: Floats, move: Move) -> tuple[Floats, Floats]:
+    """(H⁻¹ + P⁻¹)⁻¹ = P − P(H + P)⁻¹P, for the banded precision P of the drift; neither has an inverse."""
+    size = len(pull)
+    precision = np.zeros((size, size))
+    for k in range(size - 1):
+        for a, left in enumerate((1.0, -1.0)):
+            for b, right in enumerate((1.0, -1.0)):
+                precision[k + a, k + b] += left * right / move.tilting
+    for k in range(size - 2):
+        for a, left in enumerate((1.0, -2.0, 1.0)):
+            for b, right in enumerate((1.0, -2.0, 1.0)):
+                precision[k + a, k + b] += left * right / move.bending
+    for a in range(size):
+        for b in range(size):
+            information[a, b] += precision[a, b]
+    information[size // 2, size // 2] *= 2
+    gain = _banded_product(precision, invert(information), False)
+    lost = _banded_product(precision, gain, True)
+    for a in range(size):
+        for b in range(size):
+            information[a, b] = precision[a, b] - (lost[a, b] + lost[b, a]) / 2
+    return information, multiply(gain, pull)
+
+
+@kernel
+def _banded_product(banded: Floats, matrix: Floats, transposed: bool) -> Floats:
+    size = len(banded)
+    product = np.zeros((size, size))
+    for a in range(size):
+        for k in range(max(a - 2, 0), min(a + 3, size)):
+            for b in range(size):
+                product[a, b] += banded[a, k] * (matrix[b, k] if transposed else matrix[k, b])
+    return product
+
+
+@kernel
+def _slope(position: Floats, eta: Floats) -> Floats:
+    """The derivative of η, which is how a shift of the density changes it."""
+    slope = np.empty(len(eta))
+    for k in range(len(eta)):
+        j = max(1, min(k, len(eta) - 2))
+        left, right = position[j] - position[j - 1], position[j + 1] - position[j]
+        slope[k] = ((eta[j] - eta[j - 1]) * right / left + (eta[j + 1] - eta[j]) * left / right) / (left + right)
+    return slope
+
+
+@kernel
+def _loosen_along(information: Floats, pull: Floats, direction: Floats, variance: float) -> None:
+    """Add a variance along one direction of η, in place."""
+    leaning = multiply(information, direction)
+    total, along = dot(leaning, direction) + max(1 / variance, 1e-3), dot(pull, direction)
+    for a in range(len(pull)):
+        pull[a] -= leaning[a] * along / total
+        for b in range(len(pull)):
+            information[a, b] -= leaning[a] * leaning[b] / total
