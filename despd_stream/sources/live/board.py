@@ -1,0 +1,100 @@
+"""Every listed contract with its newest quote, from which a whole book can be sent at any moment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from despd_stream.market.products import ProductTable
+from despd_stream.market.symbols import Contract
+from despd_stream.messages.ticks import Maturity
+
+ROW = np.dtype([("ts", "i8"), ("slot", "i8"), ("bid", "f8"), ("ask", "f8")])
+"""A quote of the contract in a slot. With a negative slot it is a level of an index, held as both prices."""
+Rows = NDArray[np.void]
+Slots = NDArray[np.int64]
+
+_ENTRY = np.dtype(
+    [
+        *(("listing", "i4"), ("strike", "f8"), ("is_call", "?"), ("ts", "i8"), ("bid", "f8"), ("ask", "f8")),
+        # On this connection: whether the stream has brought a quote, and whether the stream or a snapshot has.
+        *(("is_streamed", "?"), ("is_current", "?")),
+    ],
+    align=True,
+)
+
+
+@dataclass(eq=False)
+class Listing:
+    """One maturity. It is *followed* from its first book until it stops trading."""
+
+    number: int
+    maturity: Maturity
+    index_slot: int
+    last_trading: int
+    settlement: int
+    is_followed: bool = False
+    settled_at: float | None = None
+
+
+class Board:
+    def __init__(self, products: ProductTable) -> None:
+        self.listings: list[Listing] = []
+        self._products = products
+        self._entries = np.zeros(1024, _ENTRY)
+        self._slots: dict[Contract, int] = {}
+        self._by_maturity: dict[Maturity, Listing] = {}
+        self._index_slots: dict[str, int] = {}
+
+    @property
+    def entries(self) -> NDArray[np.void]:
+        return self._entries[: len(self._slots)]
+
+    def listing(self, maturity: Maturity) -> Listing:
+        if maturity not in self._by_maturity:
+            products, index = self._products, self.index_slot(maturity[0])
+            times = products.last_trading_ns(*maturity), products.settlement_ns(*maturity)
+            self._by_maturity[maturity] = Listing(len(self.listings), maturity, index, *times)
+            self.listings.append(self._by_maturity[maturity])
+        return self._by_maturity[maturity]
+
+    def index_slot(self, root: str) -> int:
+        return self._index_slots.setdefault(self._products.get(root).underlying, -1 - len(self._index_slots))
+
+    def slot(self, contract: Contract) -> int:
+        if contract not in self._slots:
+            number, slot = self.listing(contract[:2]).number, len(self._slots)
+            if slot == len(self._entries):
+                self._entries = np.concatenate([self._entries, np.zeros_like(self._entries)])
+            self._entries[slot] = number, contract.strike, contract.is_call, 0, 0.0, 0.0, False, False
+            self._slots[contract] = slot
+        return self._slots[contract]
+
+    def update(self, quotes: Rows, is_streamed: bool) -> None:
+        entries, slots = self.entries, quotes["slot"]
+        for field in ("ts", "bid", "ask"):
+            entries[field][slots] = quotes[field]
+        entries["is_current"][slots] = True
+        entries["is_streamed"][slots] = is_streamed
+
+    def doubt(self) -> None:
+        """Note that quotes may be missed from now on."""
+        self.entries["is_current"] = self.entries["is_streamed"] = False
+
+    def withdraw(self, which: NDArray[np.bool_]) -> None:
+        self.entries["bid"][which] = self.entries["ask"][which] = 0.0
+
+    def slots_of(self, listing: Listing) -> Slots:
+        return np.flatnonzero(self.entries["listing"] == listing.number)
+
+    def are_followed(self, slots: Slots) -> NDArray[np.bool_]:
+        is_followed = np.array([listing.is_followed for listing in self.listings], bool)
+        followed: NDArray[np.bool_] = is_followed[self.entries["listing"][slots]]
+        return followed
+
+    def rows(self, slots: Slots, ts: int) -> Rows:
+        """Return these contracts' quotes as of one instant, which makes them one snapshot."""
+        rows = np.empty(len(slots), ROW)
+        rows["ts"], rows["slot"] = ts, slots
+        rows["bid"], rows["ask"] = self.entries["bid"][slots], self.entries["ask"][slots]
+        return rows

@@ -1,0 +1,61 @@
+"""The vendor's time, made never to run backwards.
+
+A replay sorts its ticks by time, while the live pipeline takes them as they come. The two agree only if those orders
+are one, so a tick that comes late is given the time of the one before it. The machine's own date is never used.
+"""
+
+import time
+
+import numpy as np
+from numpy.typing import NDArray
+
+from despd_stream.market.calendar import NS_PER_DAY, NS_PER_SECOND
+
+_LEAP_NS = 10 * NS_PER_SECOND
+_PATIENCE_SECONDS = 1.0
+
+
+class Clock:
+    def __init__(self) -> None:
+        self.ts = 0
+        """The latest time given to any event, or 0 before the first."""
+        self._newest = 0
+        self._newest_came = 0.0
+        self._doubting_since: float | None = None
+
+    def now(self) -> int:
+        """Estimate the vendor's time: that of its newest tick, plus what has passed since. 0 before the first."""
+        if not self._newest:
+            return 0
+        return self._newest + round((time.monotonic() - self._newest_came) * 1e6) * 1000
+
+    def reach(self, ts: int) -> None:
+        """Note a time that the vendor has reached."""
+        if ts > self._newest:
+            self._newest, self._newest_came = ts, time.monotonic()
+        self.ts = max(self.ts, ts)
+
+    def stamp(self, times: NDArray[np.int64], may_wait: bool) -> NDArray[np.int64]:
+        """Return the times to give these ticks. The last is left out if it must wait for another to vouch for it.
+
+        One wrong time far ahead would hold the clock there, so a leap counts only if the next tick agrees with it.
+        """
+        following = np.append(times[1:], times[-1])
+        believed = np.where(times > following + _LEAP_NS, following, times)
+        if may_wait and self._is_in_doubt(believed):
+            believed = believed[:-1]
+        if not len(believed):
+            return believed
+        stamps = np.maximum(np.maximum.accumulate(believed), self.ts)
+        self.reach(int(believed.max()))
+        return stamps
+
+    def _is_in_doubt(self, times: NDArray[np.int64]) -> bool:
+        leap = int(times[-1]) - max(self.now(), int(times[:-1].max(initial=0)))
+        if leap > _LEAP_NS:
+            if self._doubting_since is None or len(times) > 1:
+                self._doubting_since = time.monotonic()
+            if leap > NS_PER_DAY or time.monotonic() - self._doubting_since < _PATIENCE_SECONDS:
+                return True
+        self._doubting_since = None
+        return False

@@ -1,0 +1,301 @@
+"""OPRA's best bids and offers from Databento's live gateway (https://databento.com/docs/api-reference-live).
+
+The vendor's client signs in and subscribes. Quotes are read in columns straight from its bytes, since the replay that
+builds the first book holds millions. OPRA carries neither index levels nor settlements.
+
+The gateway has no snapshot of these schemas, but it replays the last day. The one-minute schema gives the first book,
+and a short gap is closed by replaying the schema that is followed.
+"""
+
+import asyncio
+import os
+import struct
+import time
+from collections.abc import Callable, Sequence
+from itertools import repeat
+from typing import Any
+
+import databento_dbn as dbn
+import numpy as np
+from databento.common.error import BentoError
+from databento.live.protocol import DatabentoLiveProtocol
+
+from despd_stream.market.calendar import NS_PER_SECOND
+from despd_stream.market.products import ProductTable
+from despd_stream.sources.live.board import ROW
+from despd_stream.sources.live.intake import Intake
+from despd_stream.sources.live.sockets import describe, split_url
+from despd_stream.sources.live.source import CutOffError, RefusedError, us_roots
+from despd_stream.sources.vendors.databento import (
+    QUOTE_BYTES,
+    QUOTE_TYPES,
+    contract_of,
+    prices,
+    quote_layout,
+    quote_time,
+)
+
+KEY_VARIABLE = "DATABENTO_API_KEY"
+GATEWAY = "opra-pillar.lsg.databento.com:13000"
+
+_DATASET = "OPRA.PILLAR"
+_PORT = 13000
+_MINUTES = "cbbo-1m"
+# The shortest that the gateway allows.
+_HEARTBEAT_SECONDS = 5
+_SHORT_GAP_SECONDS = 120.0
+_LONGEST_REPLAY_SECONDS = 20 * 3600.0
+_UNANNOUNCED_REPLAY_SECONDS = 1.0
+_BUFFER_BYTES = 1 << 20
+_PRELUDE = struct.Struct("<3sBI")
+_HEADER_BYTES = 16
+_CONTROL_TYPES = frozenset(map(int, (dbn.RType.SYMBOL_MAPPING, dbn.RType.STATUS, dbn.RType.SYSTEM, dbn.RType.ERROR)))
+_KNOWN_TYPES = frozenset(map(int, dbn.RType.variants()))
+_HALTS = (dbn.StatusAction.HALT, dbn.StatusAction.PAUSE, dbn.StatusAction.SUSPEND)
+_BAD_KEY = (dbn.ErrorCode.AUTH_FAILED, dbn.ErrorCode.API_KEY_DEACTIVATED)
+_NO_ENTITLEMENT = ("licen", "entitle", "authoriz", "permission")
+_NOT_AN_OPTION, _NOT_MAPPED = -1, -2
+
+
+class Databento:
+    name = "Databento"
+    silence_seconds = 3.0 * _HEARTBEAT_SECONDS
+
+    def __init__(
+        self, roots: Sequence[str], products: ProductTable, url: str | None = None, schema: str = "cbbo-1s"
+    ) -> None:
+        self.roots = us_roots(roots, products)
+        self.schema = schema
+        self.newest: tuple[int, float] | None = None
+        """The time of the last quote of a whole book, and when it came."""
+        self.was_rejected = False
+        address = GATEWAY if url is None else url.strip()
+        self._address = split_url(address if "//" in address else f"tcp://{address}", ("tcp",), "--url", GATEWAY)
+        self._key = os.environ.get(KEY_VARIABLE, "").strip()
+        if not self._key:
+            raise RefusedError(f"Databento needs a key: set {KEY_VARIABLE}")
+        if not (self._key.isascii() and self._key.isprintable()):
+            raise RefusedError(f"{KEY_VARIABLE} holds characters that no key has")
+
+    async def run(self, intake: Intake) -> None:
+        host, port = self._address.hostname or "", self._address.port or _PORT
+        replayed, start = self._replay()
+        session = _Session(self, intake, is_continued=start > 0)
+        try:
+            transport, gateway = await asyncio.get_running_loop().create_connection(
+                lambda: _Gateway(self._key, session.receive), host, port
+            )
+        except OSError as error:
+            raise CutOffError(f"no connection to {host}:{port} ({describe(error)})") from None
+        try:
+            await self._sign_in(gateway)
+            symbols = [f"{root}.OPT" for root in self.roots]
+            schemas = [self.schema, _MINUTES] if self.was_rejected else [self.schema, _MINUTES, "status"]
+            for number, schema in enumerate(schemas):
+                gateway.subscribe(schema, symbols, "parent", start if schema == replayed else None, False, number)
+            gateway.start()
+            await asyncio.wait([gateway.ended], timeout=_UNANNOUNCED_REPLAY_SECONDS)
+            while not gateway.ended.done():
+                session.stop_waiting()
+                await asyncio.wait([gateway.ended], timeout=_UNANNOUNCED_REPLAY_SECONDS)
+            raise gateway.ended.result()
+        finally:
+            transport.abort()
+
+    def without_key(self, text: object) -> str:
+        """The reply to a challenge ends with the key's last five characters, and an error may quote it."""
+        return " ".join(str(text).replace(self._key, "…").replace(self._key[-5:], "…").split()).rstrip(".")
+
+    def _replay(self) -> tuple[str, int]:
+        """Return the schema to replay, and from when. From 0 is all that the gateway has."""
+        if self.newest is None or self.was_rejected:
+            return _MINUTES, 0
+        ts, gap = self.newest[0] - NS_PER_SECOND, time.monotonic() - self.newest[1]
+        if gap < _SHORT_GAP_SECONDS:
+            return self.schema, ts
+        return _MINUTES, ts if gap < _LONGEST_REPLAY_SECONDS else 0
+
+    async def _sign_in(self, gateway: "_Gateway") -> None:
+        outcomes: list[asyncio.Future[Any]] = [gateway.authenticated, gateway.ended]
+        await asyncio.wait(outcomes, return_when=asyncio.FIRST_COMPLETED)
+        if not gateway.authenticated.done():
+            raise gateway.ended.result()
+        try:
+            gateway.authenticated.result()
+        except BentoError as error:
+            reason = self.without_key(error)
+            if "limit" in reason.lower():
+                raise CutOffError(reason) from None
+            raise RefusedError(f"Databento refused the key in {KEY_VARIABLE} for {_DATASET}: {reason}") from None
+
+
+class _Gateway(DatabentoLiveProtocol):
+    """Hands on the bytes that follow the signing in. `ended` gets the reason for which the connection is over."""
+
+    def __init__(self, key: str, receive: Callable[[bytes], None]) -> None:
+        super().__init__(key, _DATASET, heartbeat_interval_s=_HEARTBEAT_SECONDS)
+        self.ended: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
+        self._receive = receive
+
+    def get_buffer(self, sizehint: int) -> bytearray:
+        return super().get_buffer(_BUFFER_BYTES)
+
+    def buffer_updated(self, nbytes: int) -> None:
+        if self.authenticated.done():
+            try:
+                self._receive(bytes(memoryview(self.get_buffer(nbytes))[:nbytes]))
+            except Exception as error:
+                self._end(error)
+        else:
+            try:
+                super().buffer_updated(nbytes)
+            except ValueError:
+                self._end(CutOffError("what answers is not a Databento gateway"))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._end(CutOffError("the connection was closed"))
+
+    def _end(self, reason: Exception) -> None:
+        if not self.ended.done():
+            self.ended.set_result(reason)
+            self.transport.abort()
+
+
+class _Session:
+    def __init__(self, vendor: Databento, intake: Intake, is_continued: bool) -> None:
+        self._vendor = vendor
+        self._intake = intake
+        self._is_continued = is_continued
+        self._rest = b""
+        self._metadata: bytes | None = None
+        self._slots: dict[int, int] = {}
+        self._instruments: dict[int, int] = {}
+        self._has_announcements = False
+
+    def receive(self, data: bytes) -> None:
+        self._intake.messages += 1
+        data = self._rest + data
+        place = self._read_metadata(data) if self._metadata is None else 0
+        while self._metadata is not None and place < len(data):
+            size = 4 * data[place]
+            if size < _HEADER_BYTES:
+                self._intake.unreadable("a record has no length")
+                raise CutOffError("the stream of records lost its framing")
+            if place + size > len(data):
+                break
+            if data[place + 1] in QUOTE_TYPES and size >= QUOTE_BYTES:
+                place += self._read_quotes(data, place, size)
+            else:
+                self._read_other(data[place : place + size])
+                place += size
+        self._rest = data[place:]
+
+    def stop_waiting(self) -> None:
+        """A gateway that acknowledges no subscription will not announce the end of a replay either."""
+        if self._metadata is not None and not self._has_announcements:
+            self._finish_book(is_continued=False)
+
+    def _read_metadata(self, data: bytes) -> int:
+        if len(data) < _PRELUDE.size:
+            return 0
+        mark, _, length = _PRELUDE.unpack_from(data)
+        if mark != b"DBN":
+            raise CutOffError("the gateway sent something other than DBN")
+        if len(data) < (end := _PRELUDE.size + length):
+            return 0
+        self._metadata = data[:end]
+        self._decoder = self._new_decoder()
+        return int(end)
+
+    def _new_decoder(self) -> dbn.DBNDecoder:
+        decoder = dbn.DBNDecoder()
+        try:
+            decoder.write_and_decode(self._metadata or b"")
+        except dbn.DBNError as error:
+            raise CutOffError(f"the gateway's metadata is unreadable ({error})") from None
+        return decoder
+
+    def _read_quotes(self, data: bytes, place: int, size: int) -> int:
+        """Take the run of like records that begins here, and return its length in bytes."""
+        records = np.frombuffer(data, _LAYOUTS[size], (len(data) - place) // size, place)
+        is_alike = (records["length"] == size // 4) & _IS_QUOTE[records["rtype"]]
+        records = records if is_alike.all() else records[: is_alike.argmin()]
+        rows = np.empty(len(records), ROW)
+        rows["slot"] = list(map(self._slots.get, records["instrument_id"].tolist(), repeat(_NOT_MAPPED)))
+        rows["ts"] = quote_time(records["ts_recv"])
+        rows["bid"], rows["ask"] = prices(records["bid_px_00"]), prices(records["ask_px_00"])
+        if unmapped := int((rows["slot"] == _NOT_MAPPED).sum()):
+            self._intake.unreadable("a quote's instrument has no symbol", unmapped)
+        is_option, is_minute = rows["slot"] >= 0, records["rtype"] == int(dbn.RType.CBBO_1M)
+        self._intake.quotes(rows[is_option & ~is_minute])
+        if is_minute.any():
+            self._intake.fill(rows[is_option & is_minute])
+        if self._intake.is_whole and (times := rows["ts"][is_option & ~is_minute]).size:
+            self._vendor.newest = min(int(times[-1]), self._intake.clock.now()), time.monotonic()
+        return len(records) * size
+
+    def _read_other(self, data: bytes) -> None:
+        if data[1] not in _CONTROL_TYPES:
+            if data[1] in QUOTE_TYPES or data[1] not in _KNOWN_TYPES:
+                self._intake.unreadable(f"a record of type {data[1]} has {len(data)} bytes")
+            return
+        try:
+            (record,) = self._decoder.write_and_decode(data)
+            self._translate(record)
+        except (dbn.DBNError, ValueError) as error:
+            self._intake.unreadable(self._vendor.without_key(error))
+            self._decoder = self._new_decoder()
+
+    def _translate(self, record: object) -> None:
+        if isinstance(record, dbn.SymbolMappingMsg):
+            self._map(record.instrument_id, record.stype_out_symbol)
+        elif isinstance(record, dbn.StatusMsg):
+            if record.action in _HALTS and (slot := self._slots.get(record.instrument_id, _NOT_MAPPED)) >= 0:
+                self._intake.quote(slot, quote_time(record.ts_recv), 0.0, 0.0)
+        elif isinstance(record, dbn.ErrorMsg):
+            self._fail(record)
+        elif isinstance(record, dbn.SystemMsg):
+            if record.is_heartbeat():
+                # It comes only when there is nothing to send, so any replay is over.
+                self._intake.vendor_time = quote_time(record.ts_event)
+                self._finish_book(self._is_continued and self._has_announcements)
+            elif record.code == dbn.SystemCode.REPLAY_COMPLETED:
+                self._finish_book(self._is_continued)
+            elif record.code == dbn.SystemCode.SUBSCRIPTION_ACK:
+                self._has_announcements = True
+
+    def _map(self, instrument: int, symbol: str) -> None:
+        """Ids hold for a day, so a contract's old one is forgotten."""
+        contract = contract_of(symbol)
+        slot = self._intake.slot(contract) if contract and contract.root in self._vendor.roots else _NOT_AN_OPTION
+        if slot >= 0 and self._slots.get(old := self._instruments.get(slot, instrument)) == slot:
+            del self._slots[old]
+        self._slots[instrument], self._instruments[slot] = slot, instrument
+
+    def _finish_book(self, is_continued: bool) -> None:
+        if not self._intake.is_whole:
+            self._intake.whole(is_continued)
+            self._vendor.was_rejected = False
+            if self._intake.clock.ts and not is_continued:
+                self._vendor.newest = None
+
+    def _fail(self, error: dbn.ErrorMsg) -> None:
+        vendor, reason = self._vendor, self._vendor.without_key(error.err)
+        if error.code in _BAD_KEY:
+            raise RefusedError(f"Databento refused the key in {KEY_VARIABLE}: {reason}")
+        if error.code == dbn.ErrorCode.SYMBOL_RESOLUTION_FAILED or "resolve" in reason.lower():
+            if self._intake.was_whole and self._intake.quote_count and vendor.newest:
+                raise CutOffError(reason)
+            raise RefusedError(f"Databento does not know one of the roots {', '.join(vendor.roots)}: {reason}")
+        is_invalid = error.code == dbn.ErrorCode.INVALID_SUBSCRIPTION
+        if any(word in reason.lower() for word in _NO_ENTITLEMENT) or (is_invalid and vendor.was_rejected):
+            raise RefusedError(f"Databento refused the subscription to {_DATASET}: {reason}")
+        # The start may lie before what the gateway still holds. Once, ask for only what cannot be done without.
+        vendor.was_rejected |= is_invalid
+        if error.code == dbn.ErrorCode.REPLAY_DATA_AGED_OUT:
+            vendor.newest = None
+        raise CutOffError(reason)
+
+
+_LAYOUTS = {size: quote_layout(size) for size in range(QUOTE_BYTES, 1024, 4)}
+_IS_QUOTE = np.isin(np.arange(256), list(QUOTE_TYPES))

@@ -1,0 +1,344 @@
+"""Deribit's public JSON-RPC interface (https://docs.deribit.com), all over one WebSocket.
+
+Premiums stay as quoted. Times are in milliseconds, and a side without orders has a price of 0 or null.
+"""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
+from itertools import count
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+from websockets.asyncio.client import ClientConnection
+
+from despd_stream.market.products import BUILT_IN, ProductTable
+from despd_stream.market.symbols import Contract, deribit_root, parse_symbol
+from despd_stream.market.venues import DERIBIT
+from despd_stream.messages.ticks import Maturity
+from despd_stream.sources.live.board import ROW
+from despd_stream.sources.live.intake import Intake
+from despd_stream.sources.live.sockets import ask_for_settlements, open_socket, read, split_url
+from despd_stream.sources.live.source import CutOffError, RefusedError
+
+URL = "wss://www.deribit.com/ws/api/v2"
+
+_NS_PER_MILLISECOND = 10**6
+# The shortest that Deribit allows.
+_HEARTBEAT_SECONDS = 10
+_REPLY_SECONDS = 30.0
+# Subscribing is limited to 3.3 calls a second, after a burst of ten, and to 500 channels a call.
+_CHANNELS_PER_CALL = 400
+_SUBSCRIBE_SECONDS = 0.35
+_SUBSCRIBE_BURST = 8
+_UPKEEP_SECONDS = 0.5
+_RELIST_SECONDS = 300.0
+_UNKNOWN_METHOD = -32601
+_BAD_ARGUMENT = (-32602, 10020, 11050)
+# The daily `settlement` lasts seconds and leaves the book in place, so it is in neither.
+_OPEN_STATES = {"open", "started"}
+_SHUT_STATES = {"locked", "halted", "inactive", "deactivated", "delivered", "closed", "terminated", "archivized"}
+
+T = TypeVar("T")
+
+
+class _Parameters(msgspec.Struct, gc=False):
+    channel: str = ""
+    data: msgspec.Raw = msgspec.Raw(b"null")
+    type: str = ""
+
+
+class _Failure(msgspec.Struct):
+    code: int = 0
+    message: str = ""
+
+
+class _Message(msgspec.Struct, gc=False):
+    params: _Parameters | None = None
+    id: int | str | None = None
+    result: msgspec.Raw = msgspec.Raw(b"null")
+    error: _Failure | None = None
+
+
+class _Quote(msgspec.Struct, gc=False):
+    timestamp: int
+    best_bid_price: float | None = None
+    best_ask_price: float | None = None
+
+
+class _Level(msgspec.Struct):
+    timestamp: int
+    price: float
+
+
+class _Instrument(msgspec.Struct):
+    instrument_name: str
+    state: str | None = None
+    is_active: bool = True
+
+
+class _Platform(msgspec.Struct):
+    price_index: str = ""
+    locked: bool = False
+
+
+class _Summary(msgspec.Struct):
+    instrument_name: str
+    creation_timestamp: int | None = None
+    bid_price: float | None = None
+    ask_price: float | None = None
+
+
+class _Delivery(msgspec.Struct):
+    date: date
+    delivery_price: float
+
+
+class _Deliveries(msgspec.Struct):
+    data: list[_Delivery]
+
+
+class _CallError(CutOffError):
+    def __init__(self, method: str, failure: _Failure) -> None:
+        super().__init__(f"{method} was answered with error {failure.code} ({failure.message:.100})")
+        self.code = failure.code
+
+
+_read_message = msgspec.json.Decoder(_Message).decode
+_read_quote = msgspec.json.Decoder(_Quote).decode
+
+
+class Deribit:
+    name = "Deribit"
+    silence_seconds = 1.5 * _HEARTBEAT_SECONDS
+
+    def __init__(self, coins: Sequence[str], products: ProductTable, url: str | None = None) -> None:
+        self._url = split_url(URL if url is None else url, ("ws", "wss"), "--url", URL).geturl()
+        self._roots = list(dict.fromkeys(map(deribit_root, coins)))
+        for root in self._roots:
+            if products.venue(root) is not DERIBIT:
+                known = ", ".join(_coin(each.root) for each in BUILT_IN.values() if each.venue is DERIBIT)
+                raise RefusedError(f"{_coin(root)} is not among Deribit's options; choose from {known}")
+
+    async def run(self, intake: Intake) -> None:
+        async with open_socket(self._url, not intake.was_whole) as socket, asyncio.TaskGroup() as tasks:
+            session = _Session(socket, intake, self._roots)
+            tasks.create_task(read(socket, intake, session.translate))
+            tasks.create_task(session.answer_tests())
+            await session.begin()
+            tasks.create_task(ask_for_settlements(intake, session.settle))
+            await session.keep_up()
+
+
+class _Session:
+    def __init__(self, socket: ClientConnection, intake: Intake, roots: list[str]) -> None:
+        self._socket = socket
+        self._intake = intake
+        self._roots = roots
+        self._indices = {f"deribit_price_index.{_index(root)}": root for root in roots}
+        self._numbers = count(1)
+        self._replies: dict[int | str | None, asyncio.Future[_Message]] = {}
+        self._is_tested = asyncio.Event()
+        self._next_subscription = 0.0
+        self._contracts: dict[str, Contract] = {}
+        self._slots: dict[str, int] = {}
+        """Of the instruments that are subscribed to."""
+        self._prices: dict[str, tuple[float, float]] = {}
+        self._shut: set[str] = set()
+        """Instruments that cannot be traded, and locked indices."""
+
+    async def begin(self) -> None:
+        await self._call("public/set_heartbeat", object, interval=_HEARTBEAT_SECONDS)
+        await self._list()
+        states = [f"instrument.state.option.{currency}" for currency in self._currencies()]
+        await self._subscribe("public/subscribe", [*self._indices, *states])
+        with suppress(_CallError):
+            await self._subscribe("public/subscribe", ["platform_state"])
+        if self._intake.max_days is None:
+            await self._add(list(self._contracts))
+        else:
+            await self._add(self._wanted(await self._call("public/get_time", int) * _NS_PER_MILLISECOND))
+        self._intake.whole()
+
+    async def keep_up(self) -> None:
+        """Follow listings and expiries. The list is also read anew now and then, in case a notice was missed."""
+        listed_at = time.monotonic()
+        while True:
+            await asyncio.sleep(_UPKEEP_SECONDS)
+            if time.monotonic() - listed_at >= _RELIST_SECONDS:
+                await self._list()
+                listed_at = time.monotonic()
+            if not (now := self._intake.clock.ts):
+                continue
+            if new := [name for name in self._wanted(now) if name not in self._slots]:
+                with self._intake.gathering():
+                    await self._add(new)
+            await self._drop_expired(now)
+
+    async def settle(self, maturity: Maturity) -> None:
+        root, expiry = maturity
+        with suppress(_CallError):
+            deliveries = await self._call("public/get_delivery_prices", _Deliveries, index_name=_index(root), count=10)
+            for delivery in deliveries.data:
+                if delivery.date == expiry:
+                    self._intake.settle(maturity, delivery.delivery_price)
+
+    async def answer_tests(self) -> None:
+        """Deribit closes a connection that does not."""
+        while await self._is_tested.wait():
+            self._is_tested.clear()
+            await self._send(next(self._numbers), "public/test", {})
+
+    def translate(self, text: bytes) -> None:
+        message = _read_message(text)
+        if message.params is None:
+            if (reply := self._replies.get(message.id)) and not reply.done():
+                reply.set_result(message)
+            elif message.id is None:
+                raise ValueError("it is neither a notification nor a reply")
+            return
+        channel, data = message.params.channel, message.params.data
+        if channel.startswith("quote."):
+            quote, name = _read_quote(data), channel[6:]
+            if name in self._slots:
+                self._prices[name] = quote.best_bid_price or 0.0, quote.best_ask_price or 0.0
+                self._intake.quote(self._slots[name], quote.timestamp * _NS_PER_MILLISECOND, *self._standing(name))
+        elif channel in self._indices:
+            level = msgspec.json.decode(data, type=_Level)
+            self._intake.level(self._indices[channel], level.timestamp * _NS_PER_MILLISECOND, level.price)
+        elif channel.startswith("instrument.state."):
+            self._note(msgspec.json.decode(data, type=_Instrument))
+        elif channel == "platform_state":
+            platform = msgspec.json.decode(data, type=_Platform)
+            names = [
+                name for name, contract in self._contracts.items() if _index(contract.root) == platform.price_index
+            ]
+            self._set_shut(platform.price_index, platform.locked, names)
+        elif message.params.type == "test_request":
+            self._is_tested.set()
+
+    async def _list(self) -> None:
+        for currency in self._currencies():
+            try:
+                listed = await self._call("public/get_instruments", list[msgspec.Raw], currency=currency, kind="option")
+            except _CallError as error:
+                if error.code not in _BAD_ARGUMENT:
+                    raise
+                listed = []
+            for each in listed:
+                try:
+                    instrument = msgspec.json.decode(each, type=_Instrument)
+                    instrument.state = (instrument.state or "open") if instrument.is_active else "inactive"
+                    self._note(instrument)
+                except ValueError as error:
+                    self._intake.unreadable(error)
+        missing = set(self._roots) - {contract.root for contract in self._contracts.values()}
+        if missing and not self._intake.was_whole:
+            raise RefusedError(f"Deribit lists no options on {_coin(min(missing))}")
+
+    def _note(self, instrument: _Instrument) -> None:
+        name = instrument.instrument_name
+        if (contract := parse_symbol(name)).root in self._roots:
+            self._intake.slot(contract)
+            self._contracts[name] = contract
+            if instrument.state in _OPEN_STATES | _SHUT_STATES:
+                self._set_shut(name, instrument.state in _SHUT_STATES, [name])
+
+    def _set_shut(self, what: str, is_shut: bool, names: list[str]) -> None:
+        if is_shut != (what in self._shut):
+            self._shut ^= {what}
+            self._intake.digest()
+            for name in names:
+                if name in self._prices and self._intake.clock.ts:
+                    self._intake.quote(self._slots[name], self._intake.clock.ts, *self._standing(name))
+
+    def _standing(self, name: str) -> tuple[float, float]:
+        if self._shut and (name in self._shut or _index(self._contracts[name].root) in self._shut):
+            return 0.0, 0.0
+        return self._prices[name]
+
+    def _wanted(self, now: int) -> list[str]:
+        maturities = {contract[:2] for contract in self._contracts.values()}
+        wanted = {maturity for maturity in maturities if self._intake.wants(maturity, now)}
+        return [name for name, contract in self._contracts.items() if contract[:2] in wanted]
+
+    async def _add(self, names: list[str]) -> None:
+        """Subscribe first, so that no change falls between the summary and the stream."""
+        self._slots |= {name: self._intake.slot(self._contracts[name]) for name in names}
+        await self._subscribe("public/subscribe", [f"quote.{name}" for name in names])
+        for currency in self._currencies():
+            try:
+                method = "public/get_book_summary_by_currency"
+                self._fill(await self._call(method, list[msgspec.Raw], currency=currency, kind="option"))
+            except _CallError as error:
+                if error.code != _UNKNOWN_METHOD:
+                    raise
+                await asyncio.sleep(_UPKEEP_SECONDS)
+
+    def _fill(self, summaries: list[msgspec.Raw]) -> None:
+        self._intake.digest()
+        rows = []
+        for each in summaries:
+            try:
+                summary = msgspec.json.decode(each, type=_Summary)
+                ts = (summary.creation_timestamp or 0) * _NS_PER_MILLISECOND or self._intake.clock.ts
+                if (name := summary.instrument_name) in self._slots and name not in self._prices:
+                    self._prices[name] = summary.bid_price or 0.0, summary.ask_price or 0.0
+                    rows.append((np.int64(ts), self._slots[name], *self._standing(name)))
+            except (ValueError, OverflowError) as error:
+                self._intake.unreadable(error)
+        self._intake.fill(np.array(rows, ROW))
+
+    async def _drop_expired(self, now: int) -> None:
+        listing = self._intake.board.listing
+        expired = [name for name, contract in self._contracts.items() if listing(contract[:2]).last_trading <= now]
+        channels = [f"quote.{name}" for name in expired if self._slots.pop(name, None) is not None]
+        for name in expired:
+            del self._contracts[name]
+            self._prices.pop(name, None)
+            self._shut.discard(name)
+        with suppress(_CallError):
+            await self._subscribe("public/unsubscribe", channels)
+
+    async def _subscribe(self, method: str, channels: list[str]) -> None:
+        for start in range(0, len(channels), _CHANNELS_PER_CALL):
+            earliest = time.monotonic() - _SUBSCRIBE_BURST * _SUBSCRIBE_SECONDS
+            self._next_subscription = max(self._next_subscription, earliest) + _SUBSCRIBE_SECONDS
+            await asyncio.sleep(self._next_subscription - time.monotonic())
+            await self._call(method, object, channels=channels[start : start + _CHANNELS_PER_CALL])
+
+    async def _call(self, method: str, shape: type[T], **parameters: Any) -> T:
+        number = next(self._numbers)
+        self._replies[number] = asyncio.get_running_loop().create_future()
+        try:
+            async with asyncio.timeout(_REPLY_SECONDS):
+                await self._send(number, method, parameters)
+                reply = await self._replies[number]
+            if reply.error:
+                raise _CallError(method, reply.error)
+            return msgspec.json.decode(reply.result, type=shape)
+        except TimeoutError:
+            raise CutOffError(f"{method} had no reply within {_REPLY_SECONDS:g} s") from None
+        except ValueError as error:
+            self._intake.unreadable(error)
+            raise _CallError(method, _Failure(message="the reply is unreadable")) from None
+        finally:
+            del self._replies[number]
+
+    async def _send(self, number: int, method: str, parameters: dict[str, Any]) -> None:
+        request = {"jsonrpc": "2.0", "id": number, "method": method, "params": parameters}
+        await self._socket.send(msgspec.json.encode(request), text=True)
+
+    def _currencies(self) -> list[str]:
+        return sorted({_coin(root).rpartition("_")[2] for root in self._roots})
+
+
+def _coin(root: str) -> str:
+    return root.removesuffix(".DERIBIT")
+
+
+def _index(root: str) -> str:
+    return root.lower() if "_" in root else f"{_coin(root).lower()}_usd"

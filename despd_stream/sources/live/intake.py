@@ -1,0 +1,197 @@
+"""Where a vendor's module hands over what it has translated."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from despd_stream.market.calendar import NS_PER_DAY
+from despd_stream.market.products import ProductTable
+from despd_stream.market.symbols import Contract
+from despd_stream.messages.events import MAX_PRICE
+from despd_stream.messages.ticks import Maturity
+from despd_stream.sources.live.backlog import Backlog
+from despd_stream.sources.live.board import ROW, Board, Listing, Rows
+from despd_stream.sources.live.clock import Clock
+
+log = logging.getLogger(__name__)
+
+# From 1972 to 2189, which is within what events allow.
+_TIMES = range(2 * 366 * NS_PER_DAY, 220 * 365 * NS_PER_DAY)
+# How long after it was due a settlement is asked for, and how long it is then watched for a correction.
+_SETTLEMENT_WAIT_NS = 5 * NS_PER_DAY
+_CORRECTION_SECONDS = 3 * 3600
+
+
+class Intake:
+    """A connection begins by gathering a book, of which nothing is sent until the vendor's module calls `whole`.
+
+    A bid of 0 is no bid, and an ask of 0 withdraws the quote. Contracts are named by their `slot`.
+    """
+
+    def __init__(self, products: ProductTable, max_days: int | None = None) -> None:
+        self.products = products
+        self.max_days = max_days
+        self.clock = Clock()
+        self.board = Board(products)
+        self.backlog = Backlog(self.board)
+        self.settlements: list[tuple[Listing, float]] = []
+        self.is_whole = False
+        self.was_whole = False
+        self.messages = 0
+        """How often the vendor has been heard. Its module adds to this."""
+        self.vendor_time: int | None = None
+        """The time in the last keep-alive, where they carry one."""
+        self.quote_count = 0
+        self.unreadable_count = 0
+        self._single: list[tuple[int, int, float, float]] = []
+        self._raw: list[Rows] = []
+        self._is_gathering = False
+        self._unsettled: dict[Listing, float | None] = {}
+
+    def slot(self, contract: Contract) -> int:
+        """Raises ValueError for a contract that no event could name."""
+        if not (0 < contract.strike <= MAX_PRICE and 1971 < contract.expiry.year < 2190):
+            raise ValueError("no such contract can exist")
+        return self.board.slot(contract)
+
+    def wants(self, maturity: Maturity, now: int) -> bool:
+        """Tell whether a maturity still trades, and is near enough."""
+        days = (maturity[1] - self.products.venue(maturity[0]).trade_date(now)).days
+        return now < self.board.listing(maturity).last_trading and (self.max_days is None or days <= self.max_days)
+
+    def quote(self, slot: int, ts: int, bid: float, ask: float) -> None:
+        if _TIMES.start <= ts < _TIMES.stop:
+            self._single.append((ts, slot, bid, ask))
+        else:
+            self.unreadable("its time is impossible")
+
+    def quotes(self, rows: Rows) -> None:
+        self._gather_singles()
+        self._raw.append(rows)
+
+    def level(self, root: str, ts: int, price: float) -> None:
+        """Take a level of a root's index."""
+        if price:
+            self.quote(self.board.index_slot(root), ts, price, price)
+
+    def fill(self, rows: Rows) -> None:
+        """Take quotes from a snapshot. Where the stream has brought a quote, that one is at least as new."""
+        self.digest()
+        rows = self._sound(rows)
+        if len(rows) and not self.is_whole:
+            # The newest but one, since a time that no other row bears out may be wrong.
+            self.clock.reach(int(np.sort(rows["ts"])[-2:][0]))
+        rows = rows[~self.board.entries["is_streamed"][rows["slot"]]]
+        self.board.update(rows, is_streamed=False)
+        self.quote_count += len(rows)
+        if self.is_whole:
+            self.backlog.add(self.board.rows(rows["slot"][self.board.are_followed(rows["slot"])], self.clock.ts))
+
+    def whole(self, is_continued: bool = False) -> None:
+        """Send the book. What it lacks is withdrawn, unless the vendor has replayed the gap since the last one."""
+        self.digest(may_wait=False)
+        if not is_continued:
+            self.board.withdraw(~self.board.entries["is_current"])
+        self.is_whole = self.was_whole = True
+        for listing in self.board.listings:
+            if listing.is_followed:
+                self._send_book(listing)
+        self._follow_listings()
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """Keep new maturities back while their books are being fetched, so that none is anchored on part of one."""
+        self._is_gathering = True
+        try:
+            yield
+        finally:
+            self._is_gathering = False
+
+    def cut_off(self) -> None:
+        self.digest(may_wait=False)
+        self.board.doubt()
+        self.is_whole, self.vendor_time = False, None
+
+    def due(self) -> list[Maturity]:
+        """Return the maturities whose settlement should be asked for: it is missing, or may yet be corrected."""
+        now = self.clock.now()
+        for listing in list(self._unsettled):
+            is_final = listing.settled_at is not None and time.monotonic() - listing.settled_at > _CORRECTION_SECONDS
+            if is_final or now > listing.settlement + _SETTLEMENT_WAIT_NS:
+                del self._unsettled[listing]
+        return [listing.maturity for listing in self._unsettled if listing.settlement <= now]
+
+    def settle(self, maturity: Maturity, price: float) -> None:
+        listing = self.board.listing(maturity)
+        if not 0 < price <= MAX_PRICE:
+            self.unreadable("a settlement price is impossible")
+        elif self._unsettled.get(listing, price) != price:
+            self._unsettled[listing], listing.settled_at = price, time.monotonic()
+            self.settlements.append((listing, price))
+
+    def unreadable(self, reason: object, count: int = 1) -> None:
+        """Count what is passed over. The log tells of the first, the tenth, the hundredth and so on."""
+        before, self.unreadable_count = self.unreadable_count, self.unreadable_count + count
+        if not before or len(str(before)) < len(str(self.unreadable_count)):
+            log.warning("Passed over an unreadable message (%s so far): %.200s.", f"{self.unreadable_count:,}", reason)
+
+    def digest(self, may_wait: bool = True) -> None:
+        """Put what has come on the board and in the backlog."""
+        self._gather_singles()
+        if self._raw:
+            rows, self._raw = self._sound(np.concatenate(self._raw)), []
+            if len(rows):
+                self._take(rows, may_wait)
+        if self.is_whole:
+            self._follow_listings()
+            self.backlog.merge_if_behind(self.clock.ts)
+
+    def _take(self, rows: Rows, may_wait: bool) -> None:
+        stamps = self.clock.stamp(rows["ts"], may_wait)
+        if len(stamps) < len(rows):
+            rows, self._raw = rows[:-1], [rows[-1:].copy()]
+        is_sent = rows["slot"] < 0
+        quotes = rows[~is_sent]
+        self.board.update(quotes, is_streamed=True)
+        self.quote_count += len(quotes)
+        if self.is_whole:
+            is_sent[~is_sent] = self.board.are_followed(quotes["slot"])
+        rows["ts"] = stamps
+        self.backlog.add(rows[is_sent])
+
+    def _gather_singles(self) -> None:
+        if self._single:
+            self._raw.append(np.array(self._single, ROW))
+            self._single = []
+
+    def _sound(self, rows: Rows) -> Rows:
+        is_sound = (rows["ts"] >= _TIMES.start) & (rows["ts"] < _TIMES.stop)
+        for prices in (rows["bid"], rows["ask"]):
+            is_sound &= (prices >= 0) & (prices <= MAX_PRICE)
+        if is_sound.all():
+            return rows
+        self.unreadable("a price or a time is impossible", int((~is_sound).sum()))
+        sound: Rows = rows[is_sound]
+        return sound
+
+    def _follow_listings(self) -> None:
+        if self._is_gathering or not self.clock.ts:
+            return
+        waiting = [each for each in self.board.listings if not each.is_followed and self.clock.ts < each.last_trading]
+        if waiting := [listing for listing in waiting if self.wants(listing.maturity, self.clock.ts)]:
+            entries = self.board.entries
+            quoted = np.bincount(entries["listing"][entries["ask"] > 0], minlength=len(self.board.listings))
+            for listing in waiting:
+                if quoted[listing.number] and listing.settled_at is None:
+                    listing.is_followed, self._unsettled[listing] = True, None
+                    self._send_book(listing)
+
+    def _send_book(self, listing: Listing) -> None:
+        """Contracts without a quote are sent too: the service may hold one from before this process began."""
+        board, ts = self.board, self.clock.ts
+        opened, _ = self.products.venue(listing.maturity[0]).book_bounds(ts)
+        board.withdraw((board.entries["listing"] == listing.number) & (board.entries["ts"] < opened))
+        self.backlog.add(board.rows(board.slots_of(listing), ts))

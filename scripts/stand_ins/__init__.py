@@ -1,0 +1,1 @@
+"""Servers on loopback that speak the vendors' protocols as their documents give them, for tests and benchmarks."""
