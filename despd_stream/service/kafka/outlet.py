@@ -1,0 +1,56 @@
+"""A live source's way to the quotes topic, which outlasts an outage of Kafka."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
+from despd_stream.service.kafka.sender import Sender, open_sender
+from despd_stream.service.kafka.topics import ensure_quotes_topic
+from despd_stream.sources.live.batching import Record
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 1.0
+
+
+class KafkaOutlet:
+    def __init__(self, cluster: Cluster, stack: AsyncExitStack) -> None:
+        self.problem: str | None = None
+        self._cluster = cluster
+        self._stack = stack
+        self._sender: Sender | None = None
+
+    async def connect(self) -> Sender:
+        await ensure_quotes_topic(self._cluster)
+        self._sender = await self._stack.enter_async_context(open_sender(self._cluster))
+        return self._sender
+
+    async def send(self, records: list[Record]) -> None:
+        """Return once the brokers hold the batch. After a failure all of it is sent again, which does no harm."""
+        while True:
+            try:
+                sender = self._sender or await self.connect()
+                for key, value, _ in records:
+                    await sender.send(self._cluster.settings.quotes_topic, key, value)
+                await sender.acknowledged()
+                break
+            except KafkaUnavailableError as error:
+                if self.problem != str(error):
+                    log.warning("%s. Trying again, and keeping each contract's newest quote.", error)
+                self.problem, self._sender = str(error), None
+                await self._stack.aclose()
+                await asyncio.sleep(_RETRY_SECONDS)
+        if self.problem:
+            log.warning("Kafka takes records again.")
+            self.problem = None
+
+
+@asynccontextmanager
+async def open_outlet(cluster: Cluster) -> AsyncIterator[KafkaOutlet]:
+    """Kafka must answer at the start, where a failure most likely means a wrong address."""
+    async with AsyncExitStack() as stack:
+        outlet = KafkaOutlet(cluster, stack)
+        await outlet.connect()
+        yield outlet
