@@ -29,11 +29,13 @@ class Chain:
         exercise: `european`, `american`, or `unknown` for American unless the quotes rule that out.
         spot: The price of the underlying, if known. It helps to tell the interest rate of an American chain.
         premium: `cash`, or `coin` for inverse options, whose prices and tick are fractions of the underlying.
+        age: Seconds since each quote was last confirmed, if known. Where quotes conflict, the newer ones prevail.
 
     Unusable quotes are no error here: `fit` sets them aside and counts them.
     """
 
     __slots__ = (
+        "age",
         "ask",
         "bid",
         "discount",
@@ -60,6 +62,7 @@ class Chain:
         exercise: Exercise = "european",
         spot: float | None = None,
         premium: Premium = "cash",
+        age: ArrayLike | None = None,
     ) -> None:
         self.strike = _numbers("strike", strike)
         self.is_call = call_flags(is_call)
@@ -68,6 +71,9 @@ class Chain:
         if not (self.strike.ndim == 1 and self.strike.shape == self.is_call.shape == self.bid.shape == self.ask.shape):
             shapes = ", ".join(str(column.shape) for column in (self.strike, self.is_call, self.bid, self.ask))
             raise ValueError(f"strike, is_call, bid and ask must be flat arrays of one length, not of shapes {shapes}")
+        self.age = None if age is None else _numbers("age", age)
+        if self.age is not None and self.age.shape != self.strike.shape:
+            raise ValueError(f"age must hold one number for each of the {len(self)} quotes, not {self.age.shape}")
         self.years = _positive("years", years)
         self.forward = None if forward is None else _positive("forward", forward)
         self.discount = None if discount is None else _positive("discount", discount)

@@ -25,6 +25,8 @@ class Quotes:
     contract: Floats
     bid: Floats
     ask: Floats
+    ts: Integers | None = None
+    """When each was last confirmed."""
 
     def checksum(self) -> int:
         return zlib.crc32(self.ask.data, zlib.crc32(self.bid.data))
@@ -91,7 +93,8 @@ class Book:
 
     def quotes(self) -> Quotes:
         contracts, order = self._sort().by_strike
-        return Quotes(contracts, np.frombuffer(self._bid)[order], np.frombuffer(self._ask)[order])
+        bid, ask, ts = np.frombuffer(self._bid), np.frombuffer(self._ask), np.frombuffer(self._ts, np.int64)
+        return Quotes(contracts, bid[order], ask[order], ts[order])
 
     def _sort(self) -> _Orders:
         if self._orders is None:

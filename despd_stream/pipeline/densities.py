@@ -13,6 +13,7 @@ from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.rounding import round_nodes, round_significant
 from despd_stream.estimator.warm_start import WarmStart
+from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import Band, DensityResult, FitSummary, FittedQuotes, NoFitResult
@@ -57,6 +58,7 @@ class DensityMaker:
             exercise=product.exercise,
             spot=snapshot.spot,
             premium=product.premium,
+            age=None if quotes.ts is None else (snapshot.as_of - quotes.ts) / NS_PER_SECOND,
         )
 
     def make(self, maturity: Maturity, snapshot: Snapshot, chain: Chain, start: Start, level: float | None) -> Outcome:
