@@ -2,7 +2,8 @@
 
 A print close to what is already known is believed at once. One that jumps is held, because a real gap and a bad print
 look alike until more is heard. It is believed once the options move with it or further prints stay with it, and
-forgotten if the next print takes it back. An index that keeps repeating one price while the options leave it is frozen.
+forgotten if the next print takes it back. An index that keeps repeating one price while the options leave it is frozen,
+whether by a fault or because it rests at its close all night.
 """
 
 import math
@@ -108,7 +109,7 @@ class LevelFilter:
             state.watched = Level(forward.ts, round(self._implied(forward), DECIMALS))
             believed.append(state.watched)
         elif state.moved and state.watched and abs(forward.ts - state.watched.ts) <= _SILENCE_NS:
-            state.basis = Level(forward.ts, state.watched.price / forward.price)
+            state.basis = Level(forward.ts, self._basis(state.watched.price, forward))
         state.forward, state.printed, state.moved = forward, False, False
         return believed
 
@@ -128,11 +129,17 @@ class LevelFilter:
         state = self.state
         if state.moved or state.held or state.basis is None or state.last_print is None:
             return False
-        if _gap(state.last_print, self._implied(forward)) <= self._tolerance:
-            return False
-        # Overnight an index rightly rests at its close.
+        has_rested = forward.ts - state.basis.ts > _SILENCE_NS
+        return has_rested and _gap(state.last_print, self._implied(forward)) > self._tolerance
+
+    def _basis(self, index: float, forward: Level) -> float:
+        """Outside regular hours a print may be the last close, so only what carry can explain counts as basis."""
         opening, closing = self._venue.regular_hours(self._venue.trade_date(forward.ts))
-        return max(state.basis.ts, opening) + _SILENCE_NS < forward.ts < closing
+        most = math.inf if opening <= forward.ts <= closing else math.exp(self._widest_carry(forward.ts))
+        return min(max(index / forward.price, 1 / most), most)
+
+    def _widest_carry(self, ts: int) -> float:
+        return _MAX_CARRY * max(self._settlement_ns - ts, 0) / NS_PER_YEAR
 
     def _is_expected(self, level: Level) -> bool:
         state = self.state
@@ -170,7 +177,7 @@ class LevelFilter:
         if state.basis is None or state.forward is None or forward.ts - state.forward.ts > _SILENCE_NS:
             slack = max(slack, _TIMING_SLACK)
         if state.basis is None:
-            slack += _MAX_CARRY * max(self._settlement_ns - forward.ts, 0) / NS_PER_YEAR
+            slack += self._widest_carry(forward.ts)
         return _gap(state.held[-1].price, self._implied(forward)) <= max(slack, self._jump() / 2)
 
     def _implied(self, forward: Level) -> float:

@@ -151,13 +151,38 @@ def test_vix_options_are_judged_by_their_future_and_not_by_the_index():
     assert market.quotes(22, index=20).alerts == [("breach", "upper")]
 
 
-def test_opening_gap_is_believed_at_once_after_a_night_with_a_frozen_index():
+@pytest.mark.parametrize("carried", [True, False])
+def test_index_that_rests_at_its_close_hides_no_breach_overnight_and_takes_over_at_the_opening(carried):
     market = Market(now=at("2025-03-03 15:59")).moves(5000)
-    for forward in (4950, 4900, 4850, 4800):
-        market.quotes(forward, index=5000, after=260 * MINUTE)
-    assert market.alerts == []
+    for forward in (4950, 4900, 4820, 4800):
+        market.prints(5000, every=260 * MINUTE, carried=carried).quotes(forward)
 
-    assert market.prints(4802).alerts == [BREACH_DOWN]
+    assert [(f"{alert.as_of:%R}", alert.level) for alert in market.of_type("alert")] == [("04:59", 4820)]
+    assert (market.prints(4802).tracker.level, market.alerts) == (4802, [BREACH_DOWN])
+
+
+def test_close_that_is_first_seen_at_night_is_not_taken_for_a_basis():
+    market = Market(expiry=date(2025, 3, 4), now=at("2025-03-04 02:00")).quotes(4900, index=5000, sd=30)
+    for forward in (4901, 4899, 4900, 4870, 4840):
+        market.quotes(forward, index=5000, after=4 * MINUTE)
+
+    assert [(alert.side, alert.level) for alert in market.of_type("alert")] == [("lower", pytest.approx(4840, abs=1))]
+
+
+def test_official_close_that_differs_from_the_last_print_hides_no_breach():
+    market = Market(now=at("2025-03-03 15:59")).moves(5000)
+
+    market.quotes(4750, index=5001, after=660 * MINUTE).quotes(4750, index=5001, after=10 * MINUTE)
+
+    assert market.alerts == [BREACH_DOWN]
+
+
+def test_frozen_index_is_left_behind_at_any_hour_of_a_venue_that_is_always_open():
+    market = Market(root="BTC.DERIBIT", now=at("2025-03-08 18:50")).moves(5000)
+
+    market.quotes(4800, index=5000, after=11 * MINUTE)
+
+    assert [f"{alert.as_of:%a %R %z}" for alert in market.of_type("alert")] == ["Sun 00:01 +0000"]
 
 
 def test_options_take_over_without_a_jump_when_the_index_falls_silent():
