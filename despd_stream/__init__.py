@@ -15,8 +15,19 @@ if TYPE_CHECKING:
     from despd_stream.estimator.options import FitOptions
     from despd_stream.estimator.result import Fit
     from despd_stream.sources.files.chains import chains_from_frame
+    from despd_stream.views.tables.reading import read_results
 
-__all__ = ["Chain", "Density", "DespdError", "Fit", "FitOptions", "NoFitError", "chains_from_frame", "fit"]
+__all__ = [
+    "Chain",
+    "Density",
+    "DespdError",
+    "Fit",
+    "FitOptions",
+    "NoFitError",
+    "chains_from_frame",
+    "fit",
+    "read_results",
+]
 
 _HOMES = {
     "Chain": "estimator.chain",
@@ -27,6 +38,7 @@ _HOMES = {
     "NoFitError": "estimator.errors",
     "chains_from_frame": "sources.files.chains",
     "fit": "estimator.fitting",
+    "read_results": "views.tables.reading",
 }
 
 
