@@ -21,7 +21,9 @@ def demo(folder, *options, **variables):
 @pytest.fixture(scope="module")
 def played(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
-    done = demo(folder, "--port", "0", "--out", "r.jsonl", DESPD_WEBHOOK__URL=f"http://127.0.0.1:{free_port()}")
+    (folder / "rules.toml").write_text('[[tracking.rules]]\nname = "session"\n[[tracking.rules]]\nname = "desk"')
+    variables = {"DESPD_CONFIG": "rules.toml", "DESPD_WEBHOOK__URL": f"http://127.0.0.1:{free_port()}"}
+    done = demo(folder, "--port", "0", "--out", "r.jsonl", **variables)
     return done, [json.loads(line) for line in (folder / "r.jsonl").read_text().splitlines()]
 
 
@@ -32,6 +34,10 @@ def test_without_a_terminal_it_prints_the_address_plays_through_a_breach_and_a_s
     session = [result for result in results if result.get("rule") == "session"]
     assert [result["event"] for result in session if result["type"] == "alert"] == ["breach", "reentry", "breach"]
     assert [result["z"] < 0.05 for result in session if result.get("final")] == [True]
+
+
+def test_the_configured_rules_are_played(played):
+    assert {result["rule"] for result in played[1] if "rule" in result} == {"session", "desk"}
 
 
 def test_synthetic_alerts_are_not_sent_to_a_configured_webhook(played):
