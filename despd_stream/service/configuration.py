@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import json
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -188,7 +189,16 @@ def _explain(problems: list[ErrorDetails], origins: Mapping[Place, str]) -> str:
         return f"{origin}: {name} should be a section of settings, not a value"
     if problem["type"] == "tuple_type":
         return f"{origin}: {name} should be a list: [a, b] for values, or [[{name}]] above each table"
+    if problem["type"] == "string_pattern_mismatch":
+        return f"{origin}: {name}: {_in_words(problem['ctx']['pattern'])}"
     return f"{origin}: {name}: {problem['msg'].removeprefix('Value error, ').removeprefix('Input ')}"
+
+
+def _in_words(pattern: str) -> str:
+    if name := re.fullmatch(r"\^\[A-Za-z0-9(.+)\]\{(\d+),(\d+)\}\$", pattern):
+        marks, least, most = name.groups()
+        return f"should be {least} to {most} letters, digits or any of {' '.join(marks)} with no spaces"
+    return "does not have the form that docs/configuration.md describes"
 
 
 def _suggest_setting(place: Place) -> str:

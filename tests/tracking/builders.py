@@ -48,6 +48,17 @@ class Market:
     def restart(self, state):
         self.tracker = Tracker(*self.maturity, self.settings, PRODUCTS, state)
 
+    def edit(self, *rules):
+        self.settings = TrackingSettings(rules=rules)
+        self.results += self.tracker.on_rules(rules)
+        return self
+
+    def keyframes(self, *means, every=MINUTE, status="ok"):
+        for mean in means:
+            self.quotes(mean, after=every)
+            self.results += self.tracker.on_keyframe(self.now, normal_fit(float(mean), status=status))
+        return self
+
     def prints(self, *prices, every=SECOND, carried=False):
         for price in prices:
             self.now += every

@@ -54,6 +54,18 @@ def test_january_and_february_2018_breach_on_three_days_and_match_the_reference_
     assert first_pits(results) == pytest.approx({"2018-01-31": 0.998, "2018-02-28": 0.10}, abs=0.015)
 
 
+def test_2018_breaches_a_lower_bound_twice_and_a_probability_on_5_february(replay, real_data, tmp_path):
+    (tmp_path / "rules.toml").write_text(
+        '[[tracking.rules]]\nname = "first"\nsides = "lower"\n'
+        '[[tracking.rules]]\nname = "fall"\nwhen = "probability"\nbelow = 2650\nexceeds = 0.3\n'
+    )
+    results = replay(real_data / JAN_FEB, "--config", tmp_path / "rules.toml")
+
+    assert first_breaches(results) == [("2018-02-05", "lower"), ("2018-02-08", "lower")]
+    fall = next(result for result in results if result.get("rule") == "fall")
+    assert (fall["as_of"][:10], fall["event"]) == ("2018-02-05", "breach")
+
+
 def test_bad_closes_in_a_daily_file_neither_raise_a_breach_nor_hide_one(replay, real_data, tmp_path):
     bad_closes = {"01/04/2018": "272.4", "01/09/2018": "2900", "02/05/2018": "26489.8"}
     with (real_data / JAN_FEB).open(encoding="utf-8-sig") as file:

@@ -1,0 +1,85 @@
+"""Rules and `--out`, as a new user meets them."""
+
+import gzip
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from despd_stream import read_results
+from despd_stream.cli.app import app
+from tests.tracking.days import AFTERNOON, MORNING, NARROW, WIDE, chain, write
+
+
+@pytest.fixture
+def replay(tmp_path, monkeypatch):
+    def run(rules, *flags, chains=(MORNING, AFTERNOON)):
+        (tmp_path / "rules.toml").write_text(rules)
+        write(tmp_path / "day.jsonl", *chains)
+        done = CliRunner().invoke(
+            app, ["replay", "day.jsonl", "--config", "rules.toml", *flags], catch_exceptions=False
+        )
+        assert done.exit_code == 0
+        return done
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def test_a_narrow_corridor_is_breached_and_a_wide_one_is_not(replay):
+    assert "2025-05-02 15:59:00 SPXW 2025-05-30 [desk] breach: 4840.00 < 48" in replay(NARROW).stdout
+    assert replay(WIDE).stdout.endswith("Alerts: 0 breaches, 0 reentries.\n")
+
+
+def test_a_rule_that_matches_nothing_is_named(replay):
+    told = replay(NARROW + 'roots = ["SPX"]').stdout
+
+    assert "Rule desk anchored nothing: roots = SPX, and the quotes are of SPXW." in told
+
+
+def test_a_rule_named_week_waits_for_the_week_before_expiry(replay):
+    told = replay(NARROW.replace("desk", "week")).stdout
+
+    assert "0 breaches" in told
+    assert "Rule week anchored nothing: it needs 6 to 8 days to expiry, and the quotes have 28." in told
+
+
+def test_a_missed_anchor_is_named(replay):
+    told = replay(WIDE, chains=(MORNING[:2], AFTERNOON)).stdout
+
+    assert "Rule desk missed 1 snapshot of SPXW 2025-05-30: there was no good fit to anchor on." in told
+
+
+def test_the_default_rules_tell_of_a_breach_once(replay):
+    told = replay("", chains=(MORNING, chain("2025-05-02 15:59", 4600))).stdout
+
+    assert "[first, session] breach" in told
+    assert "Alerts: 1 breach," in told
+
+
+def test_an_index_that_rests_at_its_close_hides_no_breach(replay):
+    night = [chain(f"2025-05-06 {hour}:00", forward, index=5000) for hour, forward in (("01", 4900), ("03", 4600))]
+
+    told = replay(WIDE, chains=(chain("2025-05-05 15:59", 5000), *night)).stdout
+
+    assert "2025-05-06 03:00:00 SPXW 2025-05-30 [desk] breach: 4" in told
+
+
+def test_both_kinds_of_rule_alert_on_a_sunday_at_deribit_in_its_own_time(replay):
+    weekend = [chain(*each, root="BTC.DERIBIT") for each in (("2025-05-03 12:00", 5000), ("2025-05-03 23:00", 4840))]
+    fall = '[[tracking.rules]]\nname = "fall"\nwhen = "probability"\nbelow = 4800\nexceeds = 0.3\n'
+
+    told = replay(NARROW + 'anchor = "session"\n' + fall, chains=weekend).stdout
+
+    assert "2025-05-04 03:00:00 BTC.DERIBIT 2025-05-30 [desk] breach: 4840.00" in told
+    assert "2025-05-04 03:00:00 BTC.DERIBIT 2025-05-30 [fall] breach: 4" in told
+
+
+def test_out_follows_its_ending(replay, tmp_path):
+    ids = [json.loads(line)["id"] for line in replay(NARROW, "--out", "-").stdout.splitlines()]
+    for name in ("r.jsonl.gz", "r.csv", "r.parquet"):
+        replay(NARROW, "--out", name)
+        assert read_results(name)["id"].to_list() == [each for each in ids if each.startswith("density")] != []
+
+    assert gzip.decompress((tmp_path / "r.jsonl.gz").read_bytes()).count(b"\n") == len(ids)
+    assert not (tmp_path / "-").exists()
