@@ -16,7 +16,7 @@ class _WireSchema(GenerateJsonSchema):
     def field_is_required(self, field: Any, total: bool) -> bool:
         # The models give `type` and `v` their only value as a default, but a message must state them.
         schema = field["schema"]
-        is_tag = schema["type"] == "default" and schema["schema"]["type"] == "literal"
+        is_tag = schema["type"] == "default" and len(schema["schema"].get("expected", ())) == 1
         return is_tag or super().field_is_required(field, total)
 
     def field_title_should_be_set(self, schema: Any) -> bool:
