@@ -86,8 +86,8 @@ def connect(settings: RedisSettings, connections: int) -> Redis:
     if settings.sentinel_password:
         asking |= {"username": None, "password": settings.sentinel_password.get_secret_value()}
 
-    def dial(address: Address) -> Redis:
-        return Redis.from_pool(ConnectionPool(host=address[0], port=address[1], **asking))
+    def dial(address: Address, **changes: Any) -> Redis:
+        return Redis.from_pool(ConnectionPool(host=address[0], port=address[1], **asking | changes))
 
     if url.addresses:
         options["connection_class"] = _FollowingOverTls if uses_tls else _Following

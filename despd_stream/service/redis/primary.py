@@ -8,13 +8,13 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from redis.asyncio import Redis
 from redis.crc import key_slot
-from redis.exceptions import ConnectionError, RedisError, ResponseError
+from redis.exceptions import AuthenticationError, ConnectionError, RedisError, ResponseError
 
 from despd_stream.service.redis.url import Address
 
@@ -32,7 +32,8 @@ class Location(NamedTuple):
 
 
 class Finder:
-    def __init__(self, seeds: list[Address], service: str | None, tag: str, dial: Callable[[Address], Redis]) -> None:
+    def __init__(self, seeds: list[Address], service: str | None, tag: str, dial: Callable[..., Redis]) -> None:
+        """`dial` takes an address, and options of the connection that replace its own."""
         self.location: Location | None = None
         self._seeds = seeds
         self._informants = seeds
@@ -85,24 +86,33 @@ class Finder:
         """Where this server says that the primary is, or why it does not."""
         await asyncio.sleep(delay)
         try:
-            async with self._dial(address) as server:
-                found, others = await self._interview(server, address)
+            found, others = await self._call(address)
         except (RedisError, OSError) as error:
             return str(error) if spell(address) in str(error) else f"{spell(address)}: {error}"
         self._informants = list(dict.fromkeys([address, *self._seeds, *others]))
         return found
 
+    async def _call(self, address: Address) -> tuple[Location, list[Address]]:
+        try:
+            async with self._dial(address) as server:
+                return await self._interview(server, address)
+        except AuthenticationError:
+            # Sentinels often have no users at all, and then refuse the primary's.
+            with suppress(AuthenticationError):
+                async with self._dial(address, username=None, password=None) as server:
+                    if (await _greet(server)).get("mode") == "sentinel":
+                        return await self._ask_sentinel(server)
+            raise
+
     async def _interview(self, server: Any, address: Address) -> tuple[Location, list[Address]]:
-        hello: dict[str, Any] = {}
-        # Proxies may not know these commands, and an access list may forbid the second.
-        with suppress(ResponseError):
-            hello = _as_mapping(await server.execute_command("HELLO"))
+        hello = await _greet(server)
         if hello.get("mode") == "sentinel":
             return await self._ask_sentinel(server)
         if hello.get("mode") == "cluster":
             return await self._ask_cluster(server, address)
         if len(self._seeds) > 1 and hello.get("role") == "replica":
             raise ConnectionError("it is a replica")
+        # An access list may forbid this command.
         with suppress(ResponseError):
             return Location(address, (await server.info("server")).get("run_id")), []
         return Location(address), []
@@ -136,6 +146,10 @@ def spell(address: Address) -> str:
     return f"{address[0]}:{address[1]}"
 
 
-def _as_mapping(reply: Iterable[Any]) -> dict[str, Any]:
-    items = iter(reply)
-    return reply if isinstance(reply, dict) else dict(zip(items, items, strict=True))
+async def _greet(server: Any) -> dict[str, Any]:
+    """What the server says of itself. A proxy may not know the command."""
+    try:
+        reply = await server.execute_command("HELLO")
+    except ResponseError:
+        return {}
+    return reply if isinstance(reply, dict) else dict(zip(reply[::2], reply[1::2], strict=True))

@@ -11,7 +11,7 @@ from despd_stream.service.redis.settings import RedisSettings
 from despd_stream.service.redis.url import read_url
 from despd_stream.service.redis.view import RedisView
 from despd_stream.views.web.view import ViewUnavailableError
-from scripts.clusters import REPLICATED, command
+from scripts.clusters import REPLICATED, SentinelRedis, command
 from scripts.deployment import until
 from tests.service.redis.test_writer import Store
 from tests.views.web.samples import NEAR, density
@@ -35,6 +35,22 @@ async def test_writes_follow_a_replica_that_is_promoted(kind, tmp_path):
 
             await until(reaches_the_new_primary, "a write to reach the new primary")
             assert await store.view.density("SPXW", NEAR) == density(2)
+
+
+async def test_sentinels_may_have_no_password_or_one_of_their_own(tmp_path):
+    async def write(**passwords):
+        settings = RedisSettings(url=redis.url.replace("://", "://despd:s3cr3t@"), **passwords)
+        async with connect(settings, connections=2) as client:
+            await Store(client, settings).add(density(1))
+
+    with SentinelRedis(tmp_path) as redis:
+        command(redis.primary, "ACL", "SETUSER", "despd", "on", ">s3cr3t", "~{despd}:*", "+@all", "-@dangerous")
+        await write()
+        for sentinel in redis.sentinels:
+            command(sentinel, "ACL", "SETUSER", "default", ">their-own")
+        await write(sentinel_password="their-own")
+        with pytest.raises(ViewUnavailableError, match=f"{redis.sentinels[0].address}: invalid username-password"):
+            await write()
 
 
 @pytest.mark.parametrize("query", ["protocol=3", "protocol=2", "decode_responses=true"])
