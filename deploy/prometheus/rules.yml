@@ -58,9 +58,11 @@ groups:
         annotations:
           summary: "{{ $labels.root }} {{ $labels.expiry }} has had no new density for over two minutes."
 
-      # A service that has been given no ticks at all has no density to go stale.
+      # A service that has been given no ticks at all has no density to go stale, and knows no venue's hours.
       - alert: DespdFeedSilent
-        expr: sum(rate(despd_ticks_total[2m])) == 0 and on () despd:market_open
+        expr: |
+          sum(rate(despd_ticks_total[2m])) == 0
+          and on () (max(despd_maturity_trading) or on () despd:market_open) == 1
         for: 1m
         labels: { severity: critical }
         annotations:

@@ -49,6 +49,19 @@ tests:
             exp_annotations: { summary: No ticks are arriving while the market is open. }
       - { alertname: DespdFeedSilent, eval_time: 22h }
 
+  - name: the hours are those of the maturities, once there are any
+    interval: 1m
+    input_series:
+      - { series: despd_ticks_total, values: 100x910 }
+      - { series: 'despd_maturity_trading{root="BTC_USDC",expiry="1970-01-09"}', values: 1x60 0x850 }
+    alert_rule_test:
+      - alertname: DespdFeedSilent
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations: { summary: No ticks are arriving while the market is open. }
+      - { alertname: DespdFeedSilent, eval_time: 15h }
+
   - name: 1% of fits may fail to converge, but not 10%
     interval: 1m
     input_series:

@@ -1,4 +1,4 @@
-"""Random faults of Kafka, Redis and the instances, which overlap: `pytest tests/faults/test_soak.py --soak 200 -s`."""
+"""Random faults of Kafka, Redis and the instances, which overlap: `make soak`."""
 
 import asyncio
 import random
