@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test lint faults bench study
+.PHONY: install demo test lint faults soak bench study
 
 install: .venv/installed-dev
 
@@ -21,6 +21,10 @@ lint: install
 faults: install
 	scripts/install.sh kafka redis kcat openssl
 	$(BIN)/pytest tests/faults --full -v
+
+soak: install
+	scripts/install.sh kafka redis
+	$(BIN)/pytest tests/faults/test_soak.py --soak 200 -s
 
 bench: install
 	scripts/install.sh kafka redis
