@@ -1,4 +1,4 @@
-# The whole stack on one machine, fed with synthetic quotes. See docs/deployment.md.
+# The whole stack on one machine, fed with synthetic quotes or, with --profile live, real ones. See docs/deployment.md.
 # No server here asks for a password, so every port is published on loopback alone.
 
 x-despd: &despd
@@ -23,6 +23,8 @@ services:
       KAFKA_CONTROLLER_QUORUM_VOTERS: 1@kafka:9093
       KAFKA_LOG_DIRS: /var/lib/kafka/data
       KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: "1"
+      KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: "1"
+      KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: "1"
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: "0"
       # The service creates its topics, with the partitions and compaction that it needs.
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
@@ -72,12 +74,34 @@ services:
   # Plays one synthetic trading day at a minute a second, and exits.
   feeder:
     <<: *despd
+    # The empty profile is the one in force when none is chosen.
+    profiles: ["", synthetic]
     command: [feed, /replay_data/synthetic.jsonl.gz, --speed, "60"]
     environment:
       DESPD_KAFKA: kafka:19092
     volumes: ["./replay_data:/replay_data:ro"]
     depends_on:
       despd: { condition: service_healthy }
+
+  live:
+    <<: *despd
+    profiles: [live]
+    # It outlasts outages by itself, and exits only on what a restart will not mend, such as a refused key.
+    restart: on-failure:3
+    command: live ${DESPD_LIVE:-deribit BTC ETH} --config /etc/despd/despd.toml --port 8001
+    environment:
+      DESPD_KAFKA: kafka:19092
+      DATABENTO_API_KEY: ${DATABENTO_API_KEY:-}
+    ports: ["127.0.0.1:8001:8001"]
+    volumes: ["./deploy/despd.toml:/etc/despd/despd.toml:ro"]
+    depends_on:
+      despd: { condition: service_healthy }
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8001/readyz')"]
+      interval: 5s
+      timeout: 5s
+      retries: 5
+      start_period: 120s
 
   prometheus:
     image: prom/prometheus:v3.5.0

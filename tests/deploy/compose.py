@@ -13,6 +13,7 @@ from scripts.servers import HOST, Kafka, Server, require
 ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
+_VARIABLE = re.compile(r"\$\{(\w+):-[^}]*\}")
 _ADDRESS = re.compile(r"(?:kafka|redis|despd|127\.0\.0\.1|(?<=//)):(\d{4,5})\b")
 
 
@@ -39,22 +40,34 @@ class Stack:
         }
         return Kafka(self.folder / "kafka", properties=properties)
 
-    def despd_command(self, service):
-        variables = {name: self.localise(value) for name, value in SERVICES[service]["environment"].items()}
+    def despd_command(self, service, **shell):
+        """`shell` must have every variable that the file takes from there, so that no default reaches a vendor."""
+
+        def local(text):
+            return _VARIABLE.sub(lambda variable: shell[variable[1]], self.localise(text))
+
+        variables = {name: local(value) for name, value in SERVICES[service]["environment"].items()}
         if "DESPD_PORT" in variables:
             variables["DESPD_PORT"] = self.ports[int(variables["DESPD_PORT"])]
         arguments = SERVICES[service]["command"]
+        if isinstance(arguments, str):
+            arguments = local(arguments.replace("--port 8001", f"--port {self.ports[8001]}")).split()
         for target, source in mounts(service).items():
             arguments = [argument.replace(target, str(source)) for argument in arguments]
         unset = [f"-u{name}" for name in os.environ if name.startswith("DESPD_")]
         assignments = [f"{name}={value}" for name, value in variables.items()]
         return ["env", *unset, *assignments, sys.executable, "-m", "despd_stream", *arguments]
 
-    def despd(self):
-        return _Process(self.folder / "despd", self.despd_command("despd"))
+    def despd(self, webhook):
+        command = self.despd_command("despd")
+        command.insert(command.index(sys.executable), f"DESPD_WEBHOOK__URL={webhook}")
+        return _Process(self.folder / "despd", command)
 
-    def despd_health_check(self):
-        _, _python, *arguments = SERVICES["despd"]["healthcheck"]["test"]
+    def live(self, **shell):
+        return _Process(self.folder / "live", self.despd_command("live", **shell))
+
+    def despd_health_check(self, service="despd"):
+        _, _python, *arguments = SERVICES[service]["healthcheck"]["test"]
         return [sys.executable, *map(self.localise, arguments)]
 
     def prometheus(self):

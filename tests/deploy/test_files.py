@@ -25,8 +25,12 @@ def run(*command):
 def test_compose_accepts_the_file():
     is_plugin = shutil.which("docker") and not shutil.which("docker-compose")
     compose = ["docker", "compose"] if is_plugin else [require("docker-compose", "compose")]
-    services = run(*compose, "config", "--services").split()
-    assert sorted(services) == ["despd", "feeder", "grafana", "kafka", "prometheus", "redis"]
+    services = run(*compose, "--profile", "live", "--profile", "synthetic", "config", "--services").split()
+    assert sorted(services) == ["despd", "feeder", "grafana", "kafka", "live", "prometheus", "redis"]
+
+
+def test_no_profile_mixes_synthetic_and_live_quotes():
+    assert set(SERVICES["feeder"]["profiles"]).isdisjoint(SERVICES["live"]["profiles"])
 
 
 def test_images_are_pinned_to_a_release():
@@ -48,6 +52,10 @@ def test_image_copies_only_files_in_its_context_and_does_not_run_as_root():
     assert sorted(sources) == sorted(admitted)
     assert [source for source in sources if not (ROOT / source).exists()] == []
     assert int(re.findall(r"^USER (\S+)", DOCKERFILE, re.MULTILINE)[-1]) > 0
+
+
+def test_image_listens_beyond_its_own_loopback():
+    assert re.search(r"^ENV .*\bDESPD_HOST=0\.0\.0\.0", DOCKERFILE, re.MULTILINE)
 
 
 def test_service_is_given_longer_to_stop_than_it_takes():

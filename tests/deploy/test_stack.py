@@ -4,6 +4,8 @@ import asyncio
 import json
 import re
 import subprocess
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from threading import Thread
 
 import httpx
 import pytest
@@ -12,6 +14,14 @@ from aiokafka import AIOKafkaProducer
 from scripts.deployment import until
 from scripts.servers import HOST, Redis, free_port
 from tests.deploy.compose import ROOT, Stack, mounts
+from tests.sources.live.harness import STAND_INS, Day
+
+
+class Receiver(BaseHTTPRequestHandler):
+    def do_POST(self):
+        self.rfile.read(int(self.headers["Content-Length"]))
+        self.send_response(204)
+        self.end_headers()
 
 
 async def succeeds(command):
@@ -30,11 +40,15 @@ def stack(tmp_path_factory):
         assert await succeeds([*stack.despd_command("feeder"), "--speed", "6000"])
 
     folder = tmp_path_factory.mktemp("stack")
-    with Redis(folder / "redis") as redis:
-        stack = Stack(folder, {6379: redis.port} | {port: free_port() for port in (8000, 9090, 9092, 9093, 19092)})
-        with stack.kafka(), stack.despd(), stack.prometheus():
+    with Redis(folder / "redis") as redis, HTTPServer((HOST, 0), Receiver) as webhook:
+        Thread(target=webhook.serve_forever, daemon=True).start()
+        stack = Stack(
+            folder, {6379: redis.port} | {port: free_port() for port in (8000, 8001, 9090, 9092, 9093, 19092)}
+        )
+        with stack.kafka(), stack.despd(f"http://{HOST}:{webhook.server_port}/"), stack.prometheus():
             asyncio.run(feed())
             yield stack
+        webhook.shutdown()
 
 
 def get(stack, port, path, **parameters):
@@ -72,3 +86,20 @@ async def test_rules_use_only_metrics_that_exist_and_fire_on_the_breach_and_the_
         await until(lambda alert=alert: query(stack, f'ALERTS{{alertname="{alert}",alertstate="firing"}}'), alert)
     (group,) = get(stack, 9090, "/api/v1/rules")["data"]["groups"]
     assert {rule["health"] for rule in group["rules"]} == {"ok"}
+
+
+async def test_broker_takes_a_transaction(stack):
+    producer = AIOKafkaProducer(bootstrap_servers=stack.localise("127.0.0.1:9092"), transactional_id="outside")
+    async with asyncio.timeout(120), producer, producer.transaction():
+        assert (await producer.send_and_wait("despd.quotes", b"[]")).offset >= 0
+
+
+async def test_live_profile_brings_a_vendors_quotes_to_the_api(stack):
+    def live_roots():
+        return [each["root"] for each in get(stack, 8000, "/api/v1/maturities") if each["root"] == day.root]
+
+    async with STAND_INS["deribit"]() as vendor:
+        day = Day(vendor)
+        with stack.live(DESPD_LIVE=f"deribit BTC --url {vendor.url}", DATABENTO_API_KEY=""):
+            await until(lambda: succeeds(stack.despd_health_check("live")), "the health check")
+            await until(lambda: len(live_roots()) == 2, "the two maturities")
