@@ -2,6 +2,8 @@
 
 import gzip
 import json
+import re
+from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
@@ -9,6 +11,8 @@ from typer.testing import CliRunner
 from despd_stream import read_results
 from despd_stream.cli.app import app
 from tests.tracking.days import AFTERNOON, MORNING, NARROW, WIDE, chain, write
+
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
@@ -73,6 +77,18 @@ def test_both_kinds_of_rule_alert_on_a_sunday_at_deribit_in_its_own_time(replay)
 
     assert "2025-05-04 03:00:00 BTC.DERIBIT 2025-05-30 [desk] breach: 4840.00" in told
     assert "2025-05-04 03:00:00 BTC.DERIBIT 2025-05-30 [fall] breach: 4" in told
+
+
+def test_the_manual_shows_the_alerts_of_its_rules(tmp_path):
+    page = (ROOT / "docs/tracking.md").read_text(encoding="utf-8")
+    rules, shown = re.search(r"```toml\n(.*?)```\n\n```console\n.*?\n(.*?)```", page, re.DOTALL).groups()
+    (tmp_path / "rules.toml").write_text(rules)
+
+    arguments = ["replay", ROOT / "replay_data/synthetic.jsonl.gz", "--config", tmp_path / "rules.toml"]
+    told = CliRunner().invoke(app, list(map(str, arguments))).stdout
+
+    alert = re.compile(r"^(\S+) \S+ (.* (?:breach|reentry)):", re.MULTILINE)
+    assert {*alert.findall(told)} >= {*alert.findall(shown)} != set()
 
 
 def test_out_follows_its_ending(replay, tmp_path):

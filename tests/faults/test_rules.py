@@ -1,15 +1,18 @@
 """Rules that are edited under a running service, and alerts that meet an outage on their way out."""
 
+import json
 import signal
+from datetime import datetime, timedelta
 
 from scripts.deployment import until
 from tests.service.notifications.receivers import HANG, endpoint
-from tests.tracking.days import AFTERNOON, MORNING, NARROW, WIDE, chain, write
+from tests.tracking.days import AFTERNOON, EXPIRY, MORNING, NARROW, WIDE, chain
 
 
-async def feed(deployment, *chains):
-    done = await deployment.run("feed", write(deployment.folder / "quotes.jsonl", *chains))
-    assert done.returncode == 0, done.stderr
+async def feed(deployment, events):
+    later = datetime.fromisoformat(events[0]["ts"]) + timedelta(seconds=1)
+    heartbeat = {"type": "heartbeat", "ts": later.isoformat(), "root": "SPXW", "expiry": str(EXPIRY)}
+    await deployment.send([(f"SPXW:{EXPIRY}", json.dumps([*events, heartbeat]).encode())])
     await deployment.settled()
 
 
@@ -24,6 +27,7 @@ async def test_edits_take_effect_and_their_alerts_outlast_an_outage_and_a_crash(
         deployment.environment["DESPD_CONFIG"] = str(config)
         config.write_text(WIDE)
         first = deployment.serve()
+        await first.ready()
         await feed(deployment, MORNING)
         await first.stop()
 
@@ -50,9 +54,14 @@ async def test_edits_take_effect_and_their_alerts_outlast_an_outage_and_a_crash(
         receiver.script[:] = [503, 204]
         third = deployment.serve()
         await feed(deployment, chain("2025-05-02 16:00", 4600))
-        await until(lambda: receiver.accepted and receiver.accepted[-1]["level"] == 4600, "the last alert")
+        await until(lambda: receiver.accepted and receiver.accepted[-1]["level"] == 4600, "the alerts that waited")
 
-    assert [alert["event"] for alert in receiver.accepted] == ["breach", "reentry", "breach"]
+        # As after the crash of an instance that had raised it.
+        await deployment.send([(f"alert/{breach['id']}", json.dumps(breach).encode())], "ledger", 0)
+        await feed(deployment, chain("2025-05-02 16:01", 5000))
+        await until(lambda: receiver.accepted[-1]["level"] == 5000, "the alert behind the repeat")
+
+    assert [alert["event"] for alert in receiver.accepted] == ["breach", "reentry"] * 2
     assert receiver.accepted[0] == breach
     assert "hunter2" not in second.log() + third.log()
     assert "Traceback" not in first.log() + second.log() + third.log()
