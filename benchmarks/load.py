@@ -15,8 +15,10 @@ from aiokafka import AIOKafkaProducer
 from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR, from_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.market.venues import US
+from despd_stream.messages.columns import encode_columns
+from despd_stream.messages.decoding import decode
 from despd_stream.messages.events import maturity_key
-from despd_stream.messages.ticks import Maturity
+from despd_stream.messages.ticks import Maturity, Ticks
 from despd_stream.sources.synthetic.quotes import list_contracts, quote
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.truth import TrueDensity
@@ -32,7 +34,6 @@ BURSTS_PER_INTERVAL = 5
 _PARTITIONS = 12
 _VOLATILITY = 0.15
 _TRADING_YEAR_SHARE = 252 * 6.5 / (365 * 24)
-_SCENARIO = Scenario(maturities=MATURITIES)
 _PRODUCTS = ProductTable()
 
 Batch = tuple[bytes, list[dict[str, object]]]
@@ -71,24 +72,31 @@ class _Quoter:
         return TrueDensity.skewed(level, _PRODUCTS.years(*self._maturity, ts), _VOLATILITY, 0.04)
 
 
-def intervals() -> Iterator[list[Sequence[Batch]]]:
+def intervals(maturities: int = MATURITIES) -> Iterator[list[Sequence[Batch]]]:
     """For ever: an interval's bursts, each with a batch for every maturity. The first interval has the whole books."""
-    random, level, opens = np.random.default_rng(0), 5000.0, US.regular_hours(_SCENARIO.start)[0]
-    quoters = [_Quoter(maturity, opens, level, random) for maturity in _SCENARIO.listing(_SCENARIO.start)]
-    share = -(-QUOTES_PER_SECOND * INTERVAL_NS // (NS_PER_SECOND * MATURITIES))
+    scenario = Scenario(maturities=maturities)
+    random, level, opens = np.random.default_rng(0), 5000.0, US.regular_hours(scenario.start)[0]
+    quoters = [_Quoter(maturity, opens, level, random) for maturity in scenario.listing(scenario.start)]
+    share = -(-QUOTES_PER_SECOND * INTERVAL_NS // (NS_PER_SECOND * maturities))
     for ts in count(opens, INTERVAL_NS):
         quotes = 2 * STRIKES if ts == opens else share
         yield list(zip(*(quoter.requote(ts, level, quotes) for quoter in quoters), strict=True))
         level *= float(np.exp(_VOLATILITY * np.sqrt(INTERVAL_NS / NS_PER_YEAR / _TRADING_YEAR_SHARE) * random.normal()))
 
 
-def records(quotes: int, batched: bool) -> tuple[list[tuple[bytes, bytes]], int]:
+def _in_columns(events: list[dict[str, object]]) -> bytes:
+    maturity, rows, _ = decode(msgspec.json.encode(events))
+    ts, kind, contract, bid, ask, level = map(np.array, zip(*rows, strict=True))
+    return encode_columns(maturity, Ticks((maturity,), 0 * ts, ts, kind, abs(contract), contract > 0, bid, ask, level))
+
+
+def records(quotes: int, batched: bool, columnar: bool = False) -> tuple[list[tuple[bytes, bytes]], int]:
     """Keys and values for at least this many quotes, and their exact number."""
-    made, total = [], 0
+    made, total, encode = [], 0, _in_columns if columnar else msgspec.json.encode
     for bursts in intervals():
         for key, events in (batch for burst in bursts for batch in burst):
             total += len(events)
-            made += [(key, msgspec.json.encode(value)) for value in ([events] if batched else events)]
+            made += [(key, encode(value)) for value in ([events] if batched else events)]
         if total >= quotes:
             break
     return made, total
@@ -143,7 +151,7 @@ async def drain(
         await producer.commit_transaction()
     # Each look costs the service some time, so look often only near the end.
     while (read := sum(await totals("despd_ticks_total"))) < quotes:  # noqa: ASYNC110
-        await asyncio.sleep(1 if read < 0.7 * quotes else 0.1)
+        await asyncio.sleep(0.5 if read < 0.6 * quotes else 0.05)
     seconds = time.monotonic() - began
     cpu_after = await totals("process_cpu_seconds_total")
     return seconds, [after - before for before, after in zip(cpu_before, cpu_after, strict=True)]

@@ -11,7 +11,7 @@ from benchmarks.large_file import replay
 from benchmarks.table import Row
 
 RUNS = 5
-MOST_YARDSTICKS = 40
+MOST_YARDSTICKS = 25
 MOST_MEGABYTES = 500
 
 

@@ -27,12 +27,13 @@ async def _bare_seconds(deployment: Deployment, records: int) -> float:
 async def _measure(single_quotes: int, batched_quotes: int) -> list[Row]:
     rows = []
     cases = (
-        ("one quote a record", single_quotes, False, 100_000),
-        ("42 quotes a record", batched_quotes, True, 400_000),
+        ("one quote a record", single_quotes, False, False, 100_000),
+        ("42 quotes a record, as JSON", batched_quotes, True, False, 600_000),
+        ("42 quotes a record, in columns", 2 * batched_quotes, True, True, 2_000_000),
     )
     async with load.servers() as places:
-        for name, wanted, batched, target in cases:
-            records, quotes = load.records(wanted, batched)
+        for name, wanted, batched, columnar, target in cases:
+            records, quotes = load.records(wanted, batched, columnar)
             gc.freeze()  # Or the bare loop would pay for collections that walk these records.
             async with load.running(places, instances=1) as deployment:
                 seconds, (cpu,) = await load.drain(deployment, records, quotes)
