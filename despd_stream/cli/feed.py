@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -26,6 +27,9 @@ def command(
     batch: Annotated[
         int, typer.Option(metavar="N", min=1, max=_LARGEST_BATCH, envvar="DESPD_BATCH", help="Most events in a record.")
     ] = 500,
+    columnar: Annotated[
+        bool, typer.Option("--columnar", help="Send columns, which are read several times as fast as JSON.")
+    ] = False,
     config: Config = None,
 ) -> None:
     """Send files of quotes to Kafka, as a live feed would."""
@@ -52,9 +56,8 @@ def command(
         bar, began = progress.add_task("Sending", total=source.total_rows), time.monotonic()
         interval = settings.pipeline.interval_ns
         try:
-            tally = asyncio.run(
-                feed(cluster, source.batches(), interval, speed, batch, lambda sent: progress.advance(bar, sent))
-            )
+            advance = partial(progress.advance, bar)
+            tally = asyncio.run(feed(cluster, source.batches(), interval, speed, batch, advance, columnar))
         except KafkaUnavailableError as error:
             if progress.tasks[0].completed:
                 raise DespdError(f"{error}. Some events were sent; sending them again does no harm") from error

@@ -6,7 +6,7 @@ from pydantic import ValidationError
 from pydantic_core import from_json, to_json
 
 from despd_stream.market.calendar import to_ns
-from despd_stream.messages import events
+from despd_stream.messages import columns, events
 from despd_stream.messages.quick import read_quickly
 from despd_stream.messages.ticks import Kind, Maturity, Tick
 
@@ -30,11 +30,41 @@ def decode(record: bytes) -> Decoded:
     if len(record) > events.MAX_RECORD_BYTES:
         reason = f"the record has {len(record):,} bytes, and the limit is {events.MAX_RECORD_BYTES:,}"
         return None, [], [Refusal("too_large", reason, record)]
+    if record.startswith(columns.SIGNATURE):
+        return _read_columns(record)
     try:
         maturity, ticks = read_quickly(record)
     except (ValueError, RecursionError):
         return read_carefully(record)
     return maturity, ticks, []
+
+
+def maturity_of_columns(record: bytes) -> Maturity | None:
+    """None unless it is a columnar record that `unpack` can take."""
+    if record.startswith(columns.SIGNATURE):
+        try:
+            return columns.read_header(record)[0]
+        except ValueError:
+            return None
+    return None
+
+
+def _read_columns(record: bytes) -> Decoded:
+    # Reading files and sending ticks need no compiled code, which is slow to import.
+    from despd_stream.messages.unpacking import FAULTS, unpack
+
+    try:
+        maturity, _ = columns.read_header(record)
+    except ValueError as error:
+        return None, [], [Refusal("invalid_columns", f"a columnar record cannot be read: {error}", record)]
+    ticks, refusals = [], []
+    for index, tick in enumerate(unpack([record])[0].tolist()):
+        if fault := FAULTS.get(tick[1]):
+            payload = to_json(columns.element(record, index), inf_nan_mode="strings")
+            refusals.append(Refusal("invalid_event", f"element {index}: {fault}", payload))
+        else:
+            ticks.append(tick)
+    return maturity if ticks else None, ticks, refusals
 
 
 def read_carefully(record: bytes) -> Decoded:

@@ -21,12 +21,12 @@ A contract is its strike, negated for a put. A plain tuple, because anything wit
 PackedTicks = NDArray[np.void]
 """Ticks as an array of records, whose `tolist` gives them back."""
 
-_PACKED = np.dtype([("ts", "i8"), ("kind", "i8"), ("contract", "f8"), ("bid", "f8"), ("ask", "f8"), ("level", "f8")])
+PACKED = np.dtype([("ts", "i8"), ("kind", "i8"), ("contract", "f8"), ("bid", "f8"), ("ask", "f8"), ("level", "f8")])
 _pack_one = struct.Struct("qqdddd").pack
 
 
 def pack(ticks: Iterable[Tick]) -> PackedTicks:
-    return np.frombuffer(bytearray().join(starmap(_pack_one, ticks)), _PACKED)
+    return np.frombuffer(bytearray().join(starmap(_pack_one, ticks)), PACKED)
 
 
 class Kind(IntEnum):
@@ -62,7 +62,7 @@ class Ticks:
         return np.where(self.is_call, self.strike, -self.strike)
 
     def packed(self) -> PackedTicks:
-        packed = np.empty(len(self), _PACKED)
+        packed = np.empty(len(self), PACKED)
         packed["ts"], packed["kind"], packed["contract"] = self.ts, self.kind, self.contracts()
         packed["bid"], packed["ask"], packed["level"] = self.bid, self.ask, np.fmax(self.level, 0.0)
         return packed

@@ -1,19 +1,22 @@
 """The pipeline as its callers see it: ticks in, results out, and checkpoints between."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from functools import partial
+from typing import Any, Self
 
 from despd_stream.estimator.fitting import fit, warm_up
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.products import ProductTable
-from despd_stream.messages.decoding import Refusal, decode
-from despd_stream.messages.encoding import encode
+from despd_stream.messages.decoding import Refusal, decode, maturity_of_columns
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity, Tick, Ticks
+from despd_stream.messages.unpacking import unpack
 from despd_stream.pipeline import book
 from despd_stream.pipeline.densities import DensityMaker, Estimator
+from despd_stream.pipeline.intake import Intake, R, Rejection, describe
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import Pool
 from despd_stream.pipeline.roster import Roster
@@ -22,29 +25,11 @@ from despd_stream.pipeline.scheduler import Scheduler
 from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.steps import RulesChanged
 from despd_stream.pipeline.stream import Stream
-from despd_stream.pipeline.timeline import Refused
 from despd_stream.tracking.settings import Rule, TrackingSettings
 
 __all__ = ["Output", "Pipeline", "Rejection"]
 
 _SWEEP_SECONDS = 5.0
-
-
-class Record(Protocol):
-    @property
-    def value(self) -> bytes | None: ...
-
-
-R = TypeVar("R", bound=Record)
-
-
-class Rejection(NamedTuple, Generic[R]):
-    """A refusal, and the record at which it was made. A wrong date may only show at the next record."""
-
-    record: R
-    code: str
-    reason: str
-    payload: bytes
 
 
 class Pipeline:
@@ -76,7 +61,7 @@ class Pipeline:
         self._timers: list[asyncio.Task[None]] = []
 
     async def __aenter__(self) -> Self:
-        await self._shared.pool.start(_load_kernels)
+        await self._shared.pool.start(partial(_load_kernels, self._live))
         if self._live:
             self._timers = [asyncio.create_task(self._preview_when_idle()), asyncio.create_task(self._sweep())]
         return self
@@ -99,29 +84,41 @@ class Pipeline:
         `guard` is asked about each maturity that the partition does not hold yet, and refuses it by giving a reason.
         `is_behind` tells that more records are already waiting: reading them then comes before fitting.
         """
-        received, count = time.monotonic(), 0
-        streams = self._roster.partitions[partition]
-        touched: dict[Stream, None] = {}
-        rejections: list[Rejection[R]] = []
-        for record in records:
-            maturity, ticks, refusals = decode(record.value or b"")
-            if maturity:
-                count += len(ticks)
-                stream = streams.get(maturity)
-                if stream is None and guard and (reason := guard(maturity_key(*maturity), record)):
-                    refusals.append(Refusal("wrong_partition", reason, record.value or b""))
-                elif stream := stream or self._admit(partition, maturity, ticks, refusals):
-                    touched[stream] = None
-                    stream.timeline.apply(ticks)
-                    if stream.timeline.refused:
-                        refusals += _take_refusals(stream)
+        received, streams = time.monotonic(), self._roster.partitions[partition]
+        intake: Intake[R] = Intake()
+        for place, record in enumerate(records):
+            value = record.value or b""
+            if stream := streams.get(maturity_of_columns(value)):  # type: ignore[arg-type]
+                intake.add(stream, place, record, None)
+                continue
+            maturity, ticks, refusals = decode(value)
+            intake.count += len(ticks)
+            if maturity and (stream := streams.get(maturity)) is None:
+                # Whether there is room may depend on the settlements before it.
+                intake.flush()
+                if guard and (reason := guard(maturity_key(*maturity), record)):
+                    refusals.append(Refusal("wrong_partition", reason, value))
+                else:
+                    stream = self._admit(partition, maturity, ticks, refusals)
             if refusals:
-                rejections += [Rejection(record, *refusal) for refusal in refusals]
-        self._shared.observer.ticks(count)
+                intake.refuse(place, record, refusals)
+            if stream:
+                intake.add(stream, place, record, ticks)
+        intake.flush()
+        self._shared.observer.ticks(intake.count)
         self._scheduler.set_behind(partition, is_behind)
-        for stream in touched:
+        for stream in sorted(intake.touched, key=_settlement):
             self._start(stream, received)
-        return rejections
+        return intake.rejections()
+
+    def nearest_first(self, partitions: Iterable[int]) -> list[int]:
+        """The order in which to submit the records of partitions: by their maturity that is the next to settle."""
+
+        def nearest(partition: int) -> float:
+            streams = self._roster.partitions[partition].values()
+            return min((_settlement(each) for each in streams if each.timeline.state.is_trading), default=math.inf)
+
+        return sorted(partitions, key=nearest)
 
     def submit_columns(self, partition: int, maturity: Maturity, ticks: Ticks) -> list[Refusal]:
         """Like `submit`, for one maturity's ticks in time order. Quickest if they all lie in one interval."""
@@ -215,7 +212,7 @@ class Pipeline:
 
     def _admit(self, partition: int, maturity: Maturity, ticks: list[Tick], refusals: list[Refusal]) -> Stream | None:
         stream, refused = self._roster.admit(partition, maturity, ticks)
-        refusals += _describe(maturity, refused)
+        refusals += describe(maturity, refused)
         return stream
 
     def _start(self, stream: Stream, received: float) -> None:
@@ -240,15 +237,17 @@ class Pipeline:
             self._roster.thin_settled()
 
 
-def _load_kernels() -> None:
+def _load_kernels(is_live: bool) -> None:
     warm_up()
     book.warm_up()
+    if is_live:
+        unpack([])
 
 
 def _take_refusals(stream: Stream) -> list[Refusal]:
     refused, stream.timeline.refused = stream.timeline.refused, []
-    return _describe(stream.maturity, refused)
+    return describe(stream.maturity, refused)
 
 
-def _describe(maturity: Maturity, refused: list[Refused]) -> list[Refusal]:
-    return [Refusal(code, reason, encode(maturity, tick)) for tick, code, reason in refused]
+def _settlement(stream: Stream) -> int:
+    return stream.lifetime.settlement

@@ -1,19 +1,22 @@
-"""Threads that fit. The kernel releases the GIL, so they run beside the event loop and each other."""
+"""Threads that fit. The kernels release the GIL, so they run beside the event loop and each other."""
 
 import asyncio
+import heapq
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from queue import SimpleQueue
-from typing import Any, TypeVar
+from itertools import count
+from typing import Any, NamedTuple, TypeVar
 
 from despd_stream.errors import DespdError
 
 T = TypeVar("T")
-_Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 
 MAX_HUNG_THREADS = 32
+# While jobs remain, their results come back this often. Each batch is one send to Kafka, and one call to Redis.
+_BATCH_SECONDS = 0.008
 
 
 class JobLostError(DespdError):
@@ -24,86 +27,127 @@ class PoolExhaustedError(DespdError):
     """So many threads hang that only a new process will help."""
 
 
+class _Job(NamedTuple):
+    due: float
+    number: int
+    work: Callable[[], Any]
+    future: asyncio.Future[Any]
+
+
 class Pool:
-    """Runs jobs in the order given, each within a deadline.
+    """Runs the job that is due first, each within a deadline.
+
+    Jobs go to the threads together, once in a round of the event loop. The first result comes back at once, and those
+    that follow it in batches.
 
     A thread cannot be killed, so one that overruns is abandoned and another takes its place. They are daemon threads,
     unlike those of `ThreadPoolExecutor`, so that a hung one does not keep the process from exiting.
     """
 
     def __init__(self, size: int, deadline_seconds: float) -> None:
-        self._deadline = deadline_seconds
-        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
         self._size = size
-        self._workers: list[_Worker] = []
-        self._hung: list[_Worker] = []
+        self._deadline = deadline_seconds
+        self._numbers = count()
+        self._new: list[_Job] = []
+        self._done: deque[tuple[asyncio.Future[Any], object, Exception | None]] = deque()
+        self._hung: list[threading.Thread] = []
         self._watchdog: asyncio.Task[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        # Guards the four below. Whoever takes a job out of `_running`, its thread or the watchdog, answers it.
+        self._turn = threading.Condition(threading.Lock())
+        self._waiting: list[_Job] = []
+        self._running: dict[threading.Thread, tuple[float, _Job]] = {}
+        self._is_collecting = False
+        self._is_closed = False
 
     async def start(self, prepare: Callable[[], None]) -> None:
         """Start the threads. `prepare` runs first, and has no deadline: it may have to compile."""
-        self._workers = [_Worker(self._jobs) for _ in range(self._size)]
+        self._loop = asyncio.get_running_loop()
+        for _ in range(self._size):
+            self._add_thread()
         await self.run(prepare)
         self._watchdog = asyncio.create_task(self._watch())
 
-    async def run(self, job: Callable[[], T]) -> T:
-        """Return the job's result. Raises JobLostError if it raises or overruns."""
-        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self._jobs.put((job, future))
-        return await future
+    def run(self, work: Callable[[], T], patience: float = 0.0) -> asyncio.Future[T]:
+        """Give way to other jobs for up to `patience` seconds. Raises JobLostError if the job raises or overruns."""
+        future: asyncio.Future[T] = self._loop.create_future()
+        if not self._new:
+            self._loop.call_soon(self._hand_over)
+        self._new.append(_Job(time.monotonic() + patience, next(self._numbers), work, future))
+        return future
 
     def close(self) -> None:
-        if self._watchdog:
-            self._watchdog.cancel()
-        for _ in self._workers:
-            self._jobs.put(None)
+        for pending in (self._watchdog, self._timer):
+            if pending:
+                pending.cancel()
+        with self._turn:
+            self._is_closed = True
+            self._turn.notify_all()
+
+    def _hand_over(self) -> None:
+        jobs, self._new = self._new, []
+        with self._turn:
+            for job in jobs:
+                heapq.heappush(self._waiting, job)
+            self._turn.notify(len(jobs))
+
+    def _collect(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        with self._turn:
+            self._is_collecting = bool(self._done and (self._waiting or self._running))
+            done = [self._done.popleft() for _ in range(len(self._done))]
+        self._timer = self._loop.call_later(_BATCH_SECONDS, self._collect) if self._is_collecting else None
+        for outcome in done:
+            _resolve(*outcome)
+
+    def _add_thread(self) -> None:
+        threading.Thread(target=self._work, name="fit", daemon=True).start()
+
+    def _work(self) -> None:
+        thread = threading.current_thread()
+        while job := self._next_job(thread):
+            result = failure = None
+            try:
+                result = None if job.future.cancelled() else job.work()
+            except BaseException as error:  # Even SystemExit, which would end this thread without a word.
+                failure = JobLostError(f"the fit crashed: {error!r}")
+            with self._turn:
+                if self._running.pop(thread, None) is None:
+                    return
+                self._done.append((job.future, result, failure))
+                must_wake = not (self._is_collecting and (self._waiting or self._running))
+                self._is_collecting = True
+            if must_wake:
+                with suppress(RuntimeError):  # The loop has closed, and nobody is waiting.
+                    self._loop.call_soon_threadsafe(self._collect)
+
+    def _next_job(self, thread: threading.Thread) -> _Job | None:
+        with self._turn:
+            self._turn.wait_for(lambda: self._waiting or self._is_closed)
+            if self._is_closed:
+                return None
+            job = heapq.heappop(self._waiting)
+            self._running[thread] = time.monotonic(), job
+            return job
 
     async def _watch(self) -> None:
         while True:
             await asyncio.sleep(min(self._deadline / 4, 1.0))
-            for index, worker in enumerate(self._workers):
-                if future := worker.abandon_if_older(self._deadline):
-                    self._workers[index] = _Worker(self._jobs)
-                    self._hung = [*filter(_Worker.is_alive, self._hung), worker]
-                    _resolve(future, None, self._explain_overrun())
+            with self._turn:
+                late = [
+                    each for each, (began, _) in self._running.items() if time.monotonic() - began >= self._deadline
+                ]
+                abandoned = [(thread, self._running.pop(thread)[1]) for thread in late]
+            for thread, job in abandoned:
+                self._add_thread()
+                self._hung = [*filter(threading.Thread.is_alive, self._hung), thread]
+                _resolve(job.future, None, self._explain_overrun())
 
     def _explain_overrun(self) -> Exception:
         if len(self._hung) > MAX_HUNG_THREADS:
             return PoolExhaustedError(f"{len(self._hung)} fits hang and cannot be stopped: restart the process")
         return JobLostError(f"the fit did not finish within {self._deadline:g} s")
-
-
-class _Worker(threading.Thread):
-    def __init__(self, jobs: SimpleQueue[_Job | None]) -> None:
-        super().__init__(name="fit", daemon=True)
-        self._jobs = jobs
-        # Whoever takes the future out of `_running`, this thread or the watchdog, answers it.
-        self._lock = threading.Lock()
-        self._running: tuple[float, asyncio.Future[Any]] | None = None
-        self.start()
-
-    def abandon_if_older(self, seconds: float) -> asyncio.Future[Any] | None:
-        with self._lock:
-            if self._running is None or time.monotonic() - self._running[0] < seconds:
-                return None
-            (_, future), self._running = self._running, None
-            return future
-
-    def run(self) -> None:
-        for job, future in iter(self._jobs.get, None):
-            if future.cancelled():
-                continue
-            self._running = time.monotonic(), future
-            result = failure = None
-            try:
-                result = job()
-            except BaseException as error:  # Even SystemExit, which would end this thread without a word.
-                failure = JobLostError(f"the fit crashed: {error!r}")
-            with self._lock:
-                if self._running is None:
-                    return
-                self._running = None
-            with suppress(RuntimeError):  # The loop has closed, and nobody is waiting.
-                future.get_loop().call_soon_threadsafe(_resolve, future, result, failure)
 
 
 def _resolve(future: asyncio.Future[Any], result: object, failure: Exception | None) -> None:

@@ -1,5 +1,8 @@
 """Takes one maturity's steps in order: fits its snapshots, drives its tracker, and hands on the results."""
 
+import math
+import time
+from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -21,6 +24,8 @@ from despd_stream.tracking.settings import TrackingSettings
 from despd_stream.tracking.tracker import Tracker
 
 FIT_ATTEMPTS = 3
+# How long a fit gives way to others: not at all on the eve of settlement, and up to this long far from it.
+_MOST_PATIENCE_SECONDS, _HALF_WAY_YEARS = 2.0, 0.25
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,26 +71,36 @@ class Runner:
         self._partition = partition
         self._maturity = maturity
         self._shared = shared
-        self._waiting: list[tuple[list[Step], float]] = []
+        self._waiting: deque[tuple[Step, float]] = deque()
+        self._snapshots = 0
+        self._fitted_at = self._patience = 0.0
         self._published: tuple[int, int] | None = None
         self._has_index = False
 
     def add(self, steps: list[Step], received: float) -> None:
-        self._waiting.append((steps, received))
-        self.backlog += weight(steps)
+        self._waiting += [(step, received) for step in steps]
+        self._snapshots += sum(type(step) is Snapshot for step in steps)
+        self.backlog += sum(map(weight, steps))
 
-    async def run(self) -> None:
-        """Take the steps that are waiting now."""
-        batches, self._waiting = self._waiting, []
-        newer_snapshots = sum(isinstance(step, Snapshot) for steps, _ in batches for step in steps)
-        for steps, received in batches:
-            for step in steps:
-                if isinstance(step, Snapshot):
-                    newer_snapshots -= 1
-                    await self._take_snapshot(step, received, may_skip=self._shared.may_skip and newer_snapshots > 0)
-                elif results := self._track(step):
-                    await self._publish(results, received)
-            self.backlog -= weight(steps)
+    async def run(self, is_behind: bool) -> float:
+        """Take the steps that are waiting now.
+
+        When input `is_behind`, the newest snapshot is left while the last density is recent, as a newer one is about to
+        replace it. Returns the seconds for which it may be left, or 0 if none was.
+        """
+        for _ in range(len(self._waiting)):
+            step, received = self._waiting[0]
+            is_last = type(step) is Snapshot and self._snapshots == 1
+            if is_last and is_behind and (left := self._fitted_at + self._patience - time.monotonic()) > 0:
+                return left
+            self._waiting.popleft()
+            if isinstance(step, Snapshot):
+                self._snapshots -= 1
+                await self._take_snapshot(step, received, may_skip=self._shared.may_skip and not is_last)
+            elif results := self._track(step):
+                await self._publish(results, received)
+            self.backlog -= weight(step)
+        return 0.0
 
     def _track(self, step: Level | Settle | TimePassed | RulesChanged) -> Sequence[Result]:
         if isinstance(step, Level):
@@ -114,8 +129,9 @@ class Runner:
         if not (is_needed or is_news):
             return
 
+        self._patience = _MOST_PATIENCE_SECONDS * math.sqrt(chain.years / (chain.years + _HALF_WAY_YEARS))
         fit, message = await self._fit(snapshot, chain, self._start(snapshot, is_anchor))
-        self._published = content
+        self._published, self._fitted_at = content, time.monotonic()
         results: list[Result] = [message] if is_news else []
         if fit is not None:
             self.warm_start = fit.warm_start
@@ -142,7 +158,7 @@ class Runner:
             start = usual if attempt < FIT_ATTEMPTS else Start()
             job = partial(self._shared.maker.make, self._maturity, snapshot, chain, start, level)
             try:
-                return await self._shared.pool.run(job)
+                return await self._shared.pool.run(job, self._patience)
             except JobLostError as error:
                 reason = str(error)
                 if attempt < FIT_ATTEMPTS:

@@ -6,26 +6,26 @@ from contextlib import suppress
 from despd_stream.pipeline.stream import Stream
 
 MAX_BACKLOG_BYTES = 48 << 20
-_LONGEST_HOLD_SECONDS = 1.0
 
 
 class Scheduler:
     """A failure, which is the sink's unless there is a bug, stops its whole partition until that is cleared.
 
-    While a partition is behind, its steps are left to gather for a while. Most snapshots are then skipped, and the time
-    that fitting them would take goes to catching up.
+    While a partition is behind, its maturities are fitted only now and then, the nearest expiries most often. The time
+    that the other fits would take goes to catching up.
     """
 
     def __init__(self) -> None:
         self._tasks: dict[Stream, asyncio.Task[None]] = {}
         self._failures: dict[int, Exception] = {}
         self._progress = asyncio.Event()
-        self._catching_up: dict[int, asyncio.Event] = {}
+        self._behind: set[int] = set()
+        self._resting: dict[Stream, asyncio.Event] = {}
 
     def set_behind(self, partition: int, is_behind: bool) -> None:
         if is_behind:
-            self._catching_up.setdefault(partition, asyncio.Event())
-        else:
+            self._behind.add(partition)
+        elif partition in self._behind:
             self._release(partition)
 
     def start(self, stream: Stream, received: float) -> None:
@@ -35,6 +35,8 @@ class Scheduler:
             stream.runner.add(steps, received)
             if stream not in self._tasks:
                 self._tasks[stream] = asyncio.create_task(self._run(stream))
+            elif stream in self._resting:
+                self._resting[stream].set()
 
     def cancel(self, stream: Stream) -> None:
         if task := self._tasks.pop(stream, None):
@@ -62,11 +64,9 @@ class Scheduler:
     async def _run(self, stream: Stream) -> None:
         try:
             while stream.runner.backlog:
-                if caught_up := self._catching_up.get(stream.partition):
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(_LONGEST_HOLD_SECONDS):
-                            await caught_up.wait()
-                await stream.runner.run()
+                seconds = await stream.runner.run(stream.partition in self._behind)
+                if seconds and stream.partition in self._behind:
+                    await self._rest(stream, seconds)
         except asyncio.CancelledError:
             if stream not in self._tasks:
                 raise
@@ -77,9 +77,21 @@ class Scheduler:
         self._tasks.pop(stream, None)
         self._progress.set()
 
+    async def _rest(self, stream: Stream, seconds: float) -> None:
+        """Until more steps come, or the partition has caught up."""
+        self._resting[stream] = woken = asyncio.Event()
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    await woken.wait()
+        finally:
+            self._resting.pop(stream, None)
+
     def _release(self, partition: int | None) -> None:
-        for held in [other for other in self._catching_up if partition in (None, other)]:
-            self._catching_up.pop(held).set()
+        self._behind = {other for other in self._behind if partition not in (None, other)}
+        for stream, woken in self._resting.items():
+            if stream.partition not in self._behind:
+                woken.set()
 
     async def _wait_for_progress(self, partition: int | None) -> None:
         self._release(partition)

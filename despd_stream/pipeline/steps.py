@@ -51,7 +51,6 @@ _STEP_WEIGHT = 150
 _SNAPSHOT_WEIGHT = 8000
 
 
-def weight(steps: list[Step]) -> int:
-    """Return roughly the bytes that steps hold. A snapshot counts for more, as even a small one takes time."""
-    snapshots = [step for step in steps if type(step) is Snapshot]
-    return _STEP_WEIGHT * len(steps) + sum(_SNAPSHOT_WEIGHT + 3 * step.quotes.bid.nbytes for step in snapshots)
+def weight(step: Step) -> int:
+    """Return roughly the bytes that a step holds. A snapshot counts for more, as even a small one takes time."""
+    return _SNAPSHOT_WEIGHT + 3 * step.quotes.bid.nbytes if type(step) is Snapshot else _STEP_WEIGHT

@@ -31,7 +31,7 @@ _REFRESH_NS = 60 * NS_PER_SECOND
 KEYFRAME_NS = 10 * NS_PER_SECOND
 _MAX_PRINTS_PER_TIMESTAMP = 32
 _WORTH_PACKING = 16
-_MOST_RUNS = 4
+_MOST_SINGLY = 256
 
 
 class Refused(NamedTuple):
@@ -71,10 +71,8 @@ class Timeline:
 
     def apply_packed(self, ticks: PackedTicks) -> None:
         """Do what `apply` does. Runs of ordinary quotes go through compiled code, unless they keep being cut short."""
-        state = self.state
-        for _ in range(_MOST_RUNS):
-            if len(ticks) < _WORTH_PACKING:
-                break
+        state, singly = self.state, 1
+        while len(ticks) >= _WORTH_PACKING:
             length = 0
             if state.is_trading:
                 length, is_news, newest = self.book.update_run(ticks, state.start, state.end, state.carried_level)
@@ -82,9 +80,9 @@ class Timeline:
                 state.newest_quote = max(state.newest_quote, newest)
             if length == len(ticks):
                 return
-            # Two ticks open their interval, even after a leap.
-            self._apply_each(ticks[length : length + 2].tolist())
-            ticks = ticks[length + 2 :]
+            singly = 1 if length >= _WORTH_PACKING else min(2 * singly, _MOST_SINGLY)
+            self._apply_each(ticks[length : length + singly].tolist())
+            ticks = ticks[length + singly :]
         self._apply_each(ticks.tolist())
 
     def close_snapshot(self) -> None:

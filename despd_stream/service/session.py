@@ -126,7 +126,8 @@ class Session:
                 batches = await self._member.fetch()
                 async with self._recovery.turn:
                     await self._check_layout_for(batches)
-                    for partition, records in batches.items():
+                    for partition in self._pipeline.nearest_first(batches):
+                        records = batches[partition]
                         await self._submit(partition, records, partial(self._arrivals.admit, partition))
                         self._recovery.marks[partition] = Mark.of(records[-1])
                     for partition in offsets:

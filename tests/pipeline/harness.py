@@ -7,9 +7,14 @@ from datetime import date, datetime, timedelta
 from functools import cache
 from types import SimpleNamespace
 
+import numpy as np
+
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.calendar import NEW_YORK
 from despd_stream.market.products import ProductTable
+from despd_stream.messages.columns import encode_columns
+from despd_stream.messages.decoding import decode
+from despd_stream.messages.ticks import Ticks
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.settings import PipelineSettings
@@ -51,6 +56,12 @@ def chain(seconds, forward=5000, **fields):
 def market(seconds, level, **fields):
     """The index and the whole chain at one level."""
     return [event("underlying", seconds, price=level, **fields), *chain(seconds, level, **fields)]
+
+
+def in_columns(events):
+    maturity, rows, _ = decode(json.dumps(events).encode())
+    ts, kind, contract, bid, ask, level = map(np.array, zip(*rows, strict=True))
+    return encode_columns(maturity, Ticks((maturity,), 0 * ts, ts, kind, abs(contract), contract > 0, bid, ask, level))
 
 
 def records(events):

@@ -2,6 +2,7 @@ import asyncio
 import json
 import threading
 from datetime import date, timedelta
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from despd_stream import Density, fit
 from despd_stream.market.calendar import to_ns
 from despd_stream.messages.events import MAX_RECORD_BYTES
-from despd_stream.pipeline import engine, pool, roster, scheduler
+from despd_stream.pipeline import engine, pool, roster, runner, scheduler
 from despd_stream.pipeline.state import StateError
 from despd_stream.sources.synthetic.quotes import synthetic_chain
 from despd_stream.tracking.settings import Rule, TrackingSettings
@@ -22,6 +23,7 @@ from tests.pipeline.harness import (
     Harness,
     chain,
     event,
+    in_columns,
     market,
     quote,
     records,
@@ -113,9 +115,53 @@ async def test_catching_up_puts_off_fits_but_the_last_snapshot_is_published_unas
         for at in range(10):
             harness.submit([*chain(at, 5000 + at % 2), event("heartbeat", at + 0.5)], is_behind=True)
             await harness.pipeline.ready()
-        assert harness.results == []
         await until(lambda: len(harness.of("density")) == 2)
     assert [(density.as_of - START).seconds for density in harness.of("density")] == [0, 9]
+
+
+async def test_when_behind_the_nearest_expiry_stays_fresh(monkeypatch):
+    monkeypatch.setattr(runner, "_MOST_PATIENCE_SECONDS", 1e4)
+    monkeypatch.setattr(runner, "time", clock := SimpleNamespace(monotonic=lambda: 1e6))
+    far = EXPIRY + timedelta(days=364)
+
+    def snapshots(at):
+        return [
+            each
+            for day in (far, EXPIRY)
+            for each in (*chain(at, 5000 + at, expiry=day), event("heartbeat", at + 0.5, day))
+        ]
+
+    async with Harness(live=True, workers=1) as harness:
+        await harness.send(snapshots(0))
+        clock.monotonic = lambda: 1e6 + 5000
+        harness.submit(snapshots(1), is_behind=True)
+        await until(lambda: len(harness.of("density")) == 3)
+        await asyncio.sleep(0.05)
+        assert [density.expiry for density in harness.of("density")] == [EXPIRY, far, EXPIRY]
+        await harness.pipeline.drain()
+    assert harness.of("density")[-1].expiry == far
+
+
+async def test_columns_among_json_give_the_same_results_and_refusals_name_their_records():
+    stream = [*moving_market(4), quote(3.5, strike=1.0), quote(3.5, strike=2.0), event("heartbeat", 9)]
+    parts = [stream[start : start + 25] for start in range(0, len(stream), 25)]
+    played = []
+    for is_in_columns in (lambda _: False, lambda _: True, lambda place: place % 3):
+        async with Harness(max_strikes=41) as harness:
+            given = records(in_columns(part) if is_in_columns(place) else part for place, part in enumerate(parts))
+            (rejection,) = harness.pipeline.submit(0, given)
+            await harness.pipeline.drain()
+        assert rejection.record is given[(len(stream) - 2) // 25]
+        played.append([(result.id, getattr(result, "pdf", None)) for result in harness.results] + [rejection[1:]])
+    assert played[0] == played[1] == played[2]
+
+
+async def test_a_bad_event_in_columns_costs_only_itself():
+    good = in_columns([*chain(1, 5001), event("heartbeat", 2)])
+    async with Harness() as harness:
+        await harness.send([*chain(0), good[:-2] + b"?H", good[:-1]])
+    assert harness.codes() == ["invalid_event", "invalid_columns"]
+    assert len(harness.of("density")) == 2
 
 
 async def test_a_quiet_feed_gets_its_density_once_and_its_alert_at_once():

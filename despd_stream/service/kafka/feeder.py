@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from despd_stream.market.calendar import from_ns
+from despd_stream.messages.columns import encode_columns
 from despd_stream.messages.encoding import events
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity, Ticks
@@ -28,20 +29,20 @@ class Tally:
 
 
 class _Feeder:
-    def __init__(self, sender: Sender, topic: str, interval_ns: int, batch: int) -> None:
+    def __init__(self, sender: Sender, topic: str, interval_ns: int, batch: int, columnar: bool) -> None:
         self.tally = Tally()
         self._sender = sender
         self._topic = topic
         self._interval_ns = interval_ns
         self._batch = batch
+        self._columnar = columnar
         self._open_until: dict[Maturity, int] = {}
 
     async def send(self, ticks: Ticks) -> None:
         for index in np.unique(ticks.maturity).tolist():
             maturity, own = ticks.maturities[index], ticks[ticks.maturity == index]
-            objects = events(own)
-            for start in range(0, len(objects), self._batch):
-                await self._send(maturity, objects[start] if self._batch == 1 else objects[start : start + self._batch])
+            for value in self._records(maturity, own):
+                await self._send(maturity, value)
             self._open_until[maturity] = (int(own.ts[-1]) // self._interval_ns + 1) * self._interval_ns
             self.tally.maturities.add(maturity)
         self.tally.events += len(ticks)
@@ -51,12 +52,18 @@ class _Feeder:
         for (root, expiry), end in list(self._open_until.items()):
             if end <= next_ts:
                 del self._open_until[root, expiry]
-                await self._send(
-                    (root, expiry), {"type": "heartbeat", "ts": from_ns(end), "root": root, "expiry": expiry}
-                )
+                heartbeat = {"type": "heartbeat", "ts": from_ns(end), "root": root, "expiry": expiry}
+                await self._send((root, expiry), msgspec.json.encode(heartbeat))
 
-    async def _send(self, maturity: Maturity, value: object) -> None:
-        await self._sender.send(self._topic, maturity_key(*maturity), msgspec.json.encode(value))
+    def _records(self, maturity: Maturity, ticks: Ticks) -> Iterator[bytes]:
+        parts = (slice(start, start + self._batch) for start in range(0, len(ticks), self._batch))
+        if self._columnar:
+            return (encode_columns(maturity, ticks[part]) for part in parts)
+        objects = events(ticks)
+        return map(msgspec.json.encode, objects if self._batch == 1 else (objects[part] for part in parts))
+
+    async def _send(self, maturity: Maturity, value: bytes) -> None:
+        await self._sender.send(self._topic, maturity_key(*maturity), value)
         self.tally.records += 1
 
 
@@ -67,11 +74,12 @@ async def feed(
     speed: float | None,
     batch: int,
     advance: Callable[[int], None] = lambda sent: None,
+    columnar: bool = False,
 ) -> Tally:
     """Send up to `batch` events a record, and return once the brokers have acknowledged them all."""
     await ensure_quotes_topic(cluster)
     async with open_sender(cluster) as sender:
-        feeder, pacer = _Feeder(sender, cluster.settings.quotes_topic, interval_ns, batch), Pacer(speed)
+        feeder, pacer = _Feeder(sender, cluster.settings.quotes_topic, interval_ns, batch, columnar), Pacer(speed)
         for ticks in by_interval(batches, interval_ns) if speed else _pieces(batches):
             if delay := pacer.delay(next_ts := int(ticks.ts[0])):
                 await feeder.close_snapshots(next_ts)

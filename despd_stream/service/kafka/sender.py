@@ -12,9 +12,6 @@ from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
 
 Receipt = asyncio.Future[RecordMetadata]
 
-# All maturities close their snapshots together, and a request for each density would cost more time than this wait.
-_LINGER_MILLISECONDS = 5
-
 
 class Sender:
     """After one failed send every call fails, because later records could pass the lost one: make a new sender."""
@@ -64,9 +61,7 @@ class Sender:
 @asynccontextmanager
 async def open_sender(cluster: Cluster) -> AsyncIterator[Sender]:
     """Leaving abandons whatever has not been acknowledged."""
-    producer = AIOKafkaProducer(
-        **cluster.client_options, enable_idempotence=True, max_batch_size=512 << 10, linger_ms=_LINGER_MILLISECONDS
-    )
+    producer = AIOKafkaProducer(**cluster.client_options, enable_idempotence=True, max_batch_size=512 << 10)
     try:
         async with cluster.attending(producer.client):
             async with cluster.deadline("connecting"):

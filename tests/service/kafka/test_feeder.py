@@ -3,6 +3,8 @@ from datetime import datetime, timedelta
 
 import pytest
 
+from despd_stream.messages.columns import SIGNATURE
+from despd_stream.messages.decoding import decode
 from despd_stream.messages.encoding import events
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
 from despd_stream.service.kafka.feeder import feed
@@ -35,6 +37,13 @@ async def test_each_maturity_is_sent_in_order_under_its_key_and_ends_with_a_hear
         assert max(map(len, records)) == batch
         gap = datetime.fromisoformat(heartbeat["ts"]) - datetime.fromisoformat(ticks[-1]["ts"])
         assert (heartbeat["type"], gap) == ("heartbeat", timedelta(milliseconds=250))
+
+
+async def test_columns_carry_every_event(deployment):
+    await feed(Cluster(deployment.kafka_settings), STEPS, INTERVAL_NS, None, 7, columnar=True)
+    values = [record.value for record in await deployment.records("quotes") if record.value.startswith(SIGNATURE)]
+    sent = [tick for value in values for tick in decode(value)[1]]
+    assert sorted(sent) == sorted(tick for ticks in STEPS for tick in ticks.rows())
 
 
 async def test_a_paced_feed_closes_each_snapshot_before_it_waits(deployment):
