@@ -14,6 +14,7 @@ from despd_stream.estimator.result import Fit
 from despd_stream.market.products import ProductTable
 from despd_stream.service.configuration import Settings
 from despd_stream.sources.files.chains import Snapshot
+from despd_stream.views.prices import levels
 
 if TYPE_CHECKING:
     from despd_stream.messages.results import Result
@@ -25,9 +26,7 @@ class Question:
     below: float | None
 
     def __str__(self) -> str:
-        if self.above is not None and self.below is not None:
-            return f"between {self.above:.10g} and {self.below:.10g}"
-        return f"below {self.below:.10g}" if self.above is None else f"above {self.above:.10g}"
+        return levels(self.above, self.below)
 
     def answer(self, result: Fit) -> float:
         return float(result.probability(self.above, self.below))

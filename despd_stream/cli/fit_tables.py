@@ -10,7 +10,7 @@ from rich.text import Text
 
 from despd_stream.cli.fit_results import Outcome, Question
 from despd_stream.estimator.result import Fit
-from despd_stream.views.prices import decimals
+from despd_stream.views.prices import chance, decimals
 
 _PERCENTILES = np.array([1, 5, 25, 50, 75, 95, 99])
 _MOST_DETAILED = 3
@@ -37,7 +37,7 @@ def print_tables(outcomes: Sequence[Outcome], question: Question | None, to_erro
         console.print(f"\n{title}", style="bold")
         console.print(_percentiles(result))
         if question:
-            console.print(f"Chance of settling {question}: {_chance(question.answer(result))}.")
+            console.print(f"Chance of settling {question}: {chance(question.answer(result))}.")
         console.print(_diagnostics(result))
 
 
@@ -48,7 +48,7 @@ def _overview(outcomes: Sequence[Outcome], question: Question | None) -> Table:
         root, expiry = each.snapshot.maturity
         figures = [""] * len(names) if each.fit is None else _figures(each.fit)
         if question and each.fit is not None:
-            figures.append(_chance(question.answer(each.fit)))
+            figures.append(chance(question.answer(each.fit)))
         table.add_row(root, str(expiry), *figures, Text(each.status, _STYLES[each.status]))
     return table
 
@@ -90,10 +90,3 @@ def _table(*columns: Column | str) -> Table:
 
 def _prices(values: Iterable[float], result: Fit) -> list[str]:
     return [f"{value:.{decimals(result.forward)}f}" for value in values]
-
-
-def _chance(probability: float) -> str:
-    """No chance is shown as none, or as certain: quotes do not tell that much."""
-    if not 0.0001 <= probability <= 0.9999:
-        return "< 0.01%" if probability < 0.5 else "> 99.99%"
-    return f"{probability:.1%}" if 0.01 <= probability <= 0.99 else f"{probability:.2%}"

@@ -5,23 +5,35 @@ from typing import Annotated
 
 import typer
 
+from despd_stream.cli.options import Config
+
 
 def command(
-    results: Annotated[Path, typer.Argument(help="Results as JSON Lines, from `despd replay --out`; may be gzipped.")],
-    out: Annotated[Path, typer.Option(help="The HTML file to write.")] = Path("report.html"),
+    results: Annotated[
+        Path,
+        typer.Argument(metavar="RESULTS", help="Results as JSON Lines, from `despd replay --out`; may be gzipped."),
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE.html", help="The HTML file to write.")] = Path("report.html"),
     vix_closes: Annotated[
-        Path | None, typer.Option("--vix-closes", "--vix", help="A date,close file of VIX, to draw beside vix30.")
+        Path | None,
+        typer.Option(
+            "--vix-closes", "--vix", metavar="CLOSES.csv", help="A date,close file of VIX, to draw beside vix30."
+        ),
     ] = None,
+    config: Config = None,
 ) -> None:
     """Turn a file of results into one self-contained HTML page."""
+    from despd_stream.market.products import ProductTable
+    from despd_stream.service.configuration import load_settings
     from despd_stream.sources.files.closes import read_closes
     from despd_stream.sources.files.report import Report
     from despd_stream.views.report.page import write_report
 
+    products = ProductTable(load_settings(config, {}).products) if config else ProductTable()
     closes_report = Report()
     closes = read_closes(vix_closes, closes_report) if vix_closes else {}
     for line in closes_report.lines():
         typer.echo(line, err=True)
-    for problem in write_report(results, out, closes):
+    for problem in write_report(results, out, closes, products):
         typer.echo(f"Left out of the report: {problem}", err=True)
     typer.echo(f"Wrote {out}")

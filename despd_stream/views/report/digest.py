@@ -10,8 +10,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from despd_stream.market.calendar import NEW_YORK, to_ns
+from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
+from despd_stream.market.venue import Venue
 from despd_stream.market.venues import US
 from despd_stream.messages.results import (
     AlertResult,
@@ -24,6 +25,7 @@ from despd_stream.messages.results import (
     Result,
     TermStructureResult,
 )
+from despd_stream.views.report.thirty_days import ThirtyDays
 
 Item = TypeVar("Item")
 
@@ -75,8 +77,10 @@ class Point(NamedTuple):
 
 class Anchor(NamedTuple):
     as_of: datetime
+    revision: int
     lower: float
     upper: float
+    sides: str
 
 
 @dataclass
@@ -84,6 +88,7 @@ class Maturity:
     root: str
     expiry: date
     underlying: str
+    venue: Venue
     settles_ns: int
     points: Series[Point] = field(default_factory=Series)
     has_index: bool = False
@@ -92,6 +97,8 @@ class Maturity:
     alerts: dict[str, AlertResult] = field(default_factory=dict)
     pits: dict[str, PitResult] = field(default_factory=dict)
     closed: ClosedResult | None = None
+    quoted: DensityResult | None = None
+    """The last density that carries its quotes, a good one if there is any."""
 
     @property
     def name(self) -> str:
@@ -109,12 +116,13 @@ class Maturity:
 class Digest:
     """Results may come in any order across maturities, and more than once, as they do from the results topic."""
 
-    def __init__(self, results: Iterable[Result]) -> None:
-        self._products = ProductTable()
+    def __init__(self, results: Iterable[Result], products: ProductTable | None = None) -> None:
+        self.products = products or ProductTable()
         self._maturities: dict[tuple[str, date], Maturity] = {}
         self.closing_densities: dict[date, dict[tuple[str, date], DensityResult]] = {}
         self.vix: Series[IndexResult] = Series()
         self.vix_by_day: dict[date, IndexResult] = {}
+        self.thirty_days: dict[str, ThirtyDays] = defaultdict(ThirtyDays)
         self.term_structures: dict[str, TermStructureResult] = {}
         self.arbitrage: Series[TermStructureResult] = Series()
         self.complaints: Counter[tuple[str, str]] = Counter()
@@ -133,6 +141,10 @@ class Digest:
     def rules(self) -> list[str]:
         return sorted({rule for maturity in self.maturities for rule in maturity.anchors})
 
+    def venue(self, underlying: str) -> Venue:
+        venues = (maturity.venue for maturity in self.maturities if maturity.underlying == underlying)
+        return next(venues, self.products.venue(underlying))
+
     def _add(self, result: Result) -> None:
         match result:
             case DensityResult():
@@ -140,9 +152,10 @@ class Digest:
             case NoFitResult():
                 self._maturity(result).outcomes["no fit"] += 1
                 self._complain("no fit", result.reason)
-            case AnchorResult():
-                anchor = Anchor(result.as_of, result.lower, result.upper)
-                self._maturity(result).anchors[result.rule][result.as_of] = anchor
+            case AnchorResult(withdrawn=False):
+                anchor = Anchor(result.as_of, result.revision, result.lower, result.upper, result.sides)
+                anchors = self._maturity(result).anchors[result.rule]
+                anchors[result.as_of] = max(anchor, anchors.get(result.as_of, anchor))
             case AlertResult():
                 self._maturity(result).alerts[result.id] = result
             case PitResult(final=True):
@@ -154,7 +167,7 @@ class Digest:
                 maturity.closed = max(candidates, key=lambda closed: (closed.reason == "settled", closed.revision))
             case IndexResult():
                 self.vix.add(result.as_of, result)
-                day = result.as_of.astimezone(NEW_YORK).date()
+                day = result.as_of.astimezone(US.zone).date()
                 self.vix_by_day[day] = _newer(result, self.vix_by_day.get(day))
             case TermStructureResult():
                 self.term_structures[result.underlying] = _newer(result, self.term_structures.get(result.underlying))
@@ -166,8 +179,8 @@ class Digest:
     ) -> Maturity:
         key = result.root, result.expiry
         if key not in self._maturities:
-            underlying = self._products.get(result.root).underlying
-            self._maturities[key] = Maturity(*key, underlying, self._products.settlement_ns(*key))
+            product = self.products.get(result.root)
+            self._maturities[key] = Maturity(*key, product.underlying, product.venue, self.products.settlement_ns(*key))
         return self._maturities[key]
 
     def _add_density(self, density: DensityResult) -> None:
@@ -175,18 +188,21 @@ class Digest:
         maturity.outcomes[density.status] += 1
         for warning in density.warnings:
             self._complain(density.status, warning)
-        self._keep_if_closing(density)
+        self._keep_if_closing(density, maturity.venue)
+        self.thirty_days[maturity.underlying].add(density)
+        if density.quotes:
+            maturity.quoted = _better(density, maturity.quoted)
         maturity.has_index |= density.underlying is not None
         shape = [density.mean, density.sd, *(density.percentiles.get(name, math.nan) for name in ("5", "95"))]
         if density.status != "ok":
             shape = [math.nan] * len(shape)
         maturity.points.add(density.as_of, Point(density.as_of, density.underlying or density.forward, *shape))
 
-    def _keep_if_closing(self, density: DensityResult) -> None:
+    def _keep_if_closing(self, density: DensityResult, venue: Venue) -> None:
         """Keep each maturity's last density of a day, a good one if it has any, for an even sample of days."""
-        latest = self.closing_densities.setdefault(US.trade_date(to_ns(density.as_of)), {})
+        latest = self.closing_densities.setdefault(venue.trade_date(to_ns(density.as_of)), {})
         key = density.root, density.expiry
-        latest[key] = max(density, latest.get(key, density), key=lambda each: (each.status == "ok", each.as_of))
+        latest[key] = _better(density, latest.get(key))
         if len(self.closing_densities) > _DAYS_WITH_DENSITIES:
             days = sorted(self.closing_densities)
             crowded = min(range(1, len(days) - 1), key=lambda place: days[place + 1] - days[place - 1])
@@ -196,6 +212,10 @@ class Digest:
         kind = outcome, _FIGURES.sub("#", text)
         self.complaints[kind] += 1
         self.complaint_examples.setdefault(kind, text)
+
+
+def _better(density: DensityResult, held: DensityResult | None) -> DensityResult:
+    return max(density, held or density, key=lambda each: (each.status == "ok", each.as_of))
 
 
 _Timed = TypeVar("_Timed", IndexResult, TermStructureResult)

@@ -1,15 +1,16 @@
-"""The pieces that all charts share. A figure is the plain JSON that Plotly's JavaScript draws."""
+"""The pieces that all charts share. A figure is the plain JSON that `web/static/chart/` draws."""
 
 import math
 from collections.abc import Iterable
 from datetime import datetime
-from html import escape
 from typing import Any
 
-from despd_stream.market.calendar import NEW_YORK
+from despd_stream.market.venue import Venue
 
-Trace = dict[str, Any]
+Mark = dict[str, Any]
 Figure = dict[str, Any]
+Chart = list[Figure]
+"""Figures shown together. Those over time zoom together."""
 
 INK = "#1c2530"
 GREY = "#8a94a0"
@@ -20,55 +21,41 @@ BLUE = "#2563a8"
 # Red and green are kept for alerts.
 PALETTE = (BLUE, "#1b9aaa", "#8558a8", AMBER, "#8c6b4f")
 
-_GRID = {"gridcolor": "#e9ecf0", "zeroline": False, "automargin": True, "linecolor": "#c9cfd6"}
+# Pixels for the labels of a y axis, so that figures above each other line up.
+_LABEL_ROOM = 42
 
 
-def tint(colour: str, opacity: float) -> str:
-    red, green, blue = bytes.fromhex(colour[1:])
-    return f"rgba({red},{green},{blue},{opacity})"
+def clock(moment: datetime, venue: Venue) -> str:
+    return moment.astimezone(venue.zone).replace(tzinfo=None).isoformat(" ", "seconds")
 
 
-def clock(moment: datetime) -> str:
-    """New York time without an offset, which Plotly would ignore."""
-    return moment.astimezone(NEW_YORK).replace(tzinfo=None).isoformat(" ", "seconds")
+def line(name: str, x: Iterable[Any], y: Iterable[float], colour: str, width: float = 1.5, **more: Any) -> Mark:
+    return {"kind": "line", "name": name, "x": list(x), "y": list(y), "colour": colour, "width": width, **more}
+
+
+def dots(name: str, x: Iterable[Any], y: Iterable[float], colour: str, size: float, **more: Any) -> Mark:
+    return {"kind": "dots", "name": name, "x": list(x), "y": list(y), "colour": colour, "size": size, **more}
+
+
+def band(name: str, x: Iterable[Any], low: Iterable[float], high: Iterable[float], colour: str, **more: Any) -> Mark:
+    """Two lines with the space between them shaded."""
+    along = list(x)
+    return line(name, [*along, *along[::-1]], [*low, *list(high)[::-1]], colour, 1, fill=0.1, **more)
+
+
+def figure(marks: Iterable[Mark], height: int, x: dict[str, Any], y: dict[str, Any], **more: Any) -> Figure:
+    shown = [mark | {"x": _plain(mark["x"]), "y": _plain(mark["y"])} for mark in marks if mark["x"]]
+    return {"marks": shown, "height": height, "x": x, "y": y, **more}
+
+
+def over_time(marks: Iterable[Mark], venue: Venue, height: int, **y: Any) -> Figure:
+    on_clock = (mark | {"x": [clock(moment, venue) for moment in mark["x"]]} for mark in marks)
+    return figure(on_clock, height, {"isTime": True}, {"room": _LABEL_ROOM, **y})
 
 
 def _plain(values: Iterable[Any]) -> list[Any]:
     """Shorten numbers to what can be seen, and turn NaN into a gap."""
     return [
-        (None if math.isnan(value) else float(f"{value:.6g}"))
-        if isinstance(value, float)
-        else clock(value)
-        if isinstance(value, datetime)
-        else value
+        (float(f"{value:.7g}") if math.isfinite(value) else None) if isinstance(value, float) else value
         for value in values
     ]
-
-
-def line(name: str, x: Iterable[Any], y: Iterable[Any], colour: str, width: float = 1.5, **more: Any) -> Trace:
-    xs = _plain(x)
-    style = {"color": colour, "width": width, "dash": more.pop("dash", "solid")}
-    # A line through one point would not show.
-    mode = "lines" if len(xs) > 1 else "markers"
-    return {"name": escape(name), "x": xs, "y": _plain(y), "mode": mode, "line": style, **more}
-
-
-def markers(name: str, x: Iterable[Any], y: Iterable[Any], marker: dict[str, Any], **more: Any) -> Trace:
-    return {"name": escape(name), "x": _plain(x), "y": _plain(y), "mode": "markers", "marker": marker, **more}
-
-
-def band(name: str, x: list[Any], low: Iterable[Any], high: Iterable[Any], colour: str, **more: Any) -> list[Trace]:
-    """Two lines with the space between them shaded, under one legend entry."""
-    shared = {"legendgroup": escape(name), **more}
-    return [
-        line(name, x, low, colour, 1, showlegend=False, **shared),
-        line(name, x, high, colour, 1, fill="tonexty", fillcolor=tint(colour, 0.1), **shared),
-    ]
-
-
-def axis(title: str = "", **more: Any) -> dict[str, Any]:
-    return {**_GRID, "title": {"text": title, "standoff": 8}, **more}
-
-
-def figure(traces: list[Trace], height: int = 420, **layout: Any) -> Figure:
-    return {"data": traces, "layout": {"height": height, "xaxis": axis(), "yaxis": axis(), **layout}}

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import json
+import operator
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -92,7 +93,9 @@ def _parse(line: str) -> Result:
 
 
 def _is_drawable(density: DensityResult) -> bool:
-    return len(density.x) == len(density.pdf) > 1 and density.x[0] < density.x[-1] and max(density.pdf) > 0
+    x, pdf = density.x, density.pdf
+    is_curve = len(x) == len(pdf) > 1 and all(map(operator.lt, x, x[1:])) and 0 <= min(pdf) <= max(pdf) > 0
+    return is_curve and min(density.forward, density.discount, density.years) > 0
 
 
 def _explain(line: str, error: ValidationError) -> str:

@@ -1,17 +1,19 @@
 """The report's sections: what each says, and which charts and tables it holds."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
 
 import numpy as np
 
-from despd_stream.messages.results import CalibrationResult
+from despd_stream.messages.results import AlertResult, CalibrationResult, TermStructureResult
 from despd_stream.tracking.calibration import calibrate
+from despd_stream.views.prices import chance, levels, price
 from despd_stream.views.report import distributions, history
 from despd_stream.views.report.digest import Digest, Maturity
-from despd_stream.views.report.figures import Figure, clock
+from despd_stream.views.report.figures import Chart, clock
+from despd_stream.views.report.thirty_days import FALL
 
 _MOST_ROWS = 500
 _OPEN_ROWS = 12
@@ -32,7 +34,7 @@ class Section:
 
     title: str
     text: str
-    charts: dict[str, Figure] = field(default_factory=dict)
+    charts: dict[str, Chart] = field(default_factory=dict)
     tables: Sequence[Table] = ()
     warnings: Sequence[str] = ()
 
@@ -41,7 +43,9 @@ def build_sections(digest: Digest, vix_closes: dict[date, float]) -> list[Sectio
     return [
         _corridors(digest),
         _moments(digest),
+        _thirty_days(digest),
         _densities(digest),
+        _smiles(digest),
         _term_structure(digest),
         _calibration(digest),
         _vix(digest, vix_closes),
@@ -62,8 +66,12 @@ def headline(digest: Digest) -> dict[str, str]:
 
 
 def period(digest: Digest) -> str:
-    times = [point.as_of for maturity in digest.maturities for point in maturity.points.in_order()]
-    return f"{clock(min(times))[:16]} to {clock(max(times))[:16]}, New York time" if times else "no densities"
+    times = defaultdict(list)
+    for maturity in digest.maturities:
+        for point in maturity.points.in_order():
+            times[maturity.venue].append(clock(point.as_of, maturity.venue)[:16])
+    spans = {venue.city: " to ".join(dict.fromkeys([min(each), max(each)])) for venue, each in times.items()}
+    return "; ".join(f"{span}, {city} time" for city, span in spans.items()) or "no densities"
 
 
 def _corridors(digest: Digest) -> Section:
@@ -74,17 +82,16 @@ def _corridors(digest: Digest) -> Section:
     )
     rows = [
         (
-            clock(each.as_of),
+            clock(each.as_of, digest.products.venue(each.root)),
             f"{each.root} {each.expiry}",
-            each.rule,
+            ", ".join([each.rule, *each.also]),
             each.event,
-            each.side,
-            f"{each.level:,.2f}",
-            f"{each.bound:,.2f}",
+            price(each.level),
+            _cause(each),
         )
         for each in alerts[-_MOST_ROWS:]
     ]
-    header = "Time", "Maturity", "Rule", "Event", "Side", "Level", "Bound"
+    header = "Time", "Maturity", "Rule", "Event", "Level", "Cause"
     table = Table(_counted("Alerts", len(rows), len(alerts)), header, rows, folded=len(rows) > _OPEN_ROWS)
     if not charts:
         return Section(title, "No corridor: the file holds no anchored density.", tables=[table])
@@ -97,6 +104,12 @@ def _corridors(digest: Digest) -> Section:
     return Section(title, text, charts, [table])
 
 
+def _cause(alert: AlertResult) -> str:
+    if alert.probability is None or alert.exceeds is None:
+        return f"{'below' if (alert.side == 'lower') == (alert.event == 'breach') else 'above'} {price(alert.bound)}"
+    return f"{chance(alert.probability)} {levels(alert.above, alert.below)}, limit {100 * alert.exceeds:g}%"
+
+
 def _moments(digest: Digest) -> Section:
     charts = history.moment_charts(digest)
     text = (
@@ -105,6 +118,27 @@ def _moments(digest: Digest) -> Section:
         else "None: no maturity has a good density and more than one snapshot."
     )
     return Section("Mean and standard deviation", text, charts)
+
+
+def _thirty_days(digest: Digest) -> Section:
+    charts = history.thirty_day_charts(digest)
+    text = (
+        "At a constant 30 days, from the good densities of the maturities on either side, or of one within a week. "
+        f"The fall is to {FALL:.0%} or more below the forward."
+        if charts
+        else "None: it needs good densities of maturities on both sides of 30 days, or of one within a week of that."
+    )
+    return Section("The next 30 days", text, charts)
+
+
+def _smiles(digest: Digest) -> Section:
+    charts = distributions.smile_charts(digest)
+    text = (
+        "Black's volatility of the fit, against the bids and asks of the out-of-the-money options behind it."
+        if charts
+        else "None: no density in the file carries its quotes."
+    )
+    return Section("Implied volatility", text, charts)
 
 
 def _densities(digest: Digest) -> Section:
@@ -122,19 +156,27 @@ def _term_structure(digest: Digest) -> Section:
     title = "Term structure"
     if not digest.term_structures:
         return Section(title, "None: it needs good densities of two maturities at the same time.")
-    latest = {f"{name}, {clock(each.as_of)}": each for name, each in digest.term_structures.items() if each.horizons}
+
+    def time(structure: TermStructureResult) -> str:
+        return clock(structure.as_of, digest.venue(structure.underlying))
+
+    latest = {f"{name}, {time(each)}": each for name, each in digest.term_structures.items() if each.horizons}
     charts = {name: distributions.term_structure_chart(each) for name, each in latest.items() if len(each.horizons) > 1}
     tables = [_horizon_table(name, structure.horizons) for name, structure in latest.items()]
     flagged = digest.arbitrage.in_order()
-    rows = [(clock(each.as_of), warning) for each in flagged for warning in each.warnings if "arbitrage" in warning]
+    rows = [(time(each), warning) for each in flagged for warning in each.warnings if "arbitrage" in warning]
     tables.append(Table("Calendar arbitrage", ("Time", "Finding"), rows[-_MOST_ROWS:], folded=len(rows) > _OPEN_ROWS))
-    text = "The latest percentiles at constant horizons, interpolated between maturities. "
+    text = (
+        "The latest percentiles at constant horizons, interpolated between maturities. "
+        if latest
+        else "None: no constant horizon lies between two maturities with good densities. "
+    )
     return Section(title, text + ("" if flagged else "No calendar arbitrage was flagged."), charts, tables)
 
 
 def _horizon_table(title: str, horizons: dict[str, dict[str, float]]) -> Table:
     names = sorted(set().union(*horizons.values()), key=float)
-    rows = [[f"{days} days", *(_shown(row.get(name), ",.2f") for name in names)] for days, row in horizons.items()]
+    rows = [[f"{days} days", *(_price(row.get(name)) for name in names)] for days, row in horizons.items()]
     return Table(f"Percentiles: {title}", ["Horizon", *(f"{name}%" for name in names)], rows)
 
 
@@ -163,7 +205,7 @@ def _calibration(digest: Digest) -> Section:
         "If the densities are right, z is uniform and the dots follow the line; steeper means that they were too "
         "narrow. Risk premia bend the dots even in a sound market."
     )
-    charts = {f"Rule {rule}": distributions.pit_chart(pits) for rule, pits in by_rule.items()}
+    charts = {f"Rule {rule}": distributions.pit_chart(pits, digest.products) for rule, pits in by_rule.items()}
     warnings = [f"Rule {each.rule}: {'; '.join(each.warnings)}." for each in results if each.warnings]
     return Section(
         title, text, charts, [Table("Tests (a p-value in brackets cannot be relied on)", header, rows)], warnings
@@ -207,7 +249,7 @@ def _health(digest: Digest) -> Section:
 
 def _maturity_row(maturity: Maturity) -> list[str]:
     counts = [*(maturity.outcomes[outcome] for outcome in ("ok", "degraded", "no fit")), len(maturity.breaches)]
-    settlement = "never came" if maturity.closed and not maturity.settlement else _shown(maturity.settlement, ",.2f")
+    settlement = "never came" if maturity.closed and not maturity.settlement else _price(maturity.settlement)
     earliest = min(maturity.pits.values(), key=lambda pit: pit.anchor_as_of, default=None)
     return [
         maturity.name,
@@ -215,6 +257,10 @@ def _maturity_row(maturity: Maturity) -> list[str]:
         settlement,
         _shown(earliest.z if earliest else None, ".3f"),
     ]
+
+
+def _price(value: float | None) -> str:
+    return "–" if value is None else price(value)
 
 
 def _shown(value: float | None, pattern: str) -> str:

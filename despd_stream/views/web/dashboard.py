@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ from despd_stream.views.web.view import MaturityState, View
 
 _STATIC = Path(__file__).parent / "static"
 # Plotly styles its charts inline. No script runs but those served from here.
-_POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; base-uri 'none'"
+_POLICY = "default-src 'self'; base-uri 'none'"
 _PAGE_HEADERS = {"Content-Security-Policy": _POLICY, "Cache-Control": "no-cache"}
 _FRAME_SECONDS = 0.25
 _ALERTS_SHOWN = 500
@@ -58,15 +57,11 @@ class Dashboard:
             Route("/", self.page),
             Route("/dashboard/frames", self.frames),
             Route("/dashboard/earlier", self.earlier),
-            Route("/dashboard/plotly.js", self.plotly),
             Mount("/dashboard", _Assets(directory=_STATIC)),
         ]
 
     async def page(self, request: Request) -> Response:
         return FileResponse(_STATIC / "index.html", headers=_PAGE_HEADERS)
-
-    async def plotly(self, request: Request) -> Response:
-        return FileResponse(str(files("plotly") / "package_data" / "plotly.min.js"))
 
     async def earlier(self, request: Request) -> Response:
         query = queries.parse(queries.DensityQuery, request)

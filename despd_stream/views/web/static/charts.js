@@ -4,14 +4,15 @@ import { slice } from "./curve.js";
 import { show } from "./dom.js";
 import { drawDay, drawTermStructure } from "./fan.js";
 import { decimals, maturityName } from "./format.js";
-import { Chart, DASHED, area, bars, colour, levelAxis, line, vertical } from "./plot.js";
+import { DASHED, area, chartIn, line, spreads, upright } from "./plot.js";
 
 // A curve is shown as far as it stays above this share of its peak.
 const VISIBLE_SHARE = 0.008;
 const KOLMOGOROV_95 = 1.358;
 
-export const densityChart = new Chart("density");
-const [smileChart, pitChart] = ["smile", "pits"].map((id) => new Chart(id));
+export const densityChart = chartIn("density", "Density of the settlement");
+const smileChart = chartIn("smile", "Implied volatility by strike");
+const pitChart = chartIn("pits", "Distribution of the final PITs");
 
 export function drawCharts(model) {
   const subject = model.selection && maturityName(model.selection);
@@ -25,22 +26,24 @@ export function drawCharts(model) {
 function drawDensity({ density, earlier, anchor, bounds, level, question, zoom }, subject) {
   if (!density) return densityChart.show(subject);
   const { x, pdf, band } = density;
-  const filled = (trace, tone, opacity) => ({ ...trace, fill: "tozeroy", fillcolor: colour(tone, opacity) });
-  const asked = question && slice(density, question);
-  const traces = [
-    anchor && filled(line("Anchored", anchor.x, anchor.pdf, "anchored"), "anchored", 0.12),
-    asked && filled(line("Asked", asked.x, asked.pdf, "live", { width: 0 }), "live", 0.3),
-    ...(band ? area(x, band.lower, band.upper, "live", 0.25) : []),
+  const under = (curve, tone, fill) => area(curve.x, curve.x.map(() => 0), curve.pdf, tone, fill);
+  const marks = [
+    anchor && under(anchor, "anchored", 0.12),
+    anchor && line("Anchored", anchor.x, anchor.pdf, "anchored"),
+    question && under(slice(density, question), "live", 0.3),
+    band && area(x, band.lower, band.upper, "live", 0.25),
     earlier && line("Earlier", earlier.density.x, earlier.density.pdf, "earlier", { width: 2 }),
     line("Live", x, pdf, "live", { width: 2 }),
+    ...bounds.map((bound) => upright(bound, "corridor", DASHED)),
+    upright(level, "text"),
   ];
   const curves = [density, anchor, earlier?.density].filter(Boolean);
   const range = zoom ?? steadyRange([level, ...(anchor ? bounds : []), ...curves.flatMap(visibleLevels)]);
   const peak = Math.max(0, ...curves.flatMap((curve) => slice(curve, { above: range[0], below: range[1] }).pdf));
-  densityChart.show(subject, traces.filter(Boolean), {
-    shapes: [...bounds.map((bound) => vertical(bound, "corridor", DASHED)), vertical(level, "text")],
-    xaxis: { ...levelAxis(decimals(level)), range },
-    yaxis: { range: [0, steadyRange([0, 1.1 * peak])[1]], tickformat: "~r", nticks: 6 },
+  densityChart.show(subject, {
+    marks: marks.filter(Boolean),
+    x: { range },
+    y: { range: [0, steadyRange([0, 1.1 * peak])[1]] },
   });
 }
 
@@ -63,19 +66,20 @@ function drawSmile(model, subject) {
   show("quotes-legend", quoted ? `Bid to ask, ${model.time(quoted.as_of)}` : "").hidden = !quoted;
   if (!smile) return smileChart.show(subject);
   const curve = (name, { strike, fitted }, tone, width) => line(name, strike, fitted, tone, { width });
-  const traces = [
-    quoted && bars("Bid and ask", quoted.quoted_strike, quoted.bid.map((bid) => bid ?? 0), quoted.ask, "anchored"),
+  const marks = [
+    ...(quoted ? spreads(quoted, "quiet") : []),
     quoted && curve("Fit to those quotes", quoted, "anchored", 1),
     earlier && curve("Earlier", earlier.smile, "earlier", 1.6),
     curve("Live", smile, "live", 1.6),
+    upright(density.forward, "text", { width: 0.8 }),
   ];
   const fitted = [smile, quoted, earlier?.smile].flatMap((each) => each?.fitted ?? []).filter((value) => value !== null);
   const [low, high] = [Math.min(...fitted), Math.max(...fitted)];
   const margin = Math.max(0.08 * (high - low), 0.03 * high);
-  smileChart.show(subject, traces.filter(Boolean), {
-    xaxis: levelAxis(decimals(density.forward)),
-    yaxis: { ticksuffix: "%", hoverformat: ".2f", range: steadyRange([Math.max(low - margin, 0), high + margin]) },
-    shapes: [vertical(density.forward, "text", { width: 0.8 })],
+  smileChart.show(subject, {
+    marks: marks.filter(Boolean),
+    x: { digits: decimals(density.forward), range: steadyRange(smile.strike) },
+    y: { suffix: "%", digits: 2, range: steadyRange([Math.max(low - margin, 0), high + margin]) },
   });
 }
 
@@ -83,21 +87,16 @@ function drawSmile(model, subject) {
 function drawPits({ pitsByRule, rule }) {
   const pits = pitsByRule[rule] ?? [];
   const sorted = pits.toSorted((a, b) => a - b);
-  const shares = sorted.map((_, index) => (index + 1) / sorted.length);
+  const steps = sorted.flatMap((z) => [z, z]);
+  const shares = steps.map((_, index) => Math.ceil(index / 2) / sorted.length);
   const root = Math.sqrt(sorted.length);
   // Stephens' correction makes the asymptotic band hold for small samples.
   const reach = KOLMOGOROV_95 / (root + 0.12 + 0.11 / root);
   const observed = [
-    ...area([0, 1], [-reach, 1 - reach], [reach, 1 + reach], "anchored", 0.15),
-    line("Share of PITs", [0, ...sorted, 1], [0, ...shares, 1], "live", { shape: "hv", width: 2 }),
+    area([0, 1], [-reach, 1 - reach], [reach, 1 + reach], "anchored", 0.15),
+    line("Share of PITs", [0, ...steps, 1], [0, ...shares, 1], "live", { width: 2 }),
   ];
-  const axis = {
-    range: [-0.02, 1.02],
-    tickvals: [0, 0.5, 1],
-    ticktext: ["0", "0.5", "1"],
-    hoverformat: ".3f",
-    fixedrange: true,
-  };
+  const axis = { range: [-0.02, 1.02], digits: 3 };
   const diagonal = line("", [0, 1], [0, 1], "anchored", DASHED);
-  pitChart.show(rule, [diagonal, ...(pits.length ? observed : [])], { xaxis: axis, yaxis: axis });
+  pitChart.show(rule, { marks: [diagonal, ...(pits.length ? observed : [])], x: axis, y: axis });
 }

@@ -3,16 +3,15 @@
 import { show } from "./dom.js";
 import { dateTime, decimals, maturityName, price, sentences, timeLeft } from "./format.js";
 import { watchedSides } from "./model.js";
-import { Chart, DASHED, area, colour, dots, levelAxis, line, pluck, rug, vertical } from "./plot.js";
+import { DASHED, area, chartIn, dots, line, mark, pluck, rug, upright } from "./plot.js";
 
 const MINUTE = 60_000;
 const DAY = 1440 * MINUTE;
 const LEAST_SPAN = 10 * MINUTE;
-const LONGEST_PAUSE = 120 * MINUTE;
 const TERM_TICKS = { 0: "0", 1: "1 d", 7: "1 w", 30: "1 m", 91: "3 m", 182: "6 m", 365: "1 y", 730: "2 y", 1825: "5 y" };
 
-export const dayChart = new Chart("fan");
-const termChart = new Chart("term");
+export const dayChart = chartIn("fan", "Percentiles through the day");
+const termChart = chartIn("term", "Percentiles by time to settlement");
 
 // Percentiles pair off from the outside in, whichever ones are configured.
 function fan(x, percentiles) {
@@ -21,7 +20,7 @@ function fan(x, percentiles) {
   if (x.length === 1) return keys.map((key) => dots(`${Number(key)}%`, x, series(key), "live", 7));
   const lowerKeys = keys.slice(0, Math.floor(keys.length / 2));
   return [
-    ...lowerKeys.flatMap((key, index) => area(x, series(key), series(keys.at(-1 - index)), "live", 0.1 + 0.04 * index)),
+    ...lowerKeys.map((key, index) => area(x, series(key), series(keys.at(-1 - index)), "live", 0.1 + 0.04 * index)),
     ...keys.map((key) => line(`${Number(key)}%`, x, series(key), "live", { width: key === "50" ? 1 : 0 })),
   ];
 }
@@ -38,8 +37,7 @@ export function drawDay(model, subject) {
   const levels = history.map((point) => point.underlying ?? point.forward);
   const degraded = history.filter((point) => point.status !== "ok");
   const alerts = ruleAlerts.map((alert) => ({ ...alert, time: clock(alert.as_of) }));
-  const settlement = settlementMark(model, range[1]);
-  const traces = [
+  const marks = [
     ...fan(times, pluck(history, "percentiles")),
     ...corridors(model, range),
     line("Level", times, levels, "text"),
@@ -47,36 +45,20 @@ export function drawDay(model, subject) {
     rug(pluck(degraded, "time"), "corridor"),
     alertMarks(alerts, range, "Breach", "bad"),
     alertMarks(alerts, range, "Reentry", "good"),
-    ...settlement.traces,
+    ...settlementMarks(model, range[1]),
+    ...(earlier ? [upright(clock(earlier.density.as_of), "earlier", { width: 1.6 })] : []),
   ];
-  const rangebreaks = pauses(instants).map((pause) => ({ bounds: pause.map(clock) }));
-  dayChart.show(subject, traces, {
-    xaxis: { type: "date", range, rangebreaks, hoverformat: "%Y-%m-%d %H:%M:%S" },
-    yaxis: levelAxis(decimals(levels.at(-1))),
-    shapes: earlier ? [vertical(clock(earlier.density.as_of), "earlier", { width: 1.6 })] : [],
-    annotations: settlement.annotations,
-  });
+  dayChart.show(subject, { marks, x: { isTime: true, range }, y: { digits: decimals(levels.at(-1)) } });
   const keys = Object.keys(history.at(-1).percentiles).map(Number);
   show("fan-percentiles", `${Math.min(...keys)}–${Math.max(...keys)}%`);
 }
 
-// Nights and weekends are cut out of the axis, unless the quotes are daily.
-function pauses(instants) {
-  const steps = instants.slice(1).map((instant, index) => [instants[index], instant]);
-  const long = steps.filter(([start, end]) => end - start > LONGEST_PAUSE);
-  return long.length * 4 > steps.length ? [] : long.map(([start, end]) => [start + 5 * MINUTE, end - 5 * MINUTE]);
-}
-
 // At the edge, however much later it came: the axis is for the quotes.
-function settlementMark({ status: { settlement, as_of }, zone }, edge) {
-  if (!settlement) return { traces: [], annotations: [] };
+function settlementMarks({ status: { settlement, as_of }, zone }, edge) {
+  if (!settlement) return [];
   const text = `Settled ${dateTime(as_of, zone).slice(0, 10)} at ${price(settlement)}`;
-  const mark = dots("Settlement", [edge], [settlement], "text", 11);
-  const style = { showarrow: false, xanchor: "right", xshift: -8, yshift: 12, bgcolor: colour("card", 0.85) };
-  return {
-    traces: [{ ...mark, marker: { ...mark.marker, symbol: "diamond" } }],
-    annotations: [{ x: edge, y: settlement, text, font: { color: colour("text") }, ...style }],
-  };
+  const place = { x: [edge], y: [settlement] };
+  return [mark("dots", "text", { name: "Settlement", ...place, size: 11, symbol: "diamond" }), mark("label", "text", { ...place, text })];
 }
 
 // Each corridor runs from its anchor to the next.
@@ -122,17 +104,20 @@ export function drawTermStructure({ maturities, underlying, termStructure, selec
   const horizons = Object.entries(termStructure?.horizons ?? {}).flatMap(([days, percentiles]) =>
     Object.values(percentiles).map((level) => ({ x: Math.sqrt(days), text: `${Number(days)} d`, level })),
   );
-  const labelled = (trace, items) => (trace.name ? { ...trace, text: pluck(items, "text"), hoverinfo: "y+text+name" } : trace);
-  const traces = [
-    ...fan(pluck(sound, "x"), pluck(sound, "percentiles")).map((trace) => labelled(trace, sound)),
-    labelled(dots("Horizon", pluck(horizons, "x"), pluck(horizons, "level"), "text", 4), horizons),
+  const labelled = (each, items) => ({ ...each, text: pluck(items, "text") });
+  const marks = [
+    ...fan(pluck(sound, "x"), pluck(sound, "percentiles")).map((each) => labelled(each, sound)),
+    labelled(dots("Horizon", pluck(horizons, "x"), pluck(horizons, "level"), "text", 5), horizons),
     rug(pluck(doubtful, "x"), "corridor"),
+    ...points.filter(({ name }) => selection && name === maturityName(selection)).map(({ x }) => upright(x, "anchored")),
   ];
-  const end = 1.04 * Math.max(1, ...pluck(points, "x"));
-  const ticks = Object.keys(TERM_TICKS).filter((days) => days === "0" || Math.sqrt(days) > end / 12);
-  termChart.show(underlying, traces, {
-    xaxis: { range: [0, end], tickvals: ticks.map(Math.sqrt), ticktext: ticks.map((days) => TERM_TICKS[days]), tickangle: 0 },
-    yaxis: levelAxis(decimals(points[0].forward)),
-    shapes: points.filter(({ name }) => selection && name === maturityName(selection)).map(({ x }) => vertical(x, "anchored")),
-  });
+  const [nearest, furthest] = [Math.min(...pluck(sound, "x")), Math.max(...pluck(sound, "x"))];
+  // A few maturities that lie close together would be a sliver on an axis from zero.
+  const isHuddled = nearest > furthest / 2;
+  const margin = 0.15 * (furthest - nearest) || 0.1;
+  const range = isHuddled ? [nearest - margin, furthest + margin] : [0, 1.04 * Math.max(...pluck(points, "x"))];
+  const ticks = isHuddled
+    ? sound.map(({ x }) => [x, timeLeft(x ** 2)])
+    : Object.entries(TERM_TICKS).map(([days, label]) => [Math.sqrt(days), label]);
+  termChart.show(underlying, { marks, x: { range, ticks }, y: { digits: decimals(points[0].forward) } });
 }

@@ -66,6 +66,4 @@ onChoice("rules", (rule) => {
   draw();
 });
 addEventListener("hashchange", () => select(parseKey(location.hash)));
-addEventListener("resize", draw);
-matchMedia("(prefers-color-scheme: dark)").addEventListener("change", draw);
 select(parseKey(location.hash));

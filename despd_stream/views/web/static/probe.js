@@ -1,5 +1,6 @@
 // Asking the density for a chance: by pointing, dragging, the arrow keys, or typing the levels.
 
+import { roundStep } from "./chart/axis.js";
 import { probability } from "./curve.js";
 import { element, show, span } from "./dom.js";
 import { chance, chosen, levels } from "./format.js";
@@ -20,7 +21,7 @@ export class Probe {
 
   constructor(model, chart, draw) {
     [this.#model, this.#chart, this.#draw] = [model, chart, draw];
-    const on = (type, act) => surface.addEventListener(type, (event) => chart.scale && (act(event), draw()));
+    const on = (type, act) => surface.addEventListener(type, (event) => chart.across && (act(event), draw()));
     on("pointerdown", (event) => this.#press(event));
     on("pointermove", (event) => this.#move(event));
     on("pointerup", (event) => this.#release(event));
@@ -87,12 +88,10 @@ export class Probe {
     this.#draw();
   }
 
-  // 1, 2 or 5 times a power of ten, so that pointing gives round levels.
+  // So that pointing gives round levels.
   get #step() {
-    const [low, high] = this.#chart.scale.range;
-    const least = (high - low) / STEPS_ACROSS;
-    const power = 10 ** Math.floor(Math.log10(least));
-    return power * [1, 2, 5, 10].find((factor) => factor * power >= least);
+    const [low, high] = this.#chart.across.range;
+    return roundStep((high - low) / STEPS_ACROSS);
   }
 
   #rounded(level) {
@@ -100,9 +99,9 @@ export class Probe {
   }
 
   #levelAt({ clientX }) {
-    const { range, left, right } = this.#chart.scale;
-    const share = (clientX - surface.getBoundingClientRect().left - left) / (right - left);
-    return this.#rounded(range[0] + Math.min(Math.max(share, 0), 1) * (range[1] - range[0]));
+    const { across } = this.#chart;
+    const pixel = clientX - surface.getBoundingClientRect().left;
+    return this.#rounded(across.value(Math.min(Math.max(pixel, across.start), across.end)));
   }
 
   show() {
@@ -130,12 +129,12 @@ export class Probe {
   }
 
   #showPointer() {
-    const [level, { density }, { scale }] = [this.#pointed, this.#model, this.#chart];
-    pointer.hidden = level === null || !density || !scale;
+    const [level, { density }, { across }] = [this.#pointed, this.#model, this.#chart];
+    pointer.hidden = level === null || !density || !across;
     if (pointer.hidden) return;
-    const share = (level - scale.range[0]) / (scale.range[1] - scale.range[0]);
+    const share = (level - across.range[0]) / (across.range[1] - across.range[0]);
     const below = probability(density, { below: level });
-    pointer.style.left = `${scale.left + share * (scale.right - scale.left)}px`;
+    pointer.style.left = `${across.pixel(level)}px`;
     const text = [`${chance(below)} below  `, element("b", {}, chosen(level)), `  ${chance(1 - below)} above`];
     show("pointed", ...text).style.translate = `${-100 * share}%`;
   }

@@ -18,11 +18,10 @@ export class Scrubber {
     toLive.addEventListener("click", () => this.choose(null));
   }
 
-  // Takes a time as a chart gives it: on the venue's clock, with trailing zeros left out.
+  // Takes a time as a chart gives it: on the venue's clock.
   chooseNear(clockTime) {
     const { earlierTimes, zone } = this.#model;
-    const whole = clockTime + "0000-00-00 00:00:00".slice(clockTime.length);
-    this.choose(earlierTimes.findLast((time) => dateTime(time, zone) <= whole) ?? earlierTimes[0] ?? null);
+    this.choose(earlierTimes.findLast((time) => dateTime(time, zone) <= clockTime) ?? earlierTimes[0] ?? null);
   }
 
   // After a change of maturity.
