@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping
 from contextlib import aclosing
 
 from despd_stream.messages.keys import result_key
-from despd_stream.messages.results import AlertResult, AnchorResult, ClosedResult
+from despd_stream.messages.results import AlertResult, AnchorResult, ClosedResult, DensityResult
 from despd_stream.service.context import Context
 from despd_stream.service.kafka.ledger import recall
 from despd_stream.service.kafka.published import Published
@@ -81,9 +81,9 @@ async def _rebuild(context: Context, reader: Reader, extents: Mapping[int, range
     context.health.busy(_PART, "rebuilding")
     if any(extent.stop for extent in extents.values()):
         log.warning("Redis has no usable place in the results topic: rebuilding it from the ledger")
-    # Densities and figures are held back, or a reader would see them go back in time and run forward again.
+    # The newest densities and figures are held back, or a reader would see them go back in time and run forward again.
     newest: dict[tuple[str, str], Published] = {}
-    async with aclosing(recall(context.cluster, reader, extents)) as batches:
+    async with aclosing(recall(context.cluster, reader, extents, with_past=True)) as batches:
         async for batch in batches:
             lasting = []
             for published in batch:
@@ -91,9 +91,12 @@ async def _rebuild(context: Context, reader: Reader, extents: Mapping[int, range
                 key = result.type, result_key(result)
                 if isinstance(result, AlertResult | AnchorResult | ClosedResult) or getattr(result, "final", False):
                     lasting.append(published)
-                elif key not in newest or result.as_of >= newest[key].result.as_of:
+                    continue
+                if isinstance(result, DensityResult):
+                    lasting.append(published)
+                if key not in newest or result.as_of >= newest[key].result.as_of:
                     newest[key] = published
-            await context.redis.apply(lasting, marks, {})
+            await context.redis.apply(lasting, marks, {}, are_past=True)
     places = {partition: await reader.position(partition) for partition in extents}
     await context.redis.apply(list(newest.values()), marks, places)
     return places

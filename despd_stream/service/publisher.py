@@ -26,7 +26,8 @@ class Publisher:
         self._echoes = context.echoes
         self._sender = sender
         self._homes = homes
-        self._ledger = Ledger(context.cluster, sender, [rule.name for rule in context.rulebook.rules])
+        rules = [rule.name for rule in context.rulebook.rules]
+        self._ledger = Ledger(context.cluster, sender, rules, context.settings.redis.past_densities)
 
     async def sink(self, output: Output) -> None:
         """Publish one maturity's results, unless its home is another partition."""

@@ -3,29 +3,37 @@ from types import SimpleNamespace
 
 from despd_stream.service.echoes import Echoes
 from despd_stream.service.kafka.connection import Cluster
+from despd_stream.service.kafka.ledger import Ledger
+from despd_stream.service.kafka.sender import open_sender
 from despd_stream.service.kafka.topics import ensure_topics
-from despd_stream.service.projector import project
+from despd_stream.service.projector import caught_up, project
 from despd_stream.service.redis.connection import connect
 from despd_stream.service.redis.settings import RedisSettings
+from despd_stream.service.redis.view import RedisView
 from despd_stream.service.redis.writer import RedisWriter
+from despd_stream.views.web.memory import MemoryView
 from scripts.deployment import until
-from tests.views.web.samples import density
+from tests.views.web.samples import FAR, NEAR, density, settled
+
+
+def context_of(cluster, client, settings, reports):
+    health = SimpleNamespace(
+        busy=lambda *_: None, fail=lambda *_: reports.append("fail"), clear=lambda _: reports.append("clear")
+    )
+    return SimpleNamespace(
+        settings=SimpleNamespace(kafka=cluster.settings),
+        cluster=cluster,
+        redis=RedisWriter(client, settings),
+        health=health,
+        echoes=Echoes(),
+    )
 
 
 async def test_a_redis_out_of_memory_is_a_problem_until_it_takes_results_again(deployment, own_redis):
     cluster, settings, reports = Cluster(deployment.kafka_settings), RedisSettings(url=own_redis.url), []
     await ensure_topics(cluster)
-    health = SimpleNamespace(
-        busy=lambda *_: None, fail=lambda *_: reports.append("fail"), clear=lambda _: reports.append("clear")
-    )
     async with connect(settings, connections=2) as client:
-        context = SimpleNamespace(
-            settings=SimpleNamespace(kafka=cluster.settings),
-            cluster=cluster,
-            redis=RedisWriter(client, settings),
-            health=health,
-            echoes=Echoes(),
-        )
+        context = context_of(cluster, client, settings, reports)
         projecting = asyncio.create_task(project(context, [0]))
         await until(lambda: "clear" in reports, "the view to be ready")
         await client.config_set("maxmemory", 1)
@@ -38,3 +46,31 @@ async def test_a_redis_out_of_memory_is_a_problem_until_it_takes_results_again(d
         assert await context.redis.places([0]) == {0: 1}
         projecting.cancel()
         await asyncio.wait([projecting])
+
+
+async def test_earlier_densities_come_back_from_the_ledger_alone_unless_their_maturity_closed(deployment, own_redis):
+    cluster, settings = Cluster(deployment.kafka_settings), RedisSettings(url=own_redis.url)
+    await ensure_topics(cluster)
+    day = [density(seconds, forward=5000.0 + seconds) for seconds in range(0, 7200, 45)]
+    async with open_sender(cluster) as sender:
+        ledger = Ledger(cluster, sender, [])
+        for result in [*day, density(0, FAR), settled(60, FAR)]:
+            await ledger.record(result, result.model_dump_json().encode())
+        await ledger.flush([f"SPXW:{NEAR}"])
+        await sender.acknowledged()
+    expected = MemoryView()
+    expected.add(day)
+
+    async with connect(settings, connections=2) as client:
+        context, view = context_of(cluster, client, settings, []), RedisView(client, settings)
+        projecting = asyncio.create_task(project(context, [0]))
+        await caught_up(context, [0])
+        projecting.cancel()
+        await asyncio.wait([projecting])
+
+        times = await view.kept_times("SPXW", NEAR)
+        assert times == await expected.kept_times("SPXW", NEAR)
+        assert await view.kept_density("SPXW", NEAR, day[25].as_of) == day[20]
+        assert {point.as_of for point in await view.history("SPXW", NEAR)} >= {*times, day[-1].as_of}
+        assert [update.result for update in await view.updates("0-0")] == [settled(60, FAR), day[-1]]
+        assert await client.keys(f"*{FAR}*") == []

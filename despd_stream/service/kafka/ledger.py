@@ -1,7 +1,8 @@
 """The ledger: a compacted topic with the results that must outlive the results topic's retention.
 
-It holds every alert, final PIT and closing, and for each live maturity the newest anchors and density. The ledger
-followed by the last records of the results topic rebuilds Redis and calibration in seconds, however long that topic is.
+It holds every alert, final PIT and closing, and for each live maturity the newest anchors and density and the earlier
+densities that the dashboard keeps. The ledger followed by the last records of the results topic rebuilds Redis and
+calibration in seconds, however long that topic is.
 """
 
 import logging
@@ -9,6 +10,7 @@ import time
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
 
+import zstandard
 from pydantic import ValidationError
 
 from despd_stream.messages.events import maturity_key
@@ -28,27 +30,36 @@ from despd_stream.service.kafka.homes import HOME_PREFIX
 from despd_stream.service.kafka.published import Published
 from despd_stream.service.kafka.reader import Reader, Record, open_reader
 from despd_stream.service.kafka.sender import Sender
+from despd_stream.views.web.past import SLOTS, Rings
 
 log = logging.getLogger(__name__)
 
 ALERT_PREFIX = "alert/"
+# These values are compressed, since every instance reads the whole ledger when it starts.
+_PAST_PREFIX = "past/v1/"
 
 # Of each partition of the results topic: enough to hold the densities since the last checkpoint.
 _RECENT_RECORDS = 1000
 
 
 class Ledger:
-    def __init__(self, cluster: Cluster, sender: Sender, rules: Sequence[str]) -> None:
+    def __init__(self, cluster: Cluster, sender: Sender, rules: Sequence[str], keeps_past: bool = True) -> None:
         self._topic = cluster.settings.ledger_topic
         self._sender = sender
         self._rules = set(rules)
         self._held: dict[str, dict[str, tuple[bytes, int]]] = defaultdict(dict)
+        self._keeps_past = keeps_past
+        self._rings: dict[str, Rings] = defaultdict(Rings)
 
     async def record(self, result: Result, data: bytes) -> None:
         """Write a result, given with its JSON, if it is of a kind that lasts. Fits are held until `flush`."""
         match result:
             case DensityResult() | NoFitResult():
-                self._held[maturity_key(result.root, result.expiry)][result.type] = data, int(time.time() * 1000)
+                maturity = maturity_key(result.root, result.expiry)
+                self._held[maturity][result.type] = data, int(time.time() * 1000)
+                if self._keeps_past and result.type == "density":
+                    for slot in self._rings[maturity].take(result.as_of):
+                        await self._write(f"{_PAST_PREFIX}{maturity}/{slot}", zstandard.compress(data, 1))
             case AnchorResult():
                 self._rules.add(result.rule)
                 await self._write(f"anchor/{maturity_key(result.root, result.expiry)}/{result.rule}", data)
@@ -72,18 +83,22 @@ class Ledger:
         self._held.pop(maturity, None)
         for key in (f"density/{maturity}", f"no_fit/{maturity}", *(f"anchor/{maturity}/{r}" for r in self._rules)):
             await self._write(key, None)
+        self._rings.pop(maturity, None)
+        for slot in SLOTS:
+            await self._write(f"{_PAST_PREFIX}{maturity}/{slot}", None)
 
     async def _write(self, key: str, data: bytes | None, timestamp: int | None = None) -> None:
         await self._sender.send(self._topic, key, data, partition=0, timestamp=timestamp)
 
 
 async def recall(
-    cluster: Cluster, results: Reader, extents: Mapping[int, range]
+    cluster: Cluster, results: Reader, extents: Mapping[int, range], with_past: bool = False
 ) -> AsyncGenerator[list[Published], None]:
     """Give the ledger, then the end of these extents of the results topic, where that reader is left."""
+    unwanted = (HOME_PREFIX.encode(),) if with_past else (HOME_PREFIX.encode(), _PAST_PREFIX.encode())
     async with open_reader(cluster, cluster.settings.ledger_topic) as ledger:
         async for batch in ledger.read(await ledger.extents([0])):
-            yield parse_results(record for record in batch if not (record.key or b"").startswith(HOME_PREFIX.encode()))
+            yield parse_results(record for record in batch if not (record.key or b"").startswith(unwanted))
     async for batch in results.read({partition: extent[-_RECENT_RECORDS:] for partition, extent in extents.items()}):
         yield parse_results(batch)
 
@@ -94,8 +109,10 @@ def parse_results(records: Iterable[Record]) -> list[Published]:
     for record in records:
         try:
             if record.value is not None:
-                results.append(Published(RESULT.validate_json(record.value), record.value, record.timestamp))
-        except ValidationError:
+                is_past = (record.key or b"").startswith(_PAST_PREFIX.encode())
+                data = zstandard.decompress(record.value) if is_past else record.value
+                results.append(Published(RESULT.validate_json(data), data, record.timestamp))
+        except (ValidationError, zstandard.ZstdError):
             place = {"topic": record.topic, "partition": record.partition, "offset": record.offset}
             log.warning("passed over a record that is not a known result", extra=place)
     return results

@@ -46,7 +46,7 @@ class RedisWriter:
             "updates_length": settings.updates_length,
             "history_length": HISTORY_LENGTH,
             "corridors_length": CORRIDORS_LENGTH,
-            "rings": RINGS,
+            "rings": RINGS if settings.past_densities else (),
             "records_length": _RECORDS_LENGTH,
         }
 

@@ -1,6 +1,9 @@
 """The writer's rules, seen through the view, on a real Redis."""
 
 import asyncio
+import json
+import random
+from pathlib import Path
 
 import pytest
 
@@ -9,8 +12,11 @@ from despd_stream.service.redis.connection import connect
 from despd_stream.service.redis.settings import RedisSettings
 from despd_stream.service.redis.view import RedisView
 from despd_stream.service.redis.writer import OutOfStepError, RedisWriter
+from despd_stream.views.web.memory import MemoryView
 from despd_stream.views.web.view import ViewUnavailableError
-from tests.views.web.samples import FAR, NEAR, anchor, breach, density, no_fit, pit, settled, vix
+from tests.views.web.samples import FAR, FURTHER, NEAR, anchor, breach, density, no_fit, pit, settled, vix
+
+RELEASED = Path(__file__).parents[2] / "adapters" / "kafka" / "released" / "0.1.0" / "redis.jsonl"
 
 
 class Store:
@@ -63,6 +69,47 @@ async def test_history_keeps_the_newest_point_of_each_interval(store):
     history = await store.view.history("SPXW", NEAR)
     assert [point.as_of for point in history] == [density(seconds).as_of for seconds in (29, 30, 95)]
     assert await store.view.history("SPXW", NEAR, since=history[1].interval) == history[1:]
+
+
+async def test_redis_keeps_the_same_earlier_densities_as_memory(store):
+    chance, memory = random.Random(0), MemoryView()
+    densities = [density(seconds / 7) for seconds in sorted(chance.sample(range(7 * 2 * 86_400), 800))]
+    memory.add(densities)
+    await store.add(*densities)
+    assert await store.view.kept_times("SPXW", NEAR) == await memory.kept_times("SPXW", NEAR)
+    for each in densities[::-40]:
+        kept = await store.view.kept_density("SPXW", NEAR, each.as_of)
+        assert kept == await memory.kept_density("SPXW", NEAR, each.as_of)
+
+
+async def test_earlier_densities_can_be_turned_off(store):
+    store.writer = RedisWriter(store.client, RedisSettings(past_densities=False))
+    await store.add(density(0), density(60))
+    assert await store.client.keys("*kept*") == []
+    assert len(await store.view.history("SPXW", NEAR)) == 2
+
+
+async def test_an_edited_anchor_replaces_the_held_one_and_past_corridors_stay(store):
+    edited = anchor(60).model_copy(update={"lower": 4990.0, "revision": 1})
+    await store.add(anchor(0), anchor(60), edited, edited)
+    assert await store.view.anchors("SPXW", NEAR) == [edited]
+    assert sorted(each.lower for each in await store.view.corridors("SPXW", NEAR)) == [4931.6, 4931.6, 4990]
+
+
+async def test_what_release_0_1_0_wrote_opens_whole_and_goes_on(store):
+    for line in RELEASED.read_text().splitlines():
+        await store.client.execute_command(*json.loads(line))
+    view = store.view
+
+    assert {state.expiry: state.no_fit for state in await view.maturities()} == {NEAR: None, FAR: no_fit(0, FAR)}
+    assert (await view.density("SPXW", NEAR), await view.anchors("SPXW", NEAR)) == (density(60), [anchor()])
+    assert await view.alerts(9) + await view.final_pits(9) + await view.figures() == [breach(60), pit(0.2), vix(15)]
+    assert len(await view.updates("0-0")) == 8
+
+    await store.add(density(30), breach(60), density(0, FURTHER), density(120), expected={0: 8})
+    assert [point.as_of for point in await view.history("SPXW", NEAR)] == [density(s).as_of for s in (0, 60, 120)]
+    assert await view.kept_times("SPXW", NEAR) == [density(120).as_of]
+    assert (len(await view.maturities()), len(await view.alerts(9))) == (2, 1)
 
 
 async def test_repeated_alerts_are_held_once_and_listed_newest_first(store):
