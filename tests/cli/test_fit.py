@@ -1,11 +1,14 @@
+import json
 import re
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from despd_stream import read_results
 from despd_stream.cli.app import app
 from despd_stream.errors import DespdError
+from despd_stream.messages.results import RESULT
 from despd_stream.sources.synthetic.truth import TrueDensity
 
 
@@ -60,6 +63,9 @@ def test_at_and_expiry_choose_a_moment_and_a_maturity(run):
         (["--expiry", "2024-03-28"], "no maturity could be fitted"),
         (["--expiry", "2024-04-05"], "its expiries are 2024-03-04, 2024-03-22"),
         (["--at", "2024-03-01"], "no quotes at or before"),
+        (["--above", "5100", "--below", "4900"], "no level is both above 5100 and below 4900"),
+        (["--json", "--out", "-"], "choose one"),
+        (["--out", "densities.xls"], ".parquet"),
         (["--strict"], "strike 'oops'"),
         (["--column", "bid"], "OURS=THEIRS"),
     ],
@@ -85,3 +91,20 @@ def test_a_plot_that_cannot_be_written_names_the_cause(run, tmp_path):
     assert run("--plot", "a.doc").exit_code == 2
     with pytest.raises(DespdError, match="cannot write"):
         run("--expiry", "2024-03-25", "--plot", tmp_path / "absent" / "a.png", catch_exceptions=False)
+
+
+@pytest.mark.parametrize(("above", "below"), [(5100, None), (None, 4900), (4900, 5100)])
+def test_above_and_below_give_the_same_chance_in_tables_and_json_and_it_is_the_true_one(run, above, below):
+    flags = ["--expiry", "2024-03-22", *(["--above", above] if above else []), *(["--below", below] if below else [])]
+    truth = TrueDensity.skewed(5050, years=0.05, volatility=0.2, rate=0.03)
+    [answer] = json.loads(run(*flags, "--json").stdout)
+    assert answer["probability"] == pytest.approx(truth.cdf(below or 1e6) - truth.cdf(above or 1), abs=0.005)
+    assert re.search(rf"Chance of settling .*: {answer['probability']:.1%}", run(*flags).stdout)
+
+
+def test_json_and_out_hold_a_message_for_each_maturity(run, tmp_path):
+    listed = json.loads(run("--json").stdout)
+    assert [RESULT.validate_python(each).type for each in listed] == ["no_fit", "density", "density", "no_fit"]
+    assert [json.loads(line)["id"] for line in run("--out", "-").stdout.splitlines()] == [each["id"] for each in listed]
+    run("--out", tmp_path / "densities.csv")
+    assert read_results(tmp_path / "densities.csv")["forward"].to_list() == pytest.approx([5050, 5055], abs=0.5)

@@ -11,7 +11,11 @@ function legend(chart, figure) {
   const hidden = new Set();
   const named = new Map(figure.marks.filter(({ name }) => name).map((mark) => [mark.name, mark]));
   const entry = ({ name, kind, colour, fill, width, isDashed, isHollow }) => {
-    const button = make("button", { className: `${fill ? "area" : kind}${isHollow ? " hollow" : ""}`, ariaPressed: "true" }, name);
+    const button = make(
+      "button",
+      { className: `${fill ? "area" : kind}${isHollow ? " hollow" : ""}`, ariaPressed: "true" },
+      name,
+    );
     button.style.setProperty("--mark", colour);
     button.style.setProperty("--stroke", `${Math.ceil(width)}px ${isDashed ? "dashed" : "solid"}`);
     button.onclick = () => {
@@ -30,7 +34,9 @@ function saveLink(frame, name) {
     const picture = frame.firstChild.cloneNode(true);
     picture.style.font = "11px sans-serif";
     const style = getComputedStyle(frame);
-    const text = new XMLSerializer().serializeToString(picture).replace(/var\((.+?)\)/g, (_, key) => style.getPropertyValue(key));
+    const text = new XMLSerializer()
+      .serializeToString(picture)
+      .replace(/var\((.+?)\)/g, (_, key) => style.getPropertyValue(key));
     link.href = `data:image/svg+xml,${encodeURIComponent(text)}`;
   };
   return link;

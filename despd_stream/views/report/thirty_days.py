@@ -58,7 +58,9 @@ class ThirtyDays:
 
     def readings(self) -> list[Reading]:
         """Oldest first, with NaN wherever no maturity is near enough. With no figure at all, the list is empty."""
-        readings = [_read(sorted(self._spans[mark].values(), key=lambda side: side.days)) for mark in sorted(self._spans)]
+        readings = [
+            _read(sorted(self._spans[mark].values(), key=lambda side: side.days)) for mark in sorted(self._spans)
+        ]
         return readings if any(reading.volatility > 0 for reading in readings) else []
 
     def _span(self, as_of: datetime) -> dict[bool, _Side]:

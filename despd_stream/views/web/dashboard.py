@@ -26,7 +26,7 @@ from despd_stream.views.web.streams import Streams, event
 from despd_stream.views.web.view import MaturityState, View
 
 _STATIC = Path(__file__).parent / "static"
-# Plotly styles its charts inline. No script runs but those served from here.
+# The page loads and runs nothing but what is served from here.
 _POLICY = "default-src 'self'; base-uri 'none'"
 _PAGE_HEADERS = {"Content-Security-Policy": _POLICY, "Cache-Control": "no-cache"}
 _FRAME_SECONDS = 0.25

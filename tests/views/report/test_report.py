@@ -2,6 +2,7 @@ import gzip
 import json
 import re
 from datetime import date
+from xml.etree import ElementTree
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -9,13 +10,14 @@ from typer.testing import CliRunner
 
 from despd_stream.cli.app import app
 from despd_stream.market.calendar import from_ns
-from despd_stream.messages.results import NoFitResult
+from despd_stream.messages.results import FittedQuotes, NoFitResult
 from despd_stream.tracking.aggregator import Aggregator
 from despd_stream.tracking.settings import TrackingSettings
 from despd_stream.views.report.digest import Digest
 from despd_stream.views.report.history import corridor_charts, moment_charts
 from despd_stream.views.report.page import write_report
 from despd_stream.views.report.reading import ReportError, ResultsFile
+from despd_stream.views.report.sections import period
 from scripts.servers import require
 from tests.tracking.builders import DAY, EXPIRY, PRODUCTS, SECOND, SETTLES, START, Market, density_result
 
@@ -41,7 +43,7 @@ def lines(results):
 
 
 def trace(chart, name):
-    return next(each for each in chart["data"] if each["name"] == name)
+    return next(each for figure in chart for each in figure["marks"] if each["name"] == name)
 
 
 def test_corridor_chart_shows_the_anchored_bounds_and_marks_the_breach(results):
@@ -66,6 +68,38 @@ def test_degraded_density_leaves_a_gap_in_the_moments():
     [chart] = moment_charts(Digest(densities)).values()
 
     assert [mean is None for mean in trace(chart, "mean")["y"]] == [False, True, False]
+
+
+def test_a_later_settlement_stands_at_the_edge_of_a_day_of_quotes():
+    market = Market(now=SETTLES - 2 * DAY).moves(5000.0)
+    densities = [density_result(EXPIRY, market.now + 60 * step * SECOND) for step in range(3)]
+
+    [chart] = corridor_charts(
+        Digest(market.results + densities + market.tracker.on_settlement(SETTLES, 5100.0))
+    ).values()
+
+    assert (trace(chart, "settlement")["x"], trace(chart, "settlement")["y"]) == (["2025-03-26 16:02:01"], [5100])
+    assert max(trace(chart, "corridor: first")["x"]) == "2025-03-26 16:02:01"
+
+
+def test_an_edited_one_sided_corridor_is_drawn_as_its_one_edge(results):
+    anchor = next(result for result in results if result.type == "anchor")
+    edited = anchor.model_copy(update={"lower": 4950.0, "sides": "lower", "revision": 1})
+
+    chart = corridor_charts(Digest([edited, *results]))["SPX, nearest expiry, rule first"]
+
+    assert set(trace(chart, "corridor: first")["y"]) == {4950, None}
+
+
+def test_times_are_on_each_venues_clock():
+    digest = Digest(
+        density_result(EXPIRY, START + step * SECOND, root) for root in ("SPXW", "BTC.DERIBIT") for step in (0, 1)
+    )
+
+    starts = {name: trace(chart, "mean")["x"][0] for name, chart in moment_charts(digest).items() if "2025" in name}
+
+    assert starts == {"SPXW 2025-03-28": "2025-03-03 10:00:00", "BTC.DERIBIT 2025-03-28": "2025-03-03 15:00:00"}
+    assert period(digest) == "2025-03-03 15:00, UTC time; 2025-03-03 10:00, New York time"
 
 
 def test_long_history_is_thinned_and_keeps_its_ends():
@@ -140,8 +174,11 @@ def test_any_one_kind_of_result_alone_makes_a_page(results, tmp_path):
 
 
 def test_browser_draws_every_chart_with_no_network_and_shows_markup_as_text(results, tmp_path):
+    quotes = FittedQuotes(strike=[4900, 5100], bid=[0, 60], ask=[62, 64])
     hostile = NoFitResult(id="hostile", as_of=from_ns(START), root="SPXW", expiry=EXPIRY, reason=MARKUP)
-    (tmp_path / "results").write_text(lines([*results, hostile, density_result(EXPIRY, root=MARKUP)]))
+    (tmp_path / "results").write_text(
+        lines([*results, hostile, density_result(EXPIRY, root=MARKUP).model_copy(update={"quotes": quotes})])
+    )
     (tmp_path / "vix.csv").write_text("Date,Close\n2025-03-04,19.5\n")
     out = tmp_path / "report.html"
     arguments = ["report", tmp_path / "results", "--out", out, "--vix-closes", tmp_path / "vix.csv"]
@@ -160,7 +197,17 @@ def test_browser_draws_every_chart_with_no_network_and_shows_markup_as_text(resu
             for place in range(select.locator("option").count()):
                 select.select_option(index=place)
 
-        assert page.locator(".chart:has(.scatterlayer .trace)").count() == 6
+        assert page.locator("section:has(.chart svg path)").count() == 8
+        page.set_viewport_size({"width": 390, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        fall = page.locator("figure", has_text="chance of a 10% fall")
+        fall.locator(".chart").hover()
+        assert re.fullmatch(
+            r"2025-03-0\d 10:00:00\nchance of a 10% fall +3\.5\d%", fall.locator(".chart-tip").inner_text()
+        )
+        with page.expect_download() as saved:
+            fall.get_by_text("Save SVG").click()
+        assert "var(" not in "".join(node.get("stroke", "") for node in ElementTree.parse(saved.value.path()).iter())
         assert MARKUP in page.inner_text("main")
         assert "+0.50 from the VIX close" in page.inner_text("main")
         assert (requests, errors) == ([out.as_uri()], [])

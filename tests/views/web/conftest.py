@@ -31,7 +31,10 @@ def view():
 
 @pytest.fixture
 def serve(view):
-    return lambda **settings: serving(view, WebSettings(**{"port": 0, **settings}), ProductTable())
+    def serve(feed=None, rulebook=None, **settings):
+        return serving(view, WebSettings(**{"port": 0, **settings}), ProductTable(), feed=feed, rulebook=rulebook)
+
+    return serve
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.views.web.samples import FAR, breach, density, no_fit, vix
+from tests.views.web.samples import FAR, anchor, breach, density, no_fit, vix
 
 NEAR_PATH = "/api/v1/maturities/SPXW/2025-05-02"
 
@@ -64,6 +64,9 @@ async def test_figures_are_the_newest_of_each(view, client):
         ("/api/v1/maturities/SPXW/2025-02-30/density", 400, "expiry"),
         ("/api/v1/maturities/SPX/2025-05-02/density", 404, "SPX 2025-05-02 is not among"),
         ("/api/v1/maturities/SPXW/2025-05-30/density", 404, "has no density: too few quotes"),
+        (f"{NEAR_PATH}/density?at=noon", 400, "at: give a time such as 10:30"),
+        (f"{NEAR_PATH}/density?at=0001-01-01", 400, "at: give a time such as 10:30"),
+        (f"{NEAR_PATH}/density?at=09:00", 404, "the oldest that is kept is of 2025-05-02T09:30:00-04:00"),
         ("/api/v1/alerts?limit=0", 400, "limit"),
         ("/api/v1/events?type=densities", 400, "choose from alert, anchor"),
         ("/api/v2/maturities", 404, "Not Found"),
@@ -97,3 +100,39 @@ async def test_outage_of_the_store_is_a_503_and_ends_the_event_stream(view, clie
     response = await client.get("/api/v1/maturities")
     assert (response.status_code, response.json()) == (503, {"error": "the store is down"})
     assert 'event: unavailable\ndata: {"error":"the store is down"}' in (await client.get("/api/v1/events")).text
+
+
+@pytest.mark.parametrize(
+    ("at", "forward"),
+    [
+        ("9:30", 5000),
+        ("09:44:59", 5000),
+        ("09:45", 5010),
+        ("2025-05-02T09:50", 5010),
+        ("2025-05-02T13:50:00Z", 5010),
+        ("2025-05-02T15:50:00+02:00", 5010),
+        ("2025-05-02", 5030),
+    ],
+)
+async def test_at_gives_the_last_density_kept_by_then_on_the_venues_clock(view, client, at, forward):
+    view.add(density(seconds, forward=level) for seconds, level in ((0, 5000), (900, 5010), (1800, 5020), (1801, 5030)))
+    assert (await client.get(f"{NEAR_PATH}/density?at={at}")).json()["forward"] == forward
+    assert (await client.get(f"{NEAR_PATH}/probability?at={at}&below={forward}")).json()["probability"] == 0.5
+
+
+async def test_history_lists_the_times_and_an_earlier_density_has_its_own_state(view, client):
+    view.add([density(0, warning="wide spreads"), density(1), density(60), density(61)])
+    times = (await client.get(f"{NEAR_PATH}/history")).json()
+    assert times == [f"2025-05-02T09:{time}-04:00" for time in ("30:00", "31:00", "31:01")]
+    assert (await client.get(f"{NEAR_PATH}/density", params={"at": times[0]})).headers["Despd-State"] == "degraded"
+
+
+async def test_corridors_are_the_present_ones_as_last_edited(view, client):
+    edited, withdrawn = {"lower": 4990.0, "revision": 1}, {"withdrawn": True, "revision": 1}
+    view.add([density(), density(expiry=FAR), anchor(rule="session"), anchor(60, rule="session"), anchor(expiry=FAR)])
+    view.add([anchor(), anchor().model_copy(update=edited), anchor(rule="old").model_copy(update=withdrawn)])
+    listed = (await client.get("/api/v1/corridors?expiry=2025-05-02")).json()
+    assert [(each["rule"], each["as_of"][11:16], each["lower"]) for each in listed] == [
+        ("first", "09:30", 4990),
+        ("session", "09:31", 4931.6),
+    ]

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 
 import pytest
@@ -46,3 +47,18 @@ async def test_several_maturities_ahead_of_the_wall_clock_change_no_other(view):
     now, expiry = (datetime.now(UTC) - OPEN).total_seconds(), date.today() + timedelta(30)
     view.add([density(now, expiry), *(density(now + 40 * 86_400, expiry + timedelta(days)) for days in (30, 60))])
     assert JUDGE.statuses(await view.maturities())[0].state == "ok"
+
+
+async def test_a_source_that_is_cut_off_makes_everything_stale_at_once(view):
+    view.add([density()])
+    assert replace(JUDGE, feed=lambda: "Cut off.").statuses(await view.maturities())[0].state == "stale"
+
+
+async def test_each_venue_has_a_clock_of_its_own(view):
+    saturday = [density(86_400, expiry).model_copy(update={"root": "BTC.DERIBIT"}) for expiry in (FAR, FURTHER)]
+    view.add([density(), *saturday])
+    statuses = JUDGE.statuses(await view.maturities())
+    assert {(each.state, each.zone, each.venue_open) for each in statuses} == {
+        ("ok", "America/New_York", True),
+        ("ok", "UTC", True),
+    }

@@ -26,7 +26,14 @@ export function drawCharts(model) {
 function drawDensity({ density, earlier, anchor, bounds, level, question, zoom }, subject) {
   if (!density) return densityChart.show(subject);
   const { x, pdf, band } = density;
-  const under = (curve, tone, fill) => area(curve.x, curve.x.map(() => 0), curve.pdf, tone, fill);
+  const under = (curve, tone, fill) =>
+    area(
+      curve.x,
+      curve.x.map(() => 0),
+      curve.pdf,
+      tone,
+      fill,
+    );
   const marks = [
     anchor && under(anchor, "anchored", 0.12),
     anchor && line("Anchored", anchor.x, anchor.pdf, "anchored"),
@@ -49,7 +56,7 @@ function drawDensity({ density, earlier, anchor, bounds, level, question, zoom }
 
 function visibleLevels({ x, pdf }) {
   const floor = VISIBLE_SHARE * Math.max(...pdf);
-  return x.filter((_, index) => pdf[index] >= floor);
+  return x.filter((_, index) => [-1, 0, 1].some((step) => pdf[index + step] >= floor));
 }
 
 // Rounded outwards, so that the axis stands still while the curve moves.
@@ -73,7 +80,9 @@ function drawSmile(model, subject) {
     curve("Live", smile, "live", 1.6),
     upright(density.forward, "text", { width: 0.8 }),
   ];
-  const fitted = [smile, quoted, earlier?.smile].flatMap((each) => each?.fitted ?? []).filter((value) => value !== null);
+  const fitted = [smile, quoted, earlier?.smile]
+    .flatMap((each) => each?.fitted ?? [])
+    .filter((value) => value !== null);
   const [low, high] = [Math.min(...fitted), Math.max(...fitted)];
   const margin = Math.max(0.08 * (high - low), 0.03 * high);
   smileChart.show(subject, {

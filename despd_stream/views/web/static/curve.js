@@ -1,7 +1,10 @@
 // A published density is linear between its nodes and zero outside them, so areas under it are exact.
 
 function height({ x, pdf }, level) {
-  const next = Math.max(x.findIndex((node) => node >= level), 1);
+  const next = Math.max(
+    x.findIndex((node) => node >= level),
+    1,
+  );
   return pdf[next - 1] + ((pdf[next] - pdf[next - 1]) * (level - x[next - 1])) / (x[next] - x[next - 1]);
 }
 

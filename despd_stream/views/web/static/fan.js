@@ -8,7 +8,17 @@ import { DASHED, area, chartIn, dots, line, mark, pluck, rug, upright } from "./
 const MINUTE = 60_000;
 const DAY = 1440 * MINUTE;
 const LEAST_SPAN = 10 * MINUTE;
-const TERM_TICKS = { 0: "0", 1: "1 d", 7: "1 w", 30: "1 m", 91: "3 m", 182: "6 m", 365: "1 y", 730: "2 y", 1825: "5 y" };
+const TERM_TICKS = {
+  0: "0",
+  1: "1 d",
+  7: "1 w",
+  30: "1 m",
+  91: "3 m",
+  182: "6 m",
+  365: "1 y",
+  730: "2 y",
+  1825: "5 y",
+};
 
 export const dayChart = chartIn("fan", "Percentiles through the day");
 const termChart = chartIn("term", "Percentiles by time to settlement");
@@ -58,14 +68,21 @@ function settlementMarks({ status: { settlement, as_of }, zone }, edge) {
   if (!settlement) return [];
   const text = `Settled ${dateTime(as_of, zone).slice(0, 10)} at ${price(settlement)}`;
   const place = { x: [edge], y: [settlement] };
-  return [mark("dots", "text", { name: "Settlement", ...place, size: 11, symbol: "diamond" }), mark("label", "text", { ...place, text })];
+  return [
+    mark("dots", "text", { name: "Settlement", ...place, size: 11, symbol: "diamond" }),
+    mark("label", "text", { ...place, text }),
+  ];
 }
 
 // Each corridor runs from its anchor to the next.
 function corridors({ ruleCorridors, probabilityRule, bounds, zone }, [first, last]) {
   if (probabilityRule) return bounds.map((bound) => line("Rule", [first, last], [bound, bound], "corridor", DASHED));
   const starts = ruleCorridors.map(({ as_of }) => dateTime(as_of, zone)).map((time) => (time > first ? time : first));
-  const spans = ruleCorridors.map((corridor, index) => ({ corridor, start: starts[index], end: starts[index + 1] ?? last }));
+  const spans = ruleCorridors.map((corridor, index) => ({
+    corridor,
+    start: starts[index],
+    end: starts[index + 1] ?? last,
+  }));
   return ["lower", "upper"].map((side) => {
     const shown = spans.filter(({ corridor, end }) => end > first && watchedSides(corridor).includes(side));
     const x = shown.flatMap(({ start, end }) => [start, end, end]);
@@ -77,7 +94,13 @@ function corridors({ ruleCorridors, probabilityRule, bounds, zone }, [first, las
 // An index print can breach after the newest density, and is then marked at the edge.
 function alertMarks(alerts, [first, last], name, tone) {
   const shown = alerts.filter((alert) => alert.event === name.toLowerCase() && alert.time >= first);
-  return dots(name, shown.map(({ time }) => (time < last ? time : last)), pluck(shown, "level"), tone, 10);
+  return dots(
+    name,
+    shown.map(({ time }) => (time < last ? time : last)),
+    pluck(shown, "level"),
+    tone,
+    10,
+  );
 }
 
 export function drawTermStructure({ maturities, underlying, termStructure, selection }) {
@@ -88,10 +111,10 @@ export function drawTermStructure({ maturities, underlying, termStructure, selec
   const shown = current.length ? current : fitted.filter(({ latest }) => newest - Date.parse(latest.as_of) < DAY / 2);
   document.getElementById("term").classList.toggle("dimmed", !current.length);
   const notes = termStructure?.warnings ?? [];
-  show("term-notes", sentences(shown.length === 1 ? ["only one maturity has a density", ...notes] : notes)).classList.toggle(
-    "bad",
-    Boolean(termStructure?.calendar_arbitrage),
-  );
+  show(
+    "term-notes",
+    sentences(shown.length === 1 ? ["only one maturity has a density", ...notes] : notes),
+  ).classList.toggle("bad", Boolean(termStructure?.calendar_arbitrage));
   if (!shown.length) return termChart.show(underlying);
 
   // The axis is the root of time, which gives the many near maturities room, and makes the fan's edges nearly straight.
@@ -109,7 +132,9 @@ export function drawTermStructure({ maturities, underlying, termStructure, selec
     ...fan(pluck(sound, "x"), pluck(sound, "percentiles")).map((each) => labelled(each, sound)),
     labelled(dots("Horizon", pluck(horizons, "x"), pluck(horizons, "level"), "text", 5), horizons),
     rug(pluck(doubtful, "x"), "corridor"),
-    ...points.filter(({ name }) => selection && name === maturityName(selection)).map(({ x }) => upright(x, "anchored")),
+    ...points
+      .filter(({ name }) => selection && name === maturityName(selection))
+      .map(({ x }) => upright(x, "anchored")),
   ];
   const [nearest, furthest] = [Math.min(...pluck(sound, "x")), Math.max(...pluck(sound, "x"))];
   // A few maturities that lie close together would be a sliver on an axis from zero.

@@ -62,7 +62,9 @@ export class Model {
 
   // The newest event time of all quotes. A settlement may lie weeks after them.
   get clock() {
-    const times = this.maturities.map(({ as_of, latest, state }) => (state.endsWith("settled") && latest?.as_of) || as_of);
+    const times = this.maturities.map(
+      ({ as_of, latest, state }) => (state.endsWith("settled") && latest?.as_of) || as_of,
+    );
     return Math.max(0, ...times.map(Date.parse));
   }
 
@@ -107,11 +109,14 @@ export class Model {
     return anchor ? watchedSides(anchor).map((side) => anchor[side]) : [];
   }
 
-  // Oldest first, each as it was last edited.
+  // Oldest first, each as it was last edited. A Redis written by release 0.1.0 holds only the anchors.
   get ruleCorridors() {
-    const own = this.corridors.filter(({ rule }) => rule === this.rule);
+    const all = [...this.corridors, ...this.anchors.map((anchor) => ({ revision: 0, ...anchor }))];
+    const own = all.filter(({ rule }) => rule === this.rule);
     const inOrder = own.toSorted((a, b) => Date.parse(a.as_of) - Date.parse(b.as_of) || a.revision - b.revision);
-    return [...new Map(inOrder.map((each) => [Date.parse(each.as_of), each])).values()].filter((each) => !each.withdrawn);
+    return [...new Map(inOrder.map((each) => [Date.parse(each.as_of), each])).values()].filter(
+      (each) => !each.withdrawn,
+    );
   }
 
   // The range whose chance is shown: the user's if it makes sense, else that of the rule.

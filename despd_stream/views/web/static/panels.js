@@ -90,7 +90,8 @@ function showSummary(model) {
 
 function describeRule(model) {
   const { rule, anchor, finalPit, probabilityRule: odds } = model;
-  if (odds) return `The rule is breached while the chance of settling ${format.levels(odds)} is over ${share(odds.exceeds)}.`;
+  if (odds)
+    return `The rule is breached while the chance of settling ${format.levels(odds)} is over ${share(odds.exceeds)}.`;
   if (!anchor) return `No corridor${rule ? ` of rule ${rule}` : ""} is held for this maturity.`;
   const reach = {
     both: `spans ${anchor.lower_percentile}% to ${anchor.upper_percentile}%`,

@@ -17,7 +17,17 @@ export const rug = (x, tone) => mark("rug", tone, { x });
 export function spreads({ quoted_strike: x, bid, ask }, tone) {
   const y = x.flatMap((_, index) => [bid[index] ?? 0, ask[index], null]);
   const ends = (name, values) => mark("dots", tone, { name, x, y: values, size: 3, symbol: "dash", isHollow: true });
-  return [line("", x.flatMap((each) => [each, each, null]), y, tone, { width: 1 }), ends("Bid", bid), ends("Ask", ask)];
+  return [
+    line(
+      "",
+      x.flatMap((each) => [each, each, null]),
+      y,
+      tone,
+      { width: 1 },
+    ),
+    ends("Bid", bid),
+    ends("Ask", ask),
+  ];
 }
 
 export function area(x, lower, upper, tone, fill) {

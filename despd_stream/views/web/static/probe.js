@@ -116,7 +116,8 @@ export class Probe {
   #answer() {
     const { asked, density, earlier, question } = this.#model;
     if (asked && !question) return [span("bad", "Give numbers, with Above less than Below.")];
-    if (!question) return [span("quiet", "Point at a level, or drag across a range, for the chance of settling there.")];
+    if (!question)
+      return [span("quiet", "Point at a level, or drag across a range, for the chance of settling there.")];
     const { above, below } = question;
     const [now, then] = [density, earlier?.density].map((curve) => curve && probability(curve, question));
     const rest = above != null && below != null ? "outside" : above == null ? "above" : "below";

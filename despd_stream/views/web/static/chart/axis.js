@@ -36,7 +36,8 @@ export class Axis {
   constructor(description, values) {
     this.description = description;
     const sorted = [...new Set(values.filter(Number.isFinite))].sort((a, b) => a - b);
-    this.range = description.range?.map(toNumber) ?? reach(description, sorted[0] ?? 0, sorted.at(-1) ?? 1);
+    const given = description.range?.map(toNumber) ?? [];
+    this.range = given[0] < given[1] ? given : reach(description, sorted[0] ?? 0, sorted.at(-1) ?? 1);
     this.#pauses = description.isTime ? pauses(sorted) : [];
   }
 
@@ -80,8 +81,14 @@ export class Axis {
     const step = CLOCK_STEPS.find((each) => each >= least);
     const times = step ? multiples(this.range, step, step > 2 * DAY ? FIRST_MONDAY : 0) : months(this.range, least);
     const open = times.filter((time) => !this.#pauses.some(([from, to]) => time > from && time < to));
-    const labels = this.#spaced(open.map((time) => [time, ...timeLabel(time, step)]), 0.7 * room);
-    return labels.map(([time, fine, coarse], index) => [time, coarse === labels[index - 1]?.[2] ? fine : `${fine}\n${coarse}`]);
+    const labels = this.#spaced(
+      open.map((time) => [time, ...timeLabel(time, step)]),
+      0.7 * room,
+    );
+    return labels.map(([time, fine, coarse], index) => [
+      time,
+      coarse === labels[index - 1]?.[2] ? fine : `${fine}\n${coarse}`,
+    ]);
   }
 
   #spaced(ticks, room) {

@@ -58,7 +58,11 @@ export class Chart {
     const content = JSON.stringify([this.figure, this.#zoom, width, height]);
     if (content === this.#drawn) return;
     this.#drawn = content;
-    this.#marks = this.figure.marks.map((mark) => ({ ...mark, x: mark.x.map(toNumber), y: (mark.y ?? []).map(toNumber) }));
+    this.#marks = this.figure.marks.map((mark) => ({
+      ...mark,
+      x: mark.x.map(toNumber),
+      y: (mark.y ?? []).map(toNumber),
+    }));
     this.across = null;
     this.#picture.setAttribute("viewBox", `0 0 ${width} ${height}`);
     this.#picture.replaceChildren(...(this.#marks.length && width ? this.#parts(width, height) : []));
@@ -67,8 +71,14 @@ export class Chart {
 
   #parts(width, height) {
     const { x = {}, y = {} } = this.figure;
-    const across = new Axis({ ...x, range: this.#zoom ?? x.range }, this.#marks.flatMap((mark) => mark.x));
-    const up = new Axis(y, this.#marks.flatMap((mark) => heightsWithin(mark, across.range)));
+    const across = new Axis(
+      { ...x, range: this.#zoom ?? x.range },
+      this.#marks.flatMap((mark) => mark.x),
+    );
+    const up = new Axis(
+      y,
+      this.#marks.flatMap((mark) => heightsWithin(mark, across.range)),
+    );
     const [top, foot] = [8, height - (x.isTime ? 32 : 19) - (x.title ? 18 : 0)];
     const rows = up.place(foot, top).ticks(24);
     ruler.font = `11px ${getComputedStyle(this.#picture).fontFamily}`;
@@ -82,14 +92,17 @@ export class Chart {
       ...columns.map(([value]) => `M${Math.round(across.pixel(value)) + 0.5} ${top}V${foot}`),
     ];
     const labels = [
-      ...rows.map(([value, label]) => svgText(label, left - 6, up.pixel(value) + (label.includes("\n") ? -6 : 4), { "text-anchor": "end" })),
+      ...rows.map(([value, label]) =>
+        svgText(label, left - 6, up.pixel(value) + (label.includes("\n") ? -6 : 4), { "text-anchor": "end" }),
+      ),
       ...columns.map(([value, label]) => svgText(label, across.pixel(value), foot + 14)),
       svgText(x.title ?? "", (left + right) / 2, height - 4),
       svgText(y.title ?? "", -(top + foot) / 2, 12, { transform: "rotate(-90)" }),
     ];
     // Lines are cut off at the frame. A dot on its edge shows whole.
     const frame = { x: left, y: top, width: right - left, height: foot - top };
-    const drawn = (isDots) => this.#marks.filter(({ kind }) => (kind === "dots") === isDots).map((mark) => drawMark(mark, across, up));
+    const drawn = (isDots) =>
+      this.#marks.filter(({ kind }) => (kind === "dots") === isDots).map((mark) => drawMark(mark, across, up));
     return [
       svg("path", { d: grid.join(""), stroke: "var(--rule)" }),
       svg("g", { fill: "var(--quiet)", "text-anchor": "middle" }, ...labels),
@@ -111,7 +124,10 @@ export class Chart {
     this.#pointed = { x, y: clientY - top };
     // A finger has no double click with which to go back.
     this.#brush.hidden = this.#pressed === null || pointerType === "touch" || Math.abs(x - this.#pressed) < LEAST_DRAG;
-    Object.assign(this.#brush.style, { left: `${Math.min(x, this.#pressed)}px`, width: `${Math.abs(x - this.#pressed)}px` });
+    Object.assign(this.#brush.style, {
+      left: `${Math.min(x, this.#pressed)}px`,
+      width: `${Math.abs(x - this.#pressed)}px`,
+    });
     this.#showTip();
   }
 
@@ -133,9 +149,12 @@ export class Chart {
   #nearest() {
     const points = this.#marks
       .filter(({ name, isMute }) => name && !isMute)
-      .flatMap(({ name, x, y, text }) => y.map((_, index) => ({ name, x: x[index], y: y[index], text: Array.isArray(text) ? text[index] : text })))
+      .flatMap(({ name, x, y, text }) =>
+        y.map((_, index) => ({ name, x: x[index], y: y[index], text: Array.isArray(text) ? text[index] : text })),
+      )
       .filter(({ x, y }) => this.across.holds(x) && Number.isFinite(y));
-    const distance = ({ x, y }) => Math.hypot(this.across.pixel(x) - this.#pointed.x, (this.#up.pixel(y) - this.#pointed.y) / 3);
+    const distance = ({ x, y }) =>
+      Math.hypot(this.across.pixel(x) - this.#pointed.x, (this.#up.pixel(y) - this.#pointed.y) / 3);
     const nearest = points.reduce((best, point) => (distance(point) < distance(best) ? point : best), points[0]);
     const isAlongside = ({ x, y }) => x === nearest.x && (y === nearest.y || !this.figure.y?.ticks);
     return points.filter(isAlongside).sort((a, b) => b.y - a.y);

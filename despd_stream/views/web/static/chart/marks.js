@@ -45,7 +45,9 @@ const KINDS = {
 
   dots({ x, y, colour, size, symbol = "circle", isHollow }, points, across, up) {
     const shape = (index) => SYMBOLS[Array.isArray(symbol) ? symbol[index] : symbol](size / 2);
-    const shapes = points.map((point, index) => (across.holds(x[index]) && up.holds(y[index]) ? `M${point}${shape(index)}` : ""));
+    const shapes = points.map((point, index) =>
+      across.holds(x[index]) && up.holds(y[index]) ? `M${point}${shape(index)}` : "",
+    );
     const [fill, edge] = isHollow ? ["var(--card)", colour] : [colour, "var(--card)"];
     return svg("path", { d: shapes.join(""), fill, stroke: edge, "stroke-width": isHollow ? 1.4 : 0.7 });
   },
@@ -55,7 +57,10 @@ const KINDS = {
   },
 
   rug({ x, colour }, _, across, up) {
-    return svg("path", { d: x.map((each) => `M${across.pixel(each) - 2} ${up.start}h4v-4h-4z`).join(""), fill: colour });
+    return svg("path", {
+      d: x.map((each) => `M${across.pixel(each) - 2} ${up.start}h4v-4h-4z`).join(""),
+      fill: colour,
+    });
   },
 
   label({ text, colour }, [[x, y]], _, up) {
