@@ -48,7 +48,7 @@ def find_premiums(chain: Chain, quotes: Quotes, rate: float | None) -> Premiums 
     ])  # fmt: skip
     spot = chain.spot if chain.spot and abs(math.log(chain.spot / forward)) < 0.1 + deviation else 0.0
     evidence = Evidence(pairs, smile, belief, doubt, spot, spot * (_SPOT_ERROR + _SPOT_DRIFT * deviation))
-    carry, shares, cost = find_carry(evidence, years)
+    carry, shares, cost = find_carry(evidence, years, deviation)
     is_european = False
     if chain.exercise == "unknown" and parity.pairs > 2:
         of_spot = math.log(evidence.spot_error) if spot else 0.0

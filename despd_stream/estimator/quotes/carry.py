@@ -27,6 +27,7 @@ _FREEDOM = 4.0
 _PHASES = (0.0, 0.09, 0.36, 0.79)
 _QUARTER = 0.25
 _MOST_STEPS = 8
+_FAR = 3.0
 # A difference in cost that means something. The tree errs alike at all strikes, so a calendar must gain in each pair.
 _CLEARLY, _GAIN_PER_PAIR = 0.5, 1 / 3
 
@@ -65,13 +66,13 @@ class _Calendar(NamedTuple):
         return [self._replace(phase=root**2) for root in roots if 0 <= root < 1]
 
 
-def find_carry(evidence: Evidence, years: float) -> Trial:
+def find_carry(evidence: Evidence, years: float, deviation: float) -> Trial:
     forward, interest, dividends = evidence.belief
     nothing = np.zeros((2, len(evidence.smile.nodes)))
     if not len(evidence.pairs.strike):
         return _climb(evidence, Trial(Carry(forward, interest, dividends, STEADY), nothing, math.inf))
     # Small dividends give calls no premium, and so no slope to climb. The search must come down from large ones.
-    dividends = max(dividends, _bend(evidence.pairs, math.exp(-interest)) / forward)
+    dividends = max(dividends, _bend(evidence.pairs, forward, math.exp(-interest), deviation))
     evidence = evidence._replace(doubt=np.maximum(evidence.doubt, [0, 0, dividends]))
     steady = _climb(evidence, Trial(Carry(forward, interest, dividends, STEADY), nothing, math.inf))
     deviations = _deviations(evidence.smile, steady)
@@ -94,11 +95,14 @@ def european_cost(evidence: Evidence, forward: float, discount: float) -> float:
     return float(_weigh(misses, _QUOTE_ERROR * pairs.width)[1] + surprise**2 / 2)
 
 
-def _bend(pairs: Pairs, discount: float) -> float:
-    """How much higher a forward the lowest strikes imply than the highest: their calls are worth the dividends."""
-    forwards = pairs.strike + pairs.gap / discount
-    few = min(len(forwards) // 4 + 1, 5)
-    return float(median(forwards[:few].copy()) - median(forwards[-few:].copy()))
+def _bend(pairs: Pairs, forward: float, discount: float, deviation: float) -> float:
+    """By what share low strikes imply a higher forward than high ones: their calls are worth the dividends.
+
+    Far strikes are left out, as their quotes may be days old.
+    """
+    forwards = (pairs.strike + pairs.gap / discount)[np.abs(np.log(pairs.strike / forward)) < _FAR * deviation]
+    few = len(forwards) // 4
+    return min((median(forwards[:few].copy()) - median(forwards[-few:].copy())) / forward, deviation) if few else 0.0
 
 
 def _calendars(years: float) -> list[_Calendar]:

@@ -43,6 +43,16 @@ def test_an_unknown_style_is_american_unless_the_quotes_rule_that_out():
     assert not any("taken as European" in note for note in as_american.warnings)
 
 
+@pytest.mark.parametrize("name", ["one week", "dividend in a month", "steady yield"])
+def test_old_quotes_far_in_the_money_do_not_pass_for_dividends(name):
+    truth = market(name)
+    fresh, strike = truth.chain(), np.repeat(np.linspace(10.0, 20.0, 8), 2)
+    is_call = np.tile([True, False], 8)
+    old = strike, is_call, np.where(is_call, 130 - strike, 0), np.where(is_call, 131 - strike, 0.05)
+    columns = map(np.concatenate, zip(old, (fresh.strike, fresh.is_call, fresh.bid, fresh.ask), strict=True))
+    assert truth.worst_miss(fit(Chain(*columns, truth.years, exercise="american"))) < 0.03
+
+
 def test_the_unit_of_money_does_not_matter():
     truth = market("steady yield")
     plain, scaled = fit(truth.chain()), fit(truth.chain(scale=50.0))
