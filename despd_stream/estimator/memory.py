@@ -9,7 +9,7 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.options import FitOptions
-from despd_stream.estimator.solver.recall import Move, Standing
+from despd_stream.estimator.solver.recall import ROWS, Move, Standing
 from despd_stream.estimator.solver.step import Prior
 
 _VERSION = 1
@@ -17,12 +17,14 @@ _NUMBERS = ("years", "forward", "offset", "width", "smoothing", "noise", "strain
 _FEWEST = 4
 _SECONDS_PER_YEAR = 365 * 86_400
 
-_BENDING, _TILTING, _WIDENING = 0.01, 0.01, 0.1
-_CLOCK = 0.3
-_POWER = 0.3
+# The density changes with the news, which is measured by the squared move of the forward in widths. Time brings some
+# even if the forward is back where it was: this share of what it brings on average.
+_QUIET_NEWS = 0.3
+# Variances for one unit of news, a month from expiry. They grow with the fourth root of the time left.
+_RESHAPING, _WIDENING = 0.15, 0.1
 _FADING_SECONDS = 3600.0
 _LONGEST_SECONDS = 4 * 3600.0
-_RENEWAL_SECONDS = 10.0
+_SHORTEST_SECONDS = 0.1
 
 
 def can_remember(options: FitOptions) -> bool:
@@ -53,19 +55,17 @@ class Memory(NamedTuple):
         return 0 <= self._seconds_until(years) <= _LONGEST_SECONDS
 
     def reach_at(self, years: float) -> tuple[float, float]:
-        kept = math.exp(-self._seconds_until(years) / _FADING_SECONDS)
+        kept = math.exp(-self._seconds_until(years) / _LONGEST_SECONDS)
         return kept * self.reach[0], kept * self.reach[1]
 
     def move_to(self, years: float, forward: float, width: float, haste: float) -> Move:
         """What may have happened by a later snapshot, in a market that changes `haste` times as fast as usual."""
-        seconds, shrink = max(self._seconds_until(years), 0.1), math.sqrt(years / self.years)
-        time = seconds / _SECONDS_PER_YEAR / years
-        news = time * _CLOCK + ((forward - self.forward) / width) ** 2
-        news *= haste * (years * 12) ** _POWER / self.noise
+        seconds, shrink = max(self._seconds_until(years), _SHORTEST_SECONDS), math.sqrt(years / self.years)
+        news = _QUIET_NEWS * seconds / _SECONDS_PER_YEAR / years + ((forward - self.forward) / width) ** 2
+        change = haste * news * (12 * years) ** 0.25 / self.noise
         return Move(
-            self.forward, self.offset, shrink, shrink * self.width / width,
-            _BENDING * news, _TILTING * news, _WIDENING * news,
-            math.exp(-seconds / _FADING_SECONDS), 1 - math.exp(-seconds / _RENEWAL_SECONDS),
+            seconds, self.forward, self.offset, shrink, shrink * self.width / width,
+            _RESHAPING * change, _WIDENING * change, math.exp(-seconds / _FADING_SECONDS),
         )  # fmt: skip
 
     def to_dict(self) -> dict[str, Any]:
@@ -86,7 +86,7 @@ class Memory(NamedTuple):
             raise ValueError("a memory needs rising positions, and as many values of eta and of the score")
         information, (rows, columns) = np.empty((size, size)), np.triu_indices(size)
         information[rows, columns] = information[columns, rows] = _decode(stored["information"], "<f8")
-        standing, (below, above) = _decode(stored["standing"], "<f4").reshape(4, -1), map(float, stored["reach"])
+        standing, (below, above) = _decode(stored["standing"], "<f4").reshape(ROWS, -1), map(float, stored["reach"])
         numbers = {name: float(stored[name]) for name in _NUMBERS}
         if not all(0 < numbers[name] < math.inf for name in ("years", "width", "smoothing", "noise")):
             raise ValueError("a memory needs a positive time to expiry, width, lambda and noise")

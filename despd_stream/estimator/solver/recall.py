@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.arrays import Flags, Floats, Integers
 from despd_stream.estimator.compiled import kernel, long_kernel
 from despd_stream.estimator.curve import cell_of
 from despd_stream.estimator.quotes.screening import Quotes
@@ -22,47 +22,63 @@ from despd_stream.estimator.solver.step import Prior
 from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.solver.weighting import misses
 
-# One column a quote, in order of strike: its contract (the strike, negated for a put), its bid plus ask as
-# quoted, the root of its weight, and its weighted residual.
+# One column a quote, in order of strike: its contract (the strike, negated for a put), its bid plus ask as quoted, the
+# root of its weight, its weighted residual, and the seconds for which it has stood.
 Standing = NDArray[np.float32]
 
+ROWS = 5
+
 _POINTS = 4
+# A quote hands part of its error to its successor, the more so the sooner that comes.
+_RENEWAL_SECONDS = 60.0
 
 
 class Move(NamedTuple):
-    """From the earlier snapshot to this one.
+    """From the earlier snapshot to this one, `seconds` later.
 
     The density had its mean at `forward`, which lay `offset` of its widths from its centre. It is now expected to be
     `shrink` times as wide, and what was one width to be `stretch` of the present ones.
 
-    Meanwhile the second differences of η have drifted with the variance `bending`, its first with `tilting`, and the
-    logarithm of the width with `widening`, all over σ². Old evidence keeps the share `kept` of its weight, and that of
-    the quotes just replaced the share `fresh`.
+    Meanwhile each difference of neighbouring η has drifted with the variance `reshaping` × σ², and the logarithm of
+    the width with `widening` × σ². All evidence keeps the share `kept` of its weight.
     """
 
+    seconds: float
     forward: float
     offset: float
     shrink: float
     stretch: float
-    bending: float
-    tilting: float
+    reshaping: float
     widening: float
     kept: float
-    fresh: float
+
+
+class Recalled(NamedTuple):
+    """The prior, the η that is `expected`, and the seconds for which each present quote has `stood`."""
+
+    prior: Prior
+    expected: Floats
+    stood: Floats
 
 
 @kernel
 def note_standing(
-    quotes: Quotes, marks: Floats, observations: Observations, prices: Floats, trust: Floats, reach: tuple[float, float]
+    quotes: Quotes,
+    marks: Floats,
+    observations: Observations,
+    prices: Floats,
+    trust: Floats,
+    stood: Floats,
+    reach: tuple[float, float],
 ) -> tuple[Standing, tuple[float, float]]:
     """The quotes that had a say in a fit, and `reach` widened to their farthest bids."""
-    standing, count = np.empty((4, len(prices)), np.float32), 0
+    standing, count = np.empty((ROWS, len(prices)), np.float32), 0
     miss, (below, above) = misses(observations, prices), reach
     for i in range(len(prices)):
         if trust[i] > 0 and miss[i] != 0:
             scale = math.sqrt(trust[i]) / observations.tolerance[i]
             contract = quotes.strike[i] if quotes.is_call[i] else -quotes.strike[i]
-            for row, value in enumerate((contract, marks[quotes.row[i]], scale, scale * miss[i])):
+            for row, value in enumerate((contract, marks[quotes.row[i]], scale, scale * miss[i], stood[i])):
                 standing[row, count] = value
             count += 1
             if observations.is_lead[i] and not observations.is_bound[i]:
@@ -81,18 +97,19 @@ def recall(
     marks: Floats,
     support: Support,
     move: Move,
-) -> tuple[Prior, Floats]:
+) -> Recalled:
     """The prior on `support`, and the η that is expected there. `quotes` and `marks` are the present ones."""
     expected, information, pull = _carry(position, eta, past, support.position, move)
-    rows = _replaced(standing, quotes, marks, support, expected, move)
-    jacobian = price_jacobian(support, rows.payoffs, density_at_nodes(support, expected), rows.prices, rows.scale)
+    values, (is_gone, stood) = density_at_nodes(support, expected), _match(standing, quotes, marks, move.seconds)
+    rows = _replaced(standing, is_gone, support, values, move)
+    jacobian = price_jacobian(support, rows.payoffs, values, rows.prices, rows.scale)
     added, added_pull = gram(jacobian), multiply(jacobian, rows.residuals)
     for a in range(len(pull)):
         pull[a] = move.kept * (pull[a] + added_pull[a])
         for b in range(len(pull)):
             information[a, b] = move.kept * (information[a, b] + added[a, b])
 
-    information, pull = _let_drift(information, pull, move)
+    pull = _let_drift(information, pull, move.reshaping)
     slope = _slope(support.position, expected)
     _loosen_along(information, pull, slope, math.inf)
     for k in range(len(slope)):
@@ -101,7 +118,7 @@ def recall(
     score = multiply(information, expected)
     for k in range(len(score)):
         score[k] += pull[k]
-    return Prior(information, score), expected
+    return Recalled(Prior(information, score), expected, stood)
 
 
 @kernel
@@ -156,61 +173,68 @@ def _interpolation(nodes: Floats, places: Floats) -> tuple[Integers, Floats]:
 
 
 @kernel
-def _replaced(standing: Standing, quotes: Quotes, marks: Floats, support: Support, eta: Floats, move: Move) -> Rows:
-    """The earlier quotes that no longer stand, at the strikes that now have their places in the density."""
-    size, count, start = standing.shape[1], 0, 0
-    strike, is_call, scale, residuals = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    root = math.sqrt(move.fresh)
-    for i in range(size):
-        level, stands = abs(standing[0, i]), False
-        while start < len(quotes.strike) and np.float32(quotes.strike[start]) < level:
+def _match(standing: Standing, quotes: Quotes, marks: Floats, seconds: float) -> tuple[Flags, Floats]:
+    """Which earlier quotes are gone, and for how long each present one has stood."""
+    size, start = len(quotes.strike), 0
+    is_gone, stood = np.empty(standing.shape[1], np.bool_), np.zeros(size)
+    for i in range(len(is_gone)):
+        contract, is_gone[i] = standing[0, i], True
+        while start < size and np.float32(quotes.strike[start]) < abs(contract):
             start += 1
         j = start
-        while j < len(quotes.strike) and np.float32(quotes.strike[j]) == level:
-            stands |= quotes.is_call[j] == (standing[0, i] > 0) and np.float32(marks[quotes.row[j]]) == standing[1, i]
+        while j < size and np.float32(quotes.strike[j]) == abs(contract):
+            if quotes.is_call[j] == (contract > 0) and np.float32(marks[quotes.row[j]]) == standing[1, i]:
+                is_gone[i], stood[j] = False, standing[4, i] + seconds
             j += 1
-        if not stands:
-            strike[count], is_call[count] = (level - move.forward) * move.shrink, standing[0, i] > 0
-            scale[count], residuals[count] = root * standing[2, i] / move.shrink, root * standing[3, i]
-            count += 1
-    payoffs = place_payoffs(support, strike[:count], is_call[:count])
-    prices = model_prices(support, payoffs, density_at_nodes(support, eta))
-    return pool(Rows(payoffs, prices, scale[:count], residuals[:count], 0.0, 0.0))
+    return is_gone, stood
 
 
 @kernel
-def _let_drift(information: Floats, pull: Floats, move: Move) -> tuple[Floats, Floats]:
-    """(H⁻¹ + P⁻¹)⁻¹ = P − P(H + P)⁻¹P, for the banded precision P of the drift; neither has an inverse."""
+def _replaced(standing: Standing, is_gone: Flags, support: Support, values: Floats, move: Move) -> Rows:
+    """The quotes that are gone, at the strikes that now have their places in the density."""
+    size, count = len(is_gone), 0
+    strike, is_call, scale, residuals = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size):
+        if is_gone[i]:
+            own = math.sqrt(1 - math.exp(-(standing[4, i] + move.seconds) / _RENEWAL_SECONDS))
+            strike[count], is_call[count] = (abs(standing[0, i]) - move.forward) * move.shrink, standing[0, i] > 0
+            scale[count], residuals[count] = own * standing[2, i] / move.shrink, own * standing[3, i]
+            count += 1
+    payoffs = place_payoffs(support, strike[:count], is_call[:count])
+    return pool(Rows(payoffs, model_prices(support, payoffs, values), scale[:count], residuals[:count], 0.0, 0.0))
+
+
+@kernel
+def _let_drift(information: Floats, pull: Floats, variance: float) -> Floats:
+    """Turn H into (H⁻¹ + P⁻¹)⁻¹ in place, and return the pull that is left. P is ΔᵀΔ / variance, for differences Δ.
+
+    Neither H nor P has an inverse, so this is taken as P − P(H + P)⁻¹P, with one coefficient pinned.
+    """
     size = len(pull)
     precision = np.zeros((size, size))
-    for k in range(size - 1):
-        for a, left in enumerate((1.0, -1.0)):
-            for b, right in enumerate((1.0, -1.0)):
-                precision[k + a, k + b] += left * right / move.tilting
-    for k in range(size - 2):
-        for a, left in enumerate((1.0, -2.0, 1.0)):
-            for b, right in enumerate((1.0, -2.0, 1.0)):
-                precision[k + a, k + b] += left * right / move.bending
+    for k in range(size):
+        precision[k, k] = 1.0
+    precision = _times_precision(precision, variance)
     for a in range(size):
         for b in range(size):
             information[a, b] += precision[a, b]
     information[size // 2, size // 2] *= 2
-    gain = _banded_product(precision, invert(information), False)
-    lost = _banded_product(precision, gain, True)
+    gain = _times_precision(invert(information), variance)
+    lost = _times_precision(gain.T.copy(), variance)
     for a in range(size):
-        for b in range(size):
-            information[a, b] = precision[a, b] - (lost[a, b] + lost[b, a]) / 2
-    return information, multiply(gain, pull)
+        for b in range(a + 1):
+            information[a, b] = information[b, a] = precision[a, b] - lost[a, b]
+    return multiply(gain, pull)
 
 
 @kernel
-def _banded_product(banded: Floats, matrix: Floats, transposed: bool) -> Floats:
-    size = len(banded)
-    product = np.zeros((size, size))
+def _times_precision(matrix: Floats, variance: float) -> Floats:
+    size, weight = len(matrix), 1 / variance
+    product = np.empty((size, size))
     for a in range(size):
-        for k in range(max(a - 2, 0), min(a + 3, size)):
-            for b in range(size):
-                product[a, b] += banded[a, k] * (matrix[b, k] if transposed else matrix[k, b])
+        before, after = max(a - 1, 0), min(a + 1, size - 1)
+        for b in range(size):
+            product[a, b] = weight * (2 * matrix[a, b] - matrix[before, b] - matrix[after, b])
     return product
 
 

@@ -34,7 +34,7 @@ _BODY = (-4.0, 3.0)
 _OFF_CENTRE = 0.15
 _RECENTRINGS = 2
 _NO_REACH = (0.0, 0.0)
-_HASTES = (1.0, 30.0)
+_HASTES = (1.0, 30.0, 1000.0)
 _SURPRISE = 3.0
 
 
@@ -61,13 +61,15 @@ class Attempt(NamedTuple):
     task: Task
     prior: Prior
     reach: tuple[float, float]
+    stood: Floats | None
 
     def remember(self) -> Memory | None:
         observations, solution, task = self.observations, self.solution, self.task
         if not can_remember(task.options):
             return None
+        stood = np.zeros(len(solution.prices)) if self.stood is None else self.stood
         standing, reach = note_standing(
-            task.quotes, task.marks, observations, solution.prices, solution.robustness, self.reach
+            task.quotes, task.marks, observations, solution.prices, solution.robustness, stood, self.reach
         )
         return Memory(
             self.support.position, solution.eta, self.prior, standing, reach, task.years,
@@ -150,6 +152,7 @@ class _Setting:
         self.observations = observe(quotes, centre, width, discount, mean_known, bool(options.zero_bids_as_bounds))
         self.method = method_of(options)
         self.body = (max(_BODY[0], -0.8 * centre / width), _BODY[1]) if options.falling_tails else (-math.inf, math.inf)
+        self.stood: Floats | None = None
         self.nobody = np.zeros(len(quotes.strike), np.bool_)
 
     def is_thin(self) -> bool:
@@ -190,11 +193,23 @@ class _Setting:
     def recall(self, memory: Memory, haste: float) -> tuple[Prior, Floats]:
         move = memory.move_to(self.task.years, self.observations.centre, self.width, haste)
         quotes, marks = self.task.quotes, self.task.marks
-        return recall(memory.position, memory.eta, memory.past, memory.standing, quotes, marks, self.support, move)
+        prior, expected, self.stood = recall(
+            memory.position, memory.eta, memory.past, memory.standing, quotes, marks, self.support, move
+        )
+        return prior, expected
 
     def attempt(self, solution: Solution, warm: bool, strain: float, prior: Prior = NO_PRIOR) -> Attempt:
         return Attempt(
-            self.observations, self.support, solution, warm, self.iterations, strain, self.task, prior, self.reach
+            self.observations,
+            self.support,
+            solution,
+            warm,
+            self.iterations,
+            strain,
+            self.task,
+            prior,
+            self.reach,
+            self.stood,
         )
 
     def best_from_cold(self) -> Solution:
