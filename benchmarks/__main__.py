@@ -7,7 +7,17 @@ from importlib import import_module
 from benchmarks.real_chains import NoRealQuotesError
 from benchmarks.table import Row, show
 
-DEFAULT = ["fit_speed", "american", "replay_day", "large_file", "scaling", "throughput", "latency", "two_instances"]
+DEFAULT = [
+    "fit_speed",
+    "american",
+    "memory",
+    "replay_day",
+    "large_file",
+    "scaling",
+    "throughput",
+    "latency",
+    "two_instances",
+]
 ON_REQUEST = ["soak", "calibration"]
 
 

@@ -72,8 +72,8 @@ class Chain:
             shapes = ", ".join(str(column.shape) for column in (self.strike, self.is_call, self.bid, self.ask))
             raise ValueError(f"strike, is_call, bid and ask must be flat arrays of one length, not of shapes {shapes}")
         self.age = None if age is None else _numbers("age", age)
-        if self.age is not None and self.age.shape != self.strike.shape:
-            raise ValueError(f"age must hold one number for each of the {len(self)} quotes, not {self.age.shape}")
+        if self.age is not None and not (self.age.shape == self.strike.shape and np.isfinite(self.age).all()):
+            raise ValueError(f"age must hold a finite number for each of the {len(self)} quotes")
         self.years = _positive("years", years)
         self.forward = None if forward is None else _positive("forward", forward)
         self.discount = None if discount is None else _positive("discount", discount)

@@ -4,6 +4,8 @@ import time
 
 import numpy as np
 
+from despd_stream.estimator.ages import find_stale
+from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.memory import Memory, can_remember
@@ -12,11 +14,11 @@ from despd_stream.estimator.quotes.assumed_rate import AssumedRate
 from despd_stream.estimator.quotes.frame import first_forward
 from despd_stream.estimator.quotes.parity import find_parity
 from despd_stream.estimator.quotes.restating import restate
-from despd_stream.estimator.quotes.screening import REASONS, screen
+from despd_stream.estimator.quotes.screening import REASONS, Quotes, screen
 from despd_stream.estimator.quotes.units import check_unit
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.rounding import round_nodes, round_significant
-from despd_stream.estimator.solver.search import Task, search
+from despd_stream.estimator.solver.search import Attempt, Task, search
 from despd_stream.estimator.warm_start import WarmStart
 
 _DEFAULT_OPTIONS = FitOptions()
@@ -47,7 +49,7 @@ def fit(
         raise TypeError(f"previous must be an earlier Fit, not {type(start).__name__}; options go in options=")
     past, marks = _usable(memory, chain, options), np.fmax(chain.bid, 0.0) + chain.ask
     restated = restate(chain, start.premiums if start else None, options.rate)
-    chain = restated.chain
+    chain, age = restated.chain, chain.age
     quotes, dropped = screen(chain)
     bids = np.count_nonzero(quotes.bid)
     if bids < _FEWEST_BIDS:
@@ -57,15 +59,38 @@ def fit(
         raise NoFitError(
             f"too few quotes: {bids} of {len(chain)} have a bid and an ask, and a fit needs {_FEWEST_BIDS}"
         )
+    attempt = _attempt(quotes, chain, options, marks, start, past)
+    if age is not None and options.robust and attempt.is_troubled():
+        every = quotes
+        stale = find_stale(attempt, age[quotes.row], lambda kept: _attempt(_only(every, kept), chain, options, marks))
+        if stale is not None:
+            quotes, dropped[REASONS.index("stale")] = _only(quotes, ~stale), np.count_nonzero(stale)
+            attempt = _attempt(quotes, chain, options, marks, start, past)
+            note = f"{np.count_nonzero(stale)} quotes are left out as stale: newer ones contradict them"
+            restated = restated._replace(notes=(*restated.notes, note))
+    parity = attempt.task.parity
+    assumed = AssumedRate.of(chain, quotes, parity, options.rate)
+    result = Fit(restated, quotes, dropped, attempt, parity.discount, assumed)
+    result.seconds = time.perf_counter() - began
+    return result
+
+
+def _attempt(
+    quotes: Quotes,
+    chain: Chain,
+    options: FitOptions,
+    marks: Floats,
+    start: WarmStart | None = None,
+    past: Memory | None = None,
+) -> Attempt:
     parity = find_parity(quotes, chain, options.rate)
     check_unit(quotes, parity)
     centre = first_forward(quotes, parity) if chain.forward is None else chain.forward
-    attempt = search(Task(quotes, parity, chain.forward is not None, options, chain.years, marks), centre, start, past)
-    result = Fit(
-        restated, quotes, dropped, attempt, parity.discount, AssumedRate.of(chain, quotes, parity, options.rate)
-    )
-    result.seconds = time.perf_counter() - began
-    return result
+    return search(Task(quotes, parity, chain.forward is not None, options, chain.years, marks), centre, start, past)
+
+
+def _only(quotes: Quotes, kept: Flags) -> Quotes:
+    return Quotes._make(column[kept] for column in quotes)
 
 
 def _usable(memory: Fit | Memory | None, chain: Chain, options: FitOptions) -> Memory | None:

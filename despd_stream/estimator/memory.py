@@ -22,6 +22,8 @@ _SECONDS_PER_YEAR = 365 * 86_400
 _QUIET_NEWS = 0.3
 # Variances for one unit of news, a month from expiry. They grow with the fourth root of the time left.
 _RESHAPING, _WIDENING = 0.15, 0.1
+# Towards the close a density stops shrinking by the clock, as the closing auction still lies ahead.
+_CLOSING_SECONDS = 3600.0
 _FADING_SECONDS = 3600.0
 _LONGEST_SECONDS = 4 * 3600.0
 _SHORTEST_SECONDS = 0.1
@@ -63,6 +65,7 @@ class Memory(NamedTuple):
         seconds, shrink = max(self._seconds_until(years), _SHORTEST_SECONDS), math.sqrt(years / self.years)
         news = _QUIET_NEWS * seconds / _SECONDS_PER_YEAR / years + ((forward - self.forward) / width) ** 2
         change = haste * news * (12 * years) ** 0.25 / self.noise
+        change *= 1 + (_CLOSING_SECONDS / _SECONDS_PER_YEAR / years) ** 2
         return Move(
             seconds, self.forward, self.offset, shrink, shrink * self.width / width,
             _RESHAPING * change, _WIDENING * change, math.exp(-seconds / _FADING_SECONDS),

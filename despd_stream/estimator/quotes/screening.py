@@ -10,7 +10,8 @@ from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.compiled import kernel
 
 # What `screen` counts, in the order of its tally. Locked quotes are kept, with their neighbours' spread.
-REASONS = ("invalid", "no_ask", "crossed", "locked")
+# Stale ones only show later, in the fit.
+REASONS = ("invalid", "no_ask", "crossed", "locked", "stale")
 _INVALID, _NO_ASK, _CROSSED, _LOCKED = range(4)
 _LARGEST_NUMBER = 1e12
 

@@ -63,6 +63,10 @@ class Attempt(NamedTuple):
     reach: tuple[float, float]
     stood: Floats | None
 
+    def is_troubled(self) -> bool:
+        solution = self.solution
+        return not solution.converged or solution.strain > 0 or bool(solution.robustness.min() < 1)
+
     def remember(self) -> Memory | None:
         observations, solution, task = self.observations, self.solution, self.task
         if not can_remember(task.options):
