@@ -67,11 +67,14 @@ async def test_results_dated_ahead_of_their_sending_are_found(deployment):
     assert await export(deployment, str(ahead.as_of.date())) == ([ahead], [])
 
 
-def test_an_empty_range_says_what_there_is():
-    spool = Spool(Period.parse("2025-03-04", None), "density")
-    spool.add((each, b"") for each in NEAR)
+def test_a_range_with_no_result_at_all_is_refused_and_one_with_no_alert_is_not():
+    spool, quiet = (Spool(Period.parse(day, None), "alert") for day in ("2025-03-04", "2025-03-03"))
+    for each in (spool, quiet):
+        each.add([(density, b"") for density in NEAR])
 
-    with pytest.raises(DespdError, match="no density in that time range; those read run from 2025-03-03T10:00:00-0500"):
+    quiet.check_found("despd.results")
+    assert len(quiet) == 0
+    with pytest.raises(DespdError, match="no result in that time range; those read run from 2025-03-03T10:00:00-0500"):
         spool.check_found("despd.results")
 
 

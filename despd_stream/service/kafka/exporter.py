@@ -34,7 +34,7 @@ async def collect(cluster: Cluster, spool: Spool, show_progress: Callable[[float
         for partition, extent in wanted.items():
             async for records in scanner.read(partition, extent):
                 results = parse_results(records)
-                spool.add((result, data) for result, data, _ in results)
+                spool.add([(result, data) for result, data, _ in results])
                 done, foreign = done + len(records), foreign + len(records) - len(results)
                 show_progress(done / total)
             if held[partition].start and (first := await scanner.first_result(partition, held[partition])):

@@ -1,6 +1,7 @@
 """`read_results`: a file of results as a tidy frame."""
 
 import os
+import re
 import warnings
 from itertools import islice
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from despd_stream.errors import DespdError
-from despd_stream.views.report.reading import ResultsFile
+from despd_stream.views.report.reading import ReportError, ResultsFile
 from despd_stream.views.tables.frames import BATCH_ROWS, schema, to_frame
 from despd_stream.views.tables.rows import MODELS, check_type, kinds, rows
 from despd_stream.views.tables.spreadsheet import GUARD
@@ -37,8 +38,13 @@ def _from_lines(path: Path, type: str, curves: bool) -> pl.DataFrame:
     results = ResultsFile(path)
     wanted = (row for result in results if result.type == type for row in rows(result, curves))
     frames = []
-    while batch := list(islice(wanted, BATCH_ROWS)):
-        frames.append(to_frame(type, batch))
+    try:
+        while batch := list(islice(wanted, BATCH_ROWS)):
+            frames.append(to_frame(type, batch))
+    except ReportError:
+        # A file that is only empty, as the alerts of a quiet day are, gives an empty frame.
+        if results.problems or not (path.is_file() and os.access(path, os.R_OK)):
+            raise
     for problem in results.problems:
         warnings.warn(f"{path}: {problem}", stacklevel=3)
     return pl.concat(frames, how="diagonal") if frames else to_frame(type, [])
@@ -50,7 +56,7 @@ def _from_table(path: Path, type: str, curves: bool) -> pl.DataFrame:
         with path.open("rb") as file:
             frame = pl.read_csv(file, infer_schema=False) if is_csv else pl.read_parquet(file)
         _check_table(frame, path, type, curves)
-        return frame.select(_parse(*column) for column in schema(type, frame.columns).items()) if is_csv else frame
+        return _typed(frame, type) if is_csv else frame
     except OSError as error:
         raise DespdError(f"cannot read {path}: {error.strerror or error}") from None
     except pl.exceptions.PolarsError as error:
@@ -69,6 +75,14 @@ def _likeness(columns: set[str], expected: set[str]) -> float:
     return len(columns & expected) / len(columns | expected)
 
 
+def _typed(text: pl.DataFrame, type: str) -> pl.DataFrame:
+    """Allow for what a spreadsheet adds when it saves: empty rows, capitals, and the user's own columns."""
+    text = text.select(pl.when(pl.all().str.strip_chars() != "").then(pl.all()).name.keep())
+    own = [name for name in text.columns if name in kinds(type) or re.fullmatch(r"p[\d.]+(_se)?", name)]
+    filled = text.filter(pl.any_horizontal(pl.all().is_not_null()))
+    return filled.with_columns(_parse(*column) for column in schema(type, own).items())
+
+
 def _parse(name: str, kind: pl.DataType) -> pl.Expr:
     cells = pl.col(name)
     if kind == pl.String:
@@ -77,4 +91,6 @@ def _parse(name: str, kind: pl.DataType) -> pl.Expr:
         return cells.str.to_datetime("%+", time_unit="us", time_zone="UTC")
     if kind == pl.Date:
         return cells.str.to_date("%F")
-    return cells == "true" if kind == pl.Boolean else cells.cast(kind)
+    if kind == pl.Boolean:
+        return cells.str.to_lowercase().replace_strict({"true": True, "false": False}, return_dtype=kind)
+    return cells.cast(kind)

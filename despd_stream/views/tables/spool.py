@@ -1,7 +1,7 @@
 """Results that come with repeats and out of order, put right in a temporary database so that memory stays flat."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 
@@ -23,7 +23,8 @@ class Spool:
     def __init__(self, period: Period, type: str | None) -> None:
         self.period, self._type = period, type
         self._offered: list[datetime] = []
-        """The first and the last time among the results of that type."""
+        """The first and the last time among all results."""
+        self._has_any = False
         self._database = sqlite3.connect("")
         with _explained():
             self._database.execute("CREATE TABLE results (id TEXT UNIQUE, revision INT, ts INT, data BLOB)")
@@ -32,23 +33,25 @@ class Spool:
     def __len__(self) -> int:
         return int(self._database.execute("SELECT count(*) FROM results").fetchone()[0])
 
-    def add(self, results: Iterable[tuple[Result, bytes]]) -> None:
+    def add(self, results: Sequence[tuple[Result, bytes]]) -> None:
         """Take results, each with its JSON."""
-        wanted = [(result, data) for result, data in results if self._type in (None, result.type)]
-        if times := self._offered + [result.as_of for result, _ in wanted]:
+        if times := self._offered + [result.as_of for result, _ in results]:
             self._offered = [min(times), max(times)]
+        inside = [(result, data) for result, data in results if result.as_of in self.period]
+        self._has_any |= bool(inside)
         rows = [
             (result.id, getattr(result, "revision", 0), to_ns(result.as_of) // 1000, data)
-            for result, data in wanted
-            if result.as_of in self.period
+            for result, data in inside
+            if self._type in (None, result.type)
         ]
         with _explained():
             self._database.executemany(_PUT, rows)
 
     def check_found(self, source: str) -> None:
-        if not len(self):
+        """A day with no alert is a finding. One with no result at all is more likely a wrong range."""
+        if not self._has_any:
             seen = "; those read run from {:%FT%T%z} to {:%FT%T%z}".format(*self._offered) if self._offered else ""
-            raise DespdError(f"{source} has no {self._type or 'result'} in that time range{seen}")
+            raise DespdError(f"{source} has no result in that time range{seen}")
 
     def batches(self) -> Iterator[list[Result]]:
         with _explained():

@@ -57,6 +57,25 @@ def test_each_ending_gives_the_form_that_it_promises(tmp_path):
     assert not (tmp_path / "r.xlsx").exists()
 
 
+def test_a_file_with_no_results_gives_an_empty_frame_and_one_of_something_else_does_not(tmp_path):
+    path = written(tmp_path / "r.jsonl", [])
+    assert read_results(path, "alert").select("rule", "level").rows() == []
+
+    path.write_text('{"type": "quote"}')
+    with pytest.raises(DespdError, match="a quote event"):
+        read_results(path)
+
+
+def test_a_table_that_a_spreadsheet_has_saved_reads_the_same(tmp_path):
+    path = written(tmp_path / "r.csv", DENSITIES)
+    expected, (heading, *rows) = read_results(path), csv.reader(path.read_text().replace("true", "TRUE").splitlines())
+    with path.open("w", newline="") as file:
+        saved = [[*heading, "Remarks"], *([*row, "seen"] for row in rows), [""] * len(heading)]
+        csv.writer(file, quoting=csv.QUOTE_ALL).writerows(saved)
+
+    assert_frame_equal(read_results(path), expected.with_columns(Remarks=pl.lit("seen")))
+
+
 def test_repeats_are_dropped_and_a_correction_stands(results, tmp_path):
     pits = read_results(written(tmp_path / "r.jsonl", results + results[:-2]), "pit")
 
