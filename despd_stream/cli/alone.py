@@ -5,6 +5,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from despd_stream.cli.playback import Playback
 from despd_stream.messages.decoding import Refusal
@@ -14,7 +15,7 @@ from despd_stream.service.configuration import Settings
 from despd_stream.service.feed_status import routes
 from despd_stream.service.metrics import Metrics
 from despd_stream.service.oversight import oversee_rules
-from despd_stream.sources.live.batching import Record
+from despd_stream.sources.live.records import Record
 from despd_stream.sources.live.source import first_failure
 from despd_stream.sources.live.supervisor import Outlet, Supervisor
 from despd_stream.tracking.aggregator import Aggregator
@@ -22,6 +23,10 @@ from despd_stream.views.web.rules import RuleReviewer
 
 _PARTITION = 0
 _FLUSH_SECONDS = 1.0
+
+
+class _Encoded(NamedTuple):
+    value: bytes
 
 
 class Alone(Playback):
@@ -91,7 +96,8 @@ class Alone(Playback):
             self.metrics.published(result)
 
     async def _submit(self, records: list[Record]) -> None:
-        for _, code, reason, payload in self._pipeline.submit(_PARTITION, records):
+        encoded = [_Encoded(record.as_columns()) for record in records]
+        for _, code, reason, payload in self._pipeline.submit(_PARTITION, encoded):
             self.refused(Refusal(code, reason, payload))
             self.metrics.rejects.labels(code).inc()
         await self._pipeline.ready()

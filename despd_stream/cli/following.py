@@ -11,8 +11,8 @@ from typing import Any
 import typer
 
 from despd_stream.service.configuration import Settings
-from despd_stream.sources.live.batching import Record
 from despd_stream.sources.live.recording import recording
+from despd_stream.sources.live.records import Record
 from despd_stream.sources.live.supervisor import Outlet, Supervisor
 
 
@@ -31,17 +31,19 @@ def show(
     _run(run())
 
 
-def publish(supervisor: Supervisor, settings: Settings, record: Path | None, is_served: bool) -> None:
+def publish(
+    supervisor: Supervisor, settings: Settings, record: Path | None, is_served: bool, is_columnar: bool
+) -> None:
     from despd_stream.service.kafka.connection import Cluster
     from despd_stream.service.kafka.outlet import open_outlet
 
     async def run() -> None:
         life = _Life(supervisor, record)
         async with AsyncExitStack() as stack:
-            outlet = await stack.enter_async_context(open_outlet(Cluster(settings.kafka)))
+            outlet = await stack.enter_async_context(open_outlet(Cluster(settings.kafka), is_columnar))
             if is_served:
                 from despd_stream.service.feed_status import routes
-                from despd_stream.views.web.server import listening
+                from despd_stream.views.web.listening import listening
 
                 address = await stack.enter_async_context(
                     listening(routes(supervisor, kafka_problem=lambda: outlet.problem), settings.web)

@@ -37,6 +37,10 @@ def command(
             metavar="HOST:PORT", envvar="DESPD_KAFKA", help="Publish the ticks for despd serve, and fit none."
         ),
     ] = None,
+    columnar: Annotated[
+        bool,
+        typer.Option("--columnar", help="With --kafka: send columns, which are read several times as fast as JSON."),
+    ] = False,
     port: Port = None,
     workers: Workers = None,
     config: Config = None,
@@ -90,6 +94,8 @@ def command(
         raise DespdError(f"--silence must be a positive number of seconds, not {silence:g}")
     if kafka is not None and out:
         raise DespdError("with --kafka there are no results for --out, since despd serve does the fitting")
+    if columnar and kafka is None:
+        raise DespdError("--columnar is a form of Kafka's records, so it needs --kafka")
     if out and record and out.resolve() == record.resolve():
         raise DespdError("--out and --record name the same file")
     refuse_overwriting(out, [config])
@@ -104,7 +110,7 @@ def command(
     if kafka is None:
         show(supervisor, settings, record, out, config)
     else:
-        publish(supervisor, settings, record, is_served=port is not None)
+        publish(supervisor, settings, record, is_served=port is not None, is_columnar=columnar)
 
 
 def _source(

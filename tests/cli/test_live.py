@@ -128,7 +128,7 @@ async def test_through_kafka_serve_and_redis_it_gives_them_too_once_settled_by_h
     async with STAND_INS["databento"]() as vendor:
         day = Day(vendor)
         async with live(
-            day, tmp_path, "--record", record, "--silence", 0.6, environment=deployment.environment
+            day, tmp_path, "--record", record, "--silence", 0.6, "--columnar", environment=deployment.environment
         ) as feed:
             await play(day, feed, record)
             assert await feed.stop(signal.SIGINT) == 0, feed.log()

@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
 from despd_stream.service.kafka.sender import Sender, open_sender
 from despd_stream.service.kafka.topics import ensure_quotes_topic
-from despd_stream.sources.live.batching import Record
+from despd_stream.sources.live.records import Record
 
 log = logging.getLogger(__name__)
 
@@ -16,10 +16,11 @@ _RETRY_SECONDS = 1.0
 
 
 class KafkaOutlet:
-    def __init__(self, cluster: Cluster, stack: AsyncExitStack) -> None:
+    def __init__(self, cluster: Cluster, stack: AsyncExitStack, is_columnar: bool) -> None:
         self.problem: str | None = None
         self._cluster = cluster
         self._stack = stack
+        self._encode = Record.as_columns if is_columnar else Record.as_json
         self._sender: Sender | None = None
 
     async def connect(self) -> Sender:
@@ -32,8 +33,8 @@ class KafkaOutlet:
         while True:
             try:
                 sender = self._sender or await self.connect()
-                for key, value, _ in records:
-                    await sender.send(self._cluster.settings.quotes_topic, key, value)
+                for record in records:
+                    await sender.send(self._cluster.settings.quotes_topic, record.key, self._encode(record))
                 await sender.acknowledged()
                 break
             except KafkaUnavailableError as error:
@@ -48,9 +49,9 @@ class KafkaOutlet:
 
 
 @asynccontextmanager
-async def open_outlet(cluster: Cluster) -> AsyncIterator[KafkaOutlet]:
+async def open_outlet(cluster: Cluster, is_columnar: bool) -> AsyncIterator[KafkaOutlet]:
     """Kafka must answer at the start, where a failure most likely means a wrong address."""
     async with AsyncExitStack() as stack:
-        outlet = KafkaOutlet(cluster, stack)
+        outlet = KafkaOutlet(cluster, stack, is_columnar)
         await outlet.connect()
         yield outlet

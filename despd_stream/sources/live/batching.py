@@ -2,55 +2,21 @@
 
 import time
 from collections.abc import Iterator
-from datetime import UTC, date, datetime
-from itertools import repeat
-from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
-from despd_stream.market.calendar import NS_PER_SECOND, from_ns
-from despd_stream.messages.events import maturity_key
-from despd_stream.sources.live.board import Listing, Rows
+from despd_stream.market.calendar import NS_PER_SECOND
+from despd_stream.messages.ticks import Kind
+from despd_stream.sources.live.board import Listing, Rows, Slots
 from despd_stream.sources.live.intake import Intake
+from despd_stream.sources.live.records import EVENT, Record, one_event, records_of
 
 _BATCH_EVENTS = 30_000
-_RECORD_EVENTS = 1000
 _HEARTBEAT_SECONDS = 1.0
 # How late a tick may be before the snapshot that it belongs to is closed, and before a heartbeat passes it.
 _CLOSING_MARGIN_NS = NS_PER_SECOND // 10
 _HEARTBEAT_MARGIN_NS = NS_PER_SECOND
-
-
-class Record(NamedTuple):
-    key: str
-    value: bytes
-    events: int
-
-
-class _Event(msgspec.Struct, gc=False):
-    ts: str | datetime
-    root: str
-    expiry: date
-
-
-class _Quote(_Event, tag="quote"):
-    strike: float
-    right: str
-    bid: float
-    ask: float
-
-
-class _Underlying(_Event, tag="underlying"):
-    price: float
-
-
-class _Settlement(_Event, tag="settlement"):
-    price: float
-
-
-class _Heartbeat(_Event, tag="heartbeat"):
-    pass
+_NOWHERE = np.empty(0, np.int64)
 
 
 class Batcher:
@@ -69,45 +35,50 @@ class Batcher:
         if not intake.was_whole:
             return []
         rows = intake.backlog.take(_BATCH_EVENTS)
-        events = dict(self._ticks(rows))
+        events = {listing: [own] for listing, own in self._ticks(rows)}
         reached = int(rows["ts"][-1]) if intake.backlog else intake.clock.ts
         if intake.is_whole:
             if not intake.backlog:
                 reached = self._close_when_quiet(is_last)
             for listing, ts in self._heartbeats(reached, set(events)).items():
-                stamp = from_ns(min(ts, listing.last_trading), UTC)
-                events.setdefault(listing, []).append(_Heartbeat(stamp, *listing.maturity))
+                events.setdefault(listing, []).append(one_event(Kind.HEARTBEAT, min(ts, listing.last_trading)))
         for listing, price in list(intake.settlements):
             if not intake.backlog or reached > listing.settlement:
                 intake.settlements.remove((listing, price))
-                stamp = from_ns(listing.settlement, UTC)
-                events.setdefault(listing, []).append(_Settlement(stamp, *listing.maturity, price))
+                events.setdefault(listing, []).append(one_event(Kind.SETTLEMENT, listing.settlement, price))
                 self._let_go(listing)
         for listing in [listing for listing in self._sent_at if reached > listing.last_trading]:
             if listing not in self._open_until:
                 self._let_go(listing)
-        return [record for listing, own in events.items() for record in _records(listing, own)]
+        return [record for listing, own in events.items() for record in records_of(listing.maturity, own)]
 
-    def _ticks(self, rows: Rows) -> Iterator[tuple[Listing, list[_Event]]]:
-        if not len(rows):
+    def _ticks(self, rows: Rows) -> Iterator[tuple[Listing, Rows]]:
+        """Yield each maturity's own quotes and its index's levels, up to the end of its trading."""
+        board, slots = self._intake.board, rows["slot"]
+        if not (len(rows) and board.listings):
             return
-        board, slots, times = self._intake.board, rows["slot"], rows["ts"]
-        entries = board.entries[np.maximum(slots, 0)] if board.listings else None
+        is_level, entries = slots < 0, board.entries[np.maximum(slots, 0)]
+        events = np.zeros(len(rows), EVENT)
+        events["ts"], events["kind"] = rows["ts"], np.where(is_level, Kind.UNDERLYING, Kind.QUOTE)
+        events["strike"], events["is_call"] = entries["strike"], entries["is_call"]
+        events["bid"], events["ask"], events["level"] = rows["bid"], rows["ask"], rows["bid"] * is_level
+        places = _places(np.where(is_level, slots, entries["listing"]))
         for listing in board.listings:
-            if entries is None or not listing.is_followed:
+            quotes, levels = places.get(listing.number, _NOWHERE), places.get(listing.index_slot, _NOWHERE)
+            if not listing.is_followed:
                 continue
-            is_quote = (entries["listing"] == listing.number) & (slots >= 0) & (times < listing.last_trading)
-            own = np.flatnonzero(is_quote | (slots == listing.index_slot) & (times <= listing.last_trading))
-            if not len(own):
+            if events["ts"][-1] >= listing.last_trading:
+                quotes = quotes[events["ts"][quotes] < listing.last_trading]
+                levels = levels[events["ts"][levels] <= listing.last_trading]
+            if not len(own := np.union1d(quotes, levels) if len(levels) else quotes):
                 continue
-            last = int(times[own[-1]])
-            if is_quote.any():
-                newest = int(times[is_quote][-1])
+            if len(quotes):
+                newest = int(events["ts"][quotes[-1]])
                 self._open_until[listing] = newest - newest % self._interval_ns + self._interval_ns
-            if last >= self._open_until.get(listing, 0):
+            if events["ts"][own[-1]] >= self._open_until.get(listing, 0):
                 self._open_until.pop(listing, None)
             self._sent_at[listing] = time.monotonic()
-            yield listing, _events(listing, rows[own], entries[own])
+            yield listing, events.take(own)
 
     def _close_when_quiet(self, is_last: bool) -> int:
         """Move the clock to the end of the open interval once that has passed, and return it."""
@@ -138,21 +109,8 @@ class Batcher:
         self._sent_at.pop(listing, None)
 
 
-def _events(listing: Listing, rows: Rows, entries: Rows) -> list[_Event]:
-    """Make quotes of all rows, which takes no Python code for each, and then put the few index levels right."""
-    root, expiry = listing.maturity
-    stamps = np.datetime_as_string(rows["ts"].astype("M8[ns]"), "us", "UTC").tolist()
-    rights = np.where(entries["is_call"], "C", "P").tolist()
-    bids, asks = rows["bid"].tolist(), rows["ask"].tolist()
-    events: list[_Event] = list(
-        map(_Quote, stamps, repeat(root), repeat(expiry), entries["strike"].tolist(), rights, bids, asks)
-    )
-    for place in np.flatnonzero(rows["slot"] < 0).tolist():
-        events[place] = _Underlying(stamps[place], root, expiry, bids[place])
-    return events
-
-
-def _records(listing: Listing, events: list[_Event]) -> Iterator[Record]:
-    for start in range(0, len(events), _RECORD_EVENTS):
-        part = events[start : start + _RECORD_EVENTS]
-        yield Record(maturity_key(*listing.maturity), msgspec.json.encode(part), len(part))
+def _places(numbers: Slots) -> dict[int, Slots]:
+    """Return where each number stands, in order."""
+    order = numbers.argsort(kind="stable")
+    distinct, starts = np.unique(numbers[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=True))

@@ -10,7 +10,7 @@ from typing import IO
 from isal import igzip
 
 from despd_stream.errors import DespdError
-from despd_stream.sources.live.batching import Record
+from despd_stream.sources.live.records import Record
 
 _ENDINGS = (".jsonl", ".jsonl.gz")
 _FLUSH_SECONDS = 1.0
@@ -24,7 +24,7 @@ def recording(path: Path) -> Iterator[Callable[[list[Record]], None]]:
     def write(records: list[Record]) -> None:
         nonlocal flushed
         with _explained(path):
-            file.write(b"".join([record.value + b"\n" for record in records]))
+            file.write(b"".join([record.as_json() + b"\n" for record in records]))
             if time.monotonic() - flushed >= _FLUSH_SECONDS:
                 file.flush()
                 flushed = time.monotonic()

@@ -7,8 +7,9 @@ import time
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 
-from despd_stream.sources.live.batching import Batcher, Record
+from despd_stream.sources.live.batching import Batcher
 from despd_stream.sources.live.intake import Intake
+from despd_stream.sources.live.records import Record
 from despd_stream.sources.live.source import CutOffError, Source, first_failure
 
 log = logging.getLogger(__name__)
@@ -72,7 +73,7 @@ class Supervisor:
             is_last, began = ended.is_set(), time.monotonic()
             if records := self._batcher.take(is_last):
                 await outlet(records)
-                self.events += sum(record.events for record in records)
+                self.events += sum(len(record.events) for record in records)
             elif is_last and not (self.intake.was_whole and self.intake.backlog):
                 return
             is_pressed = is_last or (self.intake.was_whole and self.intake.backlog)

@@ -8,6 +8,7 @@ from datetime import date
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
 from despd_stream.market.symbols import Contract
+from despd_stream.messages.decoding import decode
 from despd_stream.sources.live import databento, deribit, thetadata
 from despd_stream.sources.live.intake import Intake
 from despd_stream.sources.live.supervisor import Supervisor
@@ -70,7 +71,8 @@ class Follower:
     async def take(self, records):
         await self.is_open.wait()
         for record in records:
-            for event in json.loads(record.value):
+            assert decode(record.as_json()) == decode(record.as_columns())
+            for event in json.loads(record.as_json()):
                 assert record.key == f"{event['root']}:{event['expiry']}"
                 self.events.append(event)
                 if event["type"] == "quote":
