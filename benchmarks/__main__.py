@@ -17,6 +17,7 @@ DEFAULT = [
     "throughput",
     "latency",
     "two_instances",
+    "live_feed",
 ]
 ON_REQUEST = ["soak", "calibration"]
 
