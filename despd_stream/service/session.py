@@ -28,7 +28,8 @@ from despd_stream.service.recovery import Recovery
 log = logging.getLogger(__name__)
 
 _ROUND_SECONDS = 1.0
-_SILENCE_SECONDS = 3.0
+# Beyond the time in which the lookout finds a silent broker, so that the report can name it.
+_PATIENCE_SECONDS = 2.0
 _SLICE_SECONDS = 0.02
 _PAUSE_SHARE = 0.1
 _KEYS_REMEMBERED = 10_000
@@ -180,7 +181,8 @@ class Session:
         while True:
             self._sender.check()
             silence = loop.call_later(
-                _SILENCE_SECONDS, lambda: health.fail("kafka", cluster.with_causes("Kafka does not answer"))
+                cluster.lookout.silence_seconds + _PATIENCE_SECONDS,
+                lambda: health.fail("kafka", cluster.with_causes("Kafka does not answer")),
             )
             try:
                 async with self._checkpointing_on_change():

@@ -51,7 +51,7 @@ class Lookout:
         """Why each broker that does not answer is thought not to."""
         self._seeds = seeds
         self._options = options
-        self._silence_seconds = silence_seconds
+        self.silence_seconds = silence_seconds
         self._listed: dict[Address, float] = {}
         self._answering: set[Address] = set()
         self._reported: set[Address] = set()
@@ -137,7 +137,7 @@ class Lookout:
     def _expecting(self, address: Address) -> Iterator[None]:
         async def count() -> None:
             for _ in range(_SILENCE_STEPS):
-                await asyncio.sleep(self._silence_seconds / _SILENCE_STEPS)
+                await asyncio.sleep(self.silence_seconds / _SILENCE_STEPS)
             self._note_fault(address, _SILENT)
 
         counting = asyncio.create_task(count())
