@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Coroutine, Iterator, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 from operator import attrgetter, length_hint
@@ -77,8 +77,8 @@ class Session:
         try:
             async with self._pipeline, asyncio.TaskGroup() as tasks:
                 self._member.join(
-                    lambda partitions: tasks.create_task(self._take(partitions)),
-                    lambda: tasks.create_task(self._give_up()),
+                    lambda partitions: _start_unless_ended(tasks, self._take(partitions)),
+                    lambda: _start_unless_ended(tasks, self._give_up()),
                 )
                 tasks.create_task(self._consume())
                 tasks.create_task(self._checkpoint())
@@ -215,6 +215,15 @@ class Session:
             self._context.metrics.split_maturities.set(len(split))
             self._context.health.beat()
             await asyncio.sleep(_ROUND_SECONDS)
+
+
+def _start_unless_ended(tasks: asyncio.TaskGroup, work: Coroutine[object, object, None]) -> asyncio.Task[None]:
+    """A rebalance can come between a session's failure and its leaving the group."""
+    try:
+        return tasks.create_task(work)
+    except RuntimeError:
+        work.close()
+        return asyncio.create_task(asyncio.sleep(0))
 
 
 def _until(deadline: float, records: Iterator[Record]) -> Iterator[Record]:

@@ -19,3 +19,11 @@ async def test_other_tasks_run_between_the_slices_of_a_fetch_and_no_record_is_le
         parts = SimpleNamespace(_pipeline=harness.pipeline, _member=AsyncMock(), _publisher=publisher)
         await session.Session._submit(parts, 0, records, None)
     assert events == [0, "other", 1, "other", 2, "other"]
+
+
+async def test_a_rebalance_after_the_session_has_ended_starts_nothing():
+    work = AsyncMock()
+    async with asyncio.TaskGroup() as tasks:
+        await session._start_unless_ended(tasks, work("in time"))
+    await session._start_unless_ended(tasks, work("too late"))
+    work.assert_awaited_once_with("in time")
