@@ -13,6 +13,7 @@ DEFAULT = [
     "memory",
     "replay_day",
     "large_file",
+    "tick_history",
     "scaling",
     "throughput",
     "latency",

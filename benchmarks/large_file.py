@@ -24,6 +24,13 @@ COPIES = 10
 MOST_TIME_RATIO = 12
 MOST_MEGABYTES = 1000
 
+# A process's peak memory starts at its parent's, so a small one stands in between.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 class Run(NamedTuple):
     seconds: float
@@ -65,18 +72,15 @@ def write_copies(day: pl.DataFrame, copies: int, path: Path) -> None:
             file.write(by_contract.write_csv(include_header=not index, datetime_format="%F %T").encode())
 
 
-def replay(quotes: Path) -> Run:
+def replay(quotes: Path, *flags: str) -> Run:
     results = quotes.with_name("results.jsonl")
-    command = [sys.executable, "-m", "despd_stream", "replay", str(quotes), "--out", str(results)]
+    command = [sys.executable, "-m", "despd_stream", "replay", str(quotes), "--out", str(results), *flags]
     started = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
+    peak = subprocess.run([sys.executable, "-c", _LAUNCHER, *command], stdout=subprocess.PIPE, check=True).stdout
     seconds = time.perf_counter() - started
-    if status:
-        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), command)
     with results.open("rb") as lines:
         densities = sum(b'"type":"density"' in line for line in lines)
-    return Run(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6, densities)
+    return Run(seconds, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6, densities)
 
 
 def measure() -> list[Row]:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from despd_stream.estimator.fitting import fit
     from despd_stream.estimator.options import FitOptions
     from despd_stream.estimator.result import Fit
-    from despd_stream.sources.files.chains import chains_from_frame
+    from despd_stream.sources.files.python import chains_from_frame, read_chains
     from despd_stream.views.tables.reading import read_results
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "NoFitError",
     "chains_from_frame",
     "fit",
+    "read_chains",
     "read_results",
 ]
 
@@ -36,7 +37,8 @@ _HOMES = {
     "Fit": "estimator.result",
     "FitOptions": "estimator.options",
     "NoFitError": "estimator.errors",
-    "chains_from_frame": "sources.files.chains",
+    "chains_from_frame": "sources.files.python",
+    "read_chains": "sources.files.python",
     "fit": "estimator.fitting",
     "read_results": "views.tables.reading",
 }

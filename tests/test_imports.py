@@ -66,6 +66,6 @@ def test_inner_layers_do_not_touch_the_outside(part, barred):
 
 def test_the_public_interface_is_what_was_promised():
     promised = {"Chain", "Density", "DespdError", "Fit", "FitOptions", "NoFitError", "chains_from_frame", "fit"}
-    promised |= {"read_results"}
+    promised |= {"read_chains", "read_results"}
     assert set(despd_stream.__all__) == promised
     assert all(callable(getattr(despd_stream, name)) for name in promised)

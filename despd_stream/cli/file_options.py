@@ -9,13 +9,13 @@ from typing import Annotated, Any
 import typer
 
 from despd_stream.sources.files.errors import FileError
-from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
+from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions, Right
 
 Files = Annotated[
     list[Path],
     typer.Argument(
         metavar="FILE...",
-        help="Quote files or folders: CSV, TSV, Parquet, Excel or JSON Lines, plain or in gzip or zip.",
+        help="Quote files or folders: CSV, JSON, Parquet, Excel or DBN, compressed or not. - is standard input.",
         show_default=False,
     ),
 ]
@@ -40,13 +40,17 @@ def _read_options(
     root: Annotated[
         str | None, _flag("root", "The root of files that name none. ^SPX picks SPX or SPXW by expiry.", "ROOT")
     ] = None,
-    expiry: Annotated[str | None, _flag("expiry", "The expiry of files that name none.", "DATE")] = None,
+    expiry: Annotated[
+        str | None, _flag("expiry", "The expiry of files that name none; in others it picks that one.", "DATE")
+    ] = None,
     as_of: Annotated[
         str | None,
         _flag("as-of", "The quote time of files that name none: a date for its close, a time, or 'filename'.", "WHEN"),
     ] = None,
+    right: Annotated[Right | None, _flag("right", "The right of files that hold only calls or only puts.")] = None,
+    only: Annotated[str | None, _flag("only", "Read these roots alone, as in SPX,SPXW.", "ROOTS")] = None,
     timezone: Annotated[
-        str | None, _flag("timezone", "The zone of times that name none, if not New York's.", "ZONE")
+        str | None, _flag("timezone", "The zone of times that name none, if not their venue's.", "ZONE")
     ] = None,
     column: Annotated[
         list[str] | None, _flag("column", "Name a column, as in bid=BestBid. May be repeated.", "OURS=THEIRS")
@@ -65,7 +69,8 @@ def _read_options(
         if not equals:
             raise FileError(f"--column {pair}: write it as OURS=THEIRS, such as bid=BestBid")
         columns[ours.strip().lower()] = theirs.strip()
-    return ReadOptions(root, expiry, as_of, timezone, columns, date_order, decimal, strict)
+    roots = (only or "").replace(",", " ").split()
+    return ReadOptions(root, expiry, as_of, timezone, columns, date_order, decimal, strict, right, roots)
 
 
 def with_read_options(command: Callable[..., None]) -> Callable[..., None]:

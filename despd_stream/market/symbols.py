@@ -20,6 +20,8 @@ _BROKER = re.compile(rf"[.-]?{_ROOT} *(\d\d)(\d\d)(\d\d)([CP])((?:[1-9]\d{{0,6}}
 _MONTH_LETTER = re.compile(r".*\(([A-Z]+\d??)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)", re.ASCII)
 # Deribit writes the point in a strike as a d.
 _DERIBIT = re.compile(r"([A-Z0-9]{2,4}|[A-Z0-9]{2,7}_USDC)-(\d\d?)([A-Z]{3})(\d\d)-(\d+(?:[D.]\d+)?)-([CP])", re.ASCII)
+# TD Ameritrade put the year last.
+_AMERITRADE = re.compile(r"([A-Z][A-Z0-9.]{0,11})_(\d\d)(\d\d)(\d\d)([CP])(\d{1,6}(?:\.\d+)?)", re.ASCII)
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
@@ -45,6 +47,9 @@ def parse_symbol(symbol: str) -> Contract:
         currency, day, month, year, strike, right = match.groups()
         expiry = int(year), _MONTHS.index(month) + 1, int(day)
         return _contract(symbol, deribit_root(currency), *expiry, float(strike.replace("D", ".")), right == "C")
+    if match := _AMERITRADE.fullmatch(text):
+        root, month, day, year, right, strike = match.groups()
+        return _contract(symbol, root, int(year), int(month), int(day), float(strike), right == "C")
     if match := _BROKER.fullmatch(text):
         root, year, month, day, right, strike = match.groups()
         unit = 1000 if float(strike) >= 100_000 else 1

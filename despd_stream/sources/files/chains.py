@@ -1,24 +1,22 @@
 """The chains that stand at the end of a stream of ticks, for fitting one moment rather than replaying all."""
 
-import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import closing
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from datetime import date, datetime, tzinfo
-from typing import Any
+from datetime import tzinfo
 
 import numpy as np
-import polars as pl
 
 from despd_stream.estimator.chain import Chain
-from despd_stream.market import calendar
+from despd_stream.market.calendar import NS_PER_DAY, clock_ns
 from despd_stream.market.products import ProductTable
-from despd_stream.market.venues import US
+from despd_stream.market.venue import Venue
 from despd_stream.messages.ticks import Kind, Maturity, Ticks
+from despd_stream.pipeline.pacing import split
 from despd_stream.sources.files.dates import parse_flag
-from despd_stream.sources.files.formats.tables import FrameTable
-from despd_stream.sources.files.options import DateOrder, ReadOptions
-from despd_stream.sources.files.source import QuoteSource
+from despd_stream.sources.files.options import DateOrder
+
+Until = Callable[[Venue], int]
+"""The last instant that counts, which a date or a time without a zone leaves to the venue."""
 
 
 @dataclass(frozen=True)
@@ -32,20 +30,29 @@ class Snapshot:
 
 @dataclass
 class _Book:
+    start: int = 0
     ts: int = 0
     quotes: dict[float, tuple[float, float]] = field(default_factory=dict)
     """Bid and ask by contract: the strike, negated for a put."""
     spot: float | None = None
 
+    def start_at(self, start: int) -> None:
+        if start > self.start:
+            self.start, self.quotes, self.spot = start, {}, None
+
     def update(self, ticks: Ticks, last_trading: int) -> None:
         trading = ticks[ticks.ts < last_trading]
-        if len(trading):
-            prices = zip(trading.bid.tolist(), trading.ask.tolist(), strict=True)
-            self.quotes.update(zip(trading.contracts().tolist(), prices, strict=True))
-            self.ts = int(trading.ts[-1])
-            self.spot = float(trading.level[-1]) if trading.level[-1] > 0 else None
+        quotes, levels = trading[trading.kind == Kind.QUOTE], trading.level[trading.level > 0]
+        if len(levels):
+            self.spot = float(levels[-1])
+        if len(quotes):
+            # Of a contract's many ticks only the last is turned into Python's numbers.
+            quotes = quotes[len(quotes) - 1 - np.unique(quotes.contracts()[::-1], return_index=True)[1]]
+            prices = zip(quotes.bid.tolist(), quotes.ask.tolist(), strict=True)
+            self.quotes.update(zip(quotes.contracts().tolist(), prices, strict=True))
+            self.ts = int(quotes.ts.max())
         elif not self.quotes:
-            self.ts = int(ticks.ts[-1])
+            self.ts = int(ticks.ts[ticks.kind == Kind.QUOTE].max(initial=self.ts))
 
     def snapshot(self, maturity: Maturity, products: ProductTable) -> Snapshot:
         if not self.quotes:
@@ -69,81 +76,34 @@ class _Book:
         )
 
 
-def last_snapshots(batches: Iterable[Ticks], products: ProductTable, until: int | None = None) -> list[Snapshot]:
-    """Return the last snapshot, up to `until`, of each maturity quoted on the last trade date, by expiry."""
+def last_snapshots(batches: Iterable[Ticks], products: ProductTable, until: Until | None = None) -> list[Snapshot]:
+    """Return the last snapshot, up to `until`, of each maturity quoted on its venue's last trade date, by expiry."""
     books: dict[Maturity, _Book] = {}
-    day = None
+    newest: dict[Venue, int] = {}
     for batch in batches:
-        quotes = batch[(batch.kind == Kind.QUOTE) & (until is None or batch.ts <= until)]
-        if not len(quotes):
-            continue
-        if (newest := US.trade_date(int(quotes.ts[-1]))) != day:
-            books, day = {}, newest
-            quotes = quotes[quotes.ts >= US.trade_date_bounds(newest)[0]]
-        for number in np.unique(quotes.maturity):
-            maturity = quotes.maturities[number]
+        batch = batch[batch.kind <= Kind.UNDERLYING]
+        batch = batch[batch.maturity.argsort(kind="stable")]
+        for ticks in split(batch, batch.maturity) if len(batch) else ():
+            maturity = ticks.maturities[ticks.maturity[0]]
+            venue = products.venue(maturity[0])
+            ticks = ticks[ticks.ts <= until(venue)] if until else ticks
             book = books.setdefault(maturity, _Book())
-            book.update(quotes[quotes.maturity == number], products.last_trading_ns(*maturity))
-    by_expiry = sorted(books, key=lambda maturity: (products.settlement_ns(*maturity), maturity))
-    return [books[maturity].snapshot(maturity, products) for maturity in by_expiry]
+            if last := int(ticks.ts[ticks.kind == Kind.QUOTE].max(initial=0)):
+                newest[venue] = max(newest.get(venue, 0), last)
+                book.start_at(venue.book_bounds(last)[0])
+            book.update(ticks[ticks.ts >= book.start], products.last_trading_ns(*maturity))
+    # Where a book is never emptied, the last 24 hours stand in for the trade date.
+    since = {
+        venue: ts - NS_PER_DAY if venue.is_always_open else venue.book_bounds(ts)[0] for venue, ts in newest.items()
+    }
+    current = [each for each, book in books.items() if book.ts and book.ts >= since[products.venue(each[0])]]
+    current.sort(key=lambda maturity: (products.settlement_ns(*maturity), maturity))
+    return [books[maturity].snapshot(maturity, products) for maturity in current]
 
 
-def parse_until(text: str, order: DateOrder | None, zone: tzinfo) -> int:
+def parse_until(text: str, order: DateOrder | None, zone: tzinfo | None) -> Until:
     """Read `--at`: a time, or a date for the end of its trading."""
     day, clock = parse_flag("--at", text, order)
     if clock is None:
-        return US.day_end_ns(day) - 1
-    return calendar.clock_ns(day, clock, clock.tzinfo or zone)
-
-
-def chains_from_frame(
-    frame: Any,
-    *,
-    root: str | None = None,
-    expiry: date | str | None = None,
-    as_of: datetime | date | str | None = None,
-    timezone: str | None = None,
-    columns: Mapping[str, str] | None = None,
-    date_order: DateOrder | None = None,
-    strict: bool = False,
-) -> dict[tuple[str, date], Chain]:
-    """Make a chain for each unexpired maturity in a pandas or polars frame of quotes, keyed by root and expiry.
-
-    The frame is read as a quote file is, and the arguments are the flags of `despd fit`: `root`, `expiry`, `as_of`
-    and `timezone` supply what it lacks, and `columns` maps our column names to its own. A frame with several quote
-    times gives the last. Bad rows are left out with a warning, unless `strict`.
-
-    Raises:
-        DespdError: The frame cannot be read without a guess.
-    """
-    options = ReadOptions(
-        root=root,
-        expiry=str(expiry) if expiry else None,
-        as_of=str(as_of) if as_of else None,
-        timezone=timezone,
-        columns=columns or {},
-        date_order=date_order,
-        strict=strict,
-    )
-    products = ProductTable()
-    with closing(QuoteSource(options, products)) as source:
-        source.read_table(FrameTable("the frame", _as_polars(frame)))
-        snapshots = last_snapshots(source.batches(), products)
-    doubts = {products.get(root).warning for root, _ in source.maturities}
-    for warning in filter(None, ["\n".join(source.report.bad_row_lines()), *doubts]):
-        warnings.warn(warning, stacklevel=2)
-    return {snapshot.maturity: snapshot.chain for snapshot in snapshots if snapshot.chain is not None}
-
-
-def _as_polars(frame: Any) -> pl.LazyFrame:
-    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        return frame.lazy()
-    if not hasattr(frame, "iloc") or frame.ndim != 2:
-        raise TypeError(f"expected a pandas or polars DataFrame, not {type(frame).__name__}")
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    # polars' own conversion would need pyarrow, and would fail on a column of mixed types.
-    text = frame.astype(str).mask(frame.isna(), "")
-    names = [str(name) for name in frame.columns]
-    unique = [f"{name} {seen + 1}" if (seen := names[:index].count(name)) else name for index, name in enumerate(names)]
-    return pl.LazyFrame([pl.Series(name, text.iloc[:, index].tolist(), pl.String) for index, name in enumerate(unique)])
+        return lambda venue: venue.day_end_ns(day) - 1
+    return lambda venue: clock_ns(day, clock, clock.tzinfo or zone or venue.zone)

@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from despd_stream.market.products import index_name
-from despd_stream.sources.files.dates import find_date_order, parse_day
+from despd_stream.market.venue import Venue
+from despd_stream.market.venues import US
+from despd_stream.sources.files.dates import find_date_order, parse_session
 from despd_stream.sources.files.errors import FileError, about
 from despd_stream.sources.files.formats.containers import find_documents
 from despd_stream.sources.files.formats.kinds import open_table
 from despd_stream.sources.files.formats.tables import LINE, Table
-from despd_stream.sources.files.numbers import find_decimal_mark, parse_price
+from despd_stream.sources.files.headings import plain_name
+from despd_stream.sources.files.numbers import find_decimal_mark, parse_price, readings
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
 from despd_stream.sources.files.report import Report
-from despd_stream.sources.files.rows.columns import plain_name
 from despd_stream.sources.files.rows.contracts import is_ticker
 from despd_stream.sources.files.text import tidy
 
@@ -43,7 +45,7 @@ def read_closes(path: Path, report: Report | None = None) -> dict[date, float]:
     return {close.day: close.value for close in close_rows(path, ReadOptions(), report or Report(strict=True))}
 
 
-def close_rows(path: Path, options: ReadOptions, report: Report) -> Iterator[Close]:
+def close_rows(path: Path, options: ReadOptions, report: Report, venue: Venue = US) -> Iterator[Close]:
     for document in find_documents([path]):
         table = open_table(document, lambda name: plain_name(name) in _KNOWN_NAMES)
         positions = _find_columns(table)
@@ -56,7 +58,7 @@ def close_rows(path: Path, options: ReadOptions, report: Report) -> Iterator[Clo
             for row in chunk.iter_rows(named=True):
                 line = row.pop(LINE)
                 try:
-                    yield _parse({name: tidy(cell) for name, cell in row.items()}, order, decimal)
+                    yield _parse({name: tidy(cell) for name, cell in row.items()}, order, decimal, venue)
                     good_rows += 1
                 except ValueError as error:
                     reject(line, str(error))
@@ -70,7 +72,9 @@ def _find_columns(table: Table) -> dict[str, int]:
     positions = {}
     for ours, candidates in _NAMES.items():
         found = [names.index(name) for name in candidates.split() if name in names]
-        if found and (ours != "index" or any(map(is_ticker, table.sample[found[0]]))):
+        if found and (
+            ours != "index" or any(is_ticker(cell) and not readings(cell) for cell in table.sample[found[0]])
+        ):
             positions[ours] = found[0]
     if len(names) == 2 and positions.keys() == {"date"}:
         positions["close"] = 1 - positions["date"]
@@ -81,9 +85,9 @@ def _find_columns(table: Table) -> dict[str, int]:
     return positions
 
 
-def _parse(cells: Mapping[str, str], order: DateOrder | None, decimal: DecimalMark) -> Close:
+def _parse(cells: Mapping[str, str], order: DateOrder | None, decimal: DecimalMark, venue: Venue) -> Close:
     with about("date"):
-        day = parse_day(cells["date"], order)
+        day = parse_session(cells["date"], order, venue)
     with about("close"):
         value = parse_price(cells["close"], decimal)
     if not value > 0:

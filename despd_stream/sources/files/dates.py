@@ -6,9 +6,11 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from typing import NamedTuple, get_args
 from zoneinfo import ZoneInfo
 
+from despd_stream.market.calendar import NS_PER_DAY, clock_ns, from_ns
+from despd_stream.market.venue import Venue
 from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.formats.tables import Table
-from despd_stream.sources.files.options import DateOrder
+from despd_stream.sources.files.options import DateOrder, ReadOptions
 
 _FIRST_YEAR, _LAST_YEAR = 1970, 2099
 _EXCEL_EPOCH = datetime(1899, 12, 30)
@@ -30,6 +32,10 @@ _ZONES = {
         "America/Los_Angeles": "pt pst pdt",
         "Europe/London": "bst",
         "Europe/Paris": "cet cest mez mesz",
+        "Asia/Kolkata": "ist",
+        "Asia/Hong_Kong": "hkt",
+        "Asia/Seoul": "kst",
+        "Asia/Tokyo": "jst",
     }.items()
     for name in names.split()
 }
@@ -39,6 +45,9 @@ _CLOCK = re.compile(
     r"(?: ?(?P<half>[ap])\.?m\b\.?)?(?: ?(?P<offset>[+-]\d\d:?(?:\d\d)?))?"
 )
 _NAMED_OFFSET = re.compile(r"(?:gmt|utc) ?([+-]\d\d?(?::?\d\d)?)")
+_DATE_IN_NAME = re.compile(
+    r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[-_T ](\d\d)[-_:.h]?(\d\d)(?:[-_:.]?(\d\d))?)?(?!\d)"
+)
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
 _YEAR_LAST = re.compile(r"(?:[^\W\d]+,? )?\d\d? ?(?P<mark>[-/. ]) ?\d\d? ?(?P=mark) ?(?P<last>\d{4}|\d\d)\b")
 
@@ -81,6 +90,22 @@ def parse_day(text: str, order: DateOrder | None) -> date:
     return day
 
 
+def parse_session(text: str, order: DateOrder | None, venue: Venue) -> date:
+    """Read an expiry or the date of a close. Programs write it as an instant too, in any zone. Raises ValueError."""
+    day, clock = parse_day(text, order), parse_moment(text, order).clock
+    if clock is None or clock.tzinfo is None:
+        return day
+    ts = clock_ns(day, clock, clock.tzinfo)
+    at_venue = venue.local(ts).date()
+    if ts % NS_PER_DAY == 0:
+        return from_ns(ts, UTC).date()
+    if (clock.hour, clock.minute) not in ((0, 0), (23, 59)):
+        return at_venue
+    if at_venue != day and ts == venue.close_ns(at_venue):
+        raise ValueError(f"{text!r} could be the date {day}, or the close of {at_venue} in {venue.city}")
+    return day
+
+
 def parse_flag(flag: str, text: str, order: DateOrder | None) -> When:
     """Read the date, and perhaps the time, given with a flag."""
     try:
@@ -90,6 +115,17 @@ def parse_flag(flag: str, text: str, order: DateOrder | None) -> When:
         raise FileError(f"{flag} {text}: the year must be from {_FIRST_YEAR} to {_LAST_YEAR}") from None
     except ValueError:
         raise FileError(f"{flag} {text}: write it as 2024-01-31 or '2024-01-31 15:45'") from None
+
+
+def as_of_for(file_name: str, options: ReadOptions) -> When | None:
+    """Read `--as-of`, which may point to the file's name."""
+    if options.as_of != "filename":
+        return parse_flag("--as-of", options.as_of, options.date_order) if options.as_of else None
+    found = _DATE_IN_NAME.findall(file_name.rpartition("/")[2]) or _DATE_IN_NAME.findall(file_name)[-1:]
+    if len(found) != 1:
+        raise FileError(f"{file_name}: --as-of filename needs a name with one date, such as spx_2024-01-31.csv")
+    year, month, day, *clock = found[0]
+    return parse_flag(f"{file_name}: --as-of", f"{year}-{month}-{day} {':'.join(filter(None, clock))}".strip(), None)
 
 
 def find_date_order(table: Table, positions: Sequence[int]) -> DateOrder | None:

@@ -10,12 +10,18 @@ from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.options import DecimalMark
 
 HIGHEST_PRICE = 1e9
+BILLION = 10**9
 
+_FEWEST_NINES = 99_999
+_LARGEST = (2**31, 2**32, 2**63, 2**64, 2**63 / BILLION, 3.4028235e38, 1.7976931e308)
 _NOTHING = frozenset({"", ".", "-", "--", "---", "–", "—", "n/a", "n.a.", "na", "#n/a", "<na>", "nan", "null", "none"})
 _GROUPED_BY_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3})")
-_CURRENCY = re.compile(r"^(?:US)?\$ ?| ?(?:\$|USD)$")
+_CURRENCY = re.compile(r"^(?:(?:US)?\$|[€£₹₩]) ?| ?(?:[$€]|USD|EUR)$")
 _FORMS: dict[DecimalMark, re.Pattern[str]] = {
-    "point": re.compile(r"[+-]?(?:(?:[1-9]\d{0,2}(?:,\d{3})+|\d+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"),
+    # India groups the digits above the thousands in twos.
+    "point": re.compile(
+        r"[+-]?(?:(?:[1-9]\d{0,2}(?:,\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}|\d+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
+    ),
     "comma": re.compile(r"[+-]?(?:(?:[1-9]\d{0,2}(?:\.\d{3})+|\d+)(?:,\d*)?|,\d+)(?:[eE][+-]?\d+)?"),
 }
 
@@ -40,6 +46,13 @@ def parse_price(text: str, decimal: DecimalMark) -> float:
     if value > HIGHEST_PRICE:
         raise ValueError(f"{text!r} is too large for a price")
     return value
+
+
+def is_placeholder(value: float) -> bool:
+    """Tell the numbers that feeds write for no price: -1, a row of nines, or the largest that their type can hold."""
+    digits = f"{abs(value):.2f}".rstrip("0").replace(".", "")
+    are_nines = set(digits) == {"9"} and (value < 0 or value >= _FEWEST_NINES)
+    return value == -1 or are_nines or any(math.isclose(abs(value), most, rel_tol=1e-7) for most in _LARGEST)
 
 
 def readings(text: str) -> dict[DecimalMark, float]:

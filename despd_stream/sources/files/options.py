@@ -1,15 +1,16 @@
 """What a user can say about files that do not say it themselves."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
-from typing import Literal
+from typing import Literal, get_args
 from zoneinfo import ZoneInfo
 
 from despd_stream.sources.files.errors import FileError
 
 DateOrder = Literal["mdy", "dmy", "ymd"]
 DecimalMark = Literal["point", "comma"]
+Right = Literal["call", "put"]
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,22 @@ class ReadOptions:
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
     strict: bool = False
+    right: Right | None = None
+    only: Collection[str] = ()
+
+    def __post_init__(self) -> None:
+        for flag, value, choices in (
+            ("right", self.right, Right),
+            ("date-order", self.date_order, DateOrder),
+            ("decimal", self.decimal, DecimalMark),
+        ):
+            if value not in (None, *get_args(choices)):
+                raise FileError(f"--{flag} {value}: choose from {', '.join(get_args(choices))}")
 
     @property
-    def zone(self) -> tzinfo:
-        """The zone of times that name none."""
+    def zone(self) -> tzinfo | None:
+        """The zone of times that name none, if it is not their venue's."""
         try:
-            return ZoneInfo(self.timezone or "America/New_York")
+            return ZoneInfo(self.timezone) if self.timezone else None
         except (KeyError, ValueError, OSError):
             raise FileError(f"--timezone {self.timezone}: no such zone; use one like UTC or Europe/London") from None

@@ -13,6 +13,7 @@ class Report:
     def __init__(self, strict: bool = False) -> None:
         self._strict = strict
         self._files_by_note: dict[str, dict[str, None]] = {}
+        self._files_by_layout: dict[str, dict[str, None]] = {}
         self._bad_by_file: Counter[str] = Counter()
         self._listed: list[str] = []
         self._first_bad: dict[str, tuple[int, str]] = {}
@@ -20,6 +21,9 @@ class Report:
     @property
     def bad_rows(self) -> int:
         return self._bad_by_file.total()
+
+    def describe(self, file: str, layout: str) -> None:
+        self._files_by_layout.setdefault(f"read as {layout}", {})[file] = None
 
     def note(self, file: str, text: str) -> None:
         self._files_by_note.setdefault(text, {})[file] = None
@@ -42,15 +46,21 @@ class Report:
         raise FileError(f"{file}: no row can be used; line {line}: {reason}")
 
     def lines(self) -> list[str]:
-        """Return the notes, then the bad rows."""
-        notes = [f"{_name(list(files))}: {text}" for text, files in self._files_by_note.items()]
-        return notes + self.bad_row_lines()
+        """Return the layouts, the notes, then the bad rows."""
+        return _lines(self._files_by_layout) + self.notes() + self.bad_row_lines()
+
+    def notes(self) -> list[str]:
+        return _lines(self._files_by_note)
 
     def bad_row_lines(self) -> list[str]:
         totals = [f"{file}: {count:,} bad row{'s' * (count > 1)} left out" for file, count in self._bad_by_file.items()]
         if self.bad_rows > len(self._listed):
             totals.append(f"only the first {len(self._listed)} of {self.bad_rows:,} bad rows are listed")
         return self._listed + totals
+
+
+def _lines(files_by_text: dict[str, dict[str, None]]) -> list[str]:
+    return [f"{_name(list(files))}: {text}" for text, files in files_by_text.items()]
 
 
 def _name(files: list[str]) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from despd_stream.market.products import Product, ProductTable
+from despd_stream.market.venue import Venue
 from despd_stream.market.venues import US
 from despd_stream.messages.ticks import Kind, Maturity
 from despd_stream.sources.files.closes import close_rows
@@ -29,11 +30,12 @@ _Values = dict[tuple[date, str | None, str | None], float]
 def settlement_records(
     path: Path, maturities: MaturityNumbers, products: ProductTable, options: ReadOptions, report: Report
 ) -> Records:
-    values = _read(path, options, report)
+    venues = {products.venue(root) for root, _ in maturities}
+    values = _read(path, options, products, venues.pop() if len(venues) == 1 else US, report)
     last_day = max(day for day, _, _ in values)
     rows, unsettled, on_plain_closes = [], [], set()
     for (root, expiry), number in maturities.items():
-        product, day = products.get(root), US.session_on_or_before(expiry)
+        product, day = products.get(root), products.venue(root).session_on_or_before(expiry)
         value = _named_value(values, product, day)
         if value is None and product.settlement == "PM" and (value := values.get((day, None, None))):
             on_plain_closes.add(product.underlying)
@@ -84,10 +86,11 @@ class TypicalStrikes:
         return sorted(roots)
 
 
-def _read(path: Path, options: ReadOptions, report: Report) -> _Values:
+def _read(path: Path, options: ReadOptions, products: ProductTable, venue: Venue, report: Report) -> _Values:
     values: _Values = {}
-    for close in close_rows(path, options, report):
-        key = (US.actual_expiry(close.day), close.root, None) if close.root else (close.day, None, close.underlying)
+    for close in close_rows(path, options, report, venue):
+        day = products.venue(close.root).actual_expiry(close.day) if close.root else close.day
+        key = day, close.root, None if close.root else close.underlying
         if values.get(key, close.value) != close.value:
             report.note(str(path), f"{close.day} has two values; the later row, {close.value}, is used")
         values[key] = close.value

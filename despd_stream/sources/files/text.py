@@ -1,12 +1,16 @@
 """Bytes to text, whatever encoding and line ends the file was saved with."""
 
 import codecs
+import io
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 from despd_stream.sources.files.errors import FileError
+
+LONGEST_LINE = 1 << 20
+TOO_LONG = b"\0too long\n"
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,17 +30,33 @@ def read_text(path: Path) -> str:
         raise FileError(f"{path}: {error.strerror}") from None
 
 
-def utf8_blocks(stream: IO[bytes], size: int) -> Iterator[bytes]:
-    """Yield whole lines as UTF-8 with plain line ends, about `size` bytes at a time."""
-    block = b""
+def utf8_blocks(stream: IO[bytes], size: int, longest_line: int = LONGEST_LINE) -> Iterator[bytes]:
+    """Yield whole lines as UTF-8 with plain line ends, about `size` bytes at a time.
+
+    A line that outgrows both `size` and `longest_line` is not kept: TOO_LONG stands in for it.
+    """
+    begun: list[bytes] = []
+    length, after_return = 0, False
     for piece in _without_wide_encoding(stream, size):
-        # A return at the very end may be the first half of a Windows line end.
-        end = (block.rfind(b"\n") + 1) or (block.rfind(b"\r", 0, -1) + 1)
-        if end:
-            yield _plain(block[:end])
-        block = block[end:] + piece
-    if block:
-        yield _plain(block)
+        # A piece may begin with the second half of a Windows line end.
+        piece, after_return = piece.removeprefix(b"\n") if after_return else piece, piece.endswith(b"\r")
+        if b"\r" in piece:
+            piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        first, last = piece.find(b"\n") + 1, piece.rfind(b"\n") + 1
+        length += first - 1 if first else len(piece)
+        if length > longest_line:
+            begun, piece, last = [TOO_LONG], piece[first:] if first else b"", last - first
+        if first:
+            yield _as_utf8(b"".join([*begun, piece[:last]]))
+            begun, length = [], len(piece) - last
+        begun.append(piece[last:])
+    if length:
+        yield _as_utf8(b"".join(begun))
+
+
+def utf8_start(stream: IO[bytes], size: int) -> str:
+    """Return the text of the first bytes, wherever their last line ends."""
+    return b"".join(utf8_blocks(io.BytesIO(stream.read(size)), size)).decode()
 
 
 def tidy(cell: str | None) -> str:
@@ -69,9 +89,7 @@ def _wide_encoding(start: bytes) -> str | None:
     return None
 
 
-def _plain(block: bytes) -> bytes:
-    if b"\r" in block:
-        block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+def _as_utf8(block: bytes) -> bytes:
     if not block.isascii():
         try:
             block.decode()

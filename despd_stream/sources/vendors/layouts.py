@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import time
+from datetime import time, timedelta
 
 # Our name for each column, and the names that it goes by, the most telling first.
 ORDINARY_NAMES: Mapping[str, str] = {
@@ -21,12 +21,13 @@ ORDINARY_NAMES: Mapping[str, str] = {
     "right": "right optiontype callput putcall cpflag cp pc callorput putorcall optionright contracttype opttype type "
     "kind side flag",
     "is_call": "iscall",
-    "bid": "bid bidprice bestbid bidpx bidpx00",
-    "ask": "ask askprice bestask bestoffer offer offerprice askpx askpx00",
-    "call_bid": "callbid cbid cbidpx callsbid bidcall bidc callbidprice",
-    "call_ask": "callask cask caskpx callsask askcall askc callaskprice calloffer",
-    "put_bid": "putbid pbid pbidpx putsbid bidput bidp putbidprice",
-    "put_ask": "putask pask paskpx putsask askput askp putaskprice putoffer",
+    "bid": "bid",
+    "ask": "ask offer",
+    "mid": "mid midpoint mark",
+    "call_bid": "callbid cbid callsbid bidcall bidc cebid",
+    "call_ask": "callask cask callsask askcall askc calloffer ceask",
+    "put_bid": "putbid pbid putsbid bidput bidp pebid",
+    "put_ask": "putask pask putsask askput askp putoffer peask",
     "call_symbol": "calls callsymbol",
     "put_symbol": "puts putsymbol",
     "underlying": "activeunderlyingprice underlyingprice underlyinglast underlying underlyingclose underlyinglevel "
@@ -35,6 +36,11 @@ ORDINARY_NAMES: Mapping[str, str] = {
     "underlying_ask": "underlyingask",
     "am_settled": "amsettlement amsettled",
 }
+
+JSON_BOOK_LEVELS = "levels"
+"""Databento's list of prices, of which the first are the best."""
+JSON_EXCERPTS = frozenset({"filtered"})
+"""NSE repeats its nearest expiry under this key."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,20 @@ class Layout:
     """The rows above the header give the index level and the time of the download."""
     whole_chains: bool = False
     """Each snapshot lists all of a maturity's contracts, so that one left out is no longer quoted."""
+    one_moment: bool = False
+    """A chain gives each quote the time of its last change, but all still stand at the latest of these."""
+    ticks: bool = False
+    """Every row is an update, however many a contract has at one time."""
+    venue: str | None = None
+    """Where all of its options trade."""
+    zone: str | None = None
+    """The zone of its times, if not the venue's."""
+    lag: timedelta = timedelta(0)
+    """How much older the quotes are than their time says."""
+    day_first: bool = False
+    expiry_in_name: bool = False
+    advice: str = ""
+    """What to do if the contracts cannot be told."""
 
 
 LAYOUTS = (
@@ -91,5 +111,45 @@ LAYOUTS = (
     Layout("yfinance", "contractsymbol lasttradedate", whole_chains=True),
     Layout("IVolatility", "optionsymbol optionexpiration"),
     Layout("Historical Option Data", "optionroot quotedate"),
+    Layout(
+        "Cboe delayed quotes",
+        "option theo timestamp currentprice",
+        {"downloaded": "timestamp", "underlying": "currentprice"},
+        unused=("time", "date"),
+        whole_chains=True,
+        zone="UTC",
+        lag=timedelta(minutes=15),
+    ),
+    Layout(
+        "Schwab or TD Ameritrade", "putcall quotetimeinlong", {"time": "quotetimeinlong"}, ("date",), one_moment=True
+    ),
+    Layout("Barchart", "strike openint type time", unused=("time",)),
+    Layout(
+        "Deribit book summary",
+        "instrumentname creationtimestamp",
+        {"time": "creationtimestamp", "symbol": "instrumentname", "underlying": "estimateddeliveryprice"},
+        one_moment=True,
+    ),
+    Layout("Deribit website", "extvalue ivbid ivask", venue="deribit", whole_chains=True),
+    Layout(
+        "NSE chain",
+        "changeinopeninterest underlyingvalue",
+        {"bid": "buyprice1", "ask": "sellprice1", "expiry": "expirydate expirydates"},
+        whole_chains=True,
+        venue="nse",
+        day_first=True,
+    ),
+    Layout("NSE website", "chnginoi strike", whole_chains=True, venue="nse", expiry_in_name=True),
+    Layout(
+        "Databento",
+        "tsrecv rtype",
+        {"time": "tsrecv"},
+        unused=("right",),
+        ticks=True,
+        advice="request it with map_symbols, or as DBN",
+    ),
+    Layout("Massive flat file", "ticker siptimestamp bidexchange", ticks=True),
+    # Its underlying_price is each expiry's own forward.
+    Layout("Tardis", "exchange symbol timestamp localtimestamp", unused=("underlying",), ticks=True),
     Layout("a plain table", ""),
 )

@@ -5,6 +5,7 @@ import zipfile
 
 import polars as pl
 import pytest
+import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -104,7 +105,11 @@ UNUSABLE = [
     ("not a table of option quotes", "Dear colleague,\nhere are the quotes.\n"),
     ("no column for ask; pass --column ask=NAME", CLEAN.replace("ask", "other")),
     ("holds results", '{"v":1,"id":"a","as_of":"2024-03-05T20:45:00Z","type":"no_fit"}\n'),
-    ("JSON Lines", '{\n  "data": []\n}\n'),
+    ("JSON without quotes", '{\n  "data": []\n}\n'),
+    ("truncated or invalid JSON", '{\n  "data": [\n{"bid": 1,\n'),
+    ("nested too deeply", '{"a":' * 5000 + "1" + "}" * 5000),
+    ("truncated", zstandard.compress(CLEAN.encode())[:-5]),
+    ("first line is longer than the limit", "x" * (1 << 21)),
     ("no row can be used; line 2: strike 'x'", HEADER + GOOD.replace("4100", "x")),
 ]
 

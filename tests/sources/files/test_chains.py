@@ -5,9 +5,10 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from despd_stream.errors import DespdError
-from despd_stream.sources.files.chains import chains_from_frame
+from despd_stream import DespdError, chains_from_frame, read_chains
 from tests.sources.files.samples import CLEAN, HEADER
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*without a zone")
 
 WEEKLY, MONTHLY = ("SPXW", date(2024, 3, 22)), ("SPX", date(2024, 4, 19))
 FRAMES = {
@@ -54,6 +55,27 @@ def test_a_bad_row_is_a_warning_or_with_strict_an_error():
         assert list(chains_from_frame(frame)) == [WEEKLY]
     with pytest.raises(DespdError, match="oops"):
         chains_from_frame(frame, strict=True)
+
+
+def test_every_assumption_is_a_warning_and_none_is_made_of_a_frame_that_needs_none(recwarn):
+    chains_from_frame(pl.read_csv(CLEAN.replace(":00,", ":00-05:00,").encode()))
+    assert not recwarn.list
+    chains_from_frame(pl.read_csv(CLEAN.replace("SPXW", "SPX").replace("04-19", "02-16").encode()))
+    told = "\n".join(str(warning.message) for warning in recwarn)
+    assert all(
+        words in told for words in ("New York", "may be SPXW's", "expired at the time of the quotes: SPX 2024-02")
+    )
+    assert {warning.filename for warning in recwarn} == {__file__}
+
+
+def test_read_chains_takes_the_flags_of_fit_and_passes_on_the_underlyings_price(write):
+    later = CLEAN.removeprefix(HEADER).replace("15:45", "15:50").replace("5070.25", "5071")
+    path = write(CLEAN + later + "2024-03-05 15:51:00,SPXW,2024-03-22,4000,P,0,0.1,\n")
+    assert [chain.spot for chain in read_chains(str(path)).values()] == [5071, 5071]
+    assert read_chains([path], at="2024-03-05 15:47", only="SPX")[MONTHLY].spot == 5070.25
+    assert read_chains(path, products={"SPX": {"exercise": "american"}})[MONTHLY].exercise == "american"
+    with pytest.raises(DespdError, match="choose from call, put"):
+        read_chains(path, right="C")
 
 
 def test_something_else_than_a_frame_is_a_type_error():

@@ -1,5 +1,7 @@
 import pytest
 
+from despd_stream.sources.files.errors import FileError
+
 NO_ROOT = "date,expiry,strike,right,bid,ask\n2024-03-05,2024-03-15,5000,C,1,2\n2024-03-05,2024-03-22,5000,C,1,2\n"
 
 
@@ -64,3 +66,77 @@ def test_a_row_that_contradicts_its_symbol_is_bad(read, cells):
     reading = read("date,symbol,expiry,strike,right,bid,ask\n" + row.format("2024-03-22,5000,C") + row.format(cells))
     assert len(reading.events) == 1
     assert "line 3: symbol 'SPXW240322C05000000'" in reading.report
+
+
+def one_row(expiry, root="SPXW", time="2025-03-04 15:00"):
+    return f"time,root,expiry,strike,right,bid,ask\n{time},{root},{expiry},5000,C,1,2\n"
+
+
+@pytest.mark.parametrize(
+    ("root", "expiry"),
+    [
+        ("SPXW", "2025-03-06T05:00:00+08:00"),
+        ("SPXW", "2025-03-04 19:00:00-05:00"),
+        ("SPXW", "2025-03-05T00:00:00+09:00"),
+        ("SPXW", "2025-03-05T23:59:59-08:00"),
+        ("SPXW", "2025-03-06T02:00:00Z"),
+        ("SPXW", "1741132800"),
+        ("SPXW", "2025-03-05 16:00"),
+        ("BTC.DERIBIT", "2025-03-04T22:00:00-10:00"),
+    ],
+)
+def test_an_expiry_written_as_an_instant_keeps_its_day_in_any_zone(read, root, expiry):
+    assert read(one_row(expiry, root)).events[0].expiry == "2025-03-05"
+
+
+def test_a_midnight_that_is_also_the_close_of_the_day_before_is_refused(read):
+    with pytest.raises(FileError, match="could be the date 2025-03-06, or the close of 2025-03-05 in New York"):
+        read(one_row("2025-03-06T00:00:00+03:00"))
+
+
+@pytest.mark.parametrize(("time", "root"), [("2025-03-20 15:00", "NDX"), ("2025-03-21 11:00", "NDXP")])
+def test_live_quotes_after_the_morning_options_have_stopped_are_the_afternoon_ones(read, time, root):
+    assert read(one_row("2025-03-21", "NDX", time).replace("root", "underlying")).events[0].root == root
+    assert read(one_row("2025-03-21", "NDX", time)).events[0].root == "NDX"
+
+
+def test_a_last_trading_day_stands_for_its_morning_expiry_unless_the_root_has_weeklies_too(read):
+    reading = read(one_row("20250320", "SPX") + "2025-03-04 15:00,SPXW,20250320,5000,C,1,2\n")
+    assert [event[1:3] for event in reading.events] == [("SPX", "2025-03-21"), ("SPXW", "2025-03-20")]
+    assert "last trading days" in reading.report
+    reading = read(one_row("20250320", "SPX") + "2025-03-04 15:00,SPX,20250321,5000,C,1,2\n")
+    assert [event.expiry for event in reading.events] == ["2025-03-20", "2025-03-21"]
+    assert "or the last trading day of a monthly one" in reading.report
+
+
+@pytest.mark.parametrize(
+    ("name", "strikes", "root"),
+    [
+        ("quotes.csv", range(1200, 1400, 5), "SPXW"),
+        ("quotes.csv", range(690, 720), "UNKNOWN"),
+        ("chain.csv", range(20_000, 25_000, 250), "UNKNOWN"),
+        ("acme_2024.csv", range(20, 60, 5), "ACME"),
+        ("deribit_bitcoin.csv", range(50_000, 90_000, 1000), "BTC.DERIBIT"),
+    ],
+)
+def test_strikes_that_cannot_be_spxws_are_not_taken_for_them(read, name, strikes, root):
+    text = "date,expiry,strike,right,bid,ask\n" + "".join(f"2024-03-05,2024-03-22,{each},C,1,2\n" for each in strikes)
+    assert {event.root for event in read(text, name).events} == {root}
+
+
+@pytest.mark.parametrize("root", ["ABCDEFGHIJKL", "0700.HK", "BRK-B", "AVAX_USDC"])
+def test_a_root_may_have_twelve_characters_wherever_it_is_given(read, root):
+    in_column = one_row("2025-03-21", root)
+    readings = [read(in_column), read(in_column.replace("root", "underlying_symbol")), read(NO_ROOT, root=root)]
+    assert {event.root for reading in readings for event in reading.events} == {root}
+
+
+def test_symbols_of_before_2010_do_not_cost_the_later_ones_their_roots(read):
+    old = "".join(f"20100105,SXB.CA,20100320,C,{1000 + 5 * step}000,1,2\n" for step in range(250))
+    new = "20171205,SPX 171215C2600000,20171215,C,2600000,1,2\n20171205,SPXW 171215C2600000,20171215,C,2600000,3,4\n"
+    events = read("date,symbol,exdate,cp_flag,strike_price,best_bid,best_offer\n" + old + new, strict=True).events
+    assert [event[1:4] for event in events[-3:]] == [
+        ("SPX", "2010-03-19", 2245),
+        ("SPX", "2017-12-15", 2600),
+        ("SPXW", "2017-12-15", 2600),
+    ]

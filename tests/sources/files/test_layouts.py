@@ -5,6 +5,7 @@ import pytest
 from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.vendors.layouts import LAYOUTS
 from tests.sources.files.samples import CLEAN, EXPECTED, Event
+from tests.sources.files.test_venues import OTHER_MARKETS
 
 CLOSE, LEVEL = "2024-03-05 16:00:00", 5070.25
 CBOE_2022 = """
@@ -126,11 +127,56 @@ SPX,5070.25,W,SPXW240322P05100000,put,03/22/2024,03/05/2024,5100,61,60.1,60.9
         LEVEL,
     ),
     (
+        "Cboe delayed quotes",
+        """{"timestamp": "2024-03-05 19:25:00", "symbol": "_SPX", "data": {"options": [
+{"option": "SPXW240322C05100000", "bid": 40.1, "ask": 40.9, "theo": 40, "last_trade_time": "2024-03-01T10:00:00"},
+{"option": "SPXW240322P05100000", "bid": 60.1, "ask": 60.9, "theo": 60, "last_trade_time": null}
+], "symbol": "^SPX", "current_price": 5070.25, "bid": 5069, "ask": 5071}}""",
+        "2024-03-05 14:10:00",
+        LEVEL,
+    ),
+    (
+        "Schwab or TD Ameritrade",
+        """{"symbol": "$SPX", "underlying": {"symbol": "$SPX", "bid": 5069, "ask": 5071}, "underlyingPrice": 5070.25,
+"callExpDateMap": {"2024-03-22:17": {"5100.0": [{"putCall": "CALL", "symbol": "SPXW  240322C05100000", "bid": 40.1,
+"ask": 40.9, "quoteTimeInLong": 1709665800000, "expirationDate": "2024-03-22T20:00:00.000+00:00"}]}},
+"putExpDateMap": {"2024-03-22:17": {"5100.0": [{"putCall": "PUT", "symbol": "SPXW_032224P5100", "bid": 60.1,
+"ask": 60.9, "quoteTimeInLong": 0, "expirationDate": 1711155600000}]}}}""",
+        "2024-03-05 14:10:00",
+        LEVEL,
+    ),
+    (
+        "Databento",
+        """ts_recv,ts_event,rtype,instrument_id,side,price,bid_px_00,ask_px_00,symbol
+1709665800000250999,5,193,7,N,9223372036854775807,40100000000,40900000000,SPXW  240322C05100000
+1709665800000250000,5,193,8,N,9223372036854775807,60100000000,60900000000,SPXW  240322P05100000
+""",
+        "2024-03-05 14:10:00.000250",
+        None,
+    ),
+    (
+        "Massive flat file",
+        """ticker,ask_exchange,ask_price,ask_size,bid_exchange,bid_price,bid_size,sequence_number,sip_timestamp
+O:SPXW240322C05100000,302,40.9,1,302,40.1,1,11,1709665800123000000
+O:SPXW240322P05100000,302,60.9,1,302,60.1,1,12,1709665800123000000
+""",
+        "2024-03-05 14:10:00.123000",
+        None,
+    ),
+    (
         "a plain table",
         "Date,Time,Expiry,Strike,Call Bid,Call Ask,Put Bid,Put Ask,Spot\n"
         "5 Mar 2024,3:45 PM,22 Mar 2024,5100,40.1,40.9,60.1,60.9,5070.25\n",
         "2024-03-05 15:45:00",
         LEVEL,
+    ),
+    (
+        "a plain table",
+        "session_date,Verfall,strike_px,Art,best_bid_price,best_ask_price,last_trade_time\n"
+        "2024-03-05,2024-03-22,5100,CE,40.1,40.9,2024-03-01 10:00\n"
+        "2024-03-05,2024-03-22,5100,PE,60.1,60.9,2024-03-04 11:00\n",
+        CLOSE,
+        None,
     ),
     (
         "a plain table",
@@ -162,7 +208,7 @@ def test_each_layout_gives_the_same_call_and_put(read, layout, text, time, level
 
 
 def test_every_layout_has_a_sample():
-    assert {layout.name for layout in LAYOUTS} == {sample[0] for sample in SAMPLES}
+    assert {layout.name for layout in LAYOUTS} == {sample[0] for sample in SAMPLES} | OTHER_MARKETS.keys()
 
 
 @pytest.mark.parametrize(
@@ -212,10 +258,10 @@ def test_as_of_filename_takes_the_time_from_the_name(read, name, time):
 
 
 def test_column_maps_any_other_names(read):
-    text = CLEAN.replace("strike,right,bid,ask", "Basis,Art,Geld,Brief")
-    with pytest.raises(FileError, match="--column strike=NAME"):
+    text = CLEAN.replace("strike,right,bid,ask", "Level 2,Art,Low,High")
+    with pytest.raises(FileError, match="--column bid=NAME --column ask=NAME"):
         read(text)
-    assert read(text, columns={"strike": "basis", "right": "Art", "bid": "Geld", "ask": "Brief"}).events == EXPECTED
+    assert read(text, columns={"strike": "level2", "right": "Art", "bid": "Low", "ask": "High"}).events == EXPECTED
 
 
 def test_column_outranks_an_ordinary_name(read):

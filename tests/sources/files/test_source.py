@@ -1,26 +1,35 @@
 import bz2
 import gzip
+import io
 import json
 import lzma
 import os
 import threading
 import zipfile
+from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 import polars as pl
 import pytest
+import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
 from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.records import RECORD
 from despd_stream.sources.files.stream import ordering
+from despd_stream.sources.files.text import TOO_LONG, utf8_blocks
 from tests.sources.files.samples import CLEAN, EXPECTED, HEADER, read_paths
 
 TYPED = pl.read_csv(CLEAN.encode(), try_parse_dates=True)
 
 
-@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress])
+def two_frames(content):
+    return zstandard.compress(content[:99]) + zstandard.compress(content[99:])
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress, zstandard.compress, two_frames])
 def test_compression_is_told_by_content_not_by_name(read, compress):
     assert read(compress(CLEAN.encode("utf-16"))).events == EXPECTED
 
@@ -41,6 +50,37 @@ def test_a_pipe_is_read(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     threading.Thread(target=(tmp_path / "pipe").write_text, args=[CLEAN], daemon=True).start()
     assert read_paths([tmp_path / "pipe"]).events == EXPECTED
+
+
+def test_a_dash_is_standard_input(monkeypatch):
+    parquet = io.BytesIO()
+    TYPED.write_parquet(parquet)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(parquet.getvalue()))))
+    assert read_paths([Path("-")]).events == EXPECTED
+
+
+@pytest.mark.parametrize("keys", [["root"], ["expiry", "right"], ["time", "root", "strike"]])
+def test_folders_named_for_a_column_and_its_value_supply_it(tmp_path, keys):
+    for values, part in TYPED.group_by(keys):
+        folder = tmp_path.joinpath(*(f"{key}={quote(str(value))}" for key, value in zip(keys, values, strict=True)))
+        folder.mkdir(parents=True)
+        part.drop(keys).write_parquet(folder / "part-0.parquet")
+    assert sorted(read_paths([tmp_path], strict=True).events) == sorted(EXPECTED)
+
+
+def test_expiry_and_only_pick_maturities_or_say_which_there_are(read):
+    assert read(CLEAN, expiry="2024-04-19").events == read(CLEAN, only=["spx"]).events == EXPECTED[2:]
+    with pytest.raises(FileError, match="its expiries are 2024-03-22, 2024-04-19"):
+        read(CLEAN, expiry="2024-05-17")
+    with pytest.raises(FileError, match="the roots are SPX, SPXW"):
+        read(CLEAN, only=["SPY"])
+
+
+@given(st.text("a\r\n", max_size=40), st.integers(1, 6))
+def test_lines_are_whole_wherever_blocks_end_and_long_ones_are_dropped(text, size):
+    blocks = list(utf8_blocks(io.BytesIO(text.encode()), size, longest_line=6))
+    expected = [TOO_LONG[:-1] if len(line) > 6 else line for line in text.encode().splitlines()]
+    assert [line for block in blocks for line in block.splitlines()] == expected
 
 
 def test_a_zip_gives_its_quotes_and_names_what_it_passes_over(tmp_path):

@@ -55,6 +55,16 @@ def test_a_table_saved_while_nothing_trades_is_stamped_with_the_last_close(read,
     assert "last session's close" in reading.report
 
 
+@pytest.mark.parametrize("stamp", ["2025-01-20T10:00:00-05:00", "2024-03-09T11:00:00-05:00", "2024-03-08T19:30-05:00"])
+def test_a_time_with_its_own_offset_is_moved_only_as_a_download(read, stamp):
+    assert times(read(table(stamp))) == [stamp[:16].replace("T", " ")]
+    assert times(read(table(stamp, name="fetched_at")))[0].endswith(" 16:00")
+
+
+def test_a_holidays_overnight_session_is_no_download(read):
+    assert times(read(table("2025-01-20 10:00"))) == ["2025-01-20 10:00"]
+
+
 def test_a_column_of_download_times_is_stamped_with_the_close_even_overnight(read):
     assert times(read(table("2024-03-05 22:00"), columns={"downloaded": "time"})) == ["2024-03-05 16:00"]
 

@@ -1,30 +1,29 @@
 """Finds the documents in files, folders and archives. Kinds are told by content, not by name."""
 
-import bz2
 import io
-import lzma
+import shutil
+import sys
+import weakref
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path, PurePath
+from tempfile import NamedTemporaryFile
 from typing import IO, Any
 
-from isal import igzip, isal_zlib
-
 from despd_stream.sources.files.errors import FileError
-from despd_stream.sources.files.text import utf8_blocks
+from despd_stream.sources.files.formats.compression import DAMAGE, DECOMPRESSORS
+from despd_stream.sources.files.text import LONGEST_LINE, utf8_blocks, utf8_start
 
-_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    b"\x1f\x8b": igzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+# A whole SPX chain in the wordiest vendor's JSON, indented, has about half of this.
+LARGEST_DOCUMENT = 128 << 20
+
+_HEAD_BYTES = 1 << 17
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_DAMAGE: tuple[Any, ...] = (EOFError, OSError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, isal_zlib.error)
+_DAMAGE = (*DAMAGE, zipfile.BadZipFile)
 
 
 @dataclass(frozen=True)
@@ -52,17 +51,48 @@ class Document:
         with self.open() as stream:
             return stream.read(size)
 
-    def blocks(self, size: int) -> Iterator[bytes]:
+    def head(self) -> str:
+        """Return the start of the text."""
+        with self.open() as stream:
+            return utf8_start(stream, _HEAD_BYTES)
+
+    def blocks(self, size: int, longest_line: int = LONGEST_LINE) -> Iterator[bytes]:
         """Yield the content as whole lines of UTF-8."""
         with self.open() as stream:
-            yield from utf8_blocks(stream, size)
+            yield from utf8_blocks(stream, size, longest_line)
+
+    def check_size(self) -> None:
+        """Refuse content that is too large to be held whole, without holding it."""
+        with self.open() as stream:
+            size = 0
+            while size <= LARGEST_DOCUMENT and (piece := stream.read(1 << 20)):
+                size += len(piece)
+        if size > LARGEST_DOCUMENT:
+            raise FileError(
+                f"{self.name}: is over the limit of {LARGEST_DOCUMENT >> 20} MiB for one JSON value or workbook; "
+                "CSV, JSON Lines and Parquet may have any size"
+            )
+
+    def on_disk(self) -> "Document":
+        """Return the content as a plain file, copied if need be to one that lasts as long as the result."""
+        if self.path:
+            return self
+        with self.open() as stream, NamedTemporaryFile(prefix="despd-", delete=False) as copy:
+            path = Path(copy.name)
+
+            def opener() -> IO[bytes]:
+                return path.open("rb")
+
+            weakref.finalize(opener, path.unlink, missing_ok=True)
+            shutil.copyfileobj(stream, copy, 1 << 20)
+        return replace(self, opener=opener, path=path)
 
 
 def find_documents(paths: Sequence[Path]) -> Iterator[Document]:
     """Yield every document under the paths, each file once, a folder's in the order of their names."""
     seen: set[Path] = set()
     for path in paths:
-        files = _files_in(path) if path.is_dir() else [path]
+        files = _files_in(path) if str(path) != "-" and path.is_dir() else [path]
         for file in files:
             if file.resolve() not in seen:
                 seen.add(file.resolve())
@@ -78,22 +108,21 @@ def _files_in(folder: Path) -> list[Path]:
 
 def _is_litter(path: PurePath) -> bool:
     """Tell the hidden files, lock files and markers that operating systems and tools leave beside data."""
-    return any(part.startswith((".", "~$", "__MACOSX", "_SUCCESS")) for part in path.parts)
+    return any(
+        part.startswith((".", "~$", "__MACOSX", "_SUCCESS", "_metadata", "_common_metadata")) for part in path.parts
+    )
 
 
 def _document(path: Path, named: bool) -> Document:
-    document = Document(str(path), lambda: path.open("rb"), named, path)
-    # A pipe can be read only once.
-    return document if path.is_file() else _in_memory(document.name, document.read(), named)
-
-
-def _in_memory(name: str, content: bytes, named: bool) -> Document:
-    return Document(name, partial(io.BytesIO, content), named)
+    """A pipe can be read only once, and so is copied."""
+    if str(path) == "-":
+        return Document("standard input", lambda: nullcontext(sys.stdin.buffer)).on_disk()
+    return Document(str(path), lambda: path.open("rb"), named, path if path.is_file() else None).on_disk()
 
 
 def _unpack(document: Document) -> Iterator[Document]:
     start = document.read(8)
-    decompress = next((opener for magic, opener in _DECOMPRESSORS.items() if start.startswith(magic)), None)
+    decompress = next((opener for magic, opener in DECOMPRESSORS.items() if start.startswith(magic)), None)
     if decompress:
         yield from _unpack(replace(document, opener=partial(_decompressed, document, decompress), path=None))
     elif start.startswith(_ZIP):
@@ -136,6 +165,7 @@ def _sheets(workbook: Document) -> Iterator[Document]:
     """Yield each sheet as CSV, so that it is read by the same rules."""
     import fastexcel
 
+    workbook.check_size()
     try:
         book = fastexcel.read_excel(workbook.read())
         sheets = {
@@ -147,4 +177,4 @@ def _sheets(workbook: Document) -> Iterator[Document]:
     filled = {name: cells for name, cells in sheets.items() if cells.height}
     for name, cells in filled.items():
         content = cells.write_csv(include_header=False).encode()
-        yield _in_memory(f"{workbook.name}[{name}]", content, workbook.named and len(filled) == 1)
+        yield Document(f"{workbook.name}[{name}]", partial(io.BytesIO, content), workbook.named and len(filled) == 1)

@@ -11,13 +11,14 @@ import polars as pl
 from despd_stream.sources.files.errors import FileError, WrongKindError
 from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.formats.tables import LINE, SAMPLE_ROWS, Reject, Table, ignore
-from despd_stream.sources.files.text import tidy
+from despd_stream.sources.files.text import LONGEST_LINE, TOO_LONG, tidy
 
 _SEPARATORS = ",;\t|"
 _HEAD_BYTES = 1 << 16
 _BLOCK_BYTES = 1 << 22
 _MOST_TITLE_ROWS = 50
 _MOST_LINES_IN_A_CELL = 20
+_TOO_LONG = TOO_LONG.decode().rstrip()
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -41,15 +42,16 @@ class DelimitedTable(Table):
             self.header.pop()
 
     def chunks(self, columns: Mapping[str, int], reject: Reject) -> Iterator[pl.DataFrame]:
-        line = 1
+        line, before = 1, b""
         for block in self._document.blocks(_BLOCK_BYTES):
             while line < self._first_line and block:
                 block, line = block.partition(b"\n")[2], line + 1
             if not block:
                 continue
             if not block.endswith(b"\n"):
-                self._check_last_line(block.decode().split("\n"), line + block.count(b"\n"))
+                self._check_last_line((before + block).decode().split("\n"), line)
                 block += b"\n"
+            before = block
             chunk = self._split_regular(block, line, columns)
             if chunk is None:
                 lines = block.decode().split("\n")[:-1]
@@ -101,6 +103,9 @@ class DelimitedTable(Table):
     ) -> pl.DataFrame:
         width, rows = len(self.header), []
         for number, text in self._join_broken_cells(lines, first_line):
+            if text == _TOO_LONG:
+                reject(number, f"is longer than the limit of {LONGEST_LINE:,} bytes")
+                continue
             cells = _split(text, self.separator)
             if not any(map(tidy, cells)):
                 continue
@@ -132,8 +137,10 @@ def _first_lines(document: Document) -> list[str]:
     text = b"".join(islice(document.blocks(_HEAD_BYTES), 2)).decode()
     if not text.strip():
         raise FileError(f"{document.name}: is empty")
+    if text.startswith(_TOO_LONG):
+        raise WrongKindError(f"{document.name}: its first line is longer than the limit of {LONGEST_LINE:,} bytes")
     if len(_CONTROL_CHARACTERS.findall(text)) > len(text) / 25:
-        raise WrongKindError(f"{document.name}: is binary, and not CSV, JSON Lines, Parquet, Excel, gzip or zip")
+        raise WrongKindError(f"{document.name}: is binary, and not Parquet, Excel, DBN or an archive")
     return text.split("\n")
 
 

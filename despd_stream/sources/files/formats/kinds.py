@@ -1,36 +1,66 @@
-"""Tells a document's format by its first bytes."""
+"""Tells a document's format by its first bytes, and opens those that hold a table."""
 
 import re
 from collections.abc import Callable
+from typing import Literal
+from urllib.parse import unquote
 
 from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.formats.delimited import DelimitedTable
-from despd_stream.sources.files.formats.tables import Table, parquet_table
+from despd_stream.sources.files.formats.json_tables import JsonTable
+from despd_stream.sources.files.formats.tables import ParquetTable, Table, WiderTable
 
-_JSON = re.compile(rb"^\s*(?:\{\s*(?:[\"}]|$)|\[\s*[{\]])", re.MULTILINE)
-_PARQUET = b"PAR1"
+Format = Literal["dbn", "events", "json", "parquet", "delimited"]
+
+_JSON = re.compile(r"^\s*(?:\{\s*(?:[\"}]|$)|\[\s*(?:[{\]]|\[\s*\{|$))", re.MULTILINE)
+_EVENT = re.compile(r'"type"\s*:\s*"(?:quote|underlying|settlement|heartbeat)"')
+_RESULT = re.compile(r'(?=.*"v"\s*:)(?=.*"id"\s*:)(?=.*"as_of"\s*:)')
 _OTHER_KINDS = {
     rb"\s*<": "a web page or XML, as a failed download leaves",
     rb"%PDF": "a PDF",
     rb"\x89PNG|\xff\xd8\xff": "a picture",
-    rb"7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd|(?s:.{257}ustar)": "an archive that must be unpacked first",
+    rb"7z\xbc\xaf|Rar!|(?s:.{257}ustar)": "an archive that must be unpacked first",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
 }
+_PARTITION = re.compile(r"([^/\\=]+)=([^/\\]*)(?=[/\\])")
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-def is_json(document: Document) -> bool:
-    """Look at a few lines, as the first may be a comment."""
-    first_lines = next(document.blocks(4096), b"").split(b"\n", 4)[:4]
-    return document.read(4) != _PARQUET and bool(_JSON.search(b"\n".join(first_lines)))
-
-
-def open_table(document: Document, is_known: Callable[[str], bool]) -> Table:
-    """`is_known` tells the column names by which the header is found."""
+def format_of(document: Document) -> Format:
+    """Raises WrongKindError for what cannot hold quotes."""
     start = document.read(512)
-    if start.startswith(_PARQUET):
-        return parquet_table(document)
+    if start.startswith(b"PAR1"):
+        return "parquet"
+    if re.match(rb"DBN[\x01-\x08]", start):
+        return "dbn"
     for pattern, kind in _OTHER_KINDS.items():
         if re.match(pattern, start):
             raise WrongKindError(f"{document.name}: is not a table but {kind}")
-    return DelimitedTable(document, is_known)
+    head = document.head()
+    # A few lines, as the first may be a comment.
+    if not _JSON.search("\n".join(head.lstrip().split("\n", 4)[:4])):
+        return "delimited"
+    if _RESULT.match(head):
+        raise WrongKindError(f"{document.name}: holds results, not quotes")
+    return "events" if '"ts"' in head and _EVENT.search(head) else "json"
+
+
+def open_table(document: Document, is_known: Callable[[str], bool]) -> Table:
+    """`is_known` tells the column names by which the header is found. Folders named `name=value` add columns."""
+    table: Table
+    match format_of(document):
+        case "parquet":
+            table = ParquetTable(document)
+        case "json":
+            table = JsonTable(document)
+        case "delimited":
+            table = DelimitedTable(document, is_known)
+        case _:
+            raise WrongKindError(f"{document.name}: holds ticks, where a table is expected")
+    partitions = {
+        unquote(name): unquote(value).replace(_NO_PARTITION, "")
+        for name, value in _PARTITION.findall(document.name)
+        if unquote(name) not in table.header
+    }
+    return WiderTable(table, partitions) if partitions else table

@@ -1,8 +1,7 @@
 """A table of text cells, whichever format it came from."""
 
-import io
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import polars as pl
@@ -36,25 +35,29 @@ class Table(ABC):
         """Return up to SAMPLE_ROWS rows with every column, as text."""
 
     @cached_property
-    def _top(self) -> pl.DataFrame:
+    def top(self) -> pl.DataFrame:
         return self._first_rows()
 
     @cached_property
     def sample(self) -> list[list[str]]:
         """For each column, the cells of the first rows that are not empty."""
-        return [[text for cell in column if (text := tidy(cell))] for column in self._top]
+        return [[text for cell in column if (text := tidy(cell))] for column in self.top]
 
     def look_ahead(self, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
         """Yield some columns of the first rows, then of all, for questions that a few rows may or may not settle."""
         columns = {str(index): position for index, position in enumerate(positions)}
         if columns:
-            yield self._top.select(**{name: pl.nth(position) for name, position in columns.items()})
+            yield self.top.select(**{name: pl.nth(position) for name, position in columns.items()})
             yield from (chunk.drop(LINE) for chunk in self.chunks(columns, ignore))
 
     def scan(self, positions: Sequence[int]) -> Iterator[set[str]]:
         """As `look_ahead`, but yield the distinct cells that are not empty."""
         for chunk in self.look_ahead(positions):
             yield {text for column in chunk for cell in column.unique() if (text := tidy(cell))}
+
+    def first_cells(self, position: int) -> Collection[str]:
+        """Return a column's sample or, if it starts with empty cells, the first that are filled."""
+        return self.sample[position] or next(filter(None, self.scan([position])), [])
 
 
 def ignore(line: int, reason: str) -> None:
@@ -87,11 +90,32 @@ class FrameTable(Table):
             raise _damaged(self.name, error) from None
 
 
-def parquet_table(document: Document) -> Table:
-    try:
-        return FrameTable(document.name, pl.scan_parquet(document.path or io.BytesIO(document.read()), glob=False))
-    except pl.exceptions.PolarsError as error:
-        raise _damaged(document.name, error) from None
+class ParquetTable(FrameTable):
+    def __init__(self, document: Document) -> None:
+        self._file = document.on_disk()
+        try:
+            super().__init__(document.name, pl.scan_parquet(str(self._file.path), glob=False, hive_partitioning=False))
+        except pl.exceptions.PolarsError as error:
+            raise _damaged(document.name, error) from None
+
+
+class WiderTable(Table):
+    """A table with more columns, each of which has one value."""
+
+    def __init__(self, table: Table, constants: Mapping[str, str]) -> None:
+        self.name, self.titles, self.separator = table.name, table.titles, table.separator
+        self.header = [*table.header, *constants]
+        self._table = table
+        self._values = dict(enumerate(constants.values(), len(table.header)))
+
+    def chunks(self, columns: Mapping[str, int], reject: Reject) -> Iterator[pl.DataFrame]:
+        own = {name: position for name, position in columns.items() if position not in self._values}
+        added = {name: pl.lit(self._values[position]) for name, position in columns.items() if name not in own}
+        for chunk in self._table.chunks(own or {"any": 0}, reject):
+            yield chunk.with_columns(**added).select(LINE, *columns)
+
+    def _first_rows(self) -> pl.DataFrame:
+        return self._table.top.with_columns(pl.lit(value).alias(f"\0{key}") for key, value in self._values.items())
 
 
 def _has_text_form(dtype: pl.DataType) -> bool:

@@ -1,32 +1,23 @@
 """Works out which column of a table is which."""
 
-import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 
+from despd_stream.sources.files.dates import as_of_for
 from despd_stream.sources.files.errors import FileError, WrongKindError
 from despd_stream.sources.files.formats.tables import Table
-from despd_stream.sources.files.numbers import readings
-from despd_stream.sources.files.rows.contracts import RIGHTS, is_symbol, is_ticker
-from despd_stream.sources.files.text import tidy
+from despd_stream.sources.files.headings import meanings, names_of, plain_name
+from despd_stream.sources.files.options import ReadOptions
+from despd_stream.sources.files.rows.contents import Search, has_rights, holds
+from despd_stream.sources.files.rows.contracts import is_symbol
 from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, Layout
 
-_KNOWN_NAMES = frozenset(
-    " ".join([*ORDINARY_NAMES.values(), *(name for layout in LAYOUTS for name in layout.names.values())]).split()
-)
-_UNIT = re.compile(r"\((?:\$|usd|points|pts)\)")
+TIME_COLUMNS = ("time", "date", "downloaded")
+SYMBOL_COLUMNS = ("symbol", "call_symbol", "put_symbol")
 _SIDE_BY_SIDE = ("call_bid", "call_ask", "put_bid", "put_ask")
 _SIDE_SYMBOLS = ("call_symbol", "put_symbol")
-# `symbol`, `underlying`, `type` and others mean different things to different vendors: the cells decide.
-_CONTENT: Mapping[str, Callable[[str], bool]] = {
-    "symbol": is_symbol,
-    "root": lambda cell: not is_symbol(cell),
-    "index": is_ticker,
-    "right": lambda cell: cell.lower() in RIGHTS,
-    "underlying": lambda cell: bool(readings(cell)),
-}
 
 
 @dataclass(frozen=True)
@@ -44,32 +35,38 @@ class Columns:
         return [self.positions[name] for name in names if name in self.positions]
 
 
-def plain_name(name: str) -> str:
-    return "".join(filter(str.isalnum, _UNIT.sub("", tidy(name).lower())))
-
-
 def name_test(chosen: Mapping[str, str]) -> Callable[[str], bool]:
     """Return a test for the names that mark a line as the header."""
-    known = _KNOWN_NAMES | {plain_name(name) for name in chosen.values()}
-    return lambda name: plain_name(name) in known
+    named = {plain_name(name) for name in chosen.values() if name}
+    return lambda name: bool(meanings(name)) or plain_name(name) in named
 
 
-def find_columns(table: Table, chosen: Mapping[str, str]) -> Columns:
-    """Match a header to a layout. `chosen` holds the user's `--column` pairs, which come first."""
+def find_columns(table: Table, options: ReadOptions, note: Callable[[str], None]) -> Columns:
+    """Go by the user's `--column` pairs, then by the headings, and last by the cells. A flag outranks the cells."""
+    chosen = options.columns
     names = _numbered([plain_name(name) for name in table.header])
     layout = next(layout for layout in LAYOUTS if _matches(layout, names, chosen))
     positions = _chosen_positions(table, names, chosen)
-    for ours, ordinary in ORDINARY_NAMES.items():
-        candidates = [names.index(name) for name in f"{layout.names.get(ours, '')} {ordinary}".split() if name in names]
-        free = [position for position in candidates if position not in positions.values()]
-        found = next((position for position in free if _holds(ours, table.sample[position])), None)
-        if found is not None and ours not in chosen and ours not in layout.unused:
+    barred = {*chosen, *layout.unused}
+    for ours in ORDINARY_NAMES:
+        free = (place for place in names_of(ours, layout, names) if place not in positions.values())
+        if ours not in barred and (found := next((at for at in free if holds(ours, table, at)), None)) is not None:
             positions[ours] = found
-    if {"bid", "ask", "bid2", "ask2"} <= set(names) and not {"bid", "ask"} & chosen.keys():
+    if {"bid", "ask"} <= positions.keys() - chosen.keys():
         _assign_sides(table, names, positions)
+    barred |= {name for name in ("right", "expiry") if getattr(options, name)}
+    if not barred.isdisjoint(TIME_COLUMNS) or (layout.signature and not positions.keys().isdisjoint(TIME_COLUMNS)):
+        barred |= set(TIME_COLUMNS)
+    ignored = {place for ours in chosen if not chosen[ours] for place in names_of(ours, layout, names)}
+    search = Search(table, positions, sorted({*range(len(names))} - {*positions.values(), *ignored}), barred)
+    search.run(as_of[0] if (as_of := as_of_for(table.name, options)) else None)
+    if search.found:
+        pairs = ", ".join(f"{ours}={table.header[positions[ours]]}" for ours in search.found)
+        note(f"found by their cells: {pairs} (--column names others)")
     _drop_rivals(table, positions, chosen)
-    _check_complete(table, positions)
-    return Columns(layout, positions)
+    columns = Columns(layout, positions)
+    _check_complete(table, names, columns, options, note)
+    return columns
 
 
 def _matches(layout: Layout, names: list[str], chosen: Mapping[str, str]) -> bool:
@@ -107,23 +104,20 @@ def _chosen_positions(table: Table, names: list[str], chosen: Mapping[str, str])
     return positions
 
 
-def _holds(ours: str, cells: Sequence[str]) -> bool:
-    test = _CONTENT.get(ours)
-    return test is None or 0 < len(cells) <= 2 * sum(map(test, cells))
-
-
 def _assign_sides(table: Table, names: list[str], positions: dict[str, int]) -> None:
     """Split two pairs of Bid and Ask between calls and puts. Calls are on the left unless headings say otherwise."""
+    seconds = {price: names[positions[price]] + "2" for price in ("bid", "ask")}
+    if not set(seconds.values()) <= set(names):
+        return
     if {"right", "is_call", "symbol"} & positions.keys():
-        raise FileError(
-            f"{table.name}: has two bids and two asks; choose with --column bid=bid2 --column ask=ask2 or the like"
-        )
+        flags = " ".join(f"--column {price}={name}" for price, name in seconds.items())
+        raise FileError(f"{table.name}: has two bids and two asks; choose with {flags} or the like")
     headings = [plain_name(cell) for row in (table.header, *table.titles[-1:]) for cell in row]
     first = next((heading for heading in headings if heading.startswith(("call", "put"))), "call")
     left, right = ("put", "call") if first.startswith("put") else ("call", "put")
     for price in ("bid", "ask"):
-        positions.setdefault(f"{left}_{price}", names.index(price))
-        positions.setdefault(f"{right}_{price}", names.index(f"{price}2"))
+        positions.setdefault(f"{left}_{price}", positions[price])
+        positions.setdefault(f"{right}_{price}", names.index(seconds[price]))
 
 
 def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, str]) -> None:
@@ -134,10 +128,14 @@ def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, s
     else:
         rivals += _SIDE_BY_SIDE + _SIDE_SYMBOLS
     symbols = [table.sample[positions[name]] for name in _SIDE_SYMBOLS if name in positions]
-    if len(symbols) < 2 or not _holds("symbol", symbols[0] + symbols[1]):
+    if len(symbols) < 2 or not any(map(is_symbol, symbols[0] + symbols[1])):
         rivals += _SIDE_SYMBOLS
     if "underlying" in positions or not {"underlying_bid", "underlying_ask"} <= positions.keys():
         rivals += ["underlying_bid", "underlying_ask"]
+    if chosen.get("mid"):
+        rivals += ["bid", "ask", *_SIDE_BY_SIDE]
+    elif {"bid", "ask", "call_bid"} & positions.keys():
+        rivals += ["mid"]
     if "downloaded" in chosen:
         rivals += ["time", "date"]
     elif {"time", "date"} & positions.keys():
@@ -146,21 +144,40 @@ def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, s
         positions.pop(name, None)
 
 
-def _check_complete(table: Table, positions: Mapping[str, int]) -> None:
-    if "call_bid" in positions:
-        needed = [] if "call_symbol" in positions else ["strike"]
-    else:
-        needed = ["bid", "ask"] if "symbol" in positions else ["strike", "right", "bid", "ask"]
-    needed = [name for name in needed if name != "right" or "is_call" not in positions]
-    missing = [name for name in needed if name not in positions]
+def _check_complete(
+    table: Table, names: list[str], columns: Columns, options: ReadOptions, note: Callable[[str], None]
+) -> None:
+    strikes = [cell for position in columns.of("strike") for cell in table.sample[position]]
+    knows_right = columns.of("right", "is_call", "symbol", "call_bid") or has_rights(strikes)
+    if knows_right and options.right:
+        note("--right is not used, as the file tells calls from puts")
+    if "mid" in columns:
+        note("has no bids and asks: its mid prices are taken as both")
+    has = {
+        "strike": columns.of("strike", *SYMBOL_COLUMNS),
+        "right": knows_right or options.right,
+        "bid": columns.of("bid", "call_bid", "mid"),
+        "ask": columns.of("ask", "call_ask", "mid"),
+    }
+    missing = [name for name, found in has.items() if not found]
     if not missing:
         return
-    flags = " ".join(f"--column {name}=NAME" for name in missing)
-    if len(missing) == len(needed) > 1:
-        raise WrongKindError(f"{table.name}: is not a table of option quotes, or needs {flags}; {_listing(table)}")
+    advice = "pass " + " ".join(f"--column {name}=NAME" for name in missing)
+    if {"bid", "ask"} <= set(missing) and ("symbol" in columns or {"strike", "right"} <= set(missing)):
+        raise WrongKindError(f"{table.name}: is not a table of option quotes, or else {advice}; {_listing(table)}")
     if not any(table.sample):
         raise FileError(f"{table.name}: has a header but no rows that fit it")
-    raise FileError(f"{table.name}: found no column for {', '.join(missing)}; pass {flags}; {_listing(table)}")
+    if missing == ["right"]:
+        for place in names_of("right", columns.layout, names):
+            if values := ", ".join(map(repr, sorted(set(table.sample[place]))[:4])):
+                raise FileError(
+                    f"{table.name}: found no column for right, as {table.header[place]} holds {values} and not C and "
+                    f"P or call and put; if 1 or true means a call, pass --column is_call={table.header[place]}"
+                )
+        advice += ", or --right call or --right put if it has only those"
+    elif {"strike", "right"} <= set(missing):
+        advice = columns.layout.advice or f"{advice}, or --column symbol=NAME for option symbols"
+    raise FileError(f"{table.name}: found no column for {', '.join(missing)}; {advice}; {_listing(table)}")
 
 
 def _listing(table: Table) -> str:

@@ -4,38 +4,45 @@ import math
 import re
 from datetime import date
 from functools import lru_cache
-from pathlib import PurePath
 from typing import NamedTuple
 
-from despd_stream.market.products import BUILT_IN, WEEKLY_ROOTS, index_name, root_for
+from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, index_name, root_for
 from despd_stream.market.symbols import Contract, parse_symbol
-from despd_stream.market.venues import US
-from despd_stream.sources.files.dates import parse_day
+from despd_stream.market.venue import Venue
+from despd_stream.sources.files.dates import parse_session
 from despd_stream.sources.files.errors import about
 from despd_stream.sources.files.formats.tables import Row
 from despd_stream.sources.files.numbers import parse_number
 from despd_stream.sources.files.options import DateOrder, DecimalMark
 from despd_stream.sources.files.text import tidy
 
-RIGHTS = {"c": True, "call": True, "calls": True, "p": False, "put": False, "puts": False}
+RIGHTS = dict.fromkeys(("c", "ce", "ca", "call", "calls"), True) | dict.fromkeys(
+    ("p", "pe", "pa", "put", "puts"), False
+)
 _TRUTHS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 CONTRACT_COLUMNS = ("symbol", "root", "index", "am_settled", "expiry", "strike", "right", "is_call")
 
-_TICKER = re.compile(r"[A-Z][A-Z0-9]{0,5}(?:[.-][A-Z])?")
-_ROOTS_IN_FILE_NAMES = {*BUILT_IN, "SPY", "QQQ", "IWM"}
-_OPTIONSDX_FILE_NAME = re.compile(r"([A-Z]{1,5})_(?:EOD|\d\dX\d\d)_\d{6}\b")
+_TICKER = re.compile(r"[A-Z0-9][A-Z0-9._-]{0,11}")
+# Until February 2010, a code for the root and a letter each for month and strike; or OptionMetrics' own number.
+_OLD_SYMBOL = re.compile(r"[A-Z]{1,3}\.[A-X][A-Z0-9]|(?=.*\d)[0-9A-F]{5}\.[0-9A-F]{2}(?<![0-9.]{8})")
+_STRIKE_AND_RIGHT = re.compile(r"(.*\d) ?([A-Za-z]+)")
 
 
 class ContractRules(NamedTuple):
     """How one table writes contracts. `root`, `underlying`, `expiry` and `is_call` stand in for missing columns."""
 
+    products: ProductTable
     order: DateOrder | None
     decimal: DecimalMark
     strike_unit: int
     root: str | None
     underlying: str | None
     expiry: date | None
-    is_call: bool | None = None
+    is_call: bool | None
+
+
+def is_old_symbol(cell: str) -> bool:
+    return bool(_OLD_SYMBOL.fullmatch(cell))
 
 
 def is_symbol(cell: str) -> bool:
@@ -50,13 +57,10 @@ def is_ticker(cell: str) -> bool:
     return bool(_TICKER.fullmatch(index_name(cell)))
 
 
-def index_in_file_name(name: str) -> str | None:
-    """Return the one root or index that a file's name mentions."""
-    stem = PurePath(name).name.upper()
-    if match := _OPTIONSDX_FILE_NAME.match(stem):
-        return match[1]
-    mentioned = _ROOTS_IN_FILE_NAMES.intersection(re.findall("[A-Z]+", stem))
-    return mentioned.pop() if len(mentioned) == 1 else None
+def split_strike(cell: str) -> tuple[str, bool | None]:
+    """Take the right off a strike such as 19.50C."""
+    match = _STRIKE_AND_RIGHT.fullmatch(cell)
+    return (match[1], RIGHTS[match[2].lower()]) if match and match[2].lower() in RIGHTS else (cell, None)
 
 
 # Daily files repeat their contracts from one to the next.
@@ -66,11 +70,17 @@ def parse_contract(rules: ContractRules, names: tuple[str, ...], row: Row) -> Co
     cells = {name: tidy(cell) for name, cell in zip(names, row, strict=True)}
     is_call = _is_call(cells, rules)
     strike = _strike(cells["strike"], rules) if "strike" in cells else None
-    if "symbol" in cells:
+    has_columns = strike is not None and is_call is not None and "expiry" in cells
+    if "symbol" in cells and not (has_columns and is_old_symbol(cells["symbol"])):
         return _checked(cells, strike, is_call, rules)
-    expiry = _expiry(cells["expiry"], rules.order) if "expiry" in cells else rules.expiry
-    assert expiry is not None and strike is not None and is_call is not None
-    return Contract(_root(cells, expiry, rules), expiry, strike, is_call)
+    if is_call is None:
+        raise ValueError(f"strike {cells['strike']!r} says neither call nor put")
+    assert strike is not None
+    named = _ticker("root", cells["root"]) if "root" in cells else rules.root
+    index = named or rules.underlying or _ticker("index", cells.get("index", ""))
+    venue = rules.products.venue(named or root_for(index, date(2000, 1, 1)))
+    expiry = _expiry(cells.get("expiry", str(rules.expiry)), rules.order, venue)
+    return Contract(named or _root(index, expiry, cells), expiry, strike, is_call)
 
 
 def _checked(cells: dict[str, str], strike: float | None, is_call: bool | None, rules: ContractRules) -> Contract:
@@ -86,45 +96,44 @@ def _checked(cells: dict[str, str], strike: float | None, is_call: bool | None, 
         contract = contract._replace(strike=strike)
     elif strike and not any(math.isclose(strike, contract.strike * unit, rel_tol=1e-6) for unit in (1, 1000)):
         raise ValueError(f"symbol {symbol!r} contradicts the strike {cells['strike']!r}")
-    expiry = US.actual_expiry(contract.expiry)
+    venue = rules.products.venue(contract.root)
+    expiry = venue.actual_expiry(contract.expiry)
     if "expiry" in cells:
-        listed = _expiry(cells["expiry"], rules.order)
+        listed = _expiry(cells["expiry"], rules.order, venue)
         # Some vendors list the last trading day; some symbols keep a date that became a holiday.
         if abs((listed - expiry).days) > 1:
             raise ValueError(f"symbol {symbol!r} contradicts the expiry {cells['expiry']!r}")
-        expiry = expiry if US.is_session(expiry) else listed
+        expiry = expiry if venue.is_session(expiry) else listed
     return contract._replace(expiry=expiry)
 
 
 @lru_cache(maxsize=4096)
-def _expiry(text: str, order: DateOrder | None) -> date:
+def _expiry(text: str, order: DateOrder | None, venue: Venue) -> date:
     with about("expiry"):
-        return US.actual_expiry(parse_day(text, order))
+        return venue.actual_expiry(parse_session(text, order, venue))
 
 
 def _is_call(cells: dict[str, str], rules: ContractRules) -> bool | None:
+    in_strike = split_strike(cells.get("strike", ""))[1]
     for name, meanings in (("right", RIGHTS), ("is_call", _TRUTHS)):
         if name in cells:
             if cells[name].lower() not in meanings:
                 raise ValueError(f"{name} {cells[name]!r} is neither a call nor a put")
+            if in_strike not in (None, meanings[cells[name].lower()]):
+                raise ValueError(f"strike {cells['strike']!r} contradicts the {name} {cells[name]!r}")
             return meanings[cells[name].lower()]
-    return rules.is_call
+    return rules.is_call if in_strike is None else in_strike
 
 
 def _strike(text: str, rules: ContractRules) -> float:
     with about("strike"):
-        strike = parse_number(text, rules.decimal)
+        strike = parse_number(split_strike(text)[0], rules.decimal)
     if not strike > 0:
         raise ValueError(f"strike {text!r} is not a positive number" if text else "strike is missing")
     return strike / rules.strike_unit
 
 
-def _root(cells: dict[str, str], expiry: date, rules: ContractRules) -> str:
-    if "root" in cells:
-        return _ticker("root", cells["root"])
-    if rules.root:
-        return rules.root
-    index = rules.underlying or _ticker("index", cells["index"])
+def _root(index: str, expiry: date, cells: dict[str, str]) -> str:
     if index != "VIX" and (am_settled := _TRUTHS.get(cells.get("am_settled", "").lower())) is not None:
         return index if am_settled else WEEKLY_ROOTS.get(index, index)
     return root_for(index, expiry)

@@ -3,45 +3,64 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable
+from datetime import date
+from pathlib import PurePath
 from statistics import median
 
 import numpy as np
 
-from despd_stream.market.products import WEEKLY_ROOTS, index_name
+from despd_stream.market.products import ProductTable
 from despd_stream.market.symbols import parse_symbol
-from despd_stream.market.venues import US
 from despd_stream.sources.files.dates import find_date_order, order_that_gives, parse_flag
 from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.formats.tables import Table
-from despd_stream.sources.files.numbers import find_decimal_mark, readings
+from despd_stream.sources.files.numbers import BILLION, find_decimal_mark, is_placeholder, readings
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
-from despd_stream.sources.files.rows.columns import Columns
-from despd_stream.sources.files.rows.contracts import ContractRules, index_in_file_name, is_symbol, is_ticker
-from despd_stream.sources.files.rows.times import TIME_COLUMNS
+from despd_stream.sources.files.rows.columns import SYMBOL_COLUMNS, TIME_COLUMNS, Columns
+from despd_stream.sources.files.rows.contracts import ContractRules, is_symbol, split_strike
+from despd_stream.sources.files.rows.roots import root_or_index
 from despd_stream.sources.files.text import tidy
 
-SYMBOL_COLUMNS = ("symbol", "call_symbol", "put_symbol")
-_NUMBER_COLUMNS = ("strike", "bid", "ask", "call_bid", "call_ask", "put_bid", "put_ask", "underlying")
-_DEFAULT_ROOT = "SPXW"
+_PRICE_COLUMNS = ("bid", "ask", "mid", "call_bid", "call_ask", "put_bid", "put_ask")
 _HIGHEST_USUAL_STRIKE = 50_000
 _STEEPEST_SLOPE = 3  # In theory 1; the rest allows for stale and wide quotes.
+_FINEST_TICK_IN_BILLIONTHS = 100_000
+_FEWEST_STRIKES = 20
+_FEWEST_CROSSED, _MOST_CROSSED = 5, 0.8
 
 
-def find_rules(table: Table, columns: Columns, options: ReadOptions, note: Callable[[str], None]) -> ContractRules:
-    order = options.date_order or _date_order(table, columns)
-    decimal = options.decimal or find_decimal_mark(table, columns.of(*_NUMBER_COLUMNS))
-    strike_unit = 1000 if _in_thousandths(table, columns, decimal) else 1
-    if strike_unit > 1:
+def find_rules(
+    table: Table, columns: Columns, options: ReadOptions, products: ProductTable, note: Callable[[str], None]
+) -> ContractRules:
+    order = options.date_order or ("dmy" if columns.layout.day_first else _date_order(table, columns))
+    decimal = options.decimal or find_decimal_mark(table, columns.of("strike", *_PRICE_COLUMNS, "underlying"))
+    unit = 1000 if _in_thousandths(table, columns, decimal) else 1
+    if unit > 1:
         note("strikes are in thousandths")
+    elif _in_billionths(table, columns.of("strike"), decimal):
+        unit = BILLION
+        note("strikes are in billionths")
     elif columns.layout.strikes_in_thousandths and "strike" in columns:
         note("strikes are taken as they are, not as this layout's usual thousandths")
-    root, index = _root_or_index(table, columns, options, note)
-    expiry = None
-    if not columns.of("expiry", *SYMBOL_COLUMNS):
-        if not options.expiry:
-            raise FileError(f"{table.name}: found no column for the expiry; pass --expiry DATE or --column expiry=NAME")
-        expiry = US.actual_expiry(parse_flag("--expiry", options.expiry, options.date_order)[0])
-    return ContractRules(order, decimal, strike_unit, root, index, expiry)
+    root, index = root_or_index(
+        table, columns, options.root, products, lambda: _strikes(table, columns, decimal, unit), note
+    )
+    expiry = None if columns.of("expiry", *SYMBOL_COLUMNS) else _expiry(table.name, columns, options, note)
+    is_call = None if options.right is None or "symbol" in columns else options.right == "call"
+    return ContractRules(products, order, decimal, unit, root, index, expiry, is_call)
+
+
+def find_price_unit(
+    table: Table, columns: Columns, decimal: DecimalMark, options: ReadOptions, note: Callable[[str], None]
+) -> int:
+    """Return what the prices must be divided by. Raises FileError if bids and asks have changed places."""
+    for side in ("", "call_", "put_"):
+        if f"{side}bid" in columns and f"{side}bid" not in options.columns:
+            _check_not_swapped(table, side, columns.of(f"{side}bid", f"{side}ask"), decimal)
+    if not _in_billionths(table, columns.of(*_PRICE_COLUMNS), decimal):
+        return 1
+    note("prices are in billionths")
+    return BILLION
 
 
 def level_in_titles(table: Table, decimal: DecimalMark) -> float:
@@ -89,28 +108,40 @@ def _too_steep_for_thousandths(table: Table, columns: Columns, decimal: DecimalM
     return bool(bid_range > _STEEPEST_SLOPE * strike_range > 0)
 
 
-def _root_or_index(
-    table: Table, columns: Columns, options: ReadOptions, note: Callable[[str], None]
-) -> tuple[str | None, str | None]:
-    """Return what stands in for a missing root: the root itself, or the index, whose root depends on the expiry."""
-    if options.root and not is_ticker(options.root):
-        raise FileError(f"--root {options.root}: write it as a ticker, such as SPXW")
-    if columns.of("root", *SYMBOL_COLUMNS):
-        if options.root:
-            note("--root is not used, as the file gives its own roots")
-        return None, None
-    if options.root and not options.root.startswith("^"):
-        return index_name(options.root), None
-    if options.root:
-        index = named = index_name(options.root)
-    elif "index" in columns:
-        index, named = None, index_name(next(iter(table.sample[columns.positions["index"]]), ""))
-    elif index := index_in_file_name(table.name):
-        named = index
-        note(f"no root in the file: taken as {index} from its name (--root names another)")
-    else:
-        index = named = "SPX" if "am_settled" in columns else _DEFAULT_ROOT
-        note(f"no root in the file: taken as {index} (--root names another)")
-    if named in WEEKLY_ROOTS and "am_settled" not in columns:
-        note(f"monthly expiries are taken as {named}, and others as {WEEKLY_ROOTS[named]} (--root sets one for all)")
-    return None, index
+def _in_billionths(table: Table, positions: list[int], decimal: DecimalMark) -> bool:
+    for cells in table.scan(positions):
+        values = (readings(cell).get(decimal, 0) for cell in cells)
+        if prices := [value for value in values if value > 0 and not is_placeholder(value)]:
+            return all(price % _FINEST_TICK_IN_BILLIONTHS == 0 for price in prices) and max(prices) >= BILLION / 1000
+    return False
+
+
+def _check_not_swapped(table: Table, side: str, positions: list[int], decimal: DecimalMark) -> None:
+    rows = next(table.look_ahead(positions)).iter_rows()
+    quotes = [[readings(tidy(cell)).get(decimal, 0) for cell in row] for row in rows]
+    crossed = [bid > ask for bid, ask in quotes if bid > 0 and ask > 0 and not is_placeholder(bid)]
+    if sum(crossed) >= max(_FEWEST_CROSSED, _MOST_CROSSED * len(crossed)):
+        bid, ask = (table.header[position] for position in positions)
+        raise FileError(
+            f"{table.name}: the bids are above the asks in {sum(crossed)} of its first {len(crossed)} quotes; if the "
+            f"columns have changed places, pass --column {side}bid={ask} --column {side}ask={bid}"
+        )
+
+
+def _strikes(table: Table, columns: Columns, decimal: DecimalMark, unit: int) -> list[float]:
+    """Return the distinct strikes of the first rows, and of enough more: the lowest may come first, many times over."""
+    cells: set[str] = set()
+    for count, more in enumerate(table.scan(columns.of("strike"))):
+        cells |= more
+        if count and len(cells) >= _FEWEST_STRIKES:
+            break
+    return [value / unit for cell in cells if (value := readings(split_strike(cell)[0]).get(decimal, 0)) > 0]
+
+
+def _expiry(name: str, columns: Columns, options: ReadOptions, note: Callable[[str], None]) -> date:
+    if options.expiry:
+        return parse_flag("--expiry", options.expiry, options.date_order)[0]
+    if columns.layout.expiry_in_name and (match := re.search(r"\d\d-[A-Za-z]{3}-\d{4}", PurePath(name).name)):
+        note("the expiry is taken from the file's name")
+        return parse_flag(f"{name}: the expiry", match[0], None)[0]
+    raise FileError(f"{name}: found no column for the expiry; pass --expiry DATE or --column expiry=NAME")

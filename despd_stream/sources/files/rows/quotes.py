@@ -2,23 +2,28 @@
 
 from collections.abc import Iterator
 from datetime import date
-from functools import lru_cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from despd_stream.market.products import WEEKLY_ROOTS, ProductTable
 from despd_stream.market.symbols import Contract
-from despd_stream.market.venues import US
-from despd_stream.sources.files.formats.tables import LINE, Table
+from despd_stream.market.venue import Venue
+from despd_stream.messages.ticks import Maturity
+from despd_stream.sources.files.dates import as_of_for
+from despd_stream.sources.files.errors import FileError
+from despd_stream.sources.files.formats.tables import LINE, Table, ignore
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.records import RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
 from despd_stream.sources.files.rows.cells import Cells
-from despd_stream.sources.files.rows.columns import find_columns
+from despd_stream.sources.files.rows.columns import SYMBOL_COLUMNS, find_columns
 from despd_stream.sources.files.rows.contracts import CONTRACT_COLUMNS, ContractRules, parse_contract
-from despd_stream.sources.files.rows.conventions import SYMBOL_COLUMNS, find_rules, level_in_titles
-from despd_stream.sources.files.rows.times import QuoteTimes, Stamp
+from despd_stream.sources.files.rows.conventions import find_price_unit, find_rules, level_in_titles
+from despd_stream.sources.files.rows.roots import lists_last_trading_days, monthly_after
+from despd_stream.sources.files.rows.times import QuoteTimes
 
 _NO_CONTRACT = Contract("", date.min, 0.0, False)
 _SIDE_COLUMNS = ("symbol", "bid", "ask")
@@ -27,18 +32,21 @@ _SIDE_COLUMNS = ("symbol", "bid", "ask")
 class QuoteReader:
     """Reads one table. Raises FileError on construction if the table as a whole is not understood."""
 
-    def __init__(self, table: Table, options: ReadOptions, maturities: MaturityNumbers, report: Report) -> None:
-        self._table, self._maturities, self._report = table, maturities, report
-        note = partial(report.note, table.name)
-        self._columns = find_columns(table, options.columns)
-        self._layout = self._columns.layout
-        used = ", ".join(f"{ours}={table.header[position]}" for ours, position in self._columns.positions.items())
-        note(f"read as {self._layout.name}" + ("" if self._layout.signature else f" ({used})"))
-        self._rules = find_rules(table, self._columns, options, note)
-        self._times = QuoteTimes(table, self._columns, self._rules.order, options, note)
-        # A file sorted by contract has the same times in every chunk.
-        self._instant = lru_cache(maxsize=1 << 16)(self._times.instant)
-        self._title_level = level_in_titles(table, self._rules.decimal) if self._layout.titled else 0.0
+    def __init__(
+        self, table: Table, options: ReadOptions, products: ProductTable, maturities: MaturityNumbers, report: Report
+    ) -> None:
+        self._table, self._products, self._maturities, self._report = table, products, maturities, report
+        self._note = note = partial(report.note, table.name)
+        self._columns = columns = find_columns(table, options, note)
+        self._layout = columns.layout
+        used = ", ".join(f"{ours}={table.header[position]}" for ours, position in columns.positions.items())
+        report.describe(table.name, self._layout.name + ("" if self._layout.signature else f" ({used})"))
+        self._rules = rules = find_rules(table, columns, options, products, note)
+        self._price_unit = find_price_unit(table, columns, rules.decimal, options, note)
+        self._times = QuoteTimes(table, columns, rules.order, options.zone, as_of_for(table.name, options), note)
+        self._title_level = level_in_titles(table, rules.decimal) if self._layout.titled else 0.0
+        self._is_root_by_expiry = not (rules.root or columns.of("root", "am_settled", *SYMBOL_COLUMNS))
+        self._meant = cache(self._find_meant)
         self._extreme_times: set[int] = set()
 
     def records(self) -> Iterator[Records]:
@@ -71,30 +79,39 @@ class QuoteReader:
                 yield side, self._rules._replace(is_call=is_call)
 
     def _convert(self, chunk: pl.DataFrame, rules: ContractRules, problems: dict[int, str]) -> Records:
-        chunk, fractions = self._times.split_fractions(chunk)
-        cells = Cells(chunk)
-        names = tuple(name for name in CONTRACT_COLUMNS if name in chunk.columns)
-        contracts, contract_codes = cells.convert(names, partial(parse_contract, rules, names), _NO_CONTRACT)
-        stamps, time_codes = cells.convert(self._times.names, self._instant, Stamp(0))
-        instants = [stamp.ts for stamp in stamps]
+        cells = Cells(chunk, rules.decimal, self._note)
         records = np.zeros(chunk.height, RECORD)
-        records["ts"] = np.array(instants)[time_codes] + fractions
-        records["delay"] = np.array([stamp.delay for stamp in stamps])[time_codes]
-        records["line"] = chunk[LINE].to_numpy()
-        records["strike"] = np.array([contract.strike for contract in contracts])[contract_codes]
-        records["is_call"] = np.array([contract.is_call for contract in contracts])[contract_codes]
-        records["bid"] = cells.prices("bid", rules.decimal)
-        records["ask"] = cells.prices("ask", rules.decimal)
+        contracts, codes = _contracts(cells, rules)
+        listed = MaturityNumbers()
+        records["maturity"] = np.array([listed[contract[:2]] for contract in contracts])[codes]
+        records["strike"] = np.array([contract.strike for contract in contracts])[codes]
+        records["is_call"] = np.array([contract.is_call for contract in contracts])[codes]
+        for venue, rows in self._by_venue(records, listed):
+            ts, delay = self._times.read(cells, venue, is_one_chain=len(contracts) == chunk.height)
+            records["ts"][rows], records["delay"][rows] = ts[rows], delay[rows]
+        for side in ("bid", "ask"):
+            records[side] = cells.prices("mid" if "mid" in self._columns else side, self._price_unit)
         records["level"] = self._levels(cells)
+        records["line"] = 0 if self._layout.ticks else chunk[LINE].to_numpy()
         records["snapshot"] = self._is_snapshot(records)
         records["whole_chain"] = self._layout.whole_chains
-        listed = MaturityNumbers()
-        records["maturity"] = np.array([listed[contract[:2]] for contract in contracts])[contract_codes]
-        if len(contracts) == chunk.height:
-            self._doubt_scattered_times(instants)
         for position, reason in cells.problems.items():
             problems.setdefault(chunk[LINE][position], reason)
-        return self._renumber(records[cells.good()] if cells.problems else records, listed)
+        records = records[cells.good()] if cells.problems else records
+        if self._is_root_by_expiry:
+            self._give_live_quotes_to_the_weekly(records, listed)
+        return self._maturities.renumber(records, list(map(self._meant, listed)))
+
+    def _by_venue(self, records: Records, listed: MaturityNumbers) -> Iterator[tuple[Venue, NDArray[np.bool_]]]:
+        venues = {root: self._products.venue(root) for root, _ in listed if root}
+        for root, venue in venues.items():
+            if self._layout.venue not in (None, venue.name):
+                raise FileError(
+                    f"{self._table.name}: is a file of {self._layout.venue}, where {root} is not known to trade; "
+                    f'put venue = "{self._layout.venue}" under [products.{root}] in the settings, or pass --root'
+                )
+        for venue in dict.fromkeys(venues.values()):
+            yield venue, np.array([venues.get(root) is venue for root, _ in listed])[records["maturity"]]
 
     def _is_snapshot(self, records: Records) -> bool:
         """Tell whether these rows cannot be ticks: they are whole chains, lack a clock, or lack a root at one time."""
@@ -105,28 +122,48 @@ class QuoteReader:
         self._extreme_times |= {records["ts"].min(), records["ts"].max()}
         return len(self._extreme_times) == 1
 
-    def _doubt_scattered_times(self, instants: list[int]) -> None:
-        if len(set(map(US.trade_date, filter(None, instants)))) > 2:
-            self._report.note(
-                self._table.name,
-                "each contract occurs once, but on different days; if those are the times of last trades, "
-                f"pass --column {self._times.names[0]}= --as-of WHEN",
-            )
-
-    def _renumber(self, records: Records, listed: MaturityNumbers) -> Records:
-        """Give the maturities of good rows, and only those, their numbers in the whole stream."""
-        counts = np.bincount(records["maturity"], minlength=len(listed))
-        numbers = [self._maturities[maturity] if count else -1 for maturity, count in zip(listed, counts, strict=True)]
-        records["maturity"] = np.array(numbers)[records["maturity"]]
-        return records
-
     def _levels(self, cells: Cells) -> NDArray[np.float64]:
-        decimal = self._rules.decimal
         if "underlying" in self._columns:
-            level = cells.prices("underlying", decimal)
+            level = cells.levels("underlying")
         elif "underlying_bid" in self._columns:
-            bid, ask = cells.prices("underlying_bid", decimal), cells.prices("underlying_ask", decimal)
+            bid, ask = cells.levels("underlying_bid"), cells.levels("underlying_ask")
             level = np.where((bid > 0) & (ask > 0), (bid + ask) / 2, 0)
         else:
             level = np.array([self._title_level])
         return np.where(level > 0, level, np.nan)
+
+    def _give_live_quotes_to_the_weekly(self, records: Records, listed: MaturityNumbers) -> None:
+        """Once an index's morning options have stopped trading, only its afternoon ones can be quoted."""
+        for (root, expiry), number in list(listed.items()):
+            if weekly := WEEKLY_ROOTS.get(root):
+                start, end = (self._products.last_trading_ns(each, expiry) for each in (root, weekly))
+                rows = (records["maturity"] == number) & (records["ts"] >= start) & (records["ts"] < end)
+                if rows.any():
+                    records["maturity"][rows] = listed[weekly, expiry]
+                    self._note(f"quotes of a monthly expiry after {root} has stopped trading are taken as {weekly}")
+
+    def _find_meant(self, maturity: Maturity) -> Maturity:
+        root, monthly = maturity[0], monthly_after(maturity, self._products)
+        if not monthly or "root" not in self._columns or self._columns.of(*SYMBOL_COLUMNS):
+            return maturity
+        if not lists_last_trading_days(root, self._all_maturities, self._products):
+            return maturity
+        self._note(
+            f"the expiries of {root} are taken as last trading days, as brokers list them, and moved to the next "
+            f"morning (if they are weeklies, pass --column root= --root {WEEKLY_ROOTS[root]})"
+        )
+        return root, monthly
+
+    @cached_property
+    def _all_maturities(self) -> set[Maturity]:
+        maturities: set[Maturity] = set()
+        for chunk in self._table.chunks(self._columns.positions, ignore):
+            for side, rules in self._sides(chunk):
+                contracts, _ = _contracts(Cells(side, rules.decimal, self._note), rules)
+                maturities.update(contract[:2] for contract in contracts)
+        return maturities
+
+
+def _contracts(cells: Cells, rules: ContractRules) -> tuple[list[Contract], NDArray[np.intp]]:
+    names = tuple(name for name in CONTRACT_COLUMNS if name in cells.chunk.columns)
+    return cells.convert(names, partial(parse_contract, rules, names), _NO_CONTRACT)

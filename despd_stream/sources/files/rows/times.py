@@ -1,35 +1,36 @@
 """Tells when a row's quotes were taken, from its cells, the title rows, or what the user supplied."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from datetime import UTC, date, time, timedelta, tzinfo
+from datetime import date, time, timedelta, tzinfo
+from functools import cache, lru_cache, partial
 from itertools import takewhile
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from despd_stream.market import calendar
-from despd_stream.market.venues import US
-from despd_stream.sources.files.dates import Moment, When, parse_flag, parse_moment
+from despd_stream.market.calendar import NS_PER_SECOND, clock_ns
+from despd_stream.market.venue import Venue
+from despd_stream.sources.files.dates import Moment, When, parse_moment
 from despd_stream.sources.files.errors import FileError, about
 from despd_stream.sources.files.formats.tables import Row, Table
-from despd_stream.sources.files.options import DateOrder, ReadOptions
-from despd_stream.sources.files.rows.columns import Columns, plain_name
+from despd_stream.sources.files.headings import plain_name
+from despd_stream.sources.files.options import DateOrder
+from despd_stream.sources.files.rows.cells import Cells
+from despd_stream.sources.files.rows.columns import TIME_COLUMNS, Columns
 from despd_stream.sources.files.text import tidy
 
-TIME_COLUMNS = ("time", "date", "downloaded")
-
-_DATE_IN_NAME = re.compile(
-    r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[-_T ](\d\d)[-_:.h]?(\d\d)(?:[-_:.]?(\d\d))?)?(?!\d)"
-)
 _COMPACT_CLOCK = re.compile(r"(\d\d?)(\d\d)|(\d\d?)(\d\d)(\d\d)")
-_FRACTION = r"(\d:\d\d:\d\d)\.([0-9]{1,6})[0-9]*"
+# Whole seconds and then the microseconds: of a clock, or of a count since 1970.
+_FRACTIONS = (r"(\d:\d\d:\d\d)\.([0-9]{1,6})[0-9]*", r"^(1[0-9]{9})([0-9]{6}|[0-9]{3})(?:[0-9]{3})?$")
+_ZONES_IN_HEADINGS = {r"(?:utc|gmt)$": "UTC", r"(?:time|timestamp|ts|at)(?:et|est|edt|ny)$": "America/New_York"}
 _AS_OF_UNUSED = "--as-of is not used where the file gives its own dates"
 _MIDNIGHT = time(0)
-_LONGEST_DOWNLOAD_NS = 600 * calendar.NS_PER_SECOND
+_LONGEST_DOWNLOAD_NS = 600 * NS_PER_SECOND
 
 
 class Stamp(NamedTuple):
@@ -40,45 +41,77 @@ class Stamp(NamedTuple):
 
 
 class QuoteTimes:
-    """Turns a row's cells under `names` into an instant. `note` is told each assumption that this needs."""
+    """Turns a row's cells into an instant, by its venue's clock. `note` is told each assumption that this needs."""
 
     def __init__(
-        self, table: Table, columns: Columns, order: DateOrder | None, options: ReadOptions, note: Callable[[str], None]
+        self,
+        table: Table,
+        columns: Columns,
+        order: DateOrder | None,
+        zone: tzinfo | None,
+        as_of: When | None,
+        note: Callable[[str], None],
     ) -> None:
-        self.names = tuple(name for name in TIME_COLUMNS if name in columns)
-        self._layout, self._order, self._note = columns.layout, order, note
-        positions = columns.of(*self.names)
-        self._zone: tzinfo | None = options.zone if options.timezone else None
-        self._as_of = _as_of(table.name, options)
-        if any(plain_name(table.header[position]).endswith("utc") for position in positions):
-            self._zone = UTC
-        self._fixed = None if self.names else self._for_whole_file(table)
+        self._names = tuple(name for name in TIME_COLUMNS if name in columns)
+        self._layout, self._order, self._as_of, self._note = columns.layout, order, as_of, note
+        positions = columns.of(*self._names)
+        self._all_moments = partial(self._moments, table, positions)
+        headings = [plain_name(table.header[position]) for position in positions]
+        named = [name for end, name in _ZONES_IN_HEADINGS.items() if any(re.search(end, each) for each in headings)]
+        self._zone = ZoneInfo(name) if (name := self._layout.zone or next(iter(named), None)) else zone
+        self._fixed = None if self._names else self._for_whole_file(table)
         # Midnight in every row is how programs write plain dates.
-        clocks = (clock for _, clock in self._moments(table, positions) if clock)
+        clocks = (clock for _, clock in self._all_moments() if clock)
         self.has_clock = any(clock.replace(tzinfo=None) != _MIDNIGHT for clock in clocks)
-        self._has_fractions = self.has_clock and any(re.search(_FRACTION, cell) for cell in table.sample[positions[0]])
-        self._downloaded = "downloaded" in columns or (
-            self.has_clock and self._are_downloads(self._moments(table, positions))
-        )
+        cells = table.sample[positions[0]] if self.has_clock else []
+        self._fraction = next((form for form in _FRACTIONS if any(re.search(form, cell) for cell in cells)), None)
+        self._are_downloads = cache(self._find_downloads)
+        # A file sorted by contract has the same times in every chunk.
+        self._instant = lru_cache(maxsize=1 << 16)(self._find_instant)
 
-    def split_fractions(self, chunk: pl.DataFrame) -> tuple[pl.DataFrame, NDArray[np.int64] | int]:
-        """Cut the fractions of a second off the times, as nanoseconds: few distinct times are then left to parse."""
-        if not self._has_fractions or self._downloaded:
-            return chunk, 0
-        cells = chunk[self.names[0]]
-        microseconds = cells.str.extract(_FRACTION, 2).str.pad_end(6, "0").cast(pl.Int64).fill_null(0)
-        return chunk.with_columns(cells.str.replace(_FRACTION, "$1")), 1000 * microseconds.to_numpy()
+    def read(self, cells: Cells, venue: Venue, is_one_chain: bool) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Return each row's instant and delay. `is_one_chain` says that no contract occurs twice."""
+        whole, fractions = cells, np.zeros(1, np.int64)
+        is_one_moment = is_one_chain and self._layout.one_moment and self._names
+        if is_one_moment:
+            # The latest time serves for all, also for a contract that has not been quoted yet and has none.
+            times = cells.chunk[self._names[0]]
+            whole = cells.with_column(times.replace("0", None).fill_null(strategy="max"))
+        elif self._fraction and not self._are_downloads(venue):
+            # Without the fractions of a second, few distinct times are left to parse.
+            times = cells.chunk[self._names[0]]
+            fractions = times.str.extract(self._fraction, 2).str.pad_end(6, "0").cast(pl.Int64).fill_null(0).to_numpy()
+            whole = cells.with_column(times.str.replace(self._fraction, "${1}"))
+        stamps, codes = whole.convert(self._names, partial(self._instant, venue), Stamp(0))
+        instants, delays = np.array(stamps).T
+        ts = instants[codes] + 1000 * fractions
+        if is_one_moment:
+            ts[:] = ts.max()
+        elif is_one_chain and len({venue.trade_date(each) for each in instants.tolist() if each}) > 2:
+            self._note(
+                "each contract occurs once, but on different days; if those are the times of last trades, "
+                f"pass --column {self._names[0]}= --as-of WHEN"
+            )
+        return ts, delays[codes]
 
-    def instant(self, row: Row) -> Stamp:
+    def _find_instant(self, venue: Venue, row: Row) -> Stamp:
         """Raises ValueError."""
-        if self._fixed is not None:
-            return self._fixed
-        day, clock = self._moment(row)
+        day, clock = self._fixed or self._moment(row)
         if self._as_of and day != self._as_of[0]:
             self._note(_AS_OF_UNUSED)
-        if clock is None or not self.has_clock:
-            return self._for_day(day)
-        return self._stamp(day, clock) if self._downloaded else Stamp(self._at(day, clock))
+        if clock is None or not (self._fixed or self.has_clock or (venue.is_always_open and clock.tzinfo)):
+            return self._for_day(venue, day)
+        if self._fixed:
+            return self._as_stated(venue, day, clock)
+        if self._are_downloads(venue):
+            return self._download(venue, day, clock)
+        ts = self._at(venue, day, clock)
+        if clock.tzinfo and not self._layout.ticks and not venue.is_trading(ts):
+            self._note(
+                f"some times are outside the hours of {venue.city}, and are kept; "
+                "if they are those of a download, name their column with --column downloaded=NAME"
+            )
+        return Stamp(ts)
 
     def _moment(self, row: Row) -> When:
         with about("quote time"):
@@ -92,7 +125,7 @@ class QuoteTimes:
         return day, clock
 
     def _parse(self, text: str) -> Moment:
-        if self.names == ("time", "date") and text.isdigit():
+        if self._names == ("time", "date") and text.isdigit():
             if self._layout.clock_in_milliseconds:
                 return Moment(None, _clock_after(timedelta(milliseconds=int(text))))
             if match := _COMPACT_CLOCK.fullmatch(text):
@@ -105,63 +138,64 @@ class QuoteTimes:
                 with suppress(ValueError):
                     yield self._moment(row)
 
-    def _are_downloads(self, moments: Iterable[When]) -> bool:
-        """Tell whether there are, for each day, only a few minutes during which nothing was trading."""
+    def _find_downloads(self, venue: Venue) -> bool:
+        """Times without a zone are downloads too if, on each day, they span a few minutes in which nothing traded."""
+        if "downloaded" in self._names:
+            return True
         first_by_day: dict[date, int] = {}
-        for day, clock in moments:
+        for day, clock in self._all_moments():
             if clock:
-                ts = self._at(day, clock)
-                if US.is_trading(ts) or abs(ts - first_by_day.setdefault(day, ts)) > _LONGEST_DOWNLOAD_NS:
+                ts = self._at(venue, day, clock)
+                is_long = abs(ts - first_by_day.setdefault(day, ts)) > _LONGEST_DOWNLOAD_NS
+                if clock.tzinfo or venue.is_trading(ts) or is_long:
                     return False
         return True
 
-    def _for_whole_file(self, table: Table) -> Stamp:
+    def _for_whole_file(self, table: Table) -> When:
         given = _time_in_titles(table, self._order) if self._layout.titled else None
         if given and self._as_of:
             self._note(_AS_OF_UNUSED)
         if moment := given or self._as_of:
-            day, clock = moment
-            return self._for_day(day) if clock is None else self._stamp(day, clock)
+            return moment
         raise FileError(
             f"{table.name}: does not say when its quotes were taken; pass --as-of with the date of a close "
             "(--as-of 2024-01-31), a time (--as-of '2024-01-31 15:45') or the word filename, or name a column "
             "with --column time=NAME"
         )
 
-    def _for_day(self, day: date) -> Stamp:
-        session = US.session_on_or_before(day)
+    def _for_day(self, venue: Venue, day: date) -> Stamp:
+        session = venue.session_on_or_before(day)
         delay = int((day - session).total_seconds())
         if self._layout.clock:
-            return Stamp(US.session_time_ns(session, self._layout.clock), delay)
+            return Stamp(venue.session_time_ns(session, self._layout.clock), delay)
         if self._as_of and self._as_of[0] == day and self._as_of[1] is not None:
-            return self._stamp(day, self._as_of[1])
-        self._note("dates without a time are taken as that day's close")
+            return self._as_stated(venue, day, self._as_of[1])
+        close = f" ({venue.local(venue.close_ns(day)):%H:%M} {venue.city})" * venue.is_always_open
+        self._note(f"dates without a time are taken as that day's close{close}")
         if delay:
             self._note("quotes dated on a weekend or holiday are stamped with the close of the session before")
-        return Stamp(US.close_ns(day), delay)
+        return Stamp(venue.close_ns(day), delay)
 
-    def _stamp(self, day: date, clock: time) -> Stamp:
-        downloaded = self._at(day, clock)
-        ts = US.download_stamp(downloaded)
+    def _as_stated(self, venue: Venue, day: date, clock: time) -> Stamp:
+        """One time for a whole file is a download's, unless it has its own offset and the quotes can have been live."""
+        ts = self._at(venue, day, clock)
+        is_live = clock.tzinfo and venue.is_trading(ts) and not self._layout.whole_chains
+        return Stamp(ts) if is_live else self._download(venue, day, clock)
+
+    def _download(self, venue: Venue, day: date, clock: time) -> Stamp:
+        downloaded = self._at(venue, day, clock) - int(self._layout.lag.total_seconds()) * NS_PER_SECOND
+        ts = venue.download_stamp(downloaded)
         if ts != downloaded:
             self._note("quotes downloaded outside regular hours are stamped with the last session's close")
-        return Stamp(ts, (downloaded - ts) // calendar.NS_PER_SECOND)
+        elif self._layout.lag:
+            self._note(f"the quotes are taken as delayed by {self._layout.lag.seconds // 60} minutes")
+        return Stamp(ts, (downloaded - ts) // NS_PER_SECOND)
 
-    def _at(self, day: date, clock: time) -> int:
+    def _at(self, venue: Venue, day: date, clock: time) -> int:
         zone = clock.tzinfo or self._zone
         if zone is None:
-            self._note("times without a zone are taken as New York's (--timezone names another)")
-        return calendar.clock_ns(day, clock, zone or calendar.NEW_YORK)
-
-
-def _as_of(file_name: str, options: ReadOptions) -> When | None:
-    if options.as_of != "filename":
-        return parse_flag("--as-of", options.as_of, options.date_order) if options.as_of else None
-    found = _DATE_IN_NAME.findall(file_name.rpartition("/")[2]) or _DATE_IN_NAME.findall(file_name)[-1:]
-    if len(found) != 1:
-        raise FileError(f"{file_name}: --as-of filename needs a name with one date, such as spx_2024-01-31.csv")
-    year, month, day, *clock = found[0]
-    return parse_flag(f"{file_name}: --as-of", f"{year}-{month}-{day} {':'.join(filter(None, clock))}".strip(), None)
+            self._note(f"times without a zone are taken as {venue.city} time (--timezone names another)")
+        return clock_ns(day, clock, zone or venue.zone)
 
 
 def _time_in_titles(table: Table, order: DateOrder | None) -> When | None:

@@ -40,13 +40,16 @@ class Repeats:
 
     def add(self, records: Records) -> None:
         """Remember hashes while they are few, which clears most input without a pass through the stream."""
-        self._size += len(records)
-        if self._size <= _MOST_HASHES:
+        rows = np.count_nonzero(records["line"])
+        self._size += int(rows)
+        if rows and self._size <= _MOST_HASHES:
             self._hashes.append(_hashes(records))
 
     def report(self, files: Sequence[str], report: Report) -> None:
         """Once all is added, reject the rows of snapshots, and count the ticks that a later one replaces."""
         hashes, self._hashes = self._hashes, []
+        if not self._size:
+            return
         is_small = self._size <= _MOST_HASHES
         if not (_has_equals(np.concatenate(hashes)) if is_small else any(map(_may_repeat, self._batches()))):
             return

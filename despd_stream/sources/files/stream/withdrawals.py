@@ -1,28 +1,28 @@
 """A stream says that an unchanged quote still stands. A snapshot of a whole chain says that an absent one is gone."""
 
-from collections.abc import Iterable, Iterator
-from datetime import date
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from despd_stream.market.venues import US
+from despd_stream.market.venue import Venue
 from despd_stream.sources.files.records import Records
 
 
-def with_withdrawals(batches: Iterable[Records]) -> Iterator[Records]:
-    """Add an empty quote for each strike that the previous snapshot of the same trade date had and this one lacks.
+def with_withdrawals(batches: Iterable[Records], venues: Sequence[Venue]) -> Iterator[Records]:
+    """Add an empty quote for each strike that the previous snapshot had and this one lacks, if it still stands.
 
     Calls and puts are compared separately, as they may have been saved in separate files a moment apart.
+    `venues` holds each maturity's.
     """
-    previous: dict[tuple[int, bool], tuple[date, Records]] = {}
+    previous: dict[tuple[int, bool], tuple[int, Records]] = {}
     for batch in batches:
         withdrawals = []
         for side in _sides(batch[batch["whole_chain"]]):
             maturity, is_call, ts = side[0][["maturity", "is_call", "ts"]].item()
-            day, before = previous.get((maturity, is_call), (None, side))
-            previous[maturity, is_call] = US.trade_date(ts), side.copy()
+            stands_until, before = previous.get((maturity, is_call), (0, side))
+            previous[maturity, is_call] = venues[maturity].book_bounds(ts)[1], side.copy()
             gone = before[~np.isin(before["strike"], side["strike"])]
-            if day == US.trade_date(ts) and len(gone):
+            if ts < stands_until and len(gone):
                 gone["ts"], gone["bid"], gone["ask"], gone["level"] = ts, 0, 0, np.nan
                 withdrawals.append(gone)
         if withdrawals:

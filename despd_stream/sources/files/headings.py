@@ -1,0 +1,38 @@
+"""What a column's heading, or a key in JSON, says that it holds."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, Layout
+
+# A price may have these words around its name, as in best_bid_price and bid_px_00.
+_QUALIFIED = re.compile(r"(?:best|nbbo|top|option|quote|closing|close)*(.+?)(?:price|px|value|close)?(?:00|1)?")
+_PRICES = ("strike", "bid", "ask", "mid", "call_bid", "call_ask", "put_bid", "put_ask", "underlying")
+_UNIT = re.compile(r"\((?:\$|usd|points|pts)\)")
+_NAMINGS = [(ours, layout) for layout in LAYOUTS for ours in (layout.names if layout.signature else ORDINARY_NAMES)]
+
+
+def plain_name(name: str) -> str:
+    return "".join(filter(str.isalnum, _UNIT.sub("", unicodedata.normalize("NFKC", name).lower())))
+
+
+def _bare(plain: str) -> str:
+    """Return a price's name without the words that may stand around it."""
+    match = _QUALIFIED.fullmatch(plain)
+    return match[1] if match else plain
+
+
+def names_of(ours: str, layout: Layout, names: list[str]) -> list[int]:
+    """Return the places of the plain names that may stand for a column of ours, the most telling first."""
+    known = f"{layout.names.get(ours, '')} {ORDINARY_NAMES[ours]}".split()
+    exact = [names.index(name) for name in known if name in names]
+    bare = [place for place, name in enumerate(names) if ours in _PRICES and _bare(name) in known]
+    return exact + sorted(bare, key=lambda place: len(names[place]))
+
+
+@lru_cache(maxsize=4096)
+def meanings(name: str) -> frozenset[str]:
+    """Return the columns of ours that a heading stands for in any layout."""
+    names = [plain_name(name)]
+    return frozenset(ours for ours, layout in _NAMINGS if names_of(ours, layout, names))

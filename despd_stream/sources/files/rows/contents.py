@@ -1,0 +1,177 @@
+"""Tells what a column holds from its cells: to check a heading that has several uses, and where it is unknown.
+
+A column is taken only if it is the one that fits. Of several none is, and the user is asked.
+"""
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from datetime import date
+from statistics import median
+
+from despd_stream.sources.files.dates import Moment, parse_moment
+from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.headings import plain_name
+from despd_stream.sources.files.numbers import readings
+from despd_stream.sources.files.rows.contracts import RIGHTS, is_old_symbol, is_symbol, is_ticker, split_strike
+from despd_stream.sources.files.text import tidy
+
+Cells = Collection[str]
+
+_DOWNLOAD = re.compile("download|fetch|pull|retriev|scrap|saved")
+_TIME = re.compile("time|date|day|stamp|epoch|exp|matur|^ts|ts$|^t$")
+_OTHER_DATE = re.compile("div|earn|list|first|prev")
+_NOT_QUOTE_TIME = re.compile("last(?!update|quote)|trade(?!date|day)|exp|matur|settle")
+_OTHER_NUMBER = re.compile(
+    "last|ltp|trade|open|high|low|close|settle|mid|mark|theo|change|chng|size|sz|qty|amount|vol|^oi|interest|count"
+    "|^iv|iv$|delta|gamma|theta|vega|rho|rate|yield|day|dte|time|date|id$|index|unnamed|^$|^key"
+)
+_FEWEST_TICKERS = 4
+_WIDEST_SPREAD = 0.25
+
+
+def _mostly(test: Callable[[str], object], cells: Cells) -> bool:
+    return 0 < len(cells) <= 2 * sum(bool(test(cell)) for cell in cells)
+
+
+def _are_tickers(cells: Cells) -> bool:
+    """Few and repeated, unlike the codes of contracts."""
+    is_few = len(set(cells)) <= max(_FEWEST_TICKERS, len(cells) / 2)
+    return is_few and _mostly(lambda cell: is_ticker(cell) and not readings(cell), cells)
+
+
+def _are_quote_times(cells: Cells) -> bool:
+    """Websites show a last trade by its clock on the day, and by its date afterwards."""
+    moments = _moments(cells)
+    return not (any(day is None for day, _ in moments) and any(clock is None for _, clock in moments))
+
+
+_TESTS: Mapping[str, Callable[[Cells], bool]] = {
+    "time": _are_quote_times,
+    "symbol": lambda cells: _mostly(lambda cell: is_symbol(cell) or is_old_symbol(cell), cells),
+    "root": lambda cells: _mostly(lambda cell: not is_symbol(cell), cells),
+    "index": _are_tickers,
+    "right": lambda cells: _mostly(lambda cell: cell.lower() in RIGHTS, cells),
+    "underlying": lambda cells: _mostly(readings, cells),
+}
+
+
+def holds(ours: str, table: Table, position: int) -> bool:
+    """`symbol`, `underlying`, `type` and others mean different things to different vendors."""
+    return ours not in _TESTS or _TESTS[ours](table.first_cells(position))
+
+
+def has_rights(strikes: Cells) -> bool:
+    return _mostly(lambda cell: split_strike(cell)[1] is not None, strikes)
+
+
+class Search:
+    """Fills in what is missing from `positions`, out of the `free` columns. What is `barred` is not looked for."""
+
+    def __init__(self, table: Table, positions: dict[str, int], free: list[int], barred: Collection[str]) -> None:
+        self._table, self._positions, self._barred = table, positions, barred
+        self._free = {place: plain_name(table.header[place]) for place in free if table.sample[place]}
+        self.found: list[str] = []
+
+    def run(self, as_of: date | None) -> None:
+        if self._lacks("call_bid", "symbol"):
+            self._take("symbol", [place for place in self._free if _mostly(is_symbol, self._cells(place))][:1])
+        if self._lacks("call_bid", "symbol", "is_call", "right"):
+            self._take("right", [place for place in self._free if self._are_rights(place)])
+        self._find_dates(as_of)
+        numbers = [place for place, name in self._free.items() if self._are_numbers(place, name)]
+        if self._lacks("symbol", "call_symbol", "strike"):
+            self._take("strike", [place for place in numbers if self._are_strikes(place)])
+        numbers = [place for place in numbers if place in self._free]
+        if self._lacks("call_bid", "mid", "bid", "ask") and len(numbers) == 2:
+            for bid, ask in (numbers, numbers[::-1]):
+                if self._are_bid_and_ask(bid, ask):
+                    self._take("bid", [bid])
+                    self._take("ask", [ask])
+
+    def _lacks(self, *names: str) -> bool:
+        return self._positions.keys().isdisjoint(names)
+
+    def _cells(self, place: int) -> list[str]:
+        return self._table.sample[place]
+
+    def _take(self, ours: str, places: list[int]) -> None:
+        if len(places) == 1 and ours not in self._barred:
+            self._positions[ours] = places[0]
+            self.found.append(ours)
+            del self._free[places[0]]
+
+    def _are_rights(self, place: int) -> bool:
+        """One letter throughout could as well be a code for the exchange or the settlement."""
+        seen: set[str] = set()
+        for cells in self._table.scan([place]):
+            seen |= {cell.lower() for cell in cells}
+            if not _TESTS["right"](seen):
+                return False
+            if len({RIGHTS[cell] for cell in seen if cell in RIGHTS}) == 2:
+                return True
+        return all(len(cell) > 1 for cell in seen)
+
+    def _find_dates(self, as_of: date | None) -> None:
+        dated = {place: _moments(self._cells(place)) for place in self._free if self._are_moments(place)}
+        if self._lacks("symbol", "call_symbol", "expiry"):
+            # The expiry lies beyond the quote time, and so beyond every other date.
+            stated = [self._positions[name] for name in ("time", "date", "downloaded") if name in self._positions]
+            last = {place: max(_days(self._cells(place)), default=date.min) for place in (*dated, *stated)}
+            known = [last[place] for place in stated] + [as_of or date.min]
+            now = max(known) if max(known) > date.min else min(last.values(), default=date.max)
+            is_named = [place for place in dated if re.search("exp|matur", self._free[place])]
+            self._take("expiry", is_named or [place for place in dated if last[place] > now > date.min])
+        if not as_of:
+            names = {place: self._free.get(place, "exp") for place in dated}
+            self._find_time({place: dated[place] for place in dated if not _NOT_QUOTE_TIME.search(names[place])})
+
+    def _find_time(self, dated: dict[int, list[Moment]]) -> None:
+        downloads = [place for place in dated if _DOWNLOAD.search(self._free[place])]
+        quoted = [place for place in dated if "quote" in self._free[place] and place not in downloads]
+        places = quoted or [place for place in dated if place not in downloads and self._lacks("downloaded")]
+        clocks = [place for place in places if any(clock for _, clock in dated[place])]
+        if self._lacks("time"):
+            days = set() if self._lacks("date") else _days(self._cells(self._positions["date"]))
+            self._take("time", [place for place in clocks if not days or _days(self._cells(place)) <= days])
+        if self._lacks("date") and (self._lacks("time") or not _days(self._cells(self._positions["time"]))):
+            self._take("date", [place for place in places if place in self._free and _days(self._cells(place))])
+        if self._lacks("time", "date", "downloaded"):
+            self._take("downloaded", downloads)
+
+    def _are_moments(self, place: int) -> bool:
+        """Many a plain number could be read as a date: it takes the heading to say that it is one."""
+        name, cells = self._free[place], self._cells(place)
+        if _OTHER_DATE.search(name) or (_mostly(readings, cells) and not _TIME.search(name)):
+            return False
+        return _mostly(lambda cell: _moments([cell]), set(cells)) and _are_quote_times(cells)
+
+    def _are_numbers(self, place: int, name: str) -> bool:
+        cells = self._cells(place)
+        return not _OTHER_NUMBER.search(name) and len(set(cells)) > 1 and all(map(readings, cells))
+
+    def _are_strikes(self, place: int) -> bool:
+        return all(value > 0 and value % 0.25 == 0 for value in map(_number, self._cells(place)))
+
+    def _are_bid_and_ask(self, bid: int, ask: int) -> bool:
+        pairs = [(_number(row[bid]), _number(row[ask])) for row in self._table.top.iter_rows()]
+        spreads = [1 - low / high for low, high in pairs if low > 0 and high > 0]
+        return bool(spreads) and min(spreads) >= 0 and 0 < median(spreads) < _WIDEST_SPREAD
+
+
+def _number(cell: str | None) -> float:
+    return next(iter(readings(tidy(cell)).values()), 0.0)
+
+
+def _moments(cells: Cells) -> list[Moment]:
+    moments = []
+    for cell in set(cells):
+        for order in ("mdy", "dmy"):
+            with suppress(ValueError):
+                moments.append(parse_moment(cell, order))
+                break
+    return moments
+
+
+def _days(cells: Cells) -> set[date]:
+    return {day for day, _ in _moments(cells) if day}
