@@ -68,6 +68,7 @@ def test_a_variable_changes_one_setting_of_a_product_in_the_file(config, monkeyp
 
 def test_empty_variables_and_those_of_tests_and_flags_set_nothing(monkeypatch):
     flags = {flag.envvar for command in get_command(app).commands.values() for flag in command.params if flag.envvar}
+    flags -= SHORT_NAMES.keys()
     assert flags == set(FLAG_VARIABLES)
     for name in ("DESPD_REAL_DATA", "DESPD_TEST_KAFKA", *flags):
         monkeypatch.setenv(name, "something")
