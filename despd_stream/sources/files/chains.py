@@ -7,7 +7,7 @@ from datetime import tzinfo
 import numpy as np
 
 from despd_stream.estimator.chain import Chain
-from despd_stream.market.calendar import NS_PER_DAY, clock_ns
+from despd_stream.market.calendar import NS_PER_DAY, NS_PER_SECOND, clock_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.market.venue import Venue
 from despd_stream.messages.ticks import Kind, Maturity, Ticks
@@ -32,8 +32,8 @@ class Snapshot:
 class _Book:
     start: int = 0
     ts: int = 0
-    quotes: dict[float, tuple[float, float]] = field(default_factory=dict)
-    """Bid and ask by contract: the strike, negated for a put."""
+    quotes: dict[float, tuple[float, float, int]] = field(default_factory=dict)
+    """Bid, ask and time by contract: the strike, negated for a put."""
     spot: float | None = None
 
     def start_at(self, start: int) -> None:
@@ -48,7 +48,7 @@ class _Book:
         if len(quotes):
             # Of a contract's many ticks only the last is turned into Python's numbers.
             quotes = quotes[len(quotes) - 1 - np.unique(quotes.contracts()[::-1], return_index=True)[1]]
-            prices = zip(quotes.bid.tolist(), quotes.ask.tolist(), strict=True)
+            prices = zip(quotes.bid.tolist(), quotes.ask.tolist(), quotes.ts.tolist(), strict=True)
             self.quotes.update(zip(quotes.contracts().tolist(), prices, strict=True))
             self.ts = int(quotes.ts.max())
         elif not self.quotes:
@@ -57,7 +57,8 @@ class _Book:
     def snapshot(self, maturity: Maturity, products: ProductTable) -> Snapshot:
         if not self.quotes:
             return Snapshot(maturity, self.ts, None)
-        contract, bid, ask = np.array([(contract, *prices) for contract, prices in sorted(self.quotes.items())]).T
+        rows = [(contract, bid, ask, self.ts - ts) for contract, (bid, ask, ts) in sorted(self.quotes.items())]
+        contract, bid, ask, age_ns = np.array(rows).T
         product, years = products.get(maturity[0]), products.years(*maturity, self.ts)
         return Snapshot(
             maturity,
@@ -72,6 +73,7 @@ class _Book:
                 exercise=product.exercise,
                 spot=self.spot,
                 premium=product.premium,
+                age=age_ns / NS_PER_SECOND,
             ),
         )
 

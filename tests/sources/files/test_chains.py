@@ -46,7 +46,9 @@ def test_arguments_supply_what_the_frame_lacks():
 def test_the_last_snapshot_keeps_resting_quotes_but_not_yesterdays_or_expired_ones():
     rows = [("21 15:00", 1, 1), ("22 10:00", 2, 2), ("22 10:00", 3, 3), ("22 15:00", 3, 4), ("22 16:00", 3, 5)]
     text = HEADER + "".join(f"2024-03-{time},SPXW,2024-03-22,{strike},C,{bid},9,\n" for time, strike, bid in rows)
-    assert quotes(chains_from_frame(pl.read_csv(text.encode()))[WEEKLY]) == [(2, True, 2, 9), (3, True, 4, 9)]
+    chain = chains_from_frame(pl.read_csv(text.encode()))[WEEKLY]
+    assert quotes(chain) == [(2, True, 2, 9), (3, True, 4, 9)]
+    assert list(chain.age) == [5 * 3600, 0]
 
 
 def test_a_bad_row_is_a_warning_or_with_strict_an_error():
