@@ -15,6 +15,8 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
+_SHORT_CUTS_TESTED_ON = {(0, 68)}
+
 
 def _cache_folder() -> Path:
     digest = hashlib.sha256(f"{sys.version} {numba.__version__} {__file__}".encode())
@@ -48,13 +50,22 @@ def summing_kernel(function: Function) -> Function:
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     config: Any = numba.config
+    if config.DISABLE_JIT:
+        return function
+    if numba.version_info.short in _SHORT_CUTS_TESTED_ON:
+        from despd_stream.estimator.short_cuts import Kernel
+
+        compiled = Kernel(function, targetoptions=options | {"nopython": True})
+    else:
+        compiled = numba.njit(**options)(function)
     others, config.CACHE_DIR = config.CACHE_DIR, str(_CACHE)
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        compiled.enable_caching()
     except RuntimeError:  # Nowhere to write a cache: compile in every process.
-        return cast(Function, numba.njit(**options)(function))
+        pass
     finally:
         config.CACHE_DIR = others
+    return cast(Function, compiled)
 
 
 def is_compiled() -> bool:
