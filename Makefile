@@ -1,6 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+ifeq ($(shell command -v uv),)
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check
+else
+INSTALL := uv pip install --python $(BIN)/python --compile-bytecode
+endif
+INSTALL += --quiet --constraint constraints.txt
 
 .PHONY: install demo test lint faults soak bench study
 
@@ -34,11 +39,13 @@ study: install
 	$(BIN)/python -m benchmarks.study
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
-	$(PIP) --editable .
+	$(INSTALL) --editable .
+	@$(BIN)/python -m compileall -q despd_stream
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(PIP) --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
+	@$(BIN)/python -m compileall -q despd_stream
 	@touch .venv/installed $@
 
 $(BIN)/pip:

@@ -1,11 +1,12 @@
 """The true density behind synthetic quotes: a lognormal mixture with the left skew of an equity index."""
 
+import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import ndtr, ndtri
 
 Floats = NDArray[np.float64]
 
@@ -51,13 +52,14 @@ class TrueDensity:
         return np.asarray(heights @ self.weights / _positive(x))
 
     def cdf(self, x: ArrayLike) -> Floats:
-        return np.asarray(ndtr(self._scores(x)) @ self.weights)
+        return np.asarray(_normal(self._scores(x)) @ self.weights)
 
     def quantile(self, p: ArrayLike) -> Floats:
         """Of uniform draws, this gives settlements drawn from the density."""
         p = np.asarray(p, dtype=float)
         # A mixture's quantile lies between those of its components.
-        components = self.means * np.exp(self.log_sds * (ndtri(p)[..., None] - self.log_sds / 2))
+        scores = np.vectorize(NormalDist().inv_cdf, otypes=[float])(p)
+        components = self.means * np.exp(self.log_sds * (scores[..., None] - self.log_sds / 2))
         low, high = components.min(axis=-1), components.max(axis=-1)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
@@ -69,12 +71,19 @@ class TrueDensity:
         """Discounted European prices: Black's formula for each component."""
         sign = np.where(is_call, 1.0, -1.0)[..., None]
         d2 = -self._scores(strike)
-        prices = sign * (self.means * ndtr(sign * (d2 + self.log_sds)) - _positive(strike)[..., None] * ndtr(sign * d2))
+        received, paid = _normal(sign * (d2 + self.log_sds)), _normal(sign * d2)
+        prices = sign * (self.means * received - _positive(strike)[..., None] * paid)
         return np.asarray(self.discount * (prices @ self.weights))
 
     def _scores(self, x: ArrayLike) -> Floats:
         """The standard normal score of each level in each component, along a new last axis."""
         return np.asarray((np.log(_positive(x))[..., None] - np.log(self.means)) / self.log_sds + self.log_sds / 2)
+
+
+def _normal(scores: Floats) -> Floats:
+    """Φ. SciPy's would be quicker, but would add 140 MB to an install."""
+    tails = map(math.erfc, (scores / -math.sqrt(2)).ravel().tolist())
+    return np.fromiter(tails, float, scores.size).reshape(scores.shape) / 2
 
 
 def _positive(x: ArrayLike) -> Floats:
