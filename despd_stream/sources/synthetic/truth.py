@@ -83,7 +83,7 @@ class TrueDensity:
 def _normal(scores: Floats) -> Floats:
     """Φ. SciPy's would be quicker, but would add 140 MB to an install."""
     tails = map(math.erfc, (scores / -math.sqrt(2)).ravel().tolist())
-    return np.fromiter(tails, float, scores.size).reshape(scores.shape) / 2
+    return np.asarray(np.fromiter(tails, float, scores.size).reshape(scores.shape) / 2)
 
 
 def _positive(x: ArrayLike) -> Floats:
