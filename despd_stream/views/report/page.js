@@ -10,12 +10,13 @@ function make(tag, properties, ...children) {
 function legend(chart, figure) {
   const hidden = new Set();
   const named = new Map(figure.marks.filter(({ name }) => name).map((mark) => [mark.name, mark]));
-  const entry = ({ name, kind, colour, fill, width, isDashed, isHollow }) => {
+  const entry = ({ name, kind, colour, fill, width, isDashed, isHollow, symbol }) => {
     const button = make(
       "button",
       { className: `${fill ? "area" : kind}${isHollow ? " hollow" : ""}`, ariaPressed: "true" },
       name,
     );
+    if (typeof symbol === "string") button.classList.add(symbol);
     button.style.setProperty("--mark", colour);
     button.style.setProperty("--stroke", `${Math.ceil(width)}px ${isDashed ? "dashed" : "solid"}`);
     button.onclick = () => {

@@ -144,14 +144,14 @@ async def test_the_day_keeps_its_axis_its_past_corridors_and_its_venues_clock(vi
         await expect(day).to_contain_text("13:2813:3013:32")
 
         higher = anchor(3600).model_copy(update={"lower": 4990.0})
-        view.add(on_deribit(density(3600), higher, density(7200), samples.settled(28 * 86_400)))
+        view.add(on_deribit(density(3600, warning="wide spreads"), higher, density(7200), samples.settled(28 * 86_400)))
         await expect(day).to_contain_text("Settled 2025-05-30 at 4,950.00")
         await expect_trace(page, "fan", "Settlement", "x", ["2025-05-02 15:30:00"])
         await expect_trace(page, "fan", "Corridor, lower", "y", [4931.6, 4931.6, None, 4990, 4990, None])
         await expect_trace(page, "term", "50%", "y", [5000])
 
         await day.click()
-        await expect(page.locator("#scrubbed")).to_have_text("14:30:00")
+        await expect(page.locator("#scrubbed")).to_have_text("14:30:00, degraded")
         box = await day.bounding_box()
         await drag(page, *((box["x"] + share * box["width"], box["y"] + 50) for share in (0.45, 0.65)))
         await expect(day).not_to_contain_text("13:30")
@@ -166,6 +166,7 @@ async def test_sixty_maturities_and_the_warnings_of_idle_rules_and_a_lost_source
     async with serve(feed=lambda: "Cut off from the source.", rulebook=rules) as url:
         await page.goto(url)
         await expect(page.locator("#feed")).to_have_text("Cut off from the source.")
+        await expect(page.locator("#connection")).to_have_text("Source cut off")
         await expect(page.locator("#state")).to_have_text("Stale")
         await expect(page.locator("#idle-rules")).to_contain_text("Rule first: no good fit to anchor on for SPXW")
         await expect(page.locator("#idle-rules")).to_contain_text("Rule desk: nothing matches")

@@ -80,14 +80,14 @@ function drawSmile(model, subject) {
     curve("Live", smile, "live", 1.6),
     upright(density.forward, "text", { width: 0.8 }),
   ];
-  const fitted = [smile, quoted, earlier?.smile]
-    .flatMap((each) => each?.fitted ?? [])
-    .filter((value) => value !== null);
+  const curves = [smile, quoted, earlier?.smile].filter(Boolean);
+  const range = steadyRange(curves.flatMap(({ strike }) => strike));
+  const fitted = curves.flatMap((each) => each.fitted).filter(Number.isFinite);
   const [low, high] = [Math.min(...fitted), Math.max(...fitted)];
   const margin = Math.max(0.08 * (high - low), 0.03 * high);
   smileChart.show(subject, {
     marks: marks.filter(Boolean),
-    x: { digits: decimals(density.forward), range: steadyRange(smile.strike) },
+    x: { digits: decimals(density.forward), range },
     y: { suffix: "%", digits: 2, range: steadyRange([Math.max(low - margin, 0), high + margin]) },
   });
 }

@@ -15,8 +15,8 @@ dayChart.onClick = (time) => scrubber.chooseNear(time);
 let isDrawPending = false;
 
 function onFrame(frame) {
-  showConnection(null);
   model.apply(frame);
+  showConnection(null, model.feed);
   if (!model.selection && model.maturities.length) {
     const { root, expiry } = model.maturities.find((maturity) => maturity.state === "ok") ?? model.maturities[0];
     select({ root, expiry });

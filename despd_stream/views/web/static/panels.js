@@ -19,9 +19,10 @@ const STATES = {
 };
 let revealed;
 
-export function showConnection(outage) {
+export function showConnection(outage, feed = "") {
   document.body.classList.toggle("cut-off", Boolean(outage));
-  show("connection", outage ? "Disconnected" : "Connected").className = `badge ${outage ? "bad" : "good"}`;
+  const trouble = outage ? "Disconnected" : feed && "Source cut off";
+  show("connection", trouble || "Connected").className = `badge ${trouble ? "bad" : "good"}`;
   show("outage", outage ? `${outage}. What you see is out of date. Reconnecting…` : "").hidden = !outage;
 }
 
@@ -65,7 +66,7 @@ function maturityButton(maturity, model) {
     "button",
     { value: `${maturity.root}:${maturity.expiry}`, "aria-pressed": model.isSelected(maturity) },
     span("", maturityName(maturity)),
-    span("quiet", maturity.days ? format.timeLeft(maturity.days) : ""),
+    span("quiet", maturity.days && maturity.state !== "expired" ? format.timeLeft(maturity.days) : ""),
     span("quiet", settlement == null ? spread : price(settlement)),
     span(tone, label),
   );

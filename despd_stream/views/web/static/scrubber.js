@@ -54,7 +54,8 @@ export class Scrubber {
   show() {
     const { earlier, earlierTimes } = this.#model;
     const wanted = Date.parse(this.#wanted);
-    const label = earlier ? this.#model.time(earlier.density.as_of) : this.#failure;
+    const doubt = earlier?.density.status === "degraded" ? ", degraded" : "";
+    const label = earlier ? this.#model.time(earlier.density.as_of) + doubt : this.#failure;
     slider.max = earlierTimes.length;
     slider.value = this.#wanted ? earlierTimes.findLastIndex((time) => Date.parse(time) <= wanted) : slider.max;
     slider.disabled = !earlierTimes.length;

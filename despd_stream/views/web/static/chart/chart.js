@@ -6,6 +6,8 @@ import { Axis, toNumber } from "./axis.js";
 import { drawMark, svg, svgText } from "./marks.js";
 
 const LEAST_DRAG = 6;
+// A finger leaves as soon as it has touched.
+const TOUCH_TIP_MS = 3000;
 const ruler = document.createElement("canvas").getContext("2d");
 
 export class Chart {
@@ -20,6 +22,7 @@ export class Chart {
   #zoom = null;
   #pointed = null;
   #pressed = null;
+  #leaving;
   // The x axis as drawn, or null while the chart is empty.
   across = null;
   // Is given the x of the point nearest to a click.
@@ -36,7 +39,9 @@ export class Chart {
     on("pointermove", (event) => this.#point(event));
     on("pointerup", (event) => this.#release(event));
     on("pointercancel", () => this.#leave());
-    on("pointerleave", (event) => event.pointerType === "touch" || this.#leave());
+    on("pointerleave", ({ pointerType }) => {
+      this.#leaving = setTimeout(() => this.#leave(), pointerType === "touch" ? TOUCH_TIP_MS : 0);
+    });
     on("dblclick", () => this.onZoom(null));
     new ResizeObserver(() => this.figure && this.#draw()).observe(element);
   }
@@ -119,6 +124,7 @@ export class Chart {
   }
 
   #point({ clientX, clientY, pointerType }) {
+    clearTimeout(this.#leaving);
     const { left, top } = this.#element.getBoundingClientRect();
     const x = Math.min(Math.max(clientX - left, this.across.start), this.across.end);
     this.#pointed = { x, y: clientY - top };
