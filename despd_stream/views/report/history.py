@@ -84,7 +84,7 @@ def moment_charts(digest: Digest) -> dict[str, Chart]:
 def thirty_day_charts(digest: Digest) -> dict[str, Chart]:
     charts = {}
     for underlying, series in sorted(digest.thirty_days.items())[:_MOST_UNDERLYINGS]:
-        if readings := series.readings():
+        if len(readings := series.readings()) > 1:
             venue, (times, volatility, skewness, fall) = digest.venue(underlying), zip(*readings, strict=True)
             lines = [
                 (line("at-the-money volatility", times, (100 * each for each in volatility), BLUE), "%"),

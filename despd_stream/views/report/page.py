@@ -14,7 +14,7 @@ from despd_stream.views.report.digest import Digest
 from despd_stream.views.report.reading import ReportError, ResultsFile
 from despd_stream.views.report.sections import Section, Table, build_sections, headline, period
 
-_NUMBER = re.compile(r"–|\(?[\d,.]+(%|e-\d+)?\)?")
+_NUMBER = re.compile(r"–|[-(]?[\d,.]+(%|e-\d+)?\)?")
 _IMPORT = re.compile(r"^import .*\n", re.MULTILINE)
 _CHART = files("despd_stream.views.web") / "static" / "chart"
 _LONGEST_UNBROKEN = 40

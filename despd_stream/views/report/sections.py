@@ -121,14 +121,22 @@ def _moments(digest: Digest) -> Section:
 
 
 def _thirty_days(digest: Digest) -> Section:
-    charts = history.thirty_day_charts(digest)
+    known = {
+        name: [each for each in series.readings() if each.volatility > 0] for name, series in digest.thirty_days.items()
+    }
+    last = {name: readings[-1] for name, readings in sorted(known.items()) if readings}
+    rows = [
+        (name, clock(as_of, digest.venue(name)), f"{volatility:.2%}", f"{skewness:.2f}", chance(fall))
+        for name, (as_of, volatility, skewness, fall) in last.items()
+    ]
+    header = "Underlying", "Time", "At-the-money volatility", "Skewness", f"Chance of a {FALL:.0%} fall"
     text = (
         "At a constant 30 days, from the good densities of the maturities on either side, or of one within a week. "
         f"The fall is to {FALL:.0%} or more below the forward."
-        if charts
+        if rows
         else "None: it needs good densities of maturities on both sides of 30 days, or of one within a week of that."
     )
-    return Section("The next 30 days", text, charts)
+    return Section("The next 30 days", text, history.thirty_day_charts(digest), [Table("Latest", header, rows)])
 
 
 def _smiles(digest: Digest) -> Section:
@@ -155,7 +163,7 @@ def _densities(digest: Digest) -> Section:
 def _term_structure(digest: Digest) -> Section:
     title = "Term structure"
     if not digest.term_structures:
-        return Section(title, "None: it needs good densities of two maturities at the same time.")
+        return Section(title, "None: it needs a replay with good densities of two maturities at the same time.")
 
     def time(structure: TermStructureResult) -> str:
         return clock(structure.as_of, digest.venue(structure.underlying))
@@ -219,7 +227,9 @@ def _p_value(value: float | None, calibration: CalibrationResult) -> str:
 def _vix(digest: Digest, closes: dict[date, float]) -> Section:
     title = "vix30"
     if not digest.vix_by_day:
-        return Section(title, "None: it needs good densities of the Friday expiries on both sides of 30 days.")
+        return Section(
+            title, "None: it needs a replay with good densities of the Friday expiries on both sides of 30 days."
+        )
     text = "Cboe's VIX formula on the fitted prices."
     errors = np.array([each.value - closes[day] for day, each in digest.vix_by_day.items() if day in closes])
     if errors.size:

@@ -209,5 +209,6 @@ def test_browser_draws_every_chart_with_no_network_and_shows_markup_as_text(resu
             fall.get_by_text("Save SVG").click()
         assert "var(" not in "".join(node.get("stroke", "") for node in ElementTree.parse(saved.value.path()).iter())
         assert MARKUP in page.inner_text("main")
+        assert "SPX\t2025-03-06 10:00:00\t20.0" in page.inner_text("main")
         assert "+0.50 from the VIX close" in page.inner_text("main")
         assert (requests, errors) == ([out.as_uri()], [])
