@@ -37,7 +37,8 @@ def price(billionths: int) -> float:
 
 
 def prices(billionths: NDArray[np.int64]) -> NDArray[np.float64]:
-    return np.where((billionths > 0) & (billionths < UNDEF_PRICE), billionths / FIXED_PRICE_SCALE, 0.0)
+    values = billionths / FIXED_PRICE_SCALE
+    return values * ((values > 0) & (values < UNDEF_PRICE / FIXED_PRICE_SCALE)) + 0.0
 
 
 def quote_time(ts_recv: Any) -> Any:
@@ -45,7 +46,7 @@ def quote_time(ts_recv: Any) -> Any:
 
     A quote's time is `ts_recv`: in the schemas of intervals, `ts_event` is that of the last trade.
     """
-    return ts_recv - ts_recv % _NS_PER_MICROSECOND
+    return ts_recv // _NS_PER_MICROSECOND * _NS_PER_MICROSECOND
 
 
 def contract_of(symbol: str) -> Contract | None:

@@ -62,6 +62,13 @@ def test_a_recording_names_its_ids_as_it_goes(read, monkeypatch, block):
     assert "1 quotes left out" in reading.report
 
 
+def test_ids_that_differ_only_in_their_high_bits_stay_apart(read):
+    high = 7 + (1 << 30)
+    ticks = [quote(number, TS, 1, 2) for number in (high, 7, 7 + (1 << 31))]
+    events = read(metadata([(CALL, FIRST, 7), (PUT, FIRST, high)]) + b"".join(ticks)).events
+    assert [event.right for event in events] == ["P", "C"]
+
+
 UNUSABLE = {
     "ends in its metadata": encoded()[:50],
     "ends in the middle of a record": encoded()[:-9],

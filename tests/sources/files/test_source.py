@@ -26,7 +26,8 @@ TYPED = pl.read_csv(CLEAN.encode(), try_parse_dates=True)
 
 
 def two_frames(content):
-    return zstandard.compress(content[:99]) + zstandard.compress(content[99:])
+    skipped, checked = b"\x50\x2a\x4d\x18\2\0\0\0ab", zstandard.ZstdCompressor(write_checksum=True)
+    return skipped + checked.compress(content[:99]) + zstandard.compress(content[99:])
 
 
 @pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress, zstandard.compress, two_frames])

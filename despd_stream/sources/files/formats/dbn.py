@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date, timedelta
 from typing import IO, Any
 
@@ -17,8 +18,9 @@ from despd_stream.sources.files.records import RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
 from despd_stream.sources.vendors import databento
 
-_BLOCK_BYTES = 1 << 23
+_BLOCK_BYTES = 1 << 21
 _PRELUDE_BYTES, _HEADER_BYTES, _SENT_BYTES, _BYTES_IN_A_WORD = 8, 16, 8, 4
+_LOW_BITS = (1 << 18) - 1
 _EPOCH = date(1970, 1, 1)
 _LAST_DAY = (date(2100, 1, 1) - _EPOCH).days
 _IS_QUOTE = np.isin(np.arange(256), list(databento.QUOTE_TYPES))
@@ -68,7 +70,7 @@ def _quotes(stream: IO[bytes], version: int, ts_out: bool, instruments: "_Instru
     size = layout.itemsize
     decoder = databento_dbn.DBNDecoder(has_metadata=False, ts_out=ts_out, input_version=version)
     rest = b""
-    while piece := stream.read(_BLOCK_BYTES - _BLOCK_BYTES % size):
+    for piece in _read_ahead(stream, _BLOCK_BYTES - _BLOCK_BYTES % size):
         block = rest + piece
         quotes = np.frombuffer(block, layout, len(block) // size)
         start, run = 0, []
@@ -91,6 +93,15 @@ def _quotes(stream: IO[bytes], version: int, ts_out: bool, instruments: "_Instru
         rest = block[start:]
     if rest:
         raise EOFError("it ends in the middle of a record")
+
+
+def _read_ahead(stream: IO[bytes], size: int) -> Iterator[bytes]:
+    """Decompressing takes as long as all the rest, so another thread does it meanwhile."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(stream.read, size)
+        while piece := coming.result():
+            coming = thread.submit(stream.read, size)
+            yield piece
 
 
 class _Instruments:
@@ -132,9 +143,10 @@ class _Instruments:
         if day != self._day:
             self._turn_to(day)
         ids = quotes["instrument_id"].astype(np.int64)
-        places = self._ids.searchsorted(ids)
-        is_named = self._ids[places] == ids
-        if not is_named.all():
+        places = self._likely_places.take(ids & _LOW_BITS)
+        if (is_missed := self._ids.take(places) != ids).any():
+            places[is_missed] = self._ids.searchsorted(ids[is_missed])
+            is_named = self._ids.take(places) == ids
             quotes, places = quotes[is_named], places[is_named]
         self.counts.update(used=len(quotes), unnamed=len(ids) - len(quotes))
         records = self._templates.take(places).view(RECORD)
@@ -149,6 +161,9 @@ class _Instruments:
         known = sorted(each for each in (contracts | self._translator.contracts).items() if each[1])
         self._day, self._listed = day, MaturityNumbers()
         self._ids = np.array([*(number for number, _ in known), np.iinfo(np.int64).max])
+        # Most ids differ in their low bits, by which they are found far sooner than by a search.
+        self._likely_places = np.zeros(_LOW_BITS + 1, np.int32)
+        self._likely_places[self._ids[:-1] & _LOW_BITS] = np.arange(len(known))
         named = [contract for _, contract in known if contract]
         templates = np.zeros(len(named), RECORD)
         templates["maturity"] = [self._listed[contract[:2]] for contract in named]

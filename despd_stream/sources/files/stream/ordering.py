@@ -44,7 +44,7 @@ class TimeOrder:
         run = _by_time(records.view(_OPAQUE))
         try:
             self._store.seek(self.size * RECORD.itemsize)
-            self._store.write(run.tobytes())
+            self._store.write(run.view(np.uint8).data)
             self._store.flush()
         except OSError as error:
             raise FileError(f"cannot sort the quotes in {gettempdir()}: {error.strerror}; set TMPDIR") from None
@@ -77,4 +77,6 @@ class TimeOrder:
 
 
 def _by_time(opaque: Records) -> Records:
-    return opaque.take(np.argsort(opaque.view(RECORD)["ts"], kind="stable")).view(RECORD)
+    ts = opaque.view(RECORD)["ts"].copy()
+    is_sorted = (ts[1:] >= ts[:-1]).all()
+    return (opaque if is_sorted else opaque.take(ts.argsort(kind="stable"))).view(RECORD)
