@@ -88,6 +88,7 @@ def command(
     from despd_stream.market.products import ProductTable
     from despd_stream.service.configuration import load_settings
     from despd_stream.sources.live.intake import Intake
+    from despd_stream.sources.live.recording import ending_of
     from despd_stream.sources.live.supervisor import Supervisor
 
     if silence is not None and not 0 < silence < math.inf:
@@ -98,6 +99,8 @@ def command(
         raise DespdError("--columnar is a form of Kafka's records, so it needs --kafka")
     if out and record and out.resolve() == record.resolve():
         raise DespdError("--out and --record name the same file")
+    if record:
+        ending_of(record)
     refuse_overwriting(out, [config])
     settings = load_settings(config, {"kafka.servers": kafka, "web.port": port, "pipeline.workers": workers})
     products = ProductTable(settings.products)

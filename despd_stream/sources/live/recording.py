@@ -16,6 +16,13 @@ _ENDINGS = (".jsonl", ".jsonl.gz")
 _FLUSH_SECONDS = 1.0
 
 
+def ending_of(path: Path) -> str:
+    for ending in _ENDINGS:
+        if path.name.lower().endswith(ending):
+            return ending
+    raise DespdError(f"--record must end in {' or '.join(_ENDINGS)}, which {path} does not")
+
+
 @contextmanager
 def recording(path: Path) -> Iterator[Callable[[list[Record]], None]]:
     """Yield a function that writes records. An earlier recording is renamed, so that a restart loses nothing."""
@@ -29,9 +36,7 @@ def recording(path: Path) -> Iterator[Callable[[list[Record]], None]]:
                 file.flush()
                 flushed = time.monotonic()
 
-    ending = next((ending for ending in _ENDINGS if path.name.lower().endswith(ending)), None)
-    if ending is None:
-        raise DespdError(f"--record must end in {' or '.join(_ENDINGS)}, which {path} does not")
+    ending = ending_of(path)
     with _explained(path):
         if path.is_file() and path.stat().st_size:
             names = (path.with_name(f"{path.name[: -len(ending)]}.{number}{ending}") for number in count(1))
