@@ -10,7 +10,6 @@ import sys
 from contextlib import asynccontextmanager
 
 import httpx
-import pytest
 
 from scripts.deployment import DESPD, Instance, until
 from scripts.servers import HOST
@@ -88,8 +87,14 @@ async def assert_as_replayed(results, folder, *options):
     assert str(NEXT_WEEK) in {each["expiry"] for each in expected.values()}
 
 
-@pytest.mark.parametrize("name", ["deribit", "thetadata"])
-async def test_alone_it_gives_the_anchors_alerts_and_final_pits_of_a_replay_of_its_recording(name, tmp_path):
+async def test_alone_it_gives_the_anchors_alerts_and_final_pits_of_a_replay_of_its_recording(tmp_path_factory):
+    """Side by side, since each spends most of its time waiting to reconnect."""
+    async with asyncio.TaskGroup() as tasks:
+        for name in ("deribit", "thetadata"):
+            tasks.create_task(assert_alone_as_replayed(name, tmp_path_factory.mktemp(name)))
+
+
+async def assert_alone_as_replayed(name, tmp_path):
     posted = []
 
     async def receive(reader, writer):
