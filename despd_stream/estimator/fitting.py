@@ -18,6 +18,7 @@ from despd_stream.estimator.quotes.screening import REASONS, Quotes, screen
 from despd_stream.estimator.quotes.units import check_unit
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.rounding import round_nodes, round_significant
+from despd_stream.estimator.solver.peaks import count_peaks
 from despd_stream.estimator.solver.search import Attempt, Task, search
 from despd_stream.estimator.warm_start import WarmStart
 
@@ -50,7 +51,7 @@ def fit(
     past, marks = _usable(memory, chain, options), np.fmax(chain.bid, 0.0) + chain.ask
     restated = restate(chain, start.premiums if start else None, options.rate)
     chain, age = restated.chain, chain.age
-    quotes, dropped = screen(chain)
+    quotes, dropped = screen(chain, bool(options.zero_bids_as_bounds))
     bids = np.count_nonzero(quotes.bid)
     if bids < _FEWEST_BIDS:
         crossed = dropped[REASONS.index("crossed")]
@@ -108,4 +109,4 @@ def warm_up() -> None:
     result = fit(chain, memory=fit(chain))
     fit(chain, previous=result)
     result.quantile_se(0.5), result.pdf_band(), result.cdf(100.0), result.price(100.0, True)
-    round_nodes(result.x, 6), round_significant(result.values, 6)
+    count_peaks(result.values), round_nodes(result.x, 6), round_significant(result.values, 6)

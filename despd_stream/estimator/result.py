@@ -13,10 +13,11 @@ from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
 from despd_stream.estimator.quotes.restating import Restated
 from despd_stream.estimator.quotes.screening import REASONS, Quotes
+from despd_stream.estimator.solver.problem import method_of
+from despd_stream.estimator.solver.revision import revise
 from despd_stream.estimator.solver.search import Attempt
+from despd_stream.estimator.uncertainty import Z_95
 from despd_stream.estimator.warm_start import WarmStart
-
-_Z_95 = 1.959963984540054
 
 
 class Fit(Density):
@@ -35,7 +36,7 @@ class Fit(Density):
         memory: The share of that dimension which rests on earlier quotes; 0 for a snapshot fitted alone.
         rho: The residuals' correlation under `ar1` weights, else 0.
         eta: The coefficients η of the logarithm of the density.
-        covariance: The covariance matrix of η. Only differences of η are determined.
+        covariance: The covariance matrix of η, with its likely bias included. Only differences of η are determined.
         seconds: Time that the fit took.
     """
 
@@ -48,8 +49,17 @@ class Fit(Density):
         discount: float,
         assumed: AssumedRate | None,
     ) -> None:
-        solution, observations = attempt.solution, attempt.observations
         self.chain = chain = restated.chain
+        self.discount, self.years = discount, chain.years
+        self._publish(quotes, attempt)
+        guided = method_of(attempt.task.options).guided
+        doubts: list[str] = []
+        notes: list[str] = []
+        if guided and (self._tally.misses_many or self._tally.peaks > 1):
+            attempt, doubts, notes = revise(attempt, self._tally.misses_many)
+            self._publish(quotes, attempt)
+
+        solution = attempt.solution
         self._restated = restated
         self._size, self._rows, self._dropped, self._attempt = len(chain), quotes.row, dropped, attempt
         self.converged, self.warm, self.iterations = solution.converged, attempt.warm, attempt.iterations
@@ -58,23 +68,32 @@ class Fit(Density):
         self.eta, self.covariance = solution.eta, solution.covariance
         self.seconds = 0.0
 
-        self.discount, self.years = discount, chain.years
-        self.x, self.values, self._cumulative = curve.publish(
-            attempt.support.x, solution.values, observations.centre, chain.forward or math.nan
-        )
-        self._moments = curve.moments(self.x, self.values, observations.centre)
-        self.forward = chain.forward or self.mean
-
-        self._tally = diagnosis.examine(
-            quotes, attempt.support, self.x, self.values, self._cumulative,
-            solution, observations.tolerance, self.forward, discount,
-        )  # fmt: skip
         self._assumed = assumed
-        doubts, notes = assumed.remarks(self, chain.years) if assumed else ([], [])
-        doubts = diagnosis.doubts(self._tally, self.values, self.sd, self.converged) + doubts + [*restated.doubts]
+        if assumed:
+            rate_doubts, rate_notes = assumed.remarks(self, chain.years)
+            doubts, notes = doubts + rate_doubts, notes + rate_notes
+        # A guided method knows the noise from the spreads. The paper's has only the residuals to tell it.
+        freedom = math.inf if guided else self._tally.used - self._tally.bounds - self.ed
+        doubts = diagnosis.doubts(self._tally, self.sd, self.converged, freedom) + doubts + [*restated.doubts]
         self.inside = self._tally.inside / self._tally.scored if self._tally.scored else 1.0
         self.status: Literal["ok", "degraded"] = "degraded" if doubts else "ok"
         self.warnings = (*doubts, *notes, *restated.notes)
+
+    def _publish(self, quotes: Quotes, attempt: Attempt) -> None:
+        """Take the attempt's density as this one, and hold it against the quotes."""
+        solution, observations, given = attempt.solution, attempt.observations, self.chain.forward
+        self.x, self.values, self._cumulative = curve.publish(
+            attempt.support.x, solution.values, observations.centre, given or math.nan
+        )
+        self._moments = curve.moments(self.x, self.values, observations.centre)
+        self.forward = given or self.mean
+        # As far as bids that are remembered have reached, the density is no extrapolation.
+        below, above = attempt.reach if solution.past_ed else (0.0, 0.0)
+        remembered = self.forward - below * observations.width, self.forward + above * observations.width
+        self._tally = diagnosis.examine(
+            quotes, attempt.support, self.x, self.values, self._cumulative, solution.tangent, solution.covariance,
+            solution.robustness, observations.tolerance, remembered, self.forward, self.discount,
+        )  # fmt: skip
 
     def __repr__(self) -> str:
         return f"Fit({self.status}, forward={self.forward:.6g}, sd={self.sd:.4g}, inside={self.inside:.1%})"
@@ -117,24 +136,25 @@ class Fit(Density):
         return ordered
 
     def quantile_se(self, p: ArrayLike) -> Any:
-        """The standard error of `quantile(p)`."""
-        levels = np.array(self.quantile(p))
+        """The standard error of `quantile(p)`, which allows for smoothing bias and for extrapolation."""
+        levels, probabilities = np.array(self.quantile(p)), np.array(p, np.float64).ravel()
         errors = uncertainty.quantile_errors(
-            self._attempt.support, self.x, self._attempt.solution.tangent, self.covariance, levels.ravel()
-        )
+            self._attempt.support, self.x, self.values, self._cumulative,
+            self._attempt.solution.tangent, self.covariance, probabilities,
+        )  # fmt: skip
         if self._assumed:
-            errors = np.hypot(errors, self._assumed.quantile_errors(self, np.array(p, np.float64).ravel()))
+            errors = np.hypot(errors, self._assumed.quantile_errors(self, probabilities))
         return shaped_like(levels, errors)
 
     def quantile_band(self, p: ArrayLike) -> tuple[Any, Any]:
         """Lower and upper limits for `quantile(p)`."""
-        level, reach = self.quantile(p), _Z_95 * self.quantile_se(p)
+        level, reach = self.quantile(p), Z_95 * self.quantile_se(p)
         return level - reach, level + reach
 
     def pdf_band(self, x: ArrayLike | None = None) -> tuple[Any, Any]:
         """Lower and upper limits for the density, by default at its nodes."""
         errors = uncertainty.log_density_errors(self._attempt.support, self._attempt.solution.tangent, self.covariance)
-        reach = _Z_95 * errors * self.values
+        reach = Z_95 * errors * self.values
         lower, upper = np.maximum(self.values - reach, 0.0), self.values + reach
         if x is None:
             return lower, upper
@@ -153,5 +173,5 @@ class Fit(Density):
             strikes.ravel() - observations.centre,
             calls.ravel(),
         )
-        prices, reach = self.price(strikes.ravel(), calls.ravel()), _Z_95 * self.discount * errors
+        prices, reach = self.price(strikes.ravel(), calls.ravel()), Z_95 * self.discount * errors
         return shaped_like(strikes, np.maximum(prices - reach, 0.0)), shaped_like(strikes, prices + reach)

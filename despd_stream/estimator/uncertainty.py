@@ -6,10 +6,12 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
-from despd_stream.estimator.curve import cell_of
+from despd_stream.estimator.curve import cell_of, quantiles
 from despd_stream.estimator.solver.linear import dot, multiply
 from despd_stream.estimator.solver.pricing import basis_integral, model_prices, place_payoffs, price_jacobian
 from despd_stream.estimator.solver.support import ORDER, Support, linear_weights
+
+Z_95 = 1.959963984540054
 
 
 @kernel
@@ -29,8 +31,31 @@ def log_density_errors(support: Support, values: Floats, covariance: Floats) -> 
 
 
 @kernel
-def quantile_errors(support: Support, x: Floats, values: Floats, covariance: Floats, levels: Floats) -> Floats:
-    """Of the quantiles that lie at `levels`: that of the distribution function there, over the density."""
+def quantile_errors(
+    support: Support, x: Floats, values: Floats, cumulative: Floats, tangent: Floats, covariance: Floats, p: Floats
+) -> Floats:
+    """Of the quantiles of the published curve.
+
+    The paper divides the distribution function's error by the density, which is too little where the density falls
+    away within that error. So on the adaptive support the band of the log odds is turned into one of levels, and the
+    error is what its longer side implies.
+    """
+    levels = quantiles(x, values, cumulative, p)
+    errors, ends = _distribution_errors(support, x, tangent, covariance, levels), np.empty(2)
+    for i, level in enumerate(levels):
+        if support.exact and 0 < p[i] < 1:
+            factor = math.exp(min(Z_95 * errors[i] / (p[i] * (1 - p[i])), 50.0))
+            ends[0], ends[1] = p[i] / (p[i] + (1 - p[i]) * factor), p[i] / (p[i] + (1 - p[i]) / factor)
+            band = quantiles(x, values, cumulative, ends)
+            errors[i] = max(level - band[0], band[1] - level) / Z_95
+        else:
+            j = cell_of(x, level)
+            errors[i] /= tangent[j] + (level - x[j]) / (x[j + 1] - x[j]) * (tangent[j + 1] - tangent[j])
+    return errors
+
+
+@kernel
+def _distribution_errors(support: Support, x: Floats, values: Floats, covariance: Floats, levels: Floats) -> Floats:
     mass = linear_weights(x)[0]
     average, total = basis_integral(support, values, mass), dot(values, mass)
     errors = np.empty(len(levels))
@@ -46,8 +71,7 @@ def quantile_errors(support: Support, x: Floats, values: Floats, covariance: Flo
         gradient, probability = basis_integral(support, values, below), dot(values, below) / total
         for k in range(len(gradient)):
             gradient[k] -= probability * average[k]
-        height = values[cell] + along * (values[cell + 1] - values[cell])
-        errors[i] = math.sqrt(max(dot(gradient, multiply(covariance, gradient)), 0.0)) / height
+        errors[i] = math.sqrt(max(dot(gradient, multiply(covariance, gradient)), 0.0))
     return errors
 
 

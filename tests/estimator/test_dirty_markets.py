@@ -107,10 +107,10 @@ def test_doubtful_fits_are_degraded_with_the_cause():
     cases = {
         "did not converge": fit(chain, options=FitOptions(max_iterations=2)),
         "repriced inside bid/ask": fit(changed(chain, bid=chain.bid * factor, ask=chain.ask * factor)),
-        "very few quotes": fit(changed(chain, np.arange(len(chain)) % 20 == 10)),
+        "very few quotes": fit(changed(chain, np.arange(len(chain)) % 20 == 10), options=FitOptions(preset="paper")),
         "beyond the quoted strikes": fit(changed(chain, near)),
         "percentile uncertain": fit(changed(chain, near, bid=chain.bid - 15, ask=chain.ask + 15)),
-        "too wide": fit(changed(chain, bid=chain.bid / 9, ask=2 * chain.ask + 60)),
+        "too wide": fit(changed(chain, bid=np.maximum(chain.bid - 30, 0), ask=chain.ask + 30)),
     }
     for cause, result in cases.items():
         assert result.status == "degraded"

@@ -31,7 +31,7 @@ def test_five_minutes_before_expiry_gives_a_density_that_is_marked_thin():
     truth = TrueDensity.skewed(5001.0, 5 * MINUTE, 0.15, 0.04)
     result = fit(quoted(truth, np.arange(4900.0, 5100, 5), years=5 * MINUTE))
     assert result.status == "degraded"
-    assert "very few quotes" in result.warnings[0]
+    assert "percentile uncertain" in result.warnings[0]
     assert result.forward == pytest.approx(5001, abs=0.1)
     assert result.sd == pytest.approx(truth.sd, rel=0.3)
 

@@ -14,6 +14,8 @@ from despd_stream.estimator.compiled import kernel
 REASONS = ("invalid", "no_ask", "crossed", "locked", "stale")
 _INVALID, _NO_ASK, _CROSSED, _LOCKED = range(4)
 _LARGEST_NUMBER = 1e12
+# So many quotes locked at one price show it to be the feed's least, and so many times that price is still next to it.
+_SHELF, _NEAR_FLOOR = 3, 3.5
 
 
 class Quotes(NamedTuple):
@@ -27,11 +29,11 @@ class Quotes(NamedTuple):
     half_spread: Floats
 
 
-def screen(chain: Chain) -> tuple[Quotes, Integers]:
+def screen(chain: Chain, locked_wings_as_bounds: bool = True) -> tuple[Quotes, Integers]:
     """Return the usable quotes, and a count for each of `REASONS`."""
     # NumPy lets go of the GIL to sort, and winning it back from a busy event loop can take longer than the fit.
     order = np.arange(len(chain)) if _is_ascending(chain.strike) else chain.strike.argsort(kind="stable")
-    return _screen(order, chain.strike, chain.is_call, chain.bid, chain.ask, chain.tick or 0.0)
+    return _screen(order, chain.strike, chain.is_call, chain.bid, chain.ask, chain.tick or 0.0, locked_wings_as_bounds)
 
 
 @kernel
@@ -44,7 +46,7 @@ def _is_ascending(values: Floats) -> bool:
 
 @kernel
 def _screen(
-    order: Integers, strikes: Floats, is_call: Flags, bids: Floats, asks: Floats, tick: float
+    order: Integers, strikes: Floats, is_call: Flags, bids: Floats, asks: Floats, tick: float, unlock: bool
 ) -> tuple[Quotes, Integers]:
     size, count = len(order), 0
     tally = np.zeros(len(REASONS), np.int64)
@@ -64,8 +66,32 @@ def _screen(
             rows[count], calls[count], strike[count] = row, is_call[row], strikes[row]
             bid[count], ask[count] = low, high
             count += 1
+    if unlock and tally[_LOCKED]:
+        _unlock_wings(calls[:count], bid[:count], ask[:count], tick)
     half_spread = _half_spreads(calls[:count], bid[:count], ask[:count], tick)
     return Quotes(rows[:count], strike[:count], calls[:count], bid[:count], ask[:count], half_spread), tally
+
+
+@kernel
+def _unlock_wings(is_call: Flags, bid: Floats, ask: Floats, tick: float) -> None:
+    """Take the bids from quotes locked at a tick or two, and from the locked quotes beyond those.
+
+    Some feeds repeat the ask where there is no bid. Taken as prices, such a shelf would need mass far beyond it.
+    """
+    size, floor, shelf = len(bid), math.inf, 0
+    for i in range(size):
+        floor = min(floor, ask[i]) if bid[i] == ask[i] else floor
+    for i in range(size):
+        shelf += bid[i] == ask[i] < 1.1 * floor
+    if shelf < _SHELF and floor > tick:
+        return
+    for calls in (False, True):
+        in_wing = False
+        for step in range(size):
+            i = step if calls else size - 1 - step
+            if is_call[i] == calls and bid[i] == ask[i]:
+                in_wing = in_wing or ask[i] < _NEAR_FLOOR * floor
+                bid[i] = 0.0 if in_wing else bid[i]
 
 
 @kernel

@@ -12,6 +12,8 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.compiled import kernel, long_kernel
+from despd_stream.estimator.curve import cell_of
+from despd_stream.estimator.solver.bias import add_bias
 from despd_stream.estimator.solver.linear import dot, gram, multiply
 from despd_stream.estimator.solver.penalty import Penalty, make_penalty, penalty_value
 from despd_stream.estimator.solver.pooling import Rows, pool
@@ -38,8 +40,9 @@ _HALVINGS = 12
 
 
 class Solution(NamedTuple):
-    """`covariance` is the paper's σ²(EᵀWE + λDᵀD)⁻¹; `residuals` are weighted, whitened and divided by σ.
+    """`covariance` is the paper's σ²(EᵀWE + λDᵀD)⁻¹, to which a guided method adds the square of the likely bias.
 
+    `residuals` are weighted, whitened and divided by σ. The tails lay beyond `body`.
     `mean` is measured from the centre. `strain` is the share of the leading quotes that look stale.
     `tangent` is the density one negligible step before `values`, where E was taken; the delta method must use it too.
     `noise` is σ². The prior adds `past_ed` to the quotes' `ed`, and costs them `drag` × σ² in squares.
@@ -62,6 +65,7 @@ class Solution(NamedTuple):
     converged: bool
     past_ed: float
     drag: float
+    body: tuple[float, float]
 
 
 class _Point(NamedTuple):
@@ -86,17 +90,21 @@ def solve(
     support: Support,
     method: Method,
     body: tuple[float, float],
+    turns: Floats,
     eta: Floats,
     smoothing: float,
     excluded: Flags,
     warm: bool,
     prior: Prior,
 ) -> Solution:
-    """Iterate from η and λ; a λ that is NaN is guessed. Tails fall beyond `body`. `excluded` quotes are left out."""
+    """Iterate from η and λ; a λ that is NaN is guessed. `excluded` quotes are left out.
+
+    Tails fall beyond `body`. If there are `turns`, the density has its peaks and valleys there alone.
+    """
     payoffs = place_payoffs(support, observations.strike, observations.is_call)
     point = _evaluate(support, payoffs, eta)
     unit = _unit(observations, point, method)
-    penalty = make_penalty(support.position, method.order, body, unit)
+    penalty = make_penalty(support.position, method.order, body, turns, unit)
     if math.isnan(smoothing):
         smoothing = unit * _first_smoothing(support, method)
     stage = _REJECTING if warm else _HOLDING
@@ -134,13 +142,15 @@ def solve(
     for a in range(len(eta)):
         for b in range(len(eta)):
             covariance[a, b] *= variance
+    if method.guided:
+        add_bias(covariance, penalty, point.eta, smoothing, variance, _seen(observations, support, weights))
     for i in range(len(residuals)):
         residuals[i] = residuals[i] / math.sqrt(variance) if weights.scale[i] > 0 else math.nan
     mean = dot(point.values, support.moment)
     stale = strain(observations, support, point.values, point.prices, weights.robustness) if method.robust else 0.0
     return Solution(
         point.eta, point.values, point.prices, weights.robustness, residuals, covariance, earlier.values,
-        variance, mean, stale, smoothing, step.ed, weights.rho, iteration, converged, step.past_ed, drag,
+        variance, mean, stale, smoothing, step.ed, weights.rho, iteration, converged, step.past_ed, drag, body,
     )  # fmt: skip
 
 
@@ -181,6 +191,16 @@ def _weigh(observations: Observations, point: _Point, method: Method, excluded: 
     rho = lag_correlation(miss, scale, observations.is_call) if correlated else 0.0
     # A given forward counts as one more observation, of the mean, as precise as all the quotes together.
     return _Weights(trust, scale, all_scale, rho, dot(scale, scale) if observations.mean_known else 0.0)
+
+
+@kernel
+def _seen(observations: Observations, support: Support, weights: _Weights) -> tuple[int, int]:
+    """The coefficients just outside the strikes in use."""
+    low = high = 0.0
+    for i, strike in enumerate(observations.strike):
+        if weights.robustness[i] > 0:
+            low, high = min(low, strike / observations.width), max(high, strike / observations.width)
+    return cell_of(support.position, low), cell_of(support.position, high) + 1
 
 
 @kernel

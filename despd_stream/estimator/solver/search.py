@@ -17,6 +17,7 @@ from despd_stream.estimator.quotes.frame import width_at_the_money
 from despd_stream.estimator.quotes.parity import Parity
 from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.estimator.solver.iteration import Solution, solve
+from despd_stream.estimator.solver.peaks import NO_TURNS
 from despd_stream.estimator.solver.problem import Observations, method_of, observe
 from despd_stream.estimator.solver.recall import note_standing, recall
 from despd_stream.estimator.solver.staleness import implausibility, suspicions
@@ -185,6 +186,7 @@ class _Setting:
             self.support,
             self.method,
             body or self.body,
+            NO_TURNS,
             cold_eta(self.support.position) if eta is None else eta,
             smoothing if isinstance(chosen, str) else float(chosen),
             self.nobody if excluded is None else excluded,

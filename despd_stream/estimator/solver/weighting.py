@@ -13,7 +13,7 @@ from despd_stream.estimator.solver.support import Support
 # Misses, in half-spreads, up to which a quote has full weight and from which it has none.
 _TRUSTED, _REJECTED = 1.5, 5.0
 # In widths. Every live book lags a little, as its quotes arrive one by one.
-_HARMLESS_LAG = 0.03
+HARMLESS_LAG = 0.03
 _MANY_MISSED = 0.1
 _LARGEST_CORRELATION = 0.95
 
@@ -81,7 +81,7 @@ def strain(observations: Observations, support: Support, values: Floats, prices:
     for i in range(len(miss)):
         while j < len(values) and support.x[j] < observations.strike[i]:
             below, j = below + values[j] * support.mass[j], j + 1
-        harmless = observations.tolerance[i] + _HARMLESS_LAG * observations.width * min(below, 1 - below)
+        harmless = observations.tolerance[i] + HARMLESS_LAG * observations.width * min(below, 1 - below)
         if observations.is_lead[i] and abs(miss[i]) > harmless:
             doubted, missed = doubted + (weight[i] < 1), missed + 1
         leads += observations.is_lead[i] and not observations.is_bound[i]

@@ -1,0 +1,49 @@
+"""The error that the penalty causes where the density is not as the penalty believes.
+
+The paper's covariance Σ = σ²H⁻¹ is right if the third differences of η are as small as λ says, and if each step that
+is held lies exactly at its limit. Neither is known. A penalty term w(dᵀη)² whose true dᵀη is δ biases η by wδH⁻¹d, so
+each term adds w²Var(δ) H⁻¹ddᵀH⁻¹ to Σ. This is little where the quotes decide, and much where the penalty does.
+"""
+
+import math
+
+import numpy as np
+
+from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.solver.linear import gram
+from despd_stream.estimator.solver.penalty import Penalty, tail_excess
+
+# Variances of the differences beyond the σ²/λ that Σ allows for, as its multiples. λ is learnt from the features that
+# the quotes can resolve, which are the smooth ones; beyond the strikes they have resolved nothing.
+_AMONG_STRIKES, _BEYOND_STRIKES = 1.0, 12.0
+# Of a held step of η. This is about the least by which a tail must fall in one step.
+_HELD_STEP_ERROR = 0.25
+
+
+@kernel
+def add_bias(
+    covariance: Floats, penalty: Penalty, eta: Floats, smoothing: float, noise: float, seen: tuple[int, int]
+) -> None:
+    """Turn Σ into the mean squared error of η, in place. Strikes reach from one coefficient of `seen` to the other."""
+    size, span, excess = len(eta), len(penalty.stencil), tail_excess(penalty, eta)
+    terms = size - span + 1
+    for k in range(size - 1):
+        terms += excess[k] > 0
+    biases, term = np.zeros((size, terms)), size - span + 1
+    for k in range(size - span + 1):
+        among = seen[0] <= k and k + span - 1 <= seen[1]
+        scale = math.sqrt((_AMONG_STRIKES if among else _BEYOND_STRIKES) * smoothing / noise)
+        for r in range(span):
+            for a in range(size):
+                biases[a, k] += scale * penalty.stencil[r] * covariance[k + r, a]
+    scale = _HELD_STEP_ERROR * penalty.tail_weight / noise
+    for k in range(size - 1):
+        if excess[k] > 0:
+            for a in range(size):
+                biases[a, term] = scale * (covariance[k + 1, a] - covariance[k, a])
+            term += 1
+    squares = gram(biases)
+    for a in range(size):
+        for b in range(size):
+            covariance[a, b] += squares[a, b]

@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+
+from benchmarks.study.design import PROBABILITIES, TRUTH, Design
+from despd_stream import Chain, FitOptions, fit
+from despd_stream.sources.synthetic.quotes import RATE
+from despd_stream.sources.synthetic.truth import TrueDensity
+from tests.estimator.chains import changed, distance, make, peaks, quoted
+
+HOUR = 1 / (365 * 24)
+
+
+def coverage(fits, truth):
+    """The lowest of the three percentiles', among the fits that are ok."""
+    lower, upper = np.transpose([f.quantile_band(PROBABILITIES) for f in fits if f.status == "ok"], (1, 0, 2))
+    true = truth.quantile(PROBABILITIES)
+    return ((lower <= true) & (true <= upper)).mean(axis=0).min()
+
+
+def noisy(times, seed):
+    """Tight quotes whose mids stray by so many half-spreads."""
+    chain, truth = make(seed=seed)
+    price = truth.price(chain.strike, chain.is_call)
+    half = 0.025 + 0.002 * price
+    mid = price + times * half * np.random.default_rng(seed).uniform(-1, 1, len(price))
+    return changed(chain, bid=np.maximum(mid - half, 0), ask=np.maximum(mid + half, 0.05)), truth
+
+
+@pytest.mark.parametrize("design", [Design(7, "wide", 1.0), Design(23, "tight", 1.0, hide_tails=True)], ids=str)
+def test_bands_cover_with_seven_strikes_and_with_hidden_tails(design):
+    fits = [fit(design.quoted(price)) for price in design.draw(400)]
+    assert np.mean([result.status == "ok" for result in fits]) > 0.7
+    assert coverage(fits, TRUTH) >= 0.9
+
+
+def test_the_error_of_a_percentile_far_beyond_the_strikes_covers_the_extrapolation():
+    truth = TrueDensity(np.array([0.9, 0.1]), np.array([20.0, 66.0]), np.array([0.45, 0.5]), 1.0)
+    result = fit(quoted(truth, np.arange(5.0, 66, 2.5), years=1.0))
+    error = result.quantile_se([0.5, 0.99])
+    assert result.quantile(0.99) > 90
+    assert abs(result.quantile(0.99) - truth.quantile(0.99)) < 1.96 * error[1]
+    assert error[1] > 10 * error[0]
+    assert np.isfinite(result.quantile_se([0, 1e-12, 1 - 1e-12, 1])).all()
+
+
+def test_five_tight_strikes_are_ok_and_five_wide_ones_are_not():
+    truth = TrueDensity.skewed(5000.0, 0.08, 0.15, RATE)
+    chain = quoted(truth, np.arange(4450.0, 5400, 230), 0.08)
+    tight, wide = fit(chain), fit(changed(chain, bid=np.maximum(chain.bid - 15, 0.05), ask=chain.ask + 15))
+    assert (tight.status, wide.status) == ("ok", "degraded")
+    assert coverage([tight], truth) == 1
+
+
+def test_quotes_that_contradict_each_other_slightly_are_ok_with_errors_to_match():
+    fits = [fit(noisy(2.5, seed)[0]) for seed in range(20)]
+    assert np.mean([result.status == "ok" for result in fits]) >= 0.9
+    assert max(result.inside for result in fits) < 0.8
+    assert "contradict each other slightly" in fits[0].warnings[0]
+    assert coverage(fits, make()[1]) >= 0.9
+    assert fit(noisy(30, 0)[0]).status == "degraded"
+
+
+def test_mid_prices_alone_can_be_ok():
+    chain, truth = make(years=8 * HOUR)
+    mid = (chain.bid + chain.ask) / 2
+    result = fit(changed(chain, bid=mid, ask=mid, tick=0.05))
+    assert result.status == "ok"
+    assert distance(result, truth) < 0.05
+
+
+@pytest.mark.parametrize("tick", [0.05, None])
+def test_an_ask_copied_into_empty_bids_does_not_inflate_the_moments(tick):
+    truth = TrueDensity.skewed(5800.0, HOUR, 0.15, RATE)
+    chain = changed(quoted(truth, np.arange(5500.0, 6101, 5), HOUR), tick=tick)
+    result, clean = fit(changed(chain, bid=np.where(chain.bid > 0, chain.bid, chain.ask))), fit(chain)
+    assert result.counts["locked"] > 100
+    assert result.sd == pytest.approx(truth.sd, rel=0.03)
+    assert result.kurtosis == pytest.approx(clean.kurtosis, rel=0.05)
+
+
+def test_a_peak_that_the_quotes_do_not_demand_is_levelled():
+    truth = TrueDensity(np.array([0.3, 0.7]), np.array([4815.0, 5070.0]), np.array([0.02, 0.016]), 1.0)
+    strikes = np.arange(4400.0, 5500, 40)
+    price = truth.price(np.tile(strikes, 2), np.arange(2 * len(strikes)) < len(strikes))
+    free = levelled = 0
+    for seed in range(40):
+        mid = price + np.random.default_rng(seed).uniform(-1, 1, len(price))
+        chain = changed(quoted(truth, strikes), bid=np.maximum(mid - 1, 0), ask=mid + 1)
+        free += peaks(fit(chain, options=FitOptions(falling_tails=False))) > 1
+        levelled += peaks(fit(chain)) > 1
+    assert free >= 5
+    assert levelled <= 1
+
+
+def test_two_peaks_are_kept_but_doubted_where_wide_quotes_would_allow_quite_another_shape():
+    truth = TrueDensity(np.array([0.5, 0.5]), np.array([22.0, 55.0]), np.array([0.25, 0.08]), 1.0)
+    strike = np.arange(15.0, 76, 2.5)
+    price = truth.price(strike, True)
+    half = 0.2 + 0.2 * price
+    result = fit(Chain(strike, strike > 0, np.maximum(price - half, 0), price + half, 1.0, discount=1.0))
+    assert (peaks(result), result.status) == (2, "degraded")
+    assert "neither demand nor rule out the 2 peaks" in " ".join(result.warnings)
