@@ -51,10 +51,11 @@ class Pipeline:
         live: bool,
         observer: Observer | None = None,
         estimator: Estimator = fit,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
         maker = DensityMaker(estimator, fit_options, products, settings)
         pool = Pool(settings.workers, settings.fit_deadline_seconds)
-        self._shared = Shared(settings, tracking, products, maker, pool, sink, observer or Observer(), may_skip=live)
+        self._shared = Shared(settings, tracking, products, maker, pool, sink, observer or Observer(), live, clock)
         self._live = live
         self._scheduler = Scheduler()
         self._roster = Roster(self._shared, self._scheduler)
@@ -84,7 +85,7 @@ class Pipeline:
         `guard` is asked about each maturity that the partition does not hold yet, and refuses it by giving a reason.
         `is_behind` tells that more records are already waiting: reading them then comes before fitting.
         """
-        received, streams = time.monotonic(), self._roster.partitions[partition]
+        received, streams = self._shared.clock(), self._roster.partitions[partition]
         intake: Intake[R] = Intake()
         for place, record in enumerate(records):
             value = record.value or b""
@@ -130,7 +131,7 @@ class Pipeline:
             stream.timeline.apply(rows)
         else:
             return refusals
-        self._start(stream, time.monotonic())
+        self._start(stream, self._shared.clock())
         return refusals + _take_refusals(stream)
 
     async def ready(self) -> None:
@@ -145,20 +146,20 @@ class Pipeline:
         """Publish every open snapshot as it stands."""
         for stream in self._roster:
             stream.timeline.preview(time.time_ns())
-            self._scheduler.start(stream, time.monotonic())
+            self._scheduler.start(stream, self._shared.clock())
 
     def set_rules(self, rules: Iterable[Rule]) -> None:
         """Replace the rules of every maturity, after the steps that it already has waiting."""
         tracking = self._shared.tracking = self._shared.tracking.model_copy(update={"rules": tuple(rules)})
         for stream in self._roster:
             stream.timeline.steps.append(RulesChanged(tracking))
-            self._scheduler.start(stream, time.monotonic())
+            self._scheduler.start(stream, self._shared.clock())
 
     def close_snapshot(self, partition: int, maturity: Maturity) -> None:
         """For recorded input, which knows when an interval has had all its quotes."""
         if stream := self._roster.partitions[partition].get(maturity):
             stream.timeline.close_snapshot()
-            self._scheduler.start(stream, time.monotonic())
+            self._scheduler.start(stream, self._shared.clock())
 
     def pass_time(self, ts: int) -> None:
         """For recorded input, which knows that no maturity will get a tick before `ts`."""
@@ -171,7 +172,7 @@ class Pipeline:
         for stream in self._roster:
             stream.timeline.end_input()
             refusals += _take_refusals(stream)
-            self._start(stream, time.monotonic())
+            self._start(stream, self._shared.clock())
         return refusals
 
     def maturities(self, partition: int) -> list[str]:
@@ -195,7 +196,7 @@ class Pipeline:
         self.drop(partition)
         self._roster.partitions[partition] = {stream.maturity: stream for stream in streams}
         for stream in streams:
-            self._scheduler.start(stream, time.monotonic())
+            self._scheduler.start(stream, self._shared.clock())
 
     def drop(self, partition: int) -> None:
         """Abandon a partition's maturities, their pending work, and any failure of the sink."""

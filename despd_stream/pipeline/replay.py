@@ -17,6 +17,7 @@ from despd_stream.tracking.aggregator import Aggregator
 from despd_stream.tracking.settings import TrackingSettings
 
 _PARTITION = 0
+_MOST_SNAPSHOTS_AHEAD = 200
 _HOUR_NS = 3600 * NS_PER_SECOND
 
 
@@ -31,7 +32,10 @@ class ReplayObserver(Observer):
 
 
 class Replay:
-    """Plays an interval at a time: its ticks, then all its fits side by side, then its results by maturity."""
+    """Flat out, the ticks of many intervals go in before any is fitted, so that each stage has a run of work.
+
+    The pipeline's clock counts the intervals, and results are put in order by it, and then by maturity.
+    """
 
     def __init__(
         self,
@@ -46,6 +50,7 @@ class Replay:
         self._observer = observer
         self._aggregator = Aggregator(tracking, products)
         self._outputs: list[Output] = []
+        self._intervals = self._unreported = 0
         self._open: set[Maturity] = set()
         self._pipeline = Pipeline(
             settings,
@@ -55,37 +60,51 @@ class Replay:
             products=products,
             live=False,
             observer=observer,
+            clock=lambda: self._intervals,
         )
 
     async def run(self, batches: Iterable[Ticks], speed: float | None = None) -> None:
         """Play batches that are in time order, at `speed` times real time or else flat out."""
         pacer, previous = Pacer(speed), 0
         async with self._pipeline:
-            for ticks in by_interval(batches, self._interval_ns):
-                ts = int(ticks.ts[0])
-                if ts // self._interval_ns != previous // self._interval_ns:
-                    await self._finish_interval()
-                    await pacer.wait(ts)
-                if ts // _HOUR_NS != previous // _HOUR_NS and ts - previous <= PLAUSIBLE_LEAP_NS:
-                    self._pipeline.pass_time(ts)
-                previous = ts
-                for maturity, own in _by_maturity(ticks):
-                    self._open.add(maturity)
-                    self._refuse(self._pipeline.submit_columns(_PARTITION, maturity, own))
+            for batch in batches:
+                for ticks in by_interval([batch], self._interval_ns):
+                    ts = int(ticks.ts[0])
+                    if ts // self._interval_ns != previous // self._interval_ns:
+                        self._close_interval()
+                        if speed or self._unreported >= _MOST_SNAPSHOTS_AHEAD:
+                            await self._report()
+                            await pacer.wait(ts)
+                    if ts // _HOUR_NS != previous // _HOUR_NS and ts - previous <= PLAUSIBLE_LEAP_NS:
+                        self._pipeline.pass_time(ts)
+                    previous = ts
+                    for maturity, own in _by_maturity(ticks):
+                        self._open.add(maturity)
+                        self._refuse(self._pipeline.submit_columns(_PARTITION, maturity, own))
+                # The next batch may be long in coming, as from a pipe.
+                await self._report()
             self._refuse(self._pipeline.end_input())
-            await self._finish_interval()
+            self._close_interval()
+            await self._report()
         self._observer.results(self._aggregator.flush())
 
     async def _collect(self, output: Output) -> None:
         self._outputs.append(output)
 
-    async def _finish_interval(self) -> None:
+    def _close_interval(self) -> None:
+        self._unreported += len(self._open)
         while self._open:
             self._pipeline.close_snapshot(_PARTITION, self._open.pop())
+        self._intervals += 1
+
+    async def _report(self) -> None:
+        """Give the observer the results of all closed intervals."""
         await self._pipeline.drain()
-        outputs, self._outputs = self._outputs, []
+        closed = [output for output in self._outputs if output.received < self._intervals]
+        self._outputs = [output for output in self._outputs if output.received >= self._intervals]
+        self._unreported = 0
         results: list[Result] = []
-        for output in sorted(outputs, key=lambda output: (output.maturity[1], output.maturity[0])):
+        for output in sorted(closed, key=lambda output: (output.received, output.maturity[1], output.maturity[0])):
             for result in output.results:
                 results += [result, *self._aggregator.add(result)]
         self._observer.results(results)

@@ -1,6 +1,5 @@
 """Which maturities are held: who gets in, and when one is let go."""
 
-import time
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -53,7 +52,7 @@ class Roster:
     def pass_time(self, stream: Stream, ts: int) -> None:
         """Report a settlement that is overdue at `ts`, and let the maturity go once its time is up."""
         stream.pass_time(ts)
-        self._scheduler.start(stream, time.monotonic())
+        self._scheduler.start(stream, self._shared.clock())
         if ts >= stream.lifetime.end or stream.timeline.is_over:
             self.remove(stream)
 

@@ -30,7 +30,7 @@ _MOST_PATIENCE_SECONDS, _HALF_WAY_YEARS = 2.0, 0.25
 
 @dataclass(frozen=True, slots=True)
 class Output:
-    """Results of one maturity. `received` is the `time.monotonic()` at which the tick that caused them came in."""
+    """Results of one maturity. `received` is the pipeline's clock as the tick that caused them came in."""
 
     partition: int
     maturity: Maturity
@@ -53,6 +53,7 @@ class Shared:
     sink: Sink
     observer: Observer
     may_skip: bool
+    clock: Callable[[], float]
 
 
 class Runner:
