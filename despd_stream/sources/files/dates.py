@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from decimal import Decimal
 from typing import NamedTuple, get_args
 from zoneinfo import ZoneInfo
 
@@ -49,6 +50,8 @@ _DATE_IN_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[-_T ](\d\d)[-_:.h]?(\d\d)(?:[-_:.]?(\d\d))?)?(?!\d)"
 )
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
+# A count since 1970 that has passed through a float. With fewer digits, a spreadsheet has rounded the seconds away.
+_EXPONENT = re.compile(r"\d\.\d{9,18}[eE]\+?(?:0?9|1[258])")
 _YEAR_LAST = re.compile(r"(?:[^\W\d]+,? )?\d\d? ?(?P<mark>[-/. ]) ?\d\d? ?(?P=mark) ?(?P<last>\d{4}|\d\d)\b")
 
 
@@ -90,12 +93,12 @@ def parse_day(text: str, order: DateOrder | None) -> date:
     return day
 
 
-def parse_session(text: str, order: DateOrder | None, venue: Venue) -> date:
+def parse_session(text: str, order: DateOrder | None, venue: Venue, zone: tzinfo | None = None) -> date:
     """Read an expiry or the date of a close. Programs write it as an instant too, in any zone. Raises ValueError."""
     day, clock = parse_day(text, order), parse_moment(text, order).clock
-    if clock is None or clock.tzinfo is None:
+    if clock is None or (clock == time(0) and not clock.tzinfo) or not (zone := clock.tzinfo or zone):
         return day
-    ts = clock_ns(day, clock, clock.tzinfo)
+    ts = clock_ns(day, clock, zone)
     at_venue = venue.local(ts).date()
     if ts % NS_PER_DAY == 0:
         return from_ns(ts, UTC).date()
@@ -182,6 +185,8 @@ def _usual_orders(mark: str, short_year: bool) -> tuple[DateOrder, ...]:
 def _parse(text: str, order: DateOrder | None) -> Moment:
     if _NUMBER.fullmatch(text):
         return _from_number(text.replace(",", "."))
+    if _EXPONENT.fullmatch(text):
+        return _from_number(f"{Decimal(text):f}")
     if _ISO.match(text):
         try:
             return _split(datetime.fromisoformat(text))

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from functools import lru_cache
 
 from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, Layout
 
@@ -10,7 +9,11 @@ from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, Layout
 _QUALIFIED = re.compile(r"(?:best|nbbo|top|option|quote|closing|close)*(.+?)(?:price|px|value|close)?(?:00|1)?")
 _PRICES = ("strike", "bid", "ask", "mid", "call_bid", "call_ask", "put_bid", "put_ask", "underlying")
 _UNIT = re.compile(r"\((?:\$|usd|points|pts)\)")
-_NAMINGS = [(ours, layout) for layout in LAYOUTS for ours in (layout.names if layout.signature else ORDINARY_NAMES)]
+_MEANINGS: dict[str, set[str]] = {}
+for _naming in (ORDINARY_NAMES, *(layout.names for layout in LAYOUTS)):
+    for _ours, _theirs in _naming.items():
+        for _name in _theirs.split():
+            _MEANINGS.setdefault(_name, set()).add(_ours)
 
 
 def plain_name(name: str) -> str:
@@ -31,8 +34,7 @@ def names_of(ours: str, layout: Layout, names: list[str]) -> list[int]:
     return exact + sorted(bare, key=lambda place: len(names[place]))
 
 
-@lru_cache(maxsize=4096)
-def meanings(name: str) -> frozenset[str]:
+def meanings(name: str) -> set[str]:
     """Return the columns of ours that a heading stands for in any layout."""
-    names = [plain_name(name)]
-    return frozenset(ours for ours, layout in _NAMINGS if names_of(ours, layout, names))
+    plain = plain_name(name)
+    return _MEANINGS.get(plain, set()) | _MEANINGS.get(_bare(plain), set()).intersection(_PRICES)

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import filterfalse, islice
 
 from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.formats.tables import Table
@@ -12,6 +13,7 @@ from despd_stream.sources.files.options import DecimalMark
 HIGHEST_PRICE = 1e9
 BILLION = 10**9
 
+_FEW_CHUNKS = 2
 _FEWEST_NINES = 99_999
 _LARGEST = (2**31, 2**32, 2**63, 2**64, 2**63 / BILLION, 3.4028235e38, 1.7976931e308)
 _NOTHING = frozenset({"", ".", "-", "--", "---", "–", "—", "n/a", "n.a.", "na", "#n/a", "<na>", "nan", "null", "none"})
@@ -69,9 +71,10 @@ def readings(text: str) -> dict[DecimalMark, float]:
 def find_decimal_mark(table: Table, positions: Sequence[int]) -> DecimalMark:
     """Tell the mark from cells such as 12,5 or 1,234.5. A cell such as 1,234 says nothing."""
     doubtful = None
-    for cells in table.scan(positions):
+    # Whole numbers alone, such as billionths, must not cost a pass through a long file where points are the rule.
+    for cells in islice(table.scan(positions), _FEW_CHUNKS if table.separator in (",", None) else None):
         votes: Counter[DecimalMark] = Counter()
-        for text in cells:
+        for text in filterfalse(str.isdigit, cells):
             values = readings(text)
             if len(values) == 1:
                 votes.update(list(values))

@@ -24,6 +24,7 @@ BAD_ROWS = {
     "strike '0' is not a positive number": GOOD.replace("4100", "0"),
     "right 'X' is neither a call nor a put": GOOD.replace(",C,", ",X,"),
     "root 'SPXW?' is not a ticker": GOOD.replace("SPXW", "SPXW?"),
+    "root 'SPXW.' is not a ticker": GOOD.replace("SPXW", "SPXW."),
     "expiry '2024-02-30' is not a date": GOOD.replace("03-22", "02-30"),
     "quote time 'soon' is not a date": GOOD.replace("2024-03-05 15:45:00", "soon"),
     "has 9 cells where the header has 8": GOOD.replace("4100", "4,100"),

@@ -89,6 +89,11 @@ def test_an_expiry_written_as_an_instant_keeps_its_day_in_any_zone(read, root, e
     assert read(one_row(expiry, root)).events[0].expiry == "2025-03-05"
 
 
+def test_timezone_applies_to_an_expirys_clock_but_not_to_its_midnight(read):
+    for expiry in ("2025-03-06 05:00", "2025-03-05 00:00"):
+        assert read(one_row(expiry), timezone="Asia/Shanghai").events[0].expiry == "2025-03-05"
+
+
 def test_a_midnight_that_is_also_the_close_of_the_day_before_is_refused(read):
     with pytest.raises(FileError, match="could be the date 2025-03-06, or the close of 2025-03-05 in New York"):
         read(one_row("2025-03-06T00:00:00+03:00"))

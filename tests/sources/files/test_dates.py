@@ -22,7 +22,14 @@ def test_numeric_spellings_follow_the_order(day, form):
 
 @pytest.mark.parametrize(
     "text",
-    ["1709671500", "1709671500000", "1709671500000000000", "2024-03-05T20:45:00Z", "3/5/2024 3:45:00 PM -05:00"],
+    [
+        "1709671500",
+        "1.709671500e+18",
+        "1709671500000",
+        "1709671500000000000",
+        "2024-03-05T20:45:00Z",
+        "3/5/2024 3:45:00 PM -05:00",
+    ],
 )
 def test_spellings_with_a_zone_name_the_same_instant(text):
     assert datetime.combine(*parse_moment(text, "mdy")) == datetime(2024, 3, 5, 20, 45, tzinfo=UTC)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from despd_stream.sources.files.errors import FileError
-from despd_stream.sources.files.formats import containers, json_values
+from despd_stream.sources.files.formats import containers, json_tables, json_values
 from tests.sources.files.samples import CLEAN, EXPECTED
 
 FRAME = pd.read_csv(io.StringIO(CLEAN))
@@ -49,6 +49,15 @@ def test_a_quote_without_a_bid_does_not_take_the_underlyings(read):
     chain = {"time": "2024-03-05 15:45", "bid": 5069, "options": [{"symbol": SYMBOLS[0], "bid": 1, "ask": 2}]}
     chain["options"].append({"symbol": SYMBOLS[1], "ask": 0.05})
     assert [event.bid for event in read(json.dumps(chain)).events] == [1, 0]
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_a_long_file_of_lines_that_are_mostly_alike_loses_none(read, monkeypatch, size):
+    monkeypatch.setattr(json_tables, "_CHUNK_ROWS", size)
+    alike = [AROUND | {"quotes": [only(row) | {"option": name}]} for row, name in zip(ROWS, SYMBOLS, strict=True)]
+    two_in_one = AROUND | {"quotes": alike[1]["quotes"] + alike[2]["quotes"]}
+    lines = [*alike, alike[0], two_in_one, {"status": "idle"}, *alike]
+    assert read("\n".join(map(json.dumps, lines)), strict=True).events == EXPECTED * 3
 
 
 def test_a_damaged_line_is_a_bad_row_also_if_it_is_the_first(read):

@@ -72,7 +72,7 @@ def test_an_exchanges_file_is_not_given_new_yorks_clock_for_want_of_a_known_root
     assert chain.years * 365 * 24 == pytest.approx(48 + 4.75)
 
 
-@pytest.mark.filterwarnings("ignore:.*without a zone")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_each_row_goes_by_its_own_venues_clock_and_trade_date(write):
     rows = [("05 23:00", "BTC.DERIBIT", 1), ("06 01:00", "BTC.DERIBIT", 2), ("04 15:00", "SPXW", 3)]
     text = "".join(f"2024-03-{time},{root},2024-03-08,{strike},C,0.1,0.2\n" for time, root, strike in rows)

@@ -57,6 +57,7 @@ def find_columns(table: Table, options: ReadOptions, note: Callable[[str], None]
     barred |= {name for name in ("right", "expiry") if getattr(options, name)}
     if not barred.isdisjoint(TIME_COLUMNS) or (layout.signature and not positions.keys().isdisjoint(TIME_COLUMNS)):
         barred |= set(TIME_COLUMNS)
+    barred |= {"strike", "bid", "ask"} if layout.signature else set()
     ignored = {place for ours in chosen if not chosen[ours] for place in names_of(ours, layout, names)}
     search = Search(table, positions, sorted({*range(len(names))} - {*positions.values(), *ignored}), barred)
     search.run(as_of[0] if (as_of := as_of_for(table.name, options)) else None)
@@ -77,7 +78,7 @@ def _matches(layout: Layout, names: list[str], chosen: Mapping[str, str]) -> boo
 
 def _numbered(names: list[str]) -> list[str]:
     """Number repeated names: bid, bid2. The Bid.1 that pandas writes for a second Bid is bid2 as well."""
-    names = [name[:-1] if name in ("bid1", "ask1") and name[:-1] in names else name for name in names]
+    names = [name[:-1] if name[-1:] == "1" and name[:-1] in names else name for name in names]
     seen: Counter[str] = Counter()
     numbered = []
     for name in names:

@@ -4,6 +4,7 @@ A column is taken only if it is the one that fits. Of several none is, and the u
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from datetime import date
@@ -24,14 +25,15 @@ _OTHER_DATE = re.compile("div|earn|list|first|prev")
 _NOT_QUOTE_TIME = re.compile("last(?!update|quote)|trade(?!date|day)|exp|matur|settle")
 _OTHER_NUMBER = re.compile(
     "last|ltp|trade|open|high|low|close|settle|mid|mark|theo|change|chng|size|sz|qty|amount|vol|^oi|interest|count"
-    "|^iv|iv$|delta|gamma|theta|vega|rho|rate|yield|day|dte|time|date|id$|index|unnamed|^$|^key"
+    "|^iv|iv$|delta|gamma|theta|vega|rho|rate|yield|day|dte|time|date|id$|index|seq|num|exch|unnamed|^$|^key"
 )
+_FEW_ROWS = 20
 _FEWEST_TICKERS = 4
 _WIDEST_SPREAD = 0.25
 
 
 def _mostly(test: Callable[[str], object], cells: Cells) -> bool:
-    return 0 < len(cells) <= 2 * sum(bool(test(cell)) for cell in cells)
+    return 0 < len(cells) <= 2 * sum(count for cell, count in Counter(cells).items() if test(cell))
 
 
 def _are_tickers(cells: Cells) -> bool:
@@ -74,20 +76,24 @@ class Search:
         self.found: list[str] = []
 
     def run(self, as_of: date | None) -> None:
-        if self._lacks("call_bid", "symbol"):
-            self._take("symbol", [place for place in self._free if _mostly(is_symbol, self._cells(place))][:1])
+        if self._lacks("call_bid", "symbol") and not {"root", "expiry", "strike"} <= self._positions.keys():
+            self._take("symbol", [at for at in self._free if _mostly(is_symbol, self._cells(at)[:_FEW_ROWS])][:1])
         if self._lacks("call_bid", "symbol", "is_call", "right"):
             self._take("right", [place for place in self._free if self._are_rights(place)])
-        self._find_dates(as_of)
-        numbers = [place for place, name in self._free.items() if self._are_numbers(place, name)]
-        if self._lacks("symbol", "call_symbol", "strike"):
-            self._take("strike", [place for place in numbers if self._are_strikes(place)])
-        numbers = [place for place in numbers if place in self._free]
-        if self._lacks("call_bid", "mid", "bid", "ask") and len(numbers) == 2:
+        if self._lacks("symbol", "call_symbol", "expiry"):
+            self._find_expiry(as_of)
+        if not as_of and "time" not in self._barred:
+            self._find_time()
+        if self._wants("strike", "symbol", "call_symbol"):
+            self._take("strike", [place for place in self._numbers() if self._are_strikes(place)])
+        if self._wants("bid", "ask", "call_bid", "mid") and len(numbers := self._numbers()) == 2:
             for bid, ask in (numbers, numbers[::-1]):
                 if self._are_bid_and_ask(bid, ask):
                     self._take("bid", [bid])
                     self._take("ask", [ask])
+
+    def _wants(self, ours: str, *stand_ins: str) -> bool:
+        return ours not in self._barred and self._lacks(ours, *stand_ins)
 
     def _lacks(self, *names: str) -> bool:
         return self._positions.keys().isdisjoint(names)
@@ -112,21 +118,20 @@ class Search:
                 return True
         return all(len(cell) > 1 for cell in seen)
 
-    def _find_dates(self, as_of: date | None) -> None:
-        dated = {place: _moments(self._cells(place)) for place in self._free if self._are_moments(place)}
-        if self._lacks("symbol", "call_symbol", "expiry"):
-            # The expiry lies beyond the quote time, and so beyond every other date.
-            stated = [self._positions[name] for name in ("time", "date", "downloaded") if name in self._positions]
-            last = {place: max(_days(self._cells(place)), default=date.min) for place in (*dated, *stated)}
-            known = [last[place] for place in stated] + [as_of or date.min]
-            now = max(known) if max(known) > date.min else min(last.values(), default=date.max)
-            is_named = [place for place in dated if re.search("exp|matur", self._free[place])]
-            self._take("expiry", is_named or [place for place in dated if last[place] > now > date.min])
-        if not as_of:
-            names = {place: self._free.get(place, "exp") for place in dated}
-            self._find_time({place: dated[place] for place in dated if not _NOT_QUOTE_TIME.search(names[place])})
+    def _find_expiry(self, as_of: date | None) -> None:
+        """The expiry lies beyond the quote time, which if it is not known yet is the earliest of the dates."""
+        dated = list(filter(self._are_moments, self._free))
+        stated = [self._positions[name] for name in ("time", "date", "downloaded") if name in self._positions]
+        last = {place: max(days) for place in (*dated, *stated) if (days := _days(self._cells(place)))}
+        now = max(filter(None, [as_of, *map(last.get, stated)]), default=min(last.values(), default=date.max))
+        named = [place for place in dated if re.search("exp|matur", self._free[place])]
+        self._take("expiry", named or [place for place in dated if last.get(place, now) > now])
 
-    def _find_time(self, dated: dict[int, list[Moment]]) -> None:
+    def _find_time(self) -> None:
+        if not self._lacks("time") and _days(self._cells(self._positions["time"])[:_FEW_ROWS]):
+            return
+        fitting = (place for place, name in self._free.items() if not _NOT_QUOTE_TIME.search(name))
+        dated = {place: _moments(self._cells(place)) for place in fitting if self._are_moments(place)}
         downloads = [place for place in dated if _DOWNLOAD.search(self._free[place])]
         quoted = [place for place in dated if "quote" in self._free[place] and place not in downloads]
         places = quoted or [place for place in dated if place not in downloads and self._lacks("downloaded")]
@@ -141,17 +146,18 @@ class Search:
 
     def _are_moments(self, place: int) -> bool:
         """Many a plain number could be read as a date: it takes the heading to say that it is one."""
-        name, cells = self._free[place], self._cells(place)
+        name, cells = self._free[place], self._cells(place)[:_FEW_ROWS]
         if _OTHER_DATE.search(name) or (_mostly(readings, cells) and not _TIME.search(name)):
             return False
-        return _mostly(lambda cell: _moments([cell]), set(cells)) and _are_quote_times(cells)
+        return _mostly(lambda cell: _moments([cell]), cells) and _are_quote_times(self._cells(place))
 
-    def _are_numbers(self, place: int, name: str) -> bool:
-        cells = self._cells(place)
-        return not _OTHER_NUMBER.search(name) and len(set(cells)) > 1 and all(map(readings, cells))
+    def _numbers(self) -> list[int]:
+        unknown = (place for place, name in self._free.items() if not _OTHER_NUMBER.search(name))
+        return [place for place in unknown if len(cells := set(self._cells(place))) > 1 and _mostly(readings, cells)]
 
     def _are_strikes(self, place: int) -> bool:
-        return all(value > 0 and value % 0.25 == 0 for value in map(_number, self._cells(place)))
+        cells = filter(readings, self._cells(place))
+        return all(value > 0 and value % 0.25 == 0 for value in map(_number, cells))
 
     def _are_bid_and_ask(self, bid: int, ask: int) -> bool:
         pairs = [(_number(row[bid]), _number(row[ask])) for row in self._table.top.iter_rows()]

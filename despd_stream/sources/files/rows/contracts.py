@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import date
+from datetime import date, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ RIGHTS = dict.fromkeys(("c", "ce", "ca", "call", "calls"), True) | dict.fromkeys
 _TRUTHS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 CONTRACT_COLUMNS = ("symbol", "root", "index", "am_settled", "expiry", "strike", "right", "is_call")
 
-_TICKER = re.compile(r"[A-Z0-9][A-Z0-9._-]{0,11}")
+_TICKER = re.compile(r"[A-Z0-9](?:[A-Z0-9._-]{0,10}[A-Z0-9])?")
 # Until February 2010, a code for the root and a letter each for month and strike; or OptionMetrics' own number.
 _OLD_SYMBOL = re.compile(r"[A-Z]{1,3}\.[A-X][A-Z0-9]|(?=.*\d)[0-9A-F]{5}\.[0-9A-F]{2}(?<![0-9.]{8})")
 _STRIKE_AND_RIGHT = re.compile(r"(.*\d) ?([A-Za-z]+)")
@@ -33,6 +33,7 @@ class ContractRules(NamedTuple):
 
     products: ProductTable
     order: DateOrder | None
+    zone: tzinfo | None
     decimal: DecimalMark
     strike_unit: int
     root: str | None
@@ -79,7 +80,7 @@ def parse_contract(rules: ContractRules, names: tuple[str, ...], row: Row) -> Co
     named = _ticker("root", cells["root"]) if "root" in cells else rules.root
     index = named or rules.underlying or _ticker("index", cells.get("index", ""))
     venue = rules.products.venue(named or root_for(index, date(2000, 1, 1)))
-    expiry = _expiry(cells.get("expiry", str(rules.expiry)), rules.order, venue)
+    expiry = _expiry(cells.get("expiry", str(rules.expiry)), rules.order, venue, rules.zone)
     return Contract(named or _root(index, expiry, cells), expiry, strike, is_call)
 
 
@@ -99,7 +100,7 @@ def _checked(cells: dict[str, str], strike: float | None, is_call: bool | None, 
     venue = rules.products.venue(contract.root)
     expiry = venue.actual_expiry(contract.expiry)
     if "expiry" in cells:
-        listed = _expiry(cells["expiry"], rules.order, venue)
+        listed = _expiry(cells["expiry"], rules.order, venue, rules.zone)
         # Some vendors list the last trading day; some symbols keep a date that became a holiday.
         if abs((listed - expiry).days) > 1:
             raise ValueError(f"symbol {symbol!r} contradicts the expiry {cells['expiry']!r}")
@@ -108,9 +109,9 @@ def _checked(cells: dict[str, str], strike: float | None, is_call: bool | None, 
 
 
 @lru_cache(maxsize=4096)
-def _expiry(text: str, order: DateOrder | None, venue: Venue) -> date:
+def _expiry(text: str, order: DateOrder | None, venue: Venue, zone: tzinfo | None) -> date:
     with about("expiry"):
-        return venue.actual_expiry(parse_session(text, order, venue))
+        return venue.actual_expiry(parse_session(text, order, venue, zone))
 
 
 def _is_call(cells: dict[str, str], rules: ContractRules) -> bool | None:

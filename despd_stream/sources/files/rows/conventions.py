@@ -25,6 +25,7 @@ _PRICE_COLUMNS = ("bid", "ask", "mid", "call_bid", "call_ask", "put_bid", "put_a
 _HIGHEST_USUAL_STRIKE = 50_000
 _STEEPEST_SLOPE = 3  # In theory 1; the rest allows for stale and wide quotes.
 _FINEST_TICK_IN_BILLIONTHS = 100_000
+_LOWEST_STRIKE, _LOWEST_PRICE = 0.5, 0.001
 _FEWEST_STRIKES = 20
 _FEWEST_CROSSED, _MOST_CROSSED = 5, 0.8
 
@@ -37,7 +38,7 @@ def find_rules(
     unit = 1000 if _in_thousandths(table, columns, decimal) else 1
     if unit > 1:
         note("strikes are in thousandths")
-    elif _in_billionths(table, columns.of("strike"), decimal):
+    elif _in_billionths(table, columns.of("strike"), decimal, _LOWEST_STRIKE):
         unit = BILLION
         note("strikes are in billionths")
     elif columns.layout.strikes_in_thousandths and "strike" in columns:
@@ -47,7 +48,7 @@ def find_rules(
     )
     expiry = None if columns.of("expiry", *SYMBOL_COLUMNS) else _expiry(table.name, columns, options, note)
     is_call = None if options.right is None or "symbol" in columns else options.right == "call"
-    return ContractRules(products, order, decimal, unit, root, index, expiry, is_call)
+    return ContractRules(products, order, options.zone, decimal, unit, root, index, expiry, is_call)
 
 
 def find_price_unit(
@@ -57,7 +58,7 @@ def find_price_unit(
     for side in ("", "call_", "put_"):
         if f"{side}bid" in columns and f"{side}bid" not in options.columns:
             _check_not_swapped(table, side, columns.of(f"{side}bid", f"{side}ask"), decimal)
-    if not _in_billionths(table, columns.of(*_PRICE_COLUMNS), decimal):
+    if not _in_billionths(table, columns.of(*_PRICE_COLUMNS), decimal, _LOWEST_PRICE):
         return 1
     note("prices are in billionths")
     return BILLION
@@ -108,11 +109,17 @@ def _too_steep_for_thousandths(table: Table, columns: Columns, decimal: DecimalM
     return bool(bid_range > _STEEPEST_SLOPE * strike_range > 0)
 
 
-def _in_billionths(table: Table, positions: list[int], decimal: DecimalMark) -> bool:
+def _in_billionths(table: Table, positions: list[int], decimal: DecimalMark, lowest: float) -> bool:
     for cells in table.scan(positions):
         values = (readings(cell).get(decimal, 0) for cell in cells)
-        if prices := [value for value in values if value > 0 and not is_placeholder(value)]:
-            return all(price % _FINEST_TICK_IN_BILLIONTHS == 0 for price in prices) and max(prices) >= BILLION / 1000
+        prices = (value for value in values if value > 0 and not is_placeholder(value))
+        highest = 0.0
+        for price in prices:
+            if price % _FINEST_TICK_IN_BILLIONTHS:
+                return False
+            highest = max(highest, price)
+        if highest:
+            return highest >= lowest * BILLION
     return False
 
 

@@ -76,7 +76,7 @@ class QuoteTimes:
         if is_one_moment:
             # The latest time serves for all, also for a contract that has not been quoted yet and has none.
             times = cells.chunk[self._names[0]]
-            whole = cells.with_column(times.replace("0", None).fill_null(strategy="max"))
+            whole = cells.with_column(times.replace(["0", "0.0"], None).fill_null(strategy="max"))
         elif self._fraction and not self._are_downloads(venue):
             # Without the fractions of a second, few distinct times are left to parse.
             times = cells.chunk[self._names[0]]
