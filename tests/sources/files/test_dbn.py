@@ -9,7 +9,7 @@ import zstandard
 from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.formats import dbn as reader
 from tests.sources.files.dbn_files import metadata, quote
-from tests.sources.files.samples import Event
+from tests.sources.files.samples import Event, read_paths
 
 CALL, PUT = "SPXW  240322C05100000", "SPX   240419P05000000"
 FIRST, SECOND = date(2024, 3, 5), date(2024, 3, 6)
@@ -67,6 +67,15 @@ def test_ids_that_differ_only_in_their_high_bits_stay_apart(read):
     ticks = [quote(number, TS, 1, 2) for number in (high, 7, 7 + (1 << 31))]
     events = read(metadata([(CALL, FIRST, 7), (PUT, FIRST, high)]) + b"".join(ticks)).events
     assert [event.right for event in events] == ["P", "C"]
+
+
+def test_a_downloaded_folder_is_read_with_the_files_that_come_with_it(write, tmp_path):
+    write(zstandard.compress(encoded()), "opra.cbbo-1m.dbn.zst")
+    write(metadata(MAPPINGS, dbn.Schema.DEFINITION), "opra.definition.dbn")
+    write('{\n"job_id": "a", "files": [{"size": 1}]\n}', "manifest.json")
+    write('{"result": {', "symbology.json")
+    reading = read_paths([tmp_path])
+    assert (reading.events, reading.report.count("passed over")) == (EXPECTED, 2)
 
 
 UNUSABLE = {

@@ -20,6 +20,9 @@ def only(row, *names):
 
 SHAPES = {
     "lines": FRAME.to_json(orient="records", lines=True),
+    "events in a wrapper": json.dumps(
+        {"data": [{"type": "quote", "ts": row["time"]} | only(row, *list(row)[1:]) for row in ROWS]}
+    ),
     "a list": FRAME.to_json(orient="records"),
     "an indented list": json.dumps(ROWS, indent=2),
     "a list with a row to a line": "[" + ",\n".join(map(json.dumps, ROWS)) + "]",

@@ -95,7 +95,8 @@ def test_deribits_forwards_are_those_that_it_publishes(real_data):
 def replay(path, out, *flags):
     result = CliRunner().invoke(app, ["replay", str(path), "--out", str(out), *flags], catch_exceptions=False)
     assert result.exit_code == 0
-    return [result for result in map(json.loads, out.read_bytes().splitlines()) if result["type"] == "density"]
+    densities = (result for result in map(json.loads, out.read_bytes().splitlines()) if result["type"] == "density")
+    return [density | {"fit": density["fit"] | {"seconds": 0}} for density in densities]
 
 
 def test_the_kospi_ticks_give_densities_throughout(real_data, tmp_path):

@@ -21,6 +21,8 @@ from despd_stream.sources.files.text import LONGEST_LINE, utf8_blocks, utf8_star
 LARGEST_DOCUMENT = 128 << 20
 
 _HEAD_BYTES = 1 << 17
+# Databento's symbology files repeat what its data files say, and can be huge.
+_LITTER = (".", "~$", "__MACOSX", "_SUCCESS", "_metadata", "_common_metadata", "symbology.")
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _DAMAGE = (*DAMAGE, zipfile.BadZipFile)
@@ -108,9 +110,7 @@ def _files_in(folder: Path) -> list[Path]:
 
 def _is_litter(path: PurePath) -> bool:
     """Tell the hidden files, lock files and markers that operating systems and tools leave beside data."""
-    return any(
-        part.startswith((".", "~$", "__MACOSX", "_SUCCESS", "_metadata", "_common_metadata")) for part in path.parts
-    )
+    return any(part.startswith(_LITTER) for part in path.parts)
 
 
 def _document(path: Path, named: bool) -> Document:

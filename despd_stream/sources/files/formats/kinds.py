@@ -15,6 +15,7 @@ Format = Literal["dbn", "events", "json", "parquet", "delimited"]
 
 _JSON = re.compile(r"^\s*(?:\{\s*(?:[\"}]|$)|\[\s*(?:[{\]]|\[\s*\{|$))", re.MULTILINE)
 _EVENT = re.compile(r'"type"\s*:\s*"(?:quote|underlying|settlement|heartbeat)"')
+_WRAPPED = re.compile(r":\s*\[\s*\{[^{}]*$")
 _RESULT = re.compile(r'(?=.*"v"\s*:)(?=.*"id"\s*:)(?=.*"as_of"\s*:)')
 _OTHER_KINDS = {
     rb"\s*<": "a web page or XML, as a failed download leaves",
@@ -43,7 +44,8 @@ def format_of(document: Document) -> Format:
         return "delimited"
     if _RESULT.match(head):
         raise WrongKindError(f"{document.name}: holds results, not quotes")
-    return "events" if '"ts"' in head and _EVENT.search(head) else "json"
+    event = _EVENT.search(head) if '"ts"' in head else None
+    return "events" if event and not _WRAPPED.search(head, 0, event.start()) else "json"
 
 
 def open_table(document: Document, is_known: Callable[[str], bool]) -> Table:
