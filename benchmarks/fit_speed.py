@@ -36,13 +36,13 @@ def yardstick_seconds(round_: int) -> float:
     return float(np.median(seconds))
 
 
-def time_fits(snapshots: Sequence[Chain], warm: bool) -> tuple[float, float]:
-    """Median seconds and iterations."""
+def time_fits(snapshots: Sequence[Chain], warm: bool, remember: bool = False) -> tuple[float, float]:
+    """Median seconds and iterations. To `remember` makes every snapshot a keyframe."""
     previous, figures = fit(snapshots[0]), []
     for quotes in snapshots[1:]:
         began = time.perf_counter()
         chain = Chain(quotes.strike, quotes.is_call, quotes.bid, quotes.ask, quotes.years, tick=quotes.tick)
-        previous = fit(chain, previous if warm else None)
+        previous = fit(chain, previous if warm else None, memory=previous if remember else None)
         previous.quantile(_PERCENTILES)
         figures.append((time.perf_counter() - began, previous.iterations))
     seconds, iterations = np.median(figures, axis=0)
@@ -66,19 +66,21 @@ def _peer_row(name: str, snapshots: Sequence[Chain], cold: float) -> Row:
 
 def _round(number: int) -> tuple[float, ...]:
     yardstick = yardstick_seconds(number)
-    (warm, iterations), (cold, _) = time_fits(_day(), warm=True), time_fits(_day(), warm=False)
-    return yardstick, warm, yardstick / warm, iterations, cold, yardstick / cold
+    (warm, iterations), (cold, _) = time_fits(_day(), warm=True, remember=True), time_fits(_day(), warm=False)
+    alone = time_fits(_day(), warm=True)[0]
+    return yardstick, warm, yardstick / warm, iterations, cold, yardstick / cold, alone, yardstick / alone
 
 
 def measure() -> list[Row]:
     rounds = [_round(number) for number in range(ROUNDS)]
-    yardstick, warm, warm_gain, iterations, cold, cold_gain = np.median(rounds, axis=0)
+    yardstick, warm, warm_gain, iterations, cold, cold_gain, alone, alone_gain = np.median(rounds, axis=0)
     lowest, highest = np.min(rounds, axis=0)[0], np.max(rounds, axis=0)[0]
     return [
         Row("Yardstick: dense literal fit", f"{1e3 * yardstick:.0f} ms ({1e3 * lowest:.0f} to {1e3 * highest:.0f})"),
-        Row("Warm refit", f"{1e3 * warm:.3f} ms, {warm_gain:.0f} x faster", "300 x", warm_gain >= 300),
+        Row("Warm refit with memory", f"{1e3 * warm:.3f} ms, {warm_gain:.0f} x faster", "600 x", warm_gain >= 600),
+        Row("Warm refit without", f"{1e3 * alone:.3f} ms, {alone_gain:.0f} x faster"),
         Row("Warm refit, iterations", f"{iterations:g}", "at most 3", iterations <= 3),
-        Row("Cold fit", f"{1e3 * cold:.3f} ms, {cold_gain:.0f} x faster", "60 x", cold_gain >= 60),
+        Row("Cold fit", f"{1e3 * cold:.3f} ms, {cold_gain:.0f} x faster", "150 x", cold_gain >= 150),
         _peer_row("oipd", _day()[::150], cold),
         _peer_row("svi-py", _day()[::20], cold),
     ]

@@ -102,7 +102,8 @@ def quantiles(x: Floats, values: Floats, cumulative: Floats, probabilities: Floa
 def expected_payoffs(x: Floats, values: Floats, strikes: Floats, is_call: Floats) -> Floats:
     """Undiscounted prices. Puts are summed from the left and calls from the right, so that both wings stay exact."""
     size = len(x)
-    below, put, above, call = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
+    beyond, start = np.zeros((2, size)), np.zeros((2, size))
+    below, put, above, call = beyond[0], start[0], beyond[1], start[1]
     for j in range(size - 1):
         step = x[j + 1] - x[j]
         put[j + 1] = put[j] + step * (below[j] + step * (values[j] / 3 + values[j + 1] / 6))
@@ -119,13 +120,13 @@ def expected_payoffs(x: Floats, values: Floats, strikes: Floats, is_call: Floats
         while j < size - 2 and x[j + 1] < strike:
             j += 1
         step = x[j + 1] - x[j]
-        near, far, beyond, start = (j + 1, j, above, call) if is_call[i] else (j, j + 1, below, put)
+        near, far, side = (j + 1, j, 1) if is_call[i] else (j, j + 1, 0)
         into = x[near] - strike if is_call[i] else strike - x[near]
         if into <= 0:
-            result[i] = start[near]
+            result[i] = start[side, near]
         elif into > step:
-            result[i] = start[far] + (into - step) * beyond[far]
+            result[i] = start[side, far] + (into - step) * beyond[side, far]
         else:
             slope = (values[far] - values[near]) / step
-            result[i] = start[near] + into * (beyond[near] + into * (values[near] / 2 + into * slope / 6))
+            result[i] = start[side, near] + into * (beyond[side, near] + into * (values[near] / 2 + into * slope / 6))
     return result

@@ -11,7 +11,6 @@ from despd_stream.estimator import curve
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.black import implied_deviation
 from despd_stream.estimator.chain import call_flags
-from despd_stream.estimator.solver.linear import dot
 
 
 class Density:
@@ -89,7 +88,7 @@ class Density:
         """The level below which the probability is `p`, a fraction from 0 to 1."""
         probabilities = np.array(p, dtype=np.float64)
         levels = curve.quantiles(self.x, self.values, self._cumulative, probabilities.ravel())
-        if math.isnan(dot(levels, levels)):
+        if math.isnan(sum(levels.tolist())):
             raise ValueError(f"probabilities must be from 0 to 1 (0.05 for the 5th percentile), not {p!r}")
         return shaped_like(probabilities, levels)
 

@@ -5,21 +5,23 @@ import time
 import numpy as np
 
 from despd_stream.estimator.ages import find_stale
-from despd_stream.estimator.arrays import Flags, Floats
+from despd_stream.estimator.arrays import Floats, Integers
 from despd_stream.estimator.chain import Chain
+from despd_stream.estimator.density import Density
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.memory import Memory, can_remember
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
 from despd_stream.estimator.quotes.frame import first_forward
-from despd_stream.estimator.quotes.parity import find_parity
+from despd_stream.estimator.quotes.parity import read
 from despd_stream.estimator.quotes.restating import restate
-from despd_stream.estimator.quotes.screening import REASONS, Quotes, screen
+from despd_stream.estimator.quotes.screening import REASONS
 from despd_stream.estimator.quotes.units import check_unit
 from despd_stream.estimator.result import Fit
-from despd_stream.estimator.rounding import round_nodes, round_significant
+from despd_stream.estimator.rounding import round_significant
 from despd_stream.estimator.solver.peaks import count_peaks
 from despd_stream.estimator.solver.search import Attempt, Task, search
+from despd_stream.estimator.solver.weighting import misses
 from despd_stream.estimator.warm_start import WarmStart
 
 _DEFAULT_OPTIONS = FitOptions()
@@ -50,8 +52,27 @@ def fit(
         raise TypeError(f"previous must be an earlier Fit, not {type(start).__name__}; options go in options=")
     past, marks = _usable(memory, chain, options), np.fmax(chain.bid, 0.0) + chain.ask
     restated = restate(chain, start.premiums if start else None, options.rate)
-    chain, age = restated.chain, chain.age
-    quotes, dropped = screen(chain, bool(options.zero_bids_as_bounds))
+    attempt, dropped = _attempt(restated.chain, options, marks, start, past)
+    if chain.age is not None and options.robust and attempt.is_troubled():
+        rows, whole = attempt.task.quotes.row, restated.chain
+        stale = find_stale(attempt, chain.age[rows], lambda kept: _attempt(_only(whole, rows[kept]), options, marks)[0])
+        if stale is not None:
+            attempt, count = _attempt(_only(whole, rows[~stale]), options, marks, start, past)[0], int(stale.sum())
+            dropped[REASONS.index("stale")] = count
+            note = f"{count} quotes are left out as stale: newer ones contradict them"
+            restated = restated._replace(notes=(*restated.notes, note))
+    quotes, parity = attempt.task.quotes, attempt.task.parity
+    assumed = AssumedRate.of(restated.chain, quotes, parity, options.rate)
+    result = Fit(restated, quotes, dropped, attempt, parity.discount, assumed)
+    result.seconds = time.perf_counter() - began
+    return result
+
+
+def _attempt(
+    chain: Chain, options: FitOptions, marks: Floats, start: WarmStart | None = None, past: Memory | None = None
+) -> tuple[Attempt, Integers]:
+    """Also return the count of quotes dropped for each of `REASONS`."""
+    quotes, dropped, parity = read(chain, options.rate, bool(options.zero_bids_as_bounds))
     bids = np.count_nonzero(quotes.bid)
     if bids < _FEWEST_BIDS:
         crossed = dropped[REASONS.index("crossed")]
@@ -60,38 +81,17 @@ def fit(
         raise NoFitError(
             f"too few quotes: {bids} of {len(chain)} have a bid and an ask, and a fit needs {_FEWEST_BIDS}"
         )
-    attempt = _attempt(quotes, chain, options, marks, start, past)
-    if age is not None and options.robust and attempt.is_troubled():
-        every = quotes
-        stale = find_stale(attempt, age[quotes.row], lambda kept: _attempt(_only(every, kept), chain, options, marks))
-        if stale is not None:
-            quotes, dropped[REASONS.index("stale")] = _only(quotes, ~stale), np.count_nonzero(stale)
-            attempt = _attempt(quotes, chain, options, marks, start, past)
-            note = f"{np.count_nonzero(stale)} quotes are left out as stale: newer ones contradict them"
-            restated = restated._replace(notes=(*restated.notes, note))
-    parity = attempt.task.parity
-    assumed = AssumedRate.of(chain, quotes, parity, options.rate)
-    result = Fit(restated, quotes, dropped, attempt, parity.discount, assumed)
-    result.seconds = time.perf_counter() - began
-    return result
-
-
-def _attempt(
-    quotes: Quotes,
-    chain: Chain,
-    options: FitOptions,
-    marks: Floats,
-    start: WarmStart | None = None,
-    past: Memory | None = None,
-) -> Attempt:
-    parity = find_parity(quotes, chain, options.rate)
     check_unit(quotes, parity)
     centre = first_forward(quotes, parity) if chain.forward is None else chain.forward
-    return search(Task(quotes, parity, chain.forward is not None, options, chain.years, marks), centre, start, past)
+    task = Task(quotes, parity, chain.forward is not None, options, chain.years, marks)
+    return search(task, centre, start, past), dropped
 
 
-def _only(quotes: Quotes, kept: Flags) -> Quotes:
-    return Quotes._make(column[kept] for column in quotes)
+def _only(chain: Chain, rows: Integers) -> Chain:
+    """The chain with its other quotes withdrawn."""
+    ask = np.zeros(len(chain))
+    ask[rows] = chain.ask[rows]
+    return Chain(chain.strike, chain.is_call, chain.bid, ask, chain.years, chain.forward, chain.discount, chain.tick)
 
 
 def _usable(memory: Fit | Memory | None, chain: Chain, options: FitOptions) -> Memory | None:
@@ -108,5 +108,10 @@ def warm_up() -> None:
     chain = Chain(strike, strike > 0, price - 0.05, price + 0.05, years=0.1)
     result = fit(chain, memory=fit(chain))
     fit(chain, previous=result)
-    result.quantile_se(0.5), result.pdf_band(), result.cdf(100.0), result.price(100.0, True)
-    count_peaks(result.values), round_nodes(result.x, 6), round_significant(result.values, 6)
+    result.quantile_se(0.5), result.cdf(100.0), result.price_band(100.0, True), Density(result.x, result.values, 100, 1)
+    attempt = _attempt(chain, _DEFAULT_OPTIONS, chain.ask)[0]
+    (
+        misses(attempt.observations, attempt.solution.prices),
+        count_peaks(result.values),
+        round_significant(result.values, 6),
+    )

@@ -104,7 +104,4 @@ def _encode(values: Floats | Standing, kind: str) -> str:
 
 
 def _decode(text: str, kind: str) -> Any:
-    values = np.frombuffer(base64.b64decode(text, validate=True), kind).copy()
-    if not np.isfinite(values).all():
-        raise ValueError("a memory holds only finite numbers")
-    return values
+    return np.frombuffer(base64.b64decode(text, validate=True), kind).copy()

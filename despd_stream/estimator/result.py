@@ -6,10 +6,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from despd_stream.estimator import curve, diagnosis, uncertainty
+from despd_stream.estimator import diagnosis, uncertainty
 from despd_stream.estimator.arrays import Floats, Integers
 from despd_stream.estimator.density import Density, contracts, shaped_like
 from despd_stream.estimator.memory import Memory
+from despd_stream.estimator.publishing import Summary, publish, summarise
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
 from despd_stream.estimator.quotes.restating import Restated
 from despd_stream.estimator.quotes.screening import REASONS, Quotes
@@ -82,18 +83,14 @@ class Fit(Density):
     def _publish(self, quotes: Quotes, attempt: Attempt) -> None:
         """Take the attempt's density as this one, and hold it against the quotes."""
         solution, observations, given = attempt.solution, attempt.observations, self.chain.forward
-        self.x, self.values, self._cumulative = curve.publish(
-            attempt.support.x, solution.values, observations.centre, given or math.nan
-        )
-        self._moments = curve.moments(self.x, self.values, observations.centre)
-        self.forward = given or self.mean
         # As far as bids that are remembered have reached, the density is no extrapolation.
         below, above = attempt.reach if solution.past_ed else (0.0, 0.0)
-        remembered = self.forward - below * observations.width, self.forward + above * observations.width
-        self._tally = diagnosis.examine(
-            quotes, attempt.support, self.x, self.values, self._cumulative, solution.tangent, solution.covariance,
-            solution.robustness, observations.tolerance, remembered, self.forward, self.discount,
+        self.x, self.values, self._cumulative, self._moments, self._tally = publish(
+            quotes, attempt.support, solution.values, solution.tangent, solution.covariance, solution.robustness,
+            observations.tolerance, observations.centre, given or math.nan, self.discount,
+            (below * observations.width, above * observations.width),
         )  # fmt: skip
+        self.forward = given or self.mean
 
     def __repr__(self) -> str:
         return f"Fit({self.status}, forward={self.forward:.6g}, sd={self.sd:.4g}, inside={self.inside:.1%})"
@@ -137,14 +134,16 @@ class Fit(Density):
 
     def quantile_se(self, p: ArrayLike) -> Any:
         """The standard error of `quantile(p)`, which allows for smoothing bias and for extrapolation."""
-        levels, probabilities = np.array(self.quantile(p)), np.array(p, np.float64).ravel()
-        errors = uncertainty.quantile_errors(
-            self._attempt.support, self.x, self.values, self._cumulative,
-            self._attempt.solution.tangent, self.covariance, probabilities,
-        )  # fmt: skip
+        levels = np.array(self.quantile(p))
+        return shaped_like(levels, self.summary(np.array(p, np.float64).ravel()).errors)
+
+    def summary(self, probabilities: Floats) -> Summary:
+        """All the arrays of a density's message, with the quantiles at these probabilities."""
+        support, tangent = self._attempt.support, self._attempt.solution.tangent
+        summary = summarise(support, self.x, self.values, self._cumulative, tangent, self.covariance, probabilities)
         if self._assumed:
-            errors = np.hypot(errors, self._assumed.quantile_errors(self, probabilities))
-        return shaped_like(levels, errors)
+            return summary._replace(errors=np.hypot(summary.errors, self._assumed.quantile_errors(self, probabilities)))
+        return summary
 
     def quantile_band(self, p: ArrayLike) -> tuple[Any, Any]:
         """Lower and upper limits for `quantile(p)`."""
@@ -153,9 +152,8 @@ class Fit(Density):
 
     def pdf_band(self, x: ArrayLike | None = None) -> tuple[Any, Any]:
         """Lower and upper limits for the density, by default at its nodes."""
-        errors = uncertainty.log_density_errors(self._attempt.support, self._attempt.solution.tangent, self.covariance)
-        reach = Z_95 * errors * self.values
-        lower, upper = np.maximum(self.values - reach, 0.0), self.values + reach
+        attempt = self._attempt
+        lower, upper = uncertainty.density_band(attempt.support, self.values, attempt.solution.tangent, self.covariance)
         if x is None:
             return lower, upper
         levels = np.array(x, dtype=np.float64)

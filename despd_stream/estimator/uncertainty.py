@@ -31,6 +31,17 @@ def log_density_errors(support: Support, values: Floats, covariance: Floats) -> 
 
 
 @kernel
+def density_band(support: Support, values: Floats, tangent: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """Lower and upper limits for the published `values`."""
+    errors = log_density_errors(support, tangent, covariance)
+    lower, upper = np.empty(len(values)), np.empty(len(values))
+    for j, value in enumerate(values):
+        reach = Z_95 * errors[j] * value
+        lower[j], upper[j] = max(value - reach, 0.0), value + reach
+    return lower, upper
+
+
+@kernel
 def quantile_errors(
     support: Support, x: Floats, values: Floats, cumulative: Floats, tangent: Floats, covariance: Floats, p: Floats
 ) -> Floats:
@@ -78,8 +89,13 @@ def _distribution_errors(support: Support, x: Floats, values: Floats, covariance
 def price_errors(support: Support, values: Floats, covariance: Floats, strikes: Floats, is_call: Floats) -> Floats:
     """Of undiscounted prices, for strikes measured from the support's centre."""
     order = np.argsort(strikes)
-    payoffs = place_payoffs(support, strikes[order], is_call[order])
-    jacobian = price_jacobian(support, payoffs, values, model_prices(support, payoffs, values), np.ones(len(order)))
+    jacobian = _jacobian(support, values, strikes[order], is_call[order], np.ones(len(order)))
     errors = np.empty(len(order))
     errors[order] = np.sqrt(np.maximum(((covariance @ jacobian) * jacobian).sum(axis=0), 0.0))
     return errors
+
+
+@kernel
+def _jacobian(support: Support, values: Floats, strikes: Floats, is_call: Floats, scale: Floats) -> Floats:
+    payoffs = place_payoffs(support, strikes, is_call)
+    return price_jacobian(support, payoffs, values, model_prices(support, payoffs, values), scale)

@@ -11,8 +11,7 @@ import numpy as np
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.quotes.frame import first_forward
-from despd_stream.estimator.quotes.parity import find_parity
-from despd_stream.estimator.quotes.screening import screen
+from despd_stream.estimator.quotes.parity import read
 
 _MOST_ROUNDS = 30
 _SETTLED = 1e-7
@@ -52,8 +51,8 @@ def _forward(chain: Chain) -> float:
 
 def _implied(chain: Chain, forward: float) -> float:
     cash = _at_forward(chain, forward)
-    quotes, _ = screen(cash)
-    return first_forward(quotes, find_parity(quotes, cash, None))
+    quotes, _, parity = read(cash, None)
+    return first_forward(quotes, parity)
 
 
 def _at_forward(chain: Chain, forward: float) -> Chain:

@@ -12,7 +12,7 @@ import numpy as np
 from despd_stream.estimator.arrays import Flags, Floats, Integers
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.compiled import kernel
-from despd_stream.estimator.quotes.screening import Quotes, screen
+from despd_stream.estimator.quotes.screening import Quotes, screen_in_order, strike_order
 
 # What is believed of the interest rate before any quote is seen. Near expiry, where the slope of the parity line is
 # noise, the belief decides; further out the quotes overrule it.
@@ -40,20 +40,52 @@ class Pairs(NamedTuple):
 
 def parity_forward(chain: Chain) -> float | None:
     """The forward by parity alone, with no density fitted. None if no strike has both a call and a put."""
-    forward = find_parity(screen(chain)[0], chain, None).forward
+    forward = read(chain, None)[2].forward
     return forward if forward > 0 else None
 
 
+def read(chain: Chain, rate: float | None, locked_wings_as_bounds: bool = True) -> tuple[Quotes, Integers, Parity]:
+    """What `screen` and then `find_parity` give, in one compiled call."""
+    quotes, dropped, parity = _read(
+        strike_order(chain), chain.strike, chain.is_call, chain.bid, chain.ask,
+        chain.tick or 0.0, locked_wings_as_bounds, _belief(chain, rate),
+    )  # fmt: skip
+    return quotes, dropped, _as_given(parity, chain)
+
+
 def find_parity(quotes: Quotes, chain: Chain, rate: float | None) -> Parity:
+    return _as_given(_fit_line(quotes, *_belief(chain, rate)), chain)
+
+
+def _belief(chain: Chain, rate: float | None) -> tuple[float, float]:
+    """The discount that is expected before any quote is seen, and its standard error."""
     if chain.discount is not None:
-        return _fit_line(quotes, chain.discount, 1e-9)._replace(discount=chain.discount)
-    expected = USUAL_RATE if rate is None else rate
-    return _fit_line(quotes, math.exp(-expected * chain.years), rate_error(rate) * chain.years)
+        return chain.discount, 1e-9
+    return math.exp(-(USUAL_RATE if rate is None else rate) * chain.years), rate_error(rate) * chain.years
+
+
+def _as_given(parity: Parity, chain: Chain) -> Parity:
+    return parity if chain.discount is None else parity._replace(discount=chain.discount)
 
 
 def rate_error(rate: float | None) -> float:
     """The standard error of the interest rate before any quote is seen."""
     return _USUAL_RATE_ERROR if rate is None else _GIVEN_RATE_ERROR
+
+
+@kernel
+def _read(
+    order: Integers,
+    strike: Floats,
+    is_call: Flags,
+    bid: Floats,
+    ask: Floats,
+    tick: float,
+    unlock: bool,
+    belief: tuple[float, float],
+) -> tuple[Quotes, Integers, Parity]:
+    quotes, dropped = screen_in_order(order, strike, is_call, bid, ask, tick, unlock)
+    return quotes, dropped, _fit_line(quotes, belief[0], belief[1])
 
 
 @kernel

@@ -31,9 +31,13 @@ class Quotes(NamedTuple):
 
 def screen(chain: Chain, locked_wings_as_bounds: bool = True) -> tuple[Quotes, Integers]:
     """Return the usable quotes, and a count for each of `REASONS`."""
+    columns = chain.strike, chain.is_call, chain.bid, chain.ask
+    return screen_in_order(strike_order(chain), *columns, chain.tick or 0.0, locked_wings_as_bounds)
+
+
+def strike_order(chain: Chain) -> Integers:
     # NumPy lets go of the GIL to sort, and winning it back from a busy event loop can take longer than the fit.
-    order = np.arange(len(chain)) if _is_ascending(chain.strike) else chain.strike.argsort(kind="stable")
-    return _screen(order, chain.strike, chain.is_call, chain.bid, chain.ask, chain.tick or 0.0, locked_wings_as_bounds)
+    return np.arange(len(chain)) if _is_ascending(chain.strike) else chain.strike.argsort(kind="stable")
 
 
 @kernel
@@ -45,7 +49,7 @@ def _is_ascending(values: Floats) -> bool:
 
 
 @kernel
-def _screen(
+def screen_in_order(
     order: Integers, strikes: Floats, is_call: Flags, bids: Floats, asks: Floats, tick: float, unlock: bool
 ) -> tuple[Quotes, Integers]:
     size, count = len(order), 0

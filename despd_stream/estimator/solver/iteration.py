@@ -20,6 +20,7 @@ from despd_stream.estimator.solver.pooling import Rows, pool
 from despd_stream.estimator.solver.pricing import (
     Payoffs,
     density_at_nodes,
+    linear_density,
     mean_gradient,
     model_prices,
     place_payoffs,
@@ -34,6 +35,7 @@ from despd_stream.estimator.solver.weighting import lag_correlation, misses, pre
 _HOLDING, _SMOOTHING, _REJECTING = range(3)
 _SETTLED = (0.1, 0.01)
 _NEGLIGIBLE_STEP, _NEGLIGIBLE_MASS = 0.3, 1e-3
+_SHORT_MASS, _NEGLIGIBLE_SURPRISE = 0.005, 0.1
 _WARM_ITERATIONS = 15
 _LARGEST_RISE, _LARGEST_FALL, _NOTHING = 2.0, 3.0, 20.0
 _HALVINGS = 12
@@ -44,7 +46,7 @@ class Solution(NamedTuple):
 
     `residuals` are weighted, whitened and divided by σ. The tails lay beyond `body`.
     `mean` is measured from the centre. `strain` is the share of the leading quotes that look stale.
-    `tangent` is the density one negligible step before `values`, where E was taken; the delta method must use it too.
+    `tangent` is the density one short step before `values`, where E was taken; the delta method must use it too.
     `noise` is σ². The prior adds `past_ed` to the quotes' `ed`, and costs them `drag` × σ² in squares.
     """
 
@@ -128,10 +130,16 @@ def solve(
         point, fraction = _advance(support, payoffs, observations, penalty, model, weights, step)
 
         # Over σ², the gain is the step's squared length in standard errors.
-        length = step.gain / noise_variance(model, step, method, unit)
+        variance = noise_variance(model, step, method, unit)
+        length = step.gain / variance
         if stage == _REJECTING or (stage == _SMOOTHING and _all_trusted(weights, excluded)):
-            still = length * fraction < _NEGLIGIBLE_STEP and _mass_moved(support, earlier, point) < _NEGLIGIBLE_MASS
-            converged = arrived and length < 1 and still
+            moved = _mass_moved(support, earlier, point)
+            converged = arrived and length < 1 and length * fraction < _NEGLIGIBLE_STEP and moved < _NEGLIGIBLE_MASS
+            if not converged and arrived and method.guided and fraction == 1 and moved < _SHORT_MASS:
+                # A short step that did as it promised needs no other to confirm it.
+                following = _weigh(observations, point, method, excluded, _REJECTING)
+                surprise = _surprise(observations, support, payoffs, earlier, point, weights, following)
+                converged = surprise < _NEGLIGIBLE_SURPRISE * variance
         if stage < _REJECTING and length * fraction < _SETTLED[stage] * (1 + model.quotes):
             stage, reach = stage + 1, 1.0
 
@@ -284,6 +292,34 @@ def _advance(
             return trial, fraction
         fraction /= 2
     return _evaluate(support, payoffs, eta), 0.0
+
+
+@kernel
+def _surprise(
+    observations: Observations,
+    support: Support,
+    payoffs: Payoffs,
+    earlier: _Point,
+    later: _Point,
+    weights: _Weights,
+    following: _Weights,
+) -> float:
+    """The weighted squares by which a step missed its linear forecast, new weights included.
+
+    The forecast satisfies the normal equations, so this bounds the gain of the next step.
+    """
+    if following.rho != 0:
+        return math.inf
+    change = np.empty(len(later.eta))
+    for k in range(len(change)):
+        change[k] = later.eta[k] - earlier.eta[k]
+    forecast = model_prices(support, payoffs, linear_density(support, earlier.values, change))
+    total = 0.0
+    for i in range(len(forecast)):
+        target, before, after = observations.target[i], weights.scale[i], following.scale[i]
+        error = after**2 * (target - later.prices[i]) - before**2 * (target - forecast[i])
+        total += (error / max(before, after)) ** 2 if error else 0.0
+    return total
 
 
 @kernel

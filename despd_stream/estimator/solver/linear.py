@@ -62,28 +62,65 @@ def gram(rows: Floats) -> Floats:
 
 
 @summing_kernel
-def invert(matrix: Floats) -> Floats:
-    """The inverse of a positive definite matrix, through its Cholesky factor; NaN if it has none."""
+def cholesky(matrix: Floats) -> Floats:
+    """The lower factor of a positive definite matrix, with reciprocals on its diagonal; NaN if there is none.
+
+    Only the lower triangles are read and written.
+    """
     size = len(matrix)
-    factor = np.zeros((size, size))
-    # Row j of `back` is column j of the factor's inverse.
-    back = np.zeros((size, size))
+    factor = np.empty((size, size))
     for i in range(size):
         pivot = matrix[i, i]
         for k in range(i):
             pivot -= factor[i, k] * factor[i, k]
-        scale = 1 / math.sqrt(pivot) if pivot > 0 else math.nan
-        for j in range(i + 1, size):
-            total = matrix[j, i]
+        factor[i, i] = scale = 1 / math.sqrt(pivot) if pivot > 0 else math.nan
+        # Three rows at a time share their loads, and the cost of starting a loop.
+        for a in range(i + 1, size, 3):
+            b, c = min(a + 1, size - 1), min(a + 2, size - 1)
+            of_a = of_b = of_c = 0.0
             for k in range(i):
-                total -= factor[j, k] * factor[i, k]
-            factor[j, i] = total * scale
-        for j in range(i):
-            total = 0.0
-            for k in range(i):
-                total -= factor[i, k] * back[j, k]
-            back[j, i] = total * scale
-        back[i, i] = scale
+                of_a += factor[a, k] * factor[i, k]
+                of_b += factor[b, k] * factor[i, k]
+                of_c += factor[c, k] * factor[i, k]
+            for row, known in ((a, of_a), (b, of_b), (c, of_c)):
+                factor[row, i] = (matrix[row, i] - known) * scale
+    return factor
+
+
+@summing_kernel
+def solve_with(factor: Floats, right: Floats) -> Floats:
+    """The solution of the equations whose matrix has this Cholesky factor."""
+    size = len(right)
+    solution = np.empty(size)
+    for i in range(size):
+        total = right[i]
+        for k in range(i):
+            total -= factor[i, k] * solution[k]
+        solution[i] = total * factor[i, i]
+    for i in range(size - 1, -1, -1):
+        solution[i] = known = solution[i] * factor[i, i]
+        for k in range(i):
+            solution[k] -= factor[i, k] * known
+    return solution
+
+
+@summing_kernel
+def invert(factor: Floats) -> Floats:
+    """The inverse of the matrix that has this Cholesky factor."""
+    size = len(factor)
+    # Row j of `back` is column j of the factor's inverse.
+    back = np.zeros((size, size))
+    for i in range(size):
+        for a in range(0, i, 3):
+            b, c = min(a + 1, i - 1), min(a + 2, i - 1)
+            of_a = of_b = of_c = 0.0
+            for k in range(np.uint64(a), np.uint64(i)):
+                of_a += back[a, k] * factor[i, k]
+                of_b += back[b, k] * factor[i, k]
+                of_c += back[c, k] * factor[i, k]
+            for row, known in ((a, of_a), (b, of_b), (c, of_c)):
+                back[row, i] = -known * factor[i, i]
+        back[i, i] = factor[i, i]
     return gram(back)
 
 

@@ -68,6 +68,20 @@ def density_at_nodes(support: Support, eta: Floats) -> Floats:
 
 
 @kernel
+def linear_density(support: Support, values: Floats, change: Floats) -> Floats:
+    """The density after a change of η, to first order: f × (1 + BΔη − ∫f·BΔη)."""
+    first, basis, mass = support.first, support.basis, support.mass
+    result, average = np.zeros(len(values)), 0.0
+    for j in range(len(values)):
+        for r in range(ORDER):
+            result[j] += basis[j, r] * change[first[j] + r]
+        average += result[j] * values[j] * mass[j]
+    for j in range(len(values)):
+        result[j] = values[j] * (1 + result[j] - average)
+    return result
+
+
+@kernel
 def model_prices(support: Support, payoffs: Payoffs, values: Floats) -> Floats:
     """Undiscounted prices under the density with these values at the nodes."""
     strike, is_call, cell, left, right = payoffs

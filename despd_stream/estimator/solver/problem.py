@@ -8,7 +8,9 @@ import numpy as np
 from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.options import FitOptions
+from despd_stream.estimator.quotes.frame import width_at_the_money
 from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.solver.support import Support, adaptive_support
 
 FIXED, SCHALL, AIC, BIC, GCV = range(5)
 UNWEIGHTED, RATIO, SPREAD, AR1 = range(4)
@@ -17,6 +19,8 @@ _WEIGHTING = {"none": UNWEIGHTED, "ratio": RATIO, "spread": SPREAD, "ar1": AR1}
 
 # No price is trusted to a finer fraction of the density's width than the spline can follow.
 _FINEST_TOLERANCE = 1e-4
+# The possible widths, as shares of the forward.
+NARROWEST, WIDEST = 1e-9, 3.0
 
 
 class Method(NamedTuple):
@@ -58,6 +62,22 @@ def method_of(options: FitOptions) -> Method:
         guided=options.support == "adaptive" and options.weights in ("spread", "ar1"),
         max_iterations=int(options.max_iterations),
     )
+
+
+@kernel
+def lay_out(
+    quotes: Quotes,
+    centre: float,
+    discount: float,
+    reach: tuple[float, float],
+    mean_known: bool,
+    zero_bids_as_bounds: bool,
+) -> tuple[float, Support, Observations]:
+    """The width, the adaptive support and the observations. The last two mean nothing unless the width is possible."""
+    found = width_at_the_money(quotes, centre, discount)
+    width = found if NARROWEST * centre < found < WIDEST * centre else centre
+    observations = observe(quotes, centre, width, discount, mean_known, zero_bids_as_bounds)
+    return found, adaptive_support(quotes, centre, width, reach), observations
 
 
 @kernel

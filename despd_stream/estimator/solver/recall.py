@@ -14,7 +14,7 @@ from despd_stream.estimator.arrays import Flags, Floats, Integers
 from despd_stream.estimator.compiled import kernel, long_kernel
 from despd_stream.estimator.curve import cell_of
 from despd_stream.estimator.quotes.screening import Quotes
-from despd_stream.estimator.solver.linear import dot, gram, invert, multiply
+from despd_stream.estimator.solver.linear import cholesky, dot, gram, invert, multiply
 from despd_stream.estimator.solver.pooling import Rows, pool
 from despd_stream.estimator.solver.pricing import density_at_nodes, model_prices, place_payoffs, price_jacobian
 from despd_stream.estimator.solver.problem import Observations
@@ -78,8 +78,8 @@ def note_standing(
         if trust[i] > 0 and miss[i] != 0:
             scale = math.sqrt(trust[i]) / observations.tolerance[i]
             contract = quotes.strike[i] if quotes.is_call[i] else -quotes.strike[i]
-            for row, value in enumerate((contract, marks[quotes.row[i]], scale, scale * miss[i], stood[i])):
-                standing[row, count] = value
+            standing[0, count], standing[1, count] = contract, marks[quotes.row[i]]
+            standing[2, count], standing[3, count], standing[4, count] = scale, scale * miss[i], stood[i]
             count += 1
             if observations.is_lead[i] and not observations.is_bound[i]:
                 distance = observations.strike[i] / observations.width
@@ -142,18 +142,35 @@ def _carry(
             expected[k] += steps * min(eta[end] - eta[inner], 0.0)
 
     first, weight = _interpolation(new_position, moved)
-    held, half = multiply(past.information, eta), np.zeros((new, old))
-    information, pull = np.zeros((new, new)), np.zeros(new)
-    for j in range(len(held)):
+    held, pull = multiply(past.information, eta), np.zeros(new)
+    if len(held) == 0:
+        return expected, np.zeros((new, new)), pull
+    for j in range(old):
         for r in range(_POINTS):
             pull[first[j] + r] += weight[j, r] * (past.score[j] - held[j])
-            for b in range(old):
-                half[first[j] + r, b] += weight[j, r] * past.information[j, b]
-    for j in range(len(held)):
+    half = _share_out(past.information, first, weight, new)
+    return expected, _share_out(_transposed(half), first, weight, new), pull
+
+
+@kernel
+def _share_out(matrix: Floats, first: Integers, weight: Floats, size: int) -> Floats:
+    """Sᵀ × matrix, for the interpolation S."""
+    result = np.zeros((size, matrix.shape[1]))
+    for j in range(len(matrix)):
         for r in range(_POINTS):
-            for b in range(new):
-                information[first[j] + r, b] += weight[j, r] * half[b, j]
-    return expected, information, pull
+            row, share = np.uint64(first[j] + r), weight[j, r]
+            for b in range(matrix.shape[1]):
+                result[row, b] += share * matrix[j, b]
+    return result
+
+
+@kernel
+def _transposed(matrix: Floats) -> Floats:
+    result = np.empty((matrix.shape[1], matrix.shape[0]))
+    for a in range(matrix.shape[1]):
+        for b in range(matrix.shape[0]):
+            result[a, b] = matrix[b, a]
+    return result
 
 
 @kernel
@@ -219,8 +236,8 @@ def _let_drift(information: Floats, pull: Floats, variance: float) -> Floats:
         for b in range(size):
             information[a, b] += precision[a, b]
     information[size // 2, size // 2] *= 2
-    gain = _times_precision(invert(information), variance)
-    lost = _times_precision(gain.T.copy(), variance)
+    gain = _times_precision(invert(cholesky(information)), variance)
+    lost = _times_precision(_transposed(gain), variance)
     for a in range(size):
         for b in range(a + 1):
             information[a, b] = information[b, a] = precision[a, b] - lost[a, b]
@@ -253,8 +270,8 @@ def _slope(position: Floats, eta: Floats) -> Floats:
 def _loosen_along(information: Floats, pull: Floats, direction: Floats, variance: float) -> None:
     """Add a variance along one direction of η, in place."""
     leaning = multiply(information, direction)
-    total, along = dot(leaning, direction) + max(1 / variance, 1e-3), dot(pull, direction)
+    share, along = 1 / (dot(leaning, direction) + max(1 / variance, 1e-3)), dot(pull, direction)
     for a in range(len(pull)):
-        pull[a] -= leaning[a] * along / total
+        pull[a] -= leaning[a] * along * share
         for b in range(len(pull)):
-            information[a, b] -= leaning[a] * leaning[b] / total
+            information[a, b] -= leaning[a] * leaning[b] * share

@@ -13,17 +13,16 @@ from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.memory import Memory, can_remember
 from despd_stream.estimator.options import FitOptions
-from despd_stream.estimator.quotes.frame import width_at_the_money
 from despd_stream.estimator.quotes.parity import Parity
 from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.estimator.solver.iteration import Solution, solve
 from despd_stream.estimator.solver.peaks import NO_TURNS
-from despd_stream.estimator.solver.problem import Observations, method_of, observe
+from despd_stream.estimator.solver.problem import NARROWEST, WIDEST, Observations, lay_out, method_of
 from despd_stream.estimator.solver.recall import note_standing, recall
 from despd_stream.estimator.solver.staleness import implausibility, suspicions
 from despd_stream.estimator.solver.start import carried_eta, cold_eta
 from despd_stream.estimator.solver.step import NO_PRIOR, Prior
-from despd_stream.estimator.solver.support import Support, adaptive_support, gauss_legendre_support, uniform_support
+from despd_stream.estimator.solver.support import Support, gauss_legendre_support, uniform_support
 from despd_stream.estimator.solver.weighting import misses
 from despd_stream.estimator.warm_start import WarmStart
 
@@ -143,18 +142,18 @@ class _Setting:
     def __init__(self, task: Task, centre: float, iterations: int, reach: tuple[float, float]) -> None:
         quotes, discount, options = task.quotes, task.parity.discount, task.options
         self.task, self.iterations, self.reach = task, iterations, reach
-        self.width = width = width_at_the_money(quotes, centre, discount)
-        if not width > 1e-9 * centre:
+        is_adaptive, bounds = options.support == "adaptive", bool(options.zero_bids_as_bounds)
+        width, self.support, self.observations = lay_out(
+            quotes, centre, discount, reach, task.forward_known and is_adaptive, bounds
+        )
+        self.width = width
+        if not width > NARROWEST * centre:
             raise NoFitError("no quote has a bid and shows time value")
-        if not width < 3 * centre:
+        if not width < WIDEST * centre:
             raise NoFitError(f"the prices are too high for options on a forward of {centre:.6g}; are the units right?")
-        if options.support == "adaptive":
-            self.support = adaptive_support(quotes, centre, width, reach)
-        else:
+        if not is_adaptive:
             paper_support = uniform_support if options.support == "uniform" else gauss_legendre_support
             self.support = paper_support(quotes, centre, width, options.nodes)
-        mean_known = task.forward_known and options.support == "adaptive"
-        self.observations = observe(quotes, centre, width, discount, mean_known, bool(options.zero_bids_as_bounds))
         self.method = method_of(options)
         self.body = (max(_BODY[0], -0.8 * centre / width), _BODY[1]) if options.falling_tails else (-math.inf, math.inf)
         self.stood: Floats | None = None

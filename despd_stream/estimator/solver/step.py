@@ -9,7 +9,7 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.compiled import kernel
-from despd_stream.estimator.solver.linear import dot, invert, multiply, trace_of_product
+from despd_stream.estimator.solver.linear import cholesky, dot, invert, multiply, solve_with, trace_of_product
 from despd_stream.estimator.solver.penalty import Penalty, roughness_of, tail_excess
 
 _TAIL_ROUNDS = 8
@@ -61,53 +61,11 @@ def prior_value(prior: Prior, eta: Floats) -> float:
 
 @kernel
 def solve_step(model: Linearised, penalty: Penalty, smoothing: float) -> Step:
-    """Tail steps that fail to fall are held by the tail weight; which they are is settled by trial."""
-    eta, information, size = model.eta, model.information, len(model.eta)
-    past = model.prior.information
-    recalled = multiply(past, eta)
-    pull, excess = multiply(penalty.roughness, eta), tail_excess(penalty, eta)
-    held = np.empty(size - 1, np.bool_)
-    peak = 0
-    for k in range(size - 1):
-        held[k] = excess[k] > 0
-        peak = k if information[k, k] > information[peak, peak] else peak
-
-    matrix, right, after = np.empty((size, size)), np.empty(size), np.empty(size)
-    for _ in range(_TAIL_ROUNDS):
-        for a in range(size):
-            right[a] = model.score[a] - smoothing * pull[a]
-            for b in range(size):
-                matrix[a, b] = information[a, b] + smoothing * penalty.roughness[a, b]
-        for a in range(len(past)):
-            right[a] += model.prior.score[a] - recalled[a]
-            for b in range(size):
-                matrix[a, b] += past[a, b]
-        # A constant added to η changes nothing, so one coefficient is pinned.
-        matrix[peak, peak] *= 2
-        for k in range(size - 1):
-            if held[k]:
-                matrix[k, k] += penalty.tail_weight
-                matrix[k + 1, k + 1] += penalty.tail_weight
-                matrix[k, k + 1] -= penalty.tail_weight
-                matrix[k + 1, k] -= penalty.tail_weight
-                right[k] += penalty.tail_weight * penalty.outward[k] * excess[k]
-                right[k + 1] -= penalty.tail_weight * penalty.outward[k] * excess[k]
-        for k in range(size):
-            matrix[k, k] *= 1 + 1e-13
-        inverse = invert(matrix)
-        change = multiply(inverse, right)
-        for k in range(size):
-            after[k] = eta[k] + change[k]
-        settled = True
-        for k, excess_after in enumerate(tail_excess(penalty, after)):
-            settled = settled and held[k] == (excess_after > 0)
-            held[k] = excess_after > 0
-        if settled:
-            break
-
-    explained = multiply(information, change)
-    squares = model.squares - 2 * dot(change, model.score) + dot(change, explained)
-    gain = dot(change, explained) + smoothing * roughness_of(penalty, change) + dot(multiply(past, change), change)
+    information, past = model.information, model.prior.information
+    change, after, factor = _solve(model, penalty, smoothing, model.prior)
+    inverse, explained = invert(factor), dot(change, multiply(information, change))
+    squares = model.squares - 2 * dot(change, model.score) + explained
+    gain = explained + smoothing * roughness_of(penalty, change) + dot(multiply(past, change), change)
     ed, past_ed = trace_of_product(inverse, information), trace_of_product(past, inverse)
     return Step(smoothing, change, gain, max(squares, 0.0), roughness_of(penalty, after), ed, inverse, past_ed)
 
@@ -117,6 +75,63 @@ def prior_drag(model: Linearised, penalty: Penalty, step: Step) -> float:
     """How much lower the quotes' sum of squares would be without the prior."""
     if len(model.prior.score) == 0:
         return 0.0
-    nothing = Prior(np.empty((0, 0)), np.empty(0))
-    alone = Linearised(model.eta, model.information, model.score, model.squares, model.quotes, nothing)
-    return step.squares - solve_step(alone, penalty, step.smoothing).squares
+    change = _solve(model, penalty, step.smoothing, Prior(np.empty((0, 0)), np.empty(0)))[0]
+    alone = model.squares - 2 * dot(change, model.score) + dot(change, multiply(model.information, change))
+    return step.squares - max(alone, 0.0)
+
+
+@kernel
+def _solve(model: Linearised, penalty: Penalty, smoothing: float, prior: Prior) -> tuple[Floats, Floats, Floats]:
+    """Δη, η + Δη, and the Cholesky factor of the matrix.
+
+    Tail steps that fail to fall are held by the tail weight; which they are is settled by trial.
+    """
+    eta, information, past, size = model.eta, model.information, prior.information, len(model.eta)
+    roughness, band = penalty.roughness, len(penalty.stencil)
+    recalled, pull, excess = multiply(past, eta), multiply(roughness, eta), tail_excess(penalty, eta)
+    held = np.empty(size - 1, np.bool_)
+    peak = 0
+    for k in range(size - 1):
+        held[k] = excess[k] > 0
+        peak = k + 1 if eta[k + 1] > eta[peak] else peak
+    matrix, right, after = np.empty((size, size)), np.empty(size), np.empty(size)
+
+    for _ in range(_TAIL_ROUNDS):
+        _add(information, past, matrix)
+        for a in range(size):
+            right[a] = model.score[a] - smoothing * pull[a] + (prior.score[a] - recalled[a] if len(past) else 0.0)
+            for b in range(max(a + 1 - band, 0), a + 1):
+                matrix[a, b] += smoothing * roughness[a, b]
+        # A constant added to η changes nothing, so one coefficient is pinned.
+        matrix[peak, peak] *= 2
+        for k in range(size - 1):
+            if held[k]:
+                matrix[k, k] += penalty.tail_weight
+                matrix[k + 1, k + 1] += penalty.tail_weight
+                matrix[k + 1, k] -= penalty.tail_weight
+                right[k] += penalty.tail_weight * penalty.outward[k] * excess[k]
+                right[k + 1] -= penalty.tail_weight * penalty.outward[k] * excess[k]
+        for k in range(size):
+            matrix[k, k] *= 1 + 1e-13
+        factor = cholesky(matrix)
+        change = solve_with(factor, right)
+        for k in range(size):
+            after[k] = eta[k] + change[k]
+        settled = True
+        for k, excess_after in enumerate(tail_excess(penalty, after)):
+            settled = settled and held[k] == (excess_after > 0)
+            held[k] = excess_after > 0
+        if settled:
+            break
+    return change, after, factor
+
+
+@kernel
+def _add(information: Floats, past: Floats, matrix: Floats) -> None:
+    """Write the sum of the two into `matrix`; `past` may be empty. Flat arrays make one long, quick loop."""
+    present, earlier, result = information.ravel(), past.ravel(), matrix.ravel()
+    for i in range(len(earlier)):
+        result[i] = present[i] + earlier[i]
+    if len(earlier) == 0:
+        for i in range(len(present)):
+            result[i] = present[i]

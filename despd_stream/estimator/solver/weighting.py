@@ -50,13 +50,13 @@ def robustness(observations: Observations, miss: Floats, excluded: Flags, reject
     The yardstick grows with the typical miss, for early iterations and for feeds noisier than their spreads.
     """
     size = len(miss)
-    distance, typical, count = np.empty(size), np.empty(size), 0
+    distance, typical, count, small = np.empty(size), np.empty(size), 0, 0
     for i in range(size):
         distance[i] = abs(miss[i]) / observations.tolerance[i]
         if observations.is_lead[i] and not (observations.is_bound[i] or excluded[i]):
             typical[count] = distance[i]
-            count += 1
-    yardstick = max(1.0, 2 * median(typical[:count])) if count else 1.0
+            count, small = count + 1, small + (distance[i] <= 0.5)
+    yardstick = 2 * median(typical[:count]) if count > 0 and small <= count // 2 else 1.0
     weight = np.ones(size)
     for i in range(size):
         far = distance[i] / yardstick

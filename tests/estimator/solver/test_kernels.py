@@ -8,7 +8,7 @@ from despd_stream.estimator.quotes.screening import screen
 from despd_stream.estimator.solver import linear, pricing, support
 from despd_stream.estimator.solver.pooling import Rows, pool
 from tests.estimator import twin
-from tests.estimator.chains import changed, make
+from tests.estimator.chains import BODY, changed, make
 
 SUPPORTS = {
     "adaptive": lambda quotes: support.adaptive_support(quotes, 5000.0, 180.0, (0.0, 0.0)),
@@ -84,9 +84,11 @@ def test_rounding_keeps_the_digits_asked_for():
 def test_small_linear_algebra_equals_numpy(size):
     rows = np.random.default_rng(size).normal(size=(size, 99))
     np.testing.assert_allclose(linear.gram(rows), rows @ rows.T, atol=1e-10)
-    np.testing.assert_allclose(linear.invert(rows @ rows.T), np.linalg.inv(rows @ rows.T), atol=1e-10)
+    factor = linear.cholesky(rows @ rows.T)
+    np.testing.assert_allclose(rows @ rows.T @ linear.solve_with(factor, rows[:, 0].copy()), rows[:, 0], atol=1e-10)
+    np.testing.assert_allclose(linear.invert(factor), np.linalg.inv(rows @ rows.T), atol=1e-10)
     assert linear.median(rows[0].copy()) == np.median(rows[0])
-    assert np.isnan(linear.invert(-np.eye(size))).any()
+    assert np.isnan(linear.invert(linear.cholesky(-np.eye(size)))).any()
 
 
 @pytest.mark.parametrize("order", [2, 3])
@@ -119,3 +121,22 @@ def test_paper_preset_is_a_fixed_point_of_the_papers_equations(kind, weights, or
     reach = 1.96 * np.sqrt(np.diag(gradient @ covariance @ gradient.T))
     upper = result.price_band(chain.strike, False)[1]
     np.testing.assert_allclose(upper - result.price(chain.strike, False), reach, rtol=0.05)
+
+
+def test_a_short_step_that_ends_a_fit_leaves_nothing_for_another():
+    (chain, truth), wider = make(), make(volatility=0.1503)[1]
+    rise = wider.price(chain.strike, chain.is_call) - truth.price(chain.strike, chain.is_call)
+    later = changed(chain, bid=chain.bid + rise * (chain.bid > 0), ask=chain.ask + rise)
+    once = fit(later, fit(chain))
+    twice = fit(later, once)
+    assert once.iterations == 1
+    assert (np.abs(once.quantile(BODY) - twice.quantile(BODY)) < 0.1 * twice.quantile_se(BODY)).all()
+    assert np.abs(once.quantile(BODY) - fit(chain).quantile(BODY)).max() > 0.5 * once.quantile_se(BODY).min()
+
+
+def test_the_summary_holds_the_fits_own_figures_rounded():
+    result = fit(make()[0])
+    summary = result.summary(BODY)
+    assert np.array_equal(summary.quantiles, result.quantile(BODY))
+    np.testing.assert_allclose([summary.x, summary.pdf], [result.x, result.values], rtol=1e-7)
+    np.testing.assert_allclose([summary.lower, summary.upper], result.pdf_band(), rtol=1e-3)
