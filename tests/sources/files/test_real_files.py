@@ -106,7 +106,8 @@ def test_the_kospi_ticks_give_densities_throughout(real_data, tmp_path):
 
 def test_the_real_day_as_dbn_gives_the_densities_of_its_csv(real_data, tmp_path):
     path = real_data / "spxw_2018-01-05_1min.csv.gz"
-    day = pl.read_csv(path, try_parse_dates=True, infer_schema_length=None)
+    types = {"quote_datetime": pl.Datetime, "expiration": pl.Date} | dict.fromkeys(("strike", "bid", "ask"), pl.Float64)
+    day = pl.read_csv(path, infer_schema=False, schema_overrides=types)
     thousandths = (pl.col("strike") * 1000).cast(pl.Int64).cast(pl.String).str.zfill(8)
     symbol = pl.concat_str(pl.col("root").str.pad_end(6), pl.col("expiration").dt.strftime("%y%m%d"), "option_type")
     ts = pl.col("quote_datetime").dt.replace_time_zone("America/New_York").dt.epoch("ns")
