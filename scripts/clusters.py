@@ -196,9 +196,8 @@ class SentinelRedis(ReplicatedRedis):
         for server in (self.primary, self.replica):
             server.wake()
             server.start()
-        # The sentinels would see to this too, but later.
-        if command(self.primary, "ROLE")[0] == "master":
-            command(self.replica, "REPLICAOF", HOST, self.primary.port)
+        # The sentinels would see to this too, but later. They also close connections whenever they change a role.
+        _wait(self._point_replica, "the replica to take its primary")
         self._await_replication()
         super().start()
         _wait(lambda: all(map(self._knows_all, self.sentinels)), "the sentinels to agree")
@@ -206,6 +205,11 @@ class SentinelRedis(ReplicatedRedis):
     def promote(self) -> None:
         _wait(lambda: command(self.sentinels[-1], "SENTINEL", "FAILOVER", self.name), "a sentinel to fail over")
         self.await_takeover()
+
+    def _point_replica(self) -> bool:
+        if command(self.primary, "ROLE")[0] == "master":
+            command(self.replica, "REPLICAOF", HOST, self.primary.port)
+        return True
 
     def _knows_all(self, sentinel: Sentinel) -> bool:
         primary = command(sentinel, "SENTINEL", "MASTER", self.name)

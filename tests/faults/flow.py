@@ -75,8 +75,10 @@ class Flow:
         )
 
     async def caught_up(self):
-        """Wait until the densities have reached what has been fed by now."""
-        wanted = dict(await until(lambda: self._fed, "the feed to begin"))
+        """Wait until the densities have reached quotes that are fed after this call."""
+        before = dict(self._fed)
+        await until(lambda: self._fed != before or not self._has_more(), "the feed to go on")
+        wanted = dict(self._fed)
 
         def has_reached():
             for task in self._tasks:

@@ -5,13 +5,15 @@ import random
 import signal
 import time
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pytest
+from redis.exceptions import RedisError
 
 from despd_stream.sources.synthetic.scenario import Scenario
 from scripts.clusters import KafkaCluster, SentinelRedis
-from scripts.deployment import deploy
+from scripts.deployment import deploy, until
 from tests.faults import brokers
 from tests.faults.flow import flowing
 from tests.faults.traffic import make_traffic
@@ -72,7 +74,12 @@ class Faults:
         await asyncio.to_thread(self._redis.start)
 
     async def empty_redis(self, *_):
-        await self._deployment.redis.flushall()
+        async def is_emptied():
+            with suppress(RedisError):
+                await self._deployment.use_redis(self._redis.primary.url)
+                return await self._deployment.redis.flushall()
+
+        await until(is_emptied, "Redis to be emptied")
 
     async def kill_instance(self, victim, _, how=signal.SIGKILL):
         instance = self.instances[victim % 2]
