@@ -28,6 +28,7 @@ _SILENCE_STEPS = 6
 # Clients may go on looking for a broker for a while after the cluster has stopped listing it.
 _UNLISTED_SECONDS = 60
 _SILENT = "no answer"
+_EMPTY = "it lists no brokers"
 
 
 class Address(NamedTuple):
@@ -121,6 +122,8 @@ class Lookout:
                     while True:
                         with self._expecting(address):
                             response = await connection.send(Describe([]))
+                        if not response.brokers:
+                            raise ConnectionError(_EMPTY)
                         has_answered = True
                         self._note_answer(address, [Address(*broker[1:3]) for broker in response.brokers])
                         await asyncio.sleep(_ROUND_SECONDS)
@@ -147,8 +150,9 @@ class Lookout:
             counting.cancel()
 
     def _explain(self, error: Exception) -> str:
-        if self._options["sasl_mechanism"] == "OAUTHBEARER" and str(error).endswith(" closed"):
-            return "it closed the connection, as it does when it refuses the token"
+        # aiokafka takes a token's refusal for success, and the broker then fails the first request in either way.
+        if self._options["sasl_mechanism"] == "OAUTHBEARER" and str(error).endswith((" closed", _EMPTY)):
+            return "it seems to refuse the token"
         return str(error) or _SILENT
 
     def _note_answer(self, address: Address, brokers: Sequence[Address]) -> None:
@@ -198,7 +202,8 @@ class _WaryClient(AIOKafkaClient):  # type: ignore[misc]
             with suppress(TimeoutError, KafkaConnectionError):
                 async with self.lookout.until_silent(address):
                     await super().bootstrap()
-                    return
+                    if self.cluster.brokers():
+                        return
             await asyncio.sleep(self._retry_backoff)
 
     def get_random_node(self) -> int | None:
