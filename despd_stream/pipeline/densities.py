@@ -71,7 +71,7 @@ class DensityMaker:
     def describe(self, maturity: Maturity, snapshot: Snapshot, fit: Fit, level: float | None) -> DensityResult:
         names = [f"{percentile:g}" for percentile in self.settings.percentiles]
         probabilities = np.array(self.settings.percentiles) / 100
-        warning = self.products.get(maturity[0]).warning
+        warning, lacking = self.products.get(maturity[0]).warning, self._lacking(snapshot)
         return DensityResult(
             **self._header("density", maturity, snapshot),
             x=round_nodes(fit.x, _DIGITS_OF_NODE_SPACING).tolist(),
@@ -88,8 +88,8 @@ class DensityMaker:
             skewness=fit.skewness,
             kurtosis=fit.kurtosis,
             vix_variance=fitted_variance(fit.chain, fit) if is_end_of_week(maturity[1]) else None,
-            status=fit.status,
-            warnings=[*fit.warnings, warning] if warning else list(fit.warnings),
+            status="degraded" if lacking else fit.status,
+            warnings=[*fit.warnings, *filter(None, (lacking, warning))],
             fit=FitSummary(
                 converged=fit.converged,
                 warm=fit.warm,
@@ -106,6 +106,13 @@ class DensityMaker:
 
     def no_fit(self, maturity: Maturity, snapshot: Snapshot, reason: str) -> NoFitResult:
         return NoFitResult(**self._header("no_fit", maturity, snapshot), reason=reason)
+
+    def _lacking(self, snapshot: Snapshot) -> str | None:
+        """A full book may have refused a whole wing. That it is full is known after a restart too."""
+        limit, contracts = self.settings.max_strikes, snapshot.quotes.contract
+        if len(contracts) < limit or len(np.unique(np.abs(contracts))) < limit:
+            return None
+        return f"the book is full at {limit:,} strikes (max_strikes), so quotes at any others are missing"
 
     def _header(self, kind: str, maturity: Maturity, snapshot: Snapshot) -> dict[str, Any]:
         # Two snapshots can share their newest quote's time, so the id also stands for the prices.

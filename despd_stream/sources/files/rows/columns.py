@@ -54,12 +54,9 @@ def find_columns(table: Table, options: ReadOptions, note: Callable[[str], None]
             positions[ours] = found
     if {"bid", "ask"} <= positions.keys() - chosen.keys():
         _assign_sides(table, names, positions)
-    barred |= {name for name in ("right", "expiry") if getattr(options, name)}
-    if not barred.isdisjoint(TIME_COLUMNS) or (layout.signature and not positions.keys().isdisjoint(TIME_COLUMNS)):
-        barred |= set(TIME_COLUMNS)
-    barred |= {"strike", "bid", "ask"} if layout.signature else set()
     ignored = {place for ours in chosen if not chosen[ours] for place in names_of(ours, layout, names)}
-    search = Search(table, positions, sorted({*range(len(names))} - {*positions.values(), *ignored}), barred)
+    rest = sorted({*range(len(names))} - {*positions.values(), *ignored})
+    search = Search(table, positions, rest, barred | _settled(layout, positions, options))
     search.run(as_of[0] if (as_of := as_of_for(table.name, options)) else None)
     if search.found:
         pairs = ", ".join(f"{ours}={table.header[positions[ours]]}" for ours in search.found)
@@ -68,6 +65,16 @@ def find_columns(table: Table, options: ReadOptions, note: Callable[[str], None]
     columns = Columns(layout, positions)
     _check_complete(table, names, columns, options, note)
     return columns
+
+
+def _settled(layout: Layout, positions: Mapping[str, int], options: ReadOptions) -> set[str]:
+    """Return what a flag or a vendor's layout has settled, so that it is not looked for in the cells."""
+    settled = {name for name in ("right", "expiry") if getattr(options, name)}
+    spoken_for = {*options.columns, *layout.unused}
+    if layout.signature:
+        settled |= {"strike", "bid", "ask"}
+        spoken_for |= positions.keys()
+    return settled if spoken_for.isdisjoint(TIME_COLUMNS) else settled | set(TIME_COLUMNS)
 
 
 def _matches(layout: Layout, names: list[str], chosen: Mapping[str, str]) -> bool:
