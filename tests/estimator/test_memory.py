@@ -52,10 +52,11 @@ def test_five_strikes_and_the_memory_price_the_others():
 
 
 @pytest.mark.usefixtures("real_data")
-def test_the_real_same_day_expiry_is_steady_and_inside_its_quotes():
-    jitter, inside, _ = measured.same_day(chains(REAL_DAY, measured.SAME_DAY))
+def test_the_real_same_day_expiry_is_steady_ok_and_inside_its_quotes():
+    jitter, inside, ok = measured.same_day(chains(REAL_DAY, measured.SAME_DAY))
     assert jitter <= measured.MOST_JITTER
     assert inside >= measured.LEAST_INSIDE
+    assert ok >= measured.LEAST_OK
 
 
 @pytest.mark.usefixtures("real_data")
