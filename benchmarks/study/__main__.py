@@ -7,9 +7,10 @@ from itertools import product
 import numpy as np
 
 from benchmarks import peers, real_chains
-from benchmarks.study import stale
+from benchmarks.study import stale, tracking
 from benchmarks.study.convolution import Convolution
-from benchmarks.study.design import GRID, PROBABILITIES, TRUTH, YEARS, Design, errors, rise
+from benchmarks.study.coverage import COLUMNS, judge, summary
+from benchmarks.study.design import GRID, TRUTH, YEARS, Design, errors, rise
 from despd_stream import Chain, Density, Fit, FitOptions, fit
 from despd_stream.estimator.arrays import Floats
 
@@ -22,8 +23,9 @@ def main() -> None:
     parser.add_argument(
         "--peer-draws", type=int, default=10, help="draws for oipd, which takes seconds each; 0 for none"
     )
+    parser.add_argument("--days", type=int, default=10, help="simulated days of a same-day expiry, for each stream")
     arguments = parser.parse_args()
-    measures = ["RISE", "Price RMSE", "Mean", "SD", "Skewness", "Kurtosis", "Coverage 5/50/95"]
+    measures = ["RISE", "Price RMSE", "Mean", "SD", "Skewness", "Kurtosis", *COLUMNS]
     _table(
         "Median errors",
         ["Strikes", "Spreads", "Noise", "Method", *measures],
@@ -31,12 +33,17 @@ def main() -> None:
     )
     _table(
         f"Hidden tails: the true mass is {TRUTH.cdf(460):.2%} below 460 and {1 - TRUTH.cdf(525):.2%} above 525",
-        ["Spreads", "Noise", "Method", "RISE", "Mass below 460", "Mass above 525"],
+        ["Spreads", "Noise", "Method", "RISE", "Mass below 460", "Mass above 525", *COLUMNS],
         _hidden_tails(arguments.draws),
     )
     _table(
+        "A same-day expiry with resting quotes: median of the largest error in three percentiles",
+        ["Stream", "Period", "Memory", "Error", *COLUMNS],
+        tracking.rows(arguments.days),
+    )
+    _table(
         "Stale quotes: move of the 5th or 95th percentile, in standard deviations",
-        ["Stale quotes", "Median", "90th percentile"],
+        ["Stale quotes", "Median", "90th percentile", "The same with ages"],
         _stale_quotes(max(arguments.draws // 5, 1)),
     )
     _table(
@@ -50,13 +57,15 @@ def _accuracy(draws: int, peer_draws: int) -> Iterable[Sequence[object]]:
     for strikes, spreads, noise in product((23, 7), ("wide", "tight"), (1.0, 0.5)):
         design = Design(strikes, spreads, noise)
         prices, rival = design.draw(draws), Convolution(design)
-        estimates = _both_presets(design, prices) | {"PCA, oracle": [rival.oracle_fit(price) for price in prices]}
+        estimates = _both_presets(design, prices)
+        estimates["PCA, cross-validated"] = [rival.cross_validated_fit(price) for price in prices]
+        estimates["PCA, oracle"] = [rival.oracle_fit(price) for price in prices]
         if peer_draws and noise == 1:
             fitted = _oipd(design, prices[:peer_draws])
             estimates[f"oipd ({len(fitted)} fits of {peer_draws})"] = fitted
         for method, densities in estimates.items():
             medians = np.median([errors(density, design) for density in densities] or [[np.nan] * 6], axis=0)
-            yield strikes, spreads, noise, method, *(f"{median:.3f}" for median in medians), _coverage(densities)
+            yield strikes, spreads, noise, method, *(f"{median:.3f}" for median in medians), *_coverage(densities)
 
 
 def _both_presets(design: Design, prices: Floats) -> dict[str, Sequence[Density]]:
@@ -76,12 +85,8 @@ def _oipd(design: Design, prices: Floats) -> list[Density]:
     return [Density(GRID, answer.pdf, TRUTH.forward, 1.0) for answer in answers if answer.pdf]
 
 
-def _coverage(densities: Sequence[Density]) -> str:
-    bands = [density.quantile_band(PROBABILITIES) for density in densities if isinstance(density, Fit)]
-    if not bands:
-        return ""
-    truth = TRUTH.quantile(PROBABILITIES)
-    return "/".join(f"{share:.0%}" for share in np.mean([(low <= truth) & (truth <= high) for low, high in bands], 0))
+def _coverage(densities: Sequence[Density]) -> tuple[str, str]:
+    return summary([judge(density, TRUTH) for density in densities if isinstance(density, Fit)])
 
 
 def _hidden_tails(draws: int) -> Iterable[Sequence[object]]:
@@ -89,12 +94,13 @@ def _hidden_tails(draws: int) -> Iterable[Sequence[object]]:
         design = Design(23, spreads, noise, hide_tails=True)
         for method, fits in _both_presets(design, design.draw(draws)).items():
             error, left, right = np.median([(rise(f), f.cdf(460), 1 - f.cdf(525)) for f in fits], axis=0)
-            yield spreads, noise, method, f"{error:.3f}", f"{left:.2%}", f"{right:.2%}"
+            yield spreads, noise, method, f"{error:.3f}", f"{left:.2%}", f"{right:.2%}", *_coverage(fits)
 
 
 def _stale_quotes(draws: int) -> Iterable[Sequence[object]]:
     for name, pattern in stale.PATTERNS.items():
-        yield name, *(f"{move:.1%}" for move in np.quantile(stale.percentile_moves(pattern, draws), [0.5, 0.9]))
+        blind, aged = (stale.percentile_moves(pattern, draws, with_ages) for with_ages in (False, True))
+        yield name, *(f"{move:.1%}" for move in (*np.quantile(blind, [0.5, 0.9]), np.quantile(aged, 0.9)))
 
 
 def _quadrature() -> Iterable[Sequence[object]]:

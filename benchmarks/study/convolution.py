@@ -29,10 +29,28 @@ class Convolution:
 
     def oracle_fit(self, price: Floats) -> Density:
         """The estimate at the bandwidth that comes closest to the true density, which no real user can know."""
-        target = np.r_[self._precision * price, _CONSTRAINT_WEIGHT, 0]
-        curves = [kernels @ nnls(matrix, target, maxiter=5000)[0] for matrix, kernels in self._systems]
+        target = self._target(price)
+        curves = [kernels @ _shares(matrix, target) for matrix, kernels in self._systems]
         best = min(curves, key=lambda curve: float(np.linalg.norm(curve - TRUE_CURVE.values)))
         return Density(GRID, best, TRUTH.forward, 1.0)
+
+    def cross_validated_fit(self, price: Floats) -> Density:
+        """The estimate at the bandwidth that best predicts each price from the others."""
+        target = self._target(price)
+
+        def prediction_error(matrix: Floats) -> float:
+            fits = (_shares(np.delete(matrix, i, axis=0), np.delete(target, i)) for i in range(len(price)))
+            return sum(float(matrix[i] @ shares - target[i]) ** 2 for i, shares in enumerate(fits))
+
+        matrix, kernels = min(self._systems, key=lambda system: prediction_error(system[0]))
+        return Density(GRID, kernels @ _shares(matrix, target), TRUTH.forward, 1.0)
+
+    def _target(self, price: Floats) -> Floats:
+        return np.append(self._precision * price, [_CONSTRAINT_WEIGHT, 0])
+
+
+def _shares(matrix: Floats, target: Floats) -> Floats:
+    return np.asarray(nnls(matrix, target, maxiter=5000)[0])
 
 
 def _bell(z: Floats) -> Floats:

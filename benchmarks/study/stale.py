@@ -38,7 +38,7 @@ PATTERNS: dict[str, Pattern] = {
 }
 
 
-def percentile_moves(pattern: Pattern, draws: int) -> Floats:
+def percentile_moves(pattern: Pattern, draws: int, with_ages: bool = False) -> Floats:
     """For each draw, the larger move of the 5th and 95th percentiles, in standard deviations."""
     moves = np.empty(draws)
     for seed in range(draws):
@@ -49,6 +49,6 @@ def percentile_moves(pattern: Pattern, draws: int) -> Floats:
         stale = pattern(fresh, random)
         bid, ask = np.where(stale, old_bid, fresh.bid), np.where(stale, old_ask, fresh.ask)
         clean = fit(Chain(fresh.strike, fresh.is_call, fresh.bid, fresh.ask, fresh.years))
-        dirty = fit(Chain(fresh.strike, fresh.is_call, bid, ask, fresh.years))
+        dirty = fit(Chain(fresh.strike, fresh.is_call, bid, ask, fresh.years, age=100.0 * stale if with_ages else None))
         moves[seed] = np.abs(dirty.quantile([0.05, 0.95]) - clean.quantile([0.05, 0.95])).max() / clean.sd
     return moves

@@ -8,14 +8,13 @@ import numpy as np
 
 from benchmarks.study.design import TRUTH, YEARS, tight_spread
 from despd_stream import Chain
-from despd_stream.estimator.arrays import Floats
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.ticks import Kind
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.stream import simulate
 from despd_stream.sources.synthetic.truth import TrueDensity
 
-SECONDS = 15
+SECONDS, SESSION_SECONDS = 15, 23_400
 SETTLED, FALL, LENGTH = 40, 80, 90
 # The forward falls by 2%, the crash doubles in weight, and the body widens by a fifth.
 FALLEN = replace(
@@ -28,11 +27,10 @@ _SECONDS_PER_YEAR = 365 * 86_400
 
 
 class Moment(NamedTuple):
-    """`seconds` count from the start of the stream, and `changed` is when each quote was last sent."""
+    """`seconds` count from the start of the stream."""
 
     seconds: float
     chain: Chain
-    changed: Floats
     truth: TrueDensity
 
 
@@ -46,14 +44,14 @@ def mixture(seed: int) -> Iterator[Moment]:
         mid = truth.price(strike, is_call) + spread * random.uniform(-0.5, 0.5, len(strike))
         bid, ask = np.maximum(mid - spread / 2, 0), mid + spread / 2
         chain = Chain(strike, is_call, bid, ask, YEARS - seconds / _SECONDS_PER_YEAR)
-        yield Moment(seconds, chain, np.full(len(strike), seconds), truth)
+        yield Moment(seconds, chain, truth)
 
 
 def same_day(seed: int, shocks: int = 0, step_seconds: int = SECONDS) -> Iterator[Moment]:
     """The simulator's same-day expiry from the open to the close, with quotes that rest, lag and round to ticks."""
     scenario = Scenario(
         maturities=1,
-        steps=23_400 // step_seconds,
+        steps=SESSION_SECONDS // step_seconds,
         step_seconds=step_seconds,
         sell_off=0,
         seed=seed,
@@ -67,5 +65,7 @@ def same_day(seed: int, shocks: int = 0, step_seconds: int = SECONDS) -> Iterato
             book[strike, is_call] = strike, is_call, bid, ask, seconds
         for maturity, truth in step.truths.items():
             strike, is_call, bid, ask, changed = np.transpose(list(book.values()))
-            chain = Chain(strike, is_call, bid, ask, products.years(*maturity, step.ts), tick=0.05)
-            yield Moment(seconds, chain, changed, truth)
+            chain = Chain(
+                strike, is_call, bid, ask, products.years(*maturity, step.ts), tick=0.05, age=seconds - changed
+            )
+            yield Moment(seconds, chain, truth)

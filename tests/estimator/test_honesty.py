@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.study import streams, tracking
 from benchmarks.study.design import PROBABILITIES, TRUTH, Design
 from despd_stream import Chain, FitOptions, fit
 from despd_stream.sources.synthetic.quotes import RATE
@@ -100,3 +101,14 @@ def test_two_peaks_are_kept_but_doubted_where_wide_quotes_would_allow_quite_anot
     result = fit(Chain(strike, strike > 0, np.maximum(price - half, 0), price + half, 1.0, discount=1.0))
     assert (peaks(result), result.status) == (2, "degraded")
     assert "neither demand nor rule out the 2 peaks" in " ".join(result.warnings)
+
+
+def test_bands_cover_in_the_last_hour_of_a_same_day_expiry_with_resting_quotes():
+    verdicts = {True: [], False: []}
+    for seed in range(2):
+        for seconds, remember, verdict in tracking.follow(list(streams.same_day(seed, step_seconds=60))[-90:]):
+            if seconds >= streams.SESSION_SECONDS - 3600 and verdict.is_ok:
+                verdicts[remember].append(verdict.covered)
+    for covered in verdicts.values():
+        assert len(covered) > 90
+        assert np.mean(covered, axis=0).min() >= 0.9

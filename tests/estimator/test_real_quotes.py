@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.real_chains import FOUR_WEEKS, REAL_DAY, chains
-from despd_stream import FitOptions, fit
-from tests.estimator.chains import distance
+from despd_stream import FitOptions, fit, read_chains
+from tests.estimator.chains import distance, peaks
 
 pytestmark = pytest.mark.usefixtures("real_data")
 
@@ -39,3 +39,28 @@ def test_real_quotes_are_repriced_inside_their_spreads(name):
         inside += np.sum(counted & (price >= chain.bid - 0.005) & (price <= chain.ask + 0.005))
         scored += np.sum(counted)
     assert inside >= 0.99 * scored > 0
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_no_ok_density_of_march_2020_has_a_second_peak(real_data):
+    fits = {
+        expiry: fit(chain) for (_, expiry), chain in read_chains(real_data / "layouts/cboe_quotedata_2020.dat").items()
+    }
+    assert fits[date(2020, 12, 18)].status == "ok"
+    assert fits[date(2020, 12, 18)].inside > 0.97
+    assert {peaks(result) for result in fits.values() if result.status == "ok"} == {1}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_us_steel_keeps_its_two_peaks(real_data):
+    facts = {"as_of": "2025-01-28", "expiry": "2025-12-19", "right": "call"}
+    (chain,) = read_chains(real_data / "markets/ussteel_2025-01-28.csv", **facts).values()
+    assert peaks(fit(chain)) == 2
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_liquid_expiries_of_nifty_are_ok(real_data):
+    march = read_chains(real_data / "markets/nse_nifty_2022-03-28.json.gz")
+    august = read_chains(real_data / "markets/option-chain-ED-NIFTY-04-Aug-2026.csv", as_of="2026-07-31")
+    fits = [fit(chain) for chain in (*(march[key] for key in sorted(march)[:5]), *august.values())]
+    assert [(result.status, peaks(result)) for result in fits] == [("ok", 1)] * 6
