@@ -27,22 +27,23 @@ def add_bias(
 ) -> None:
     """Turn Σ into the mean squared error of η, in place. Strikes reach from one coefficient of `seen` to the other."""
     size, span, excess = len(eta), len(penalty.stencil), tail_excess(penalty, eta)
-    terms = size - span + 1
+    differences, held, count = size - span + 1, np.empty(size, np.int64), 0
     for k in range(size - 1):
-        terms += excess[k] > 0
-    biases, term = np.zeros((size, terms)), size - span + 1
-    for k in range(size - span + 1):
+        held[count], count = k, count + (excess[k] > 0)
+    scale, held_scale = np.empty(differences), _HELD_STEP_ERROR * penalty.tail_weight / noise
+    for k in range(differences):
         among = seen[0] <= k and k + span - 1 <= seen[1]
-        scale = math.sqrt((_AMONG_STRIKES if among else _BEYOND_STRIKES) * smoothing / noise)
+        scale[k] = math.sqrt((_AMONG_STRIKES if among else _BEYOND_STRIKES) * smoothing / noise)
+
+    biases = np.zeros((size, differences + count))
+    for a in range(size):
+        row, bias = covariance[a], biases[a]
         for r in range(span):
-            for a in range(size):
-                biases[a, k] += scale * penalty.stencil[r] * covariance[k + r, a]
-    scale = _HELD_STEP_ERROR * penalty.tail_weight / noise
-    for k in range(size - 1):
-        if excess[k] > 0:
-            for a in range(size):
-                biases[a, term] = scale * (covariance[k + 1, a] - covariance[k, a])
-            term += 1
+            weight, shifted = penalty.stencil[r], row[r:]
+            for k in range(differences):
+                bias[k] += weight * scale[k] * shifted[k]
+        for j in range(count):
+            bias[differences + j] = held_scale * (row[held[j] + 1] - row[held[j]])
     squares = gram(biases)
     for a in range(size):
         for b in range(size):
