@@ -30,7 +30,13 @@ def add_bias(
     differences, held, count = size - span + 1, np.empty(size, np.int64), 0
     for k in range(size - 1):
         held[count], count = k, count + (excess[k] > 0)
-    scale, held_scale = np.empty(differences), _HELD_STEP_ERROR * penalty.tail_weight / noise
+    scale, held_scale = np.empty(differences), np.empty(count)
+    for j, k in enumerate(held[:count]):
+        error = _HELD_STEP_ERROR
+        if seen[0] <= k < seen[1]:
+            variance = covariance[k, k] - 2 * covariance[k, k + 1] + covariance[k + 1, k + 1]
+            error = min(error, _error_if_released(variance, excess[k], penalty.tail_weight / noise))
+        held_scale[j] = error * penalty.tail_weight / noise
     for k in range(differences):
         among = seen[0] <= k and k + span - 1 <= seen[1]
         scale[k] = math.sqrt((_AMONG_STRIKES if among else _BEYOND_STRIKES) * smoothing / noise)
@@ -43,8 +49,15 @@ def add_bias(
             for k in range(differences):
                 bias[k] += weight * scale[k] * shifted[k]
         for j in range(count):
-            bias[differences + j] = held_scale * (row[held[j] + 1] - row[held[j]])
+            bias[differences + j] = held_scale[j] * (row[held[j] + 1] - row[held[j]])
     squares = gram(biases)
     for a in range(size):
         for b in range(size):
             covariance[a, b] += squares[a, b]
+
+
+@kernel
+def _error_if_released(variance: float, excess: float, precision: float) -> float:
+    """Among the strikes, the quotes tell how far from its limit a step that is held with this precision may lie."""
+    give = max(1 - precision * variance, 1e-9)
+    return math.sqrt(max(variance, 0.0) / give + (excess / give) ** 2)
