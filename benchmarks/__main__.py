@@ -11,6 +11,7 @@ DEFAULT = [
     "fit_speed",
     "american",
     "memory",
+    "first_fit",
     "replay_day",
     "large_file",
     "tick_history",

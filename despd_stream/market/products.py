@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
+from functools import lru_cache
 from typing import TYPE_CHECKING, Literal
 
 from despd_stream.market.calendar import NS_PER_YEAR
@@ -101,6 +102,7 @@ class ProductTable:
 
     def __init__(self, overrides: "Mapping[str, ProductSettings] | None" = None) -> None:
         self._products = dict(BUILT_IN)
+        self._settlement_ns = lru_cache(maxsize=4096)(self.settlement_ns)
         for root, settings in (overrides or {}).items():
             self._products[root.upper()] = _configured(root.upper(), settings)
 
@@ -136,7 +138,7 @@ class ProductTable:
 
     def years(self, root: str, expiry: date, ts: int) -> float:
         """Return the time from `ts` to settlement, in years of 365 days."""
-        return (self.settlement_ns(root, expiry) - ts) / NS_PER_YEAR
+        return (self._settlement_ns(root, expiry) - ts) / NS_PER_YEAR
 
 
 def _configured(root: str, settings: "ProductSettings") -> Product:

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.result import Fit
-from despd_stream.estimator.rounding import round_nodes, round_significant
+from despd_stream.estimator.rounding import round_significant
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
@@ -25,10 +27,7 @@ from despd_stream.tracking.vix import fitted_variance, is_end_of_week
 Estimator = Callable[[Chain, WarmStart | None, FitOptions, Memory | None], Fit]
 Outcome = tuple[Fit, DensityResult] | tuple[None, NoFitResult]
 
-# Rounding halves a message. With these digits, mass and prices move by less than a ten-millionth.
-_DIGITS_OF_NODE_SPACING = 6
-_DIGITS_OF_PDF = 8
-_DIGITS_OF_BAND = 4
+_DIGITS_OF_MEMORY = 4
 _DIGITS_OF_QUOTES = 6
 
 
@@ -69,20 +68,20 @@ class DensityMaker:
         return fit, self.describe(maturity, snapshot, fit, level)
 
     def describe(self, maturity: Maturity, snapshot: Snapshot, fit: Fit, level: float | None) -> DensityResult:
-        names = [f"{percentile:g}" for percentile in self.settings.percentiles]
-        probabilities = np.array(self.settings.percentiles) / 100
+        names, probabilities = self._percentiles
+        summary = fit.summary(probabilities)
         warning, lacking = self.products.get(maturity[0]).warning, self._lacking(snapshot)
         return DensityResult(
             **self._header("density", maturity, snapshot),
-            x=round_nodes(fit.x, _DIGITS_OF_NODE_SPACING).tolist(),
-            pdf=round_significant(fit.values, _DIGITS_OF_PDF).tolist(),
-            band=_band(fit) if self.settings.bands else None,
+            x=summary.x.tolist(),
+            pdf=summary.pdf.tolist(),
+            band=Band(lower=summary.lower.tolist(), upper=summary.upper.tolist()) if self.settings.bands else None,
             forward=fit.forward,
             discount=fit.discount,
             years=fit.chain.years,
             underlying=level,
-            percentiles=dict(zip(names, fit.quantile(probabilities).tolist(), strict=True)),
-            percentile_se=dict(zip(names, fit.quantile_se(probabilities).tolist(), strict=True)),
+            percentiles=dict(zip(names, summary.quantiles.tolist(), strict=True)),
+            percentile_se=dict(zip(names, summary.errors.tolist(), strict=True)),
             mean=fit.mean,
             sd=fit.sd,
             skewness=fit.skewness,
@@ -98,7 +97,7 @@ class DensityMaker:
                 ed=fit.ed,
                 seconds=fit.seconds,
                 inside=fit.inside,
-                memory=round(fit.memory, _DIGITS_OF_BAND),
+                memory=round(fit.memory, _DIGITS_OF_MEMORY),
                 quotes=fit.counts,
             ),
             quotes=_quotes(fit) if snapshot.shows_quotes else None,
@@ -106,6 +105,10 @@ class DensityMaker:
 
     def no_fit(self, maturity: Maturity, snapshot: Snapshot, reason: str) -> NoFitResult:
         return NoFitResult(**self._header("no_fit", maturity, snapshot), reason=reason)
+
+    @cached_property
+    def _percentiles(self) -> tuple[list[str], Floats]:
+        return [f"{each:g}" for each in self.settings.percentiles], np.array(self.settings.percentiles) / 100
 
     def _lacking(self, snapshot: Snapshot) -> str | None:
         """A full book may have refused a whole wing. That it is full is known after a restart too."""
@@ -122,14 +125,6 @@ class DensityMaker:
             "root": maturity[0],
             "expiry": maturity[1],
         }
-
-
-def _band(fit: Fit) -> Band:
-    lower, upper = fit.pdf_band()
-    return Band(
-        lower=round_significant(lower, _DIGITS_OF_BAND).tolist(),
-        upper=round_significant(upper, _DIGITS_OF_BAND).tolist(),
-    )
 
 
 def _quotes(fit: Fit) -> FittedQuotes:
