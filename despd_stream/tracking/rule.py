@@ -106,10 +106,13 @@ class Rule(BaseModel):
         return True
 
     def _corridor_fault(self) -> str | None:
-        if self.lower >= self.upper:
-            return "lower must be below upper"
         if self.upper < 1:
             return "percentiles run from 0 to 100, so write 95 for 0.95"
+        if self.lower >= self.upper:
+            return f"lower must be below upper, and they are {self.lower:g} and {self.upper:g}"
+        changed = [side for side in ("lower", "upper") if getattr(self, side) != Rule.model_fields[side].default]
+        if self.sides != "both" and changed and self.sides not in changed:
+            return f'{changed[0]} is set, but sides = "{self.sides}" watches the other bound'
         if (self.anchor == "every") != (self.every_minutes is not None):
             return 'anchor = "every" and every_minutes go together'
         return None

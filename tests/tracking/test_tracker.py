@@ -81,6 +81,8 @@ def test_rule_applies_only_to_its_roots_and_maturities(scope, applies):
     ("rules", "cause"),
     [
         ([{"name": "a", "lower": 95, "upper": 5}], "lower must be below upper"),
+        ([{"name": "a", "sides": "upper", "upper": 0.8}], "write 95 for 0.95"),
+        ([{"name": "a", "sides": "lower", "upper": 80}], "watches the other bound"),
         ([{"name": "a", "lower": 0.05, "upper": 0.95}], "write 95 for 0.95"),
         ([{"name": "a", "anchor": "every"}], "every_minutes"),
         ([{"name": "a"}, {"name": "a"}], "two rules are named a"),

@@ -58,6 +58,6 @@ class AssumedRate(NamedTuple):
         assumed = f"put-call parity does not reveal the discount, so an interest rate of {self.rate:.1%} is assumed"
         effect = self.quantile_errors(density, _CORRIDOR).max() / density.sd
         if effect > _LARGEST_EFFECT:
-            remedy = "the discount" if self.is_given else "the rate"
+            remedy = "the discount" if self.is_given else "the rate, as `rate` under [fit]"
             return [f"{assumed}, which may put a percentile {effect:.1f} standard deviations off; give {remedy}"], []
         return [], [assumed] if years >= _WORTH_STATING and not self.is_given else []

@@ -126,7 +126,9 @@ def as_of_for(file_name: str, options: ReadOptions) -> When | None:
         return parse_flag("--as-of", options.as_of, options.date_order) if options.as_of else None
     found = _DATE_IN_NAME.findall(file_name.rpartition("/")[2]) or _DATE_IN_NAME.findall(file_name)[-1:]
     if len(found) != 1:
-        raise FileError(f"{file_name}: --as-of filename needs a name with one date, such as spx_2024-01-31.csv")
+        raise FileError(
+            f"{file_name}: --as-of filename needs a name with one date written year first, such as spx_2024-01-31.csv"
+        )
     year, month, day, *clock = found[0]
     return parse_flag(f"{file_name}: --as-of", f"{year}-{month}-{day} {':'.join(filter(None, clock))}".strip(), None)
 

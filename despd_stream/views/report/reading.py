@@ -23,7 +23,7 @@ _YEARS = range(1900, 2300)
 _PROBLEMS_SHOWN = 3
 # A file that starts with this many unreadable lines is not a results file, however long it is.
 _HOPELESS_LINES = 1000
-_REMEDY = "a report is made from the file that `despd replay --out` writes"
+_REMEDY = "a report is made from the JSON Lines of `despd replay --out FILE.jsonl`"
 
 
 class ReportError(DespdError):
