@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 
 from despd_stream.service.kafka.handovers import Answer, Ask, Widths
 from despd_stream.service.kafka.homes import Homes
-from despd_stream.service.kafka.placement import former_partitions
+from despd_stream.service.kafka.placement import former_partitions, has_returned
 from despd_stream.service.kafka.reader import Record
 
 Guard = Callable[[str, Record], str | None]
@@ -78,6 +78,9 @@ class Arrivals:
         """Those of a checkpoint at this offset that have since been sent on."""
         return {maturity for maturity in maturities if offset <= self.given_until(maturity, partition)}
 
+    def has_returned(self, maturity: str, giver: int, receiver: int) -> bool:
+        return has_returned(maturity.encode(), giver, receiver, self._widths.counts)
+
     def _ask(self, partition: int, maturity: str, record: Record) -> Ask | None:
         if len(self._widths.counts) < 2 or record.key is None:
             return None
@@ -89,7 +92,11 @@ class Arrivals:
             return earlier
         home, formers = self._homes.home(maturity), former_partitions(record.key, partition, self._widths.counts)
         may_be_unread = earlier is None and record.timestamp / 1000 < self._widths.changed_at + _SWITCHING_SECONDS
-        if home in formers or (home is None and formers and may_be_unread):
+        # Partitions were added twice, and it is back before its last move has ended.
+        is_back = self._is_on_its_way(maturity, partition) and any(
+            self.has_returned(maturity, partition, former) for former in formers
+        )
+        if home in formers or is_back or (home is None and formers and may_be_unread):
             return Ask(self.topic_id, record.offset, record.timestamp, tuple(formers), time.time())
         return None
 

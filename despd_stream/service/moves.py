@@ -136,6 +136,11 @@ class Moves:
                     parcel = Checkpoint(offset, {maturity: state})
                     await self._store.save_parcel(receiver, _parcel_name(maturity, receiver, ask), parcel)
                     given.append(maturity)
+                    if self._arrivals.has_returned(maturity, giver, receiver):
+                        log.error(
+                            f"partitions were added again before {maturity} had moved to partition {receiver}: "
+                            "its ticks there may be read too late, and their alerts lost"
+                        )
                 answer = Answer(ask.topic_id, ask.offset, None if state is None else offset)
                 receipt = await self._handovers.write_answer(maturity, receiver, giver, answer)
             for maturity in given:

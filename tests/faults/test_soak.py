@@ -26,7 +26,7 @@ WEIGHTS = {
     "instances": {"kill_instance": 16, "restart_instance": 10, "freeze_instance": 17},
 }
 _LONGEST_OUTAGE_SECONDS = 15
-_LONGEST_PAUSE_SECONDS = 10
+_LONGEST_PAUSE_SECONDS = 5
 _FAULTS_A_DAY = 20
 
 
@@ -54,6 +54,8 @@ class Faults:
         await brokers.made_whole(self._cluster)
 
     async def add_partitions(self, victim, seconds):
+        # As the manual demands. Offsets are not committed past a move that is under way.
+        await self._deployment.checkpointed()
         await self._deployment.add_partitions(1 + victim % 2)
         await asyncio.sleep(seconds)
 

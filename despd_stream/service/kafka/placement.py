@@ -19,6 +19,15 @@ def former_partitions(key: bytes, partition: int, widths: Sequence[int]) -> list
     return [former for former in dict.fromkeys(formers) if former != partition and former < widths[-1]]
 
 
+def has_returned(key: bytes, partition: int, other: int, widths: Sequence[int]) -> bool:
+    """Whether some producer has moved the key from the partition to the other, and since then back."""
+    for hashed in _hashes(key):
+        visits = [place for width in widths if (place := hashed % width) in (partition, other)]
+        if other in visits and visits[0] == visits[-1] == partition:
+            return True
+    return False
+
+
 def _hashes(key: bytes) -> tuple[int, ...]:
     """Those of Java and aiokafka, of librdkafka, and of Sarama."""
     fnv = 0x811C9DC5

@@ -3,7 +3,7 @@ import zlib
 import pytest
 from aiokafka.partitioner import DefaultPartitioner
 
-from despd_stream.service.kafka.placement import former_partitions
+from despd_stream.service.kafka.placement import former_partitions, has_returned
 
 KEYS = [f"SPXW:2025-05-{day:02}".encode() for day in range(1, 31)]
 
@@ -25,3 +25,11 @@ def test_every_partition_that_a_key_has_been_on_is_found(place):
 
 def test_a_topic_that_has_never_grown_has_no_former_partitions():
     assert not [former for key in KEYS for now in range(12) for former in former_partitions(key, now, [12])]
+
+
+def test_a_key_has_returned_once_it_is_back_where_it_was():
+    key = b"SPXW:2025-05-13"
+    assert [java(key, width) for width in (7, 8, 9)] == [3, 7, 3]
+    assert has_returned(key, 3, 7, [7, 8, 9])
+    assert not has_returned(key, 3, 7, [7, 8])
+    assert not has_returned(key, 7, 3, [7, 8, 9])
