@@ -83,7 +83,7 @@ def test_any_changed_or_missing_byte_of_the_content_is_noticed():
 
 @pytest.mark.parametrize("release", sorted(path.name for path in RELEASED.glob("[0-9]*")))
 async def test_a_released_checkpoint_resumes_with_its_book_anchor_and_warm_start(deployment, release):
-    """`released/record.py` adds a folder for each release. Never change the folder of an earlier one."""
+    """`released/record_later.py` adds a folder for each release. Never change the folder of an earlier one."""
     checkpoint = (RELEASED / release / "checkpoint.json.gz").read_bytes()
     story = json.loads((RELEASED / release / "synthetic.json").read_text())
     await ensure_topics(Cluster(deployment.kafka_settings))
