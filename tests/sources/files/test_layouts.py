@@ -294,3 +294,26 @@ def test_two_bids_for_one_contract_need_a_choice(read):
     with pytest.raises(FileError, match="two bids"):
         read(text)
     assert read(text, columns={"bid": "bid2", "ask": "ask2"}).events == call_and_put()[:1]
+
+
+@pytest.mark.parametrize(
+    "order",
+    ["call_bid call_ask put_bid put_ask", "put_ask put_bid call_ask call_bid", "put_bid call_ask call_bid put_ask"],
+)
+def test_prices_tell_calls_from_puts_when_columns_have_been_moved(read, order):
+    rows = [
+        {"call_bid": 90 - 10 * n, "call_ask": 91 - 10 * n, "put_bid": 10 + 15 * n, "put_ask": 11 + 15 * n}
+        for n in range(6)
+    ]
+    header = ",".join(name.partition("_")[2] for name in order.split())
+    body = "".join(
+        f"2024-03-22,{5000 + 25 * n}," + ",".join(str(row[name]) for name in order.split()) + "\n"
+        for n, row in enumerate(rows)
+    )
+    reading = read(f"CALLS,,PUTS\nExpiry,Strike,{header}\n{body}", as_of="2024-03-05")
+
+    assert {(event.right, event.bid, event.ask) for event in reading.events if event.strike == 5000} == {
+        ("C", 90, 91),
+        ("P", 10, 11),
+    }
+    assert ("by their prices" in reading.report) == order.startswith("put")

@@ -10,7 +10,7 @@ from despd_stream.sources.files.errors import FileError, WrongKindError
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.headings import meanings, names_of, plain_name
 from despd_stream.sources.files.options import ReadOptions
-from despd_stream.sources.files.rows.contents import Search, has_rights, holds
+from despd_stream.sources.files.rows.contents import Search, has_rights, holds, is_call_first
 from despd_stream.sources.files.rows.contracts import is_symbol
 from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, Layout
 
@@ -53,7 +53,7 @@ def find_columns(table: Table, options: ReadOptions, note: Callable[[str], None]
         if ours not in barred and (found := next((at for at in free if holds(ours, table, at)), None)) is not None:
             positions[ours] = found
     if {"bid", "ask"} <= positions.keys() - chosen.keys():
-        _assign_sides(table, names, positions)
+        _assign_sides(table, names, positions, note)
     ignored = {place for ours in chosen if not chosen[ours] for place in names_of(ours, layout, names)}
     rest = sorted({*range(len(names))} - {*positions.values(), *ignored})
     search = Search(table, positions, rest, barred | _settled(layout, positions, options))
@@ -112,8 +112,8 @@ def _chosen_positions(table: Table, names: list[str], chosen: Mapping[str, str])
     return positions
 
 
-def _assign_sides(table: Table, names: list[str], positions: dict[str, int]) -> None:
-    """Split two pairs of Bid and Ask between calls and puts. Calls are on the left unless headings say otherwise."""
+def _assign_sides(table: Table, names: list[str], positions: dict[str, int], note: Callable[[str], None]) -> None:
+    """Split two pairs of Bid and Ask between calls and puts: by their prices, or the headings, or else calls first."""
     seconds = {price: names[positions[price]] + "2" for price in ("bid", "ask")}
     if not set(seconds.values()) <= set(names):
         return
@@ -122,10 +122,14 @@ def _assign_sides(table: Table, names: list[str], positions: dict[str, int]) -> 
         raise FileError(f"{table.name}: has two bids and two asks; choose with {flags} or the like")
     headings = [plain_name(cell) for row in (table.header, *table.titles[-1:]) for cell in row]
     first = next((heading for heading in headings if heading.startswith(("call", "put"))), "call")
-    left, right = ("put", "call") if first.startswith("put") else ("call", "put")
     for price in ("bid", "ask"):
-        positions.setdefault(f"{left}_{price}", positions[price])
-        positions.setdefault(f"{right}_{price}", names.index(seconds[price]))
+        places, expected = (positions[price], names.index(seconds[price])), first.startswith("call")
+        found = is_call_first(table, positions["strike"], *places) if "strike" in positions else None
+        if found == (not expected):
+            note(f"by their prices, the first {price}s are those of the {'calls' if found else 'puts'}")
+        sides = ("call", "put") if (expected if found is None else found) else ("put", "call")
+        for side, place in zip(sides, places, strict=True):
+            positions.setdefault(f"{side}_{price}", place)
 
 
 def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, str]) -> None:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from datetime import date
-from statistics import median
+from statistics import StatisticsError, correlation, median
 
 from despd_stream.sources.files.dates import Moment, parse_moment
 from despd_stream.sources.files.formats.tables import Table
@@ -30,6 +30,7 @@ _OTHER_NUMBER = re.compile(
 _FEW_ROWS = 20
 _FEWEST_TICKERS = 4
 _WIDEST_SPREAD = 0.25
+_FEWEST_PAIRS, _CLEAR_TREND = 5, 0.9
 
 
 def _mostly(test: Callable[[str], object], cells: Cells) -> bool:
@@ -65,6 +66,17 @@ def holds(ours: str, table: Table, position: int) -> bool:
 
 def has_rights(strikes: Cells) -> bool:
     return _mostly(lambda cell: split_strike(cell)[1] is not None, strikes)
+
+
+def is_call_first(table: Table, strike: int, first: int, second: int) -> bool | None:
+    """Tell two columns of prices apart by parity: a put less its call rises with the strike. None if unclear."""
+    rows = [[_number(row[place]) for place in (strike, first, second)] for row in table.top.iter_rows()]
+    pairs = [(level, other - one) for level, one, other in rows if min(level, one, other) > 0]
+    try:
+        trend = correlation(*zip(*pairs, strict=True)) if len(pairs) >= _FEWEST_PAIRS else 0.0
+    except StatisticsError:
+        return None
+    return trend > 0 if abs(trend) > _CLEAR_TREND else None
 
 
 class Search:
