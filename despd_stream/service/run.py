@@ -16,7 +16,7 @@ from despd_stream.market.products import ProductTable
 from despd_stream.service.configuration import Settings
 from despd_stream.service.context import Context
 from despd_stream.service.health import Health
-from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
+from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError, report_orphan
 from despd_stream.service.metrics import Metrics
 from despd_stream.service.notifications.destinations import destinations
 from despd_stream.service.oversight import oversee_rules
@@ -49,6 +49,7 @@ def serve(settings: Settings, accept_data_loss: bool, config: Path | None = None
 
 
 async def _serve(settings: Settings, accept_data_loss: bool, config: Path | None) -> None:
+    asyncio.get_running_loop().set_exception_handler(report_orphan)
     cluster, products = Cluster(settings.kafka), ProductTable(settings.products)
     health, metrics = Health(), Metrics((rule.name for rule in settings.tracking.rules), products)
     metrics.up.labels("kafka").set_function(lambda: "kafka" not in health.problems)

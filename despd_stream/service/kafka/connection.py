@@ -1,6 +1,7 @@
 """Reaching the brokers: client options, deadlines, and closing clients that may hang."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
 from typing import Any
@@ -13,6 +14,8 @@ from despd_stream.service.kafka.lookout import Address, Lookout
 from despd_stream.service.kafka.settings import KafkaSettings
 from despd_stream.service.kafka.tokens import Tokens
 from despd_stream.service.tls import load_tls
+
+log = logging.getLogger(__name__)
 
 _CLOSE_SECONDS = 1.0
 _LEAST_SILENCE_SECONDS = 3.0
@@ -93,6 +96,14 @@ class Cluster:
                 yield consumer
         finally:
             await close(consumer.stop())
+
+
+def report_orphan(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """For the event loop: aiokafka shields some requests, which can fail after their caller has gone."""
+    if isinstance(error := context.get("exception"), KafkaError):
+        log.warning("a request to Kafka failed after it had been given up", extra={"cause": str(error)})
+    else:
+        loop.default_exception_handler(context)
 
 
 async def close(stopping: Coroutine[Any, Any, None]) -> None:
