@@ -17,6 +17,7 @@ T = TypeVar("T")
 MAX_HUNG_THREADS = 32
 # While jobs remain, their results come back this often. Each batch is one send to Kafka, and one call to Redis.
 _BATCH_SECONDS = 0.008
+_SLOW_SECONDS = 0.01
 
 
 class JobLostError(DespdError):
@@ -38,7 +39,8 @@ class Pool:
     """Runs the job that is due first, each within a deadline.
 
     Jobs go to the threads together, once in a round of the event loop. The first result comes back at once, and those
-    that follow it in batches.
+    that follow it in batches. A job begins beside others only once those have proved slow: quick ones mostly hold the
+    GIL, and take longer side by side than in a row.
 
     A thread cannot be killed, so one that overruns is abandoned and another takes its place. They are daemon threads,
     unlike those of `ThreadPoolExecutor`, so that a hung one does not keep the process from exiting.
@@ -53,6 +55,7 @@ class Pool:
         self._hung: list[threading.Thread] = []
         self._watchdog: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
+        self._reminder: asyncio.TimerHandle | None = None
         # Guards the four below. Whoever takes a job out of `_running`, its thread or the watchdog, answers it.
         self._turn = threading.Condition(threading.Lock())
         self._waiting: list[_Job] = []
@@ -77,7 +80,7 @@ class Pool:
         return future
 
     def close(self) -> None:
-        for pending in (self._watchdog, self._timer):
+        for pending in (self._watchdog, self._timer, self._reminder):
             if pending:
                 pending.cancel()
         with self._turn:
@@ -89,7 +92,19 @@ class Pool:
         with self._turn:
             for job in jobs:
                 heapq.heappush(self._waiting, job)
-            self._turn.notify(len(jobs))
+        self._rouse()
+
+    def _rouse(self) -> None:
+        if self._reminder:
+            self._reminder.cancel()
+        with self._turn:
+            if self._may_begin():
+                self._turn.notify()
+            self._reminder = self._loop.call_later(_SLOW_SECONDS, self._rouse) if self._waiting else None
+
+    def _may_begin(self) -> bool:
+        slow = time.monotonic() - _SLOW_SECONDS
+        return bool(self._waiting) and all(began < slow for began, _ in self._running.values())
 
     def _collect(self) -> None:
         if self._timer:
@@ -124,7 +139,7 @@ class Pool:
 
     def _next_job(self, thread: threading.Thread) -> _Job | None:
         with self._turn:
-            self._turn.wait_for(lambda: self._waiting or self._is_closed)
+            self._turn.wait_for(lambda: self._is_closed or self._may_begin())
             if self._is_closed:
                 return None
             job = heapq.heappop(self._waiting)

@@ -1,0 +1,31 @@
+import asyncio
+import threading
+
+from despd_stream.pipeline import pool
+
+
+async def started(size):
+    threads = pool.Pool(size, deadline_seconds=60)
+    await threads.start(lambda: None)
+    return threads
+
+
+async def test_slow_jobs_come_to_run_side_by_side():
+    threads, together = await started(3), threading.Barrier(3, timeout=30)
+    places = await asyncio.gather(*(threads.run(together.wait) for _ in range(6)))
+    threads.close()
+    assert sorted(places) == [0, 0, 1, 1, 2, 2]
+
+
+async def test_quick_jobs_run_in_a_row_the_least_patient_first(monkeypatch):
+    monkeypatch.setattr(pool, "_SLOW_SECONDS", 60)
+    threads, events = await started(3), []
+
+    def job(patience):
+        events.append(patience)
+        threading.Event().wait(0.002)
+        events.append(patience)
+
+    await asyncio.gather(*(threads.run(lambda each=each: job(each), each) for each in (30, 10, 0, 20)))
+    threads.close()
+    assert events == [0, 0, 10, 10, 20, 20, 30, 30]
