@@ -71,9 +71,9 @@ def messages(outcomes: Sequence[Outcome], settings: Settings, products: ProductT
     for each in outcomes:
         chain, maturity = each.snapshot.chain, each.snapshot.maturity
         if chain is None:
-            quotes = Quotes(*np.empty((3, 0)))
+            quotes = Quotes(np.empty(0), np.empty(0, np.bool_), np.empty(0), np.empty(0))
         else:
-            quotes = Quotes(np.where(chain.is_call, chain.strike, -chain.strike), chain.bid, chain.ask)
+            quotes = Quotes(chain.strike, chain.is_call, chain.bid, chain.ask)
         snapshot = steps.Snapshot(each.snapshot.ts, quotes, shows_quotes=True)
         if chain is not None and each.fit is not None:
             results.append(maker.describe(maturity, snapshot, each.fit, chain.spot))

@@ -39,6 +39,11 @@ def long_kernel(function: Function) -> Function:
     return _compile(function, nogil=True)
 
 
+def lean_kernel(function: Function) -> Function:
+    """A kernel that makes no array. It counts no references, which in small functions takes longer than their work."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
 def summing_kernel(function: Function) -> Function:
     """A kernel whose sums may be reordered into vector instructions.
 

@@ -13,7 +13,7 @@ from despd_stream.estimator.memory import Memory, can_remember
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
 from despd_stream.estimator.quotes.frame import first_forward
-from despd_stream.estimator.quotes.parity import read
+from despd_stream.estimator.quotes.parity import forward_in_order, read
 from despd_stream.estimator.quotes.restating import restate
 from despd_stream.estimator.quotes.screening import REASONS
 from despd_stream.estimator.quotes.units import check_unit
@@ -113,5 +113,6 @@ def warm_up() -> None:
     (
         misses(attempt.observations, attempt.solution.prices),
         count_peaks(result.values),
+        forward_in_order(chain.strike, chain.is_call, chain.bid, chain.ask, None, chain.years),
         round_significant(result.values, 6),
     )

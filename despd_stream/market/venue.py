@@ -28,6 +28,7 @@ class Venue(ABC):
     def __init__(self, name: str, zone: str, evening: time | None = None) -> None:
         self.name, self.zone, self._evening = name, ZoneInfo(zone), evening
         self._trade_date_of_minute = lru_cache(maxsize=1024)(self._find_trade_date)
+        self._hours_of_day = lru_cache(maxsize=1024)(self.regular_hours)
 
     def __repr__(self) -> str:
         return f"Venue({self.name})"
@@ -80,6 +81,10 @@ class Venue(ABC):
     def trade_date(self, ts: int) -> date:
         """Return the session that an instant belongs to. In the evening and on days off, that is the next."""
         return self._trade_date_of_minute(ts // _MINUTE_NS)
+
+    def hours_of(self, ts: int) -> tuple[int, int]:
+        """Return the regular hours of the session that an instant belongs to."""
+        return self._hours_of_day(self._trade_date_of_minute(ts // _MINUTE_NS))
 
     def trade_date_bounds(self, day: date) -> tuple[int, int]:
         """Return the first instant of a session's trade date, and the first instant of the next."""

@@ -2,6 +2,7 @@
 
 import re
 from datetime import date, datetime
+from functools import lru_cache
 from typing import Annotated, Literal, Self
 
 import msgspec
@@ -26,6 +27,7 @@ LATEST_YEAR = 2199
 ROOT_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,11}$"
 
 
+@lru_cache(maxsize=65_536)
 def maturity_key(root: str, expiry: date) -> str:
     """Return the key under which a maturity's events and results travel."""
     return f"{root}:{expiry.isoformat()}"

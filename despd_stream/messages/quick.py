@@ -83,7 +83,7 @@ def read_quickly(record: bytes) -> tuple[Maturity | None, list[Tick]]:
 
         if maturity is None:
             root, expiry = own_root, own_expiry
-            maturity = _read_maturity(root, expiry)
+            maturity = read_maturity(root, expiry)
         elif own_root != root or own_expiry != expiry:
             raise ValueError("mixed maturities")
     return maturity, ticks
@@ -100,7 +100,7 @@ def _enter_second(time: datetime) -> tuple[datetime, datetime, int]:
 
 
 @lru_cache(maxsize=8192)
-def _read_maturity(root: str | None, expiry: str | None) -> Maturity:
+def read_maturity(root: str | None, expiry: str | None) -> Maturity:
     event = events.Heartbeat.model_validate({"ts": _ANY_TIME, "root": root, "expiry": expiry})
     return event.root, event.expiry
 

@@ -1,7 +1,7 @@
 """Input events as plain numbers: one by one, packed for compiled code, and in columns as files are replayed."""
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from enum import IntEnum
@@ -27,6 +27,15 @@ _pack_one = struct.Struct("qqdddd").pack
 
 def pack(ticks: Iterable[Tick]) -> PackedTicks:
     return np.frombuffer(bytearray().join(starmap(_pack_one, ticks)), PACKED)
+
+
+def join(parts: Sequence[PackedTicks]) -> PackedTicks:
+    """NumPy's `concatenate` is slow to agree on a type of record."""
+    return (
+        parts[0]
+        if len(parts) == 1
+        else np.frombuffer(bytearray().join(part.view(np.uint8).data for part in parts), PACKED)
+    )
 
 
 class Kind(IntEnum):

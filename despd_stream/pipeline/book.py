@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Floats, Integers
-from despd_stream.estimator.compiled import kernel
+from despd_stream.estimator.arrays import Flags, Floats, Integers
+from despd_stream.estimator.compiled import lean_kernel
 from despd_stream.messages.ticks import PackedTicks, pack
 
 _STORED = np.dtype([("contract", "<f8"), ("ts", "<i8"), ("bid", "<f8"), ("ask", "<f8")])
@@ -22,7 +22,8 @@ class BookFullError(Exception):
 class Quotes:
     """A copy of a book, sorted by strike so that a fit does not depend on the order in which they first came."""
 
-    contract: Floats
+    strike: Floats
+    is_call: Flags
     bid: Floats
     ask: Floats
     ts: Integers | None = None
@@ -32,11 +33,14 @@ class Quotes:
         return zlib.crc32(self.ask.data, zlib.crc32(self.bid.data))
 
 
-class _Orders(NamedTuple):
-    """The contracts with their slots, in the order for searching and in the order for fitting."""
+class _Sorted(NamedTuple):
+    """The contracts by strike, a put before its call, and views of the book's columns in that order."""
 
-    by_contract: tuple[Floats, Integers]
-    by_strike: tuple[Floats, Integers]
+    strike: Floats
+    is_call: Flags
+    bid: Floats
+    ask: Floats
+    ts: Integers
 
 
 class Book:
@@ -53,11 +57,12 @@ class Book:
         self._ts = array("q", rows["ts"].tolist())
         self._bid = array("d", rows["bid"].tolist())
         self._ask = array("d", rows["ask"].tolist())
-        self._orders: _Orders | None = None
+        self._sorted: _Sorted | None = None
         if len(self._slots) < len(rows):
             raise ValueError("the book holds a contract twice")
 
     def to_bytes(self) -> bytes:
+        self._sort()
         rows = np.empty(len(self._slots), _STORED)
         rows["contract"], rows["ts"], rows["bid"], rows["ask"] = list(self._slots), self._ts, self._bid, self._ask
         return rows.tobytes()
@@ -83,35 +88,37 @@ class Book:
         The run also ends before a quote that carries another index level than `level`. Return its length, whether any
         of its prices were news, and its newest time.
         """
-        contracts, slots = self._sort().by_contract
-        ts, bid, ask = np.frombuffer(self._ts, np.int64), np.frombuffer(self._bid), np.frombuffer(self._ask)
-        return _update_run(ticks, start, end, level, contracts, slots, ts, bid, ask)
+        return _update_run(ticks, start, end, level, *(self._sorted or self._sort()))
 
     def is_newest(self, contract: float, ts: int) -> bool:
         """Tell whether the contract has no quote of this time or later."""
         return contract not in self._slots or ts > self._ts[self._slots[contract]]
 
     def quotes(self) -> Quotes:
-        contracts, order = self._sort().by_strike
-        bid, ask, ts = np.frombuffer(self._bid), np.frombuffer(self._ask), np.frombuffer(self._ts, np.int64)
-        return Quotes(contracts, bid[order], ask[order], ts[order])
+        strike, is_call, bid, ask, ts = self._sort()
+        return Quotes(strike, is_call, bid.copy(), ask.copy(), ts.copy())
 
-    def _sort(self) -> _Orders:
-        if self._orders is None:
+    def _sort(self) -> _Sorted:
+        if self._sorted is None:
             contracts = np.fromiter(self._slots, float, len(self._slots))
-            orders = contracts.argsort(), np.lexsort((contracts, np.abs(contracts)))
-            self._orders = _Orders(*((contracts[order], order) for order in orders))
-        return self._orders
+            order = np.lexsort((contracts, np.abs(contracts)))
+            bid, ask, ts = np.frombuffer(self._bid), np.frombuffer(self._ask), np.frombuffer(self._ts, np.int64)
+            for column in (contracts, bid, ask, ts):
+                column[:] = column[order]
+            self._slots = {contract: slot for slot, contract in enumerate(contracts.tolist())}
+            self._sorted = _Sorted(np.abs(contracts), contracts > 0, bid, ask, ts)
+        return self._sorted
 
     def _add(self, contract: float) -> int:
         if abs(contract) not in self._strikes and len(self._strikes) >= self._max_strikes:
             raise BookFullError(f"the maturity already has {len(self._strikes):,} strikes, which is the limit")
+        # An array cannot grow while there is a view of it.
+        self._sorted = None
         self._strikes.add(abs(contract))
         self._slots[contract] = slot = len(self._slots)
         self._ts.append(0)
         self._bid.append(0.0)
         self._ask.append(0.0)
-        self._orders = None
         return slot
 
 
@@ -120,27 +127,39 @@ def warm_up() -> None:
     Book(1).update_run(pack([]), 0, 0, 0.0)
 
 
-@kernel
+@lean_kernel
 def _update_run(
     ticks: PackedTicks,
     start: int,
     end: int,
     level: float,
-    contracts: Floats,
-    slots: Integers,
-    ts: Integers,
+    strike: Floats,
+    is_call: Flags,
     bid: Floats,
     ask: Floats,
+    ts: Integers,
 ) -> tuple[int, bool, int]:
     length, is_news, newest = 0, False, 0
-    for tick in ticks:
-        place = np.searchsorted(contracts, tick["contract"])
-        is_known = place < len(contracts) and contracts[place] == tick["contract"]
-        if tick["kind"] or not (is_known and start <= tick["ts"] < end and tick["level"] in (0.0, level)):
+    while length < len(ticks):
+        tick = ticks[length]
+        slot = _find(strike, is_call, tick["contract"])
+        if tick["kind"] or not (slot >= 0 and start <= tick["ts"] < end and tick["level"] in (0.0, level)):
             break
-        slot = slots[place]
         if tick["ts"] >= ts[slot]:
             is_news |= bid[slot] != tick["bid"] or ask[slot] != tick["ask"]
             ts[slot], bid[slot], ask[slot] = tick["ts"], tick["bid"], tick["ask"]
         length, newest = length + 1, max(newest, tick["ts"])
     return length, is_news, newest
+
+
+@lean_kernel
+def _find(strike: Floats, is_call: Flags, contract: float) -> int:
+    """The contract's slot, or -1. This bisection has no branch for the processor to guess wrong."""
+    last, span = 0, len(strike)
+    while span > 1:
+        half = span // 2
+        last, span = last + half * (strike[last + half] <= abs(contract)), span - half
+    for slot in range(max(last - 1, 0), min(last + 1, len(strike))):
+        if strike[slot] == abs(contract) and is_call[slot] == (contract > 0):
+            return slot
+    return -1

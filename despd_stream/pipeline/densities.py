@@ -12,6 +12,8 @@ from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.options import FitOptions
+from despd_stream.estimator.quotes.coin import in_cash
+from despd_stream.estimator.quotes.parity import forward_in_order, parity_forward
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.rounding import round_significant
 from despd_stream.estimator.warm_start import WarmStart
@@ -48,8 +50,8 @@ class DensityMaker:
     def chain(self, maturity: Maturity, snapshot: Snapshot) -> Chain:
         product, quotes = self.products.get(maturity[0]), snapshot.quotes
         return Chain(
-            strike=np.abs(quotes.contract),
-            is_call=quotes.contract > 0,
+            strike=quotes.strike,
+            is_call=quotes.is_call,
             bid=quotes.bid,
             ask=quotes.ask,
             years=self.products.years(*maturity, snapshot.as_of),
@@ -60,9 +62,20 @@ class DensityMaker:
             age=None if quotes.ts is None else (snapshot.as_of - quotes.ts) / NS_PER_SECOND,
         )
 
-    def make(self, maturity: Maturity, snapshot: Snapshot, chain: Chain, start: Start, level: float | None) -> Outcome:
+    def forward(self, maturity: Maturity, snapshot: Snapshot) -> float | None:
+        """By parity alone. Early exercise is left in, which draws it a little towards the spot."""
+        product, quotes = self.products.get(maturity[0]), snapshot.quotes
+        if product.premium == "cash":
+            years = self.products.years(*maturity, snapshot.as_of)
+            return forward_in_order(quotes.strike, quotes.is_call, quotes.bid, quotes.ask, product.tick, years)
         try:
-            fit = self.estimator(chain, start.previous, self.options, start.memory)
+            return parity_forward(in_cash(self.chain(maturity, snapshot)))
+        except NoFitError:
+            return None
+
+    def make(self, maturity: Maturity, snapshot: Snapshot, start: Start, level: float | None) -> Outcome:
+        try:
+            fit = self.estimator(self.chain(maturity, snapshot), start.previous, self.options, start.memory)
         except NoFitError as error:
             return None, self.no_fit(maturity, snapshot, str(error))
         return fit, self.describe(maturity, snapshot, fit, level)
@@ -112,8 +125,8 @@ class DensityMaker:
 
     def _lacking(self, snapshot: Snapshot) -> str | None:
         """A full book may have refused a whole wing. That it is full is known after a restart too."""
-        limit, contracts = self.settings.max_strikes, snapshot.quotes.contract
-        if len(contracts) < limit or len(np.unique(np.abs(contracts))) < limit:
+        limit, strikes = self.settings.max_strikes, snapshot.quotes.strike
+        if len(strikes) < limit or len(np.unique(strikes)) < limit:
             return None
         return f"the book is full at {limit:,} strikes (max_strikes), so quotes at any others are missing"
 

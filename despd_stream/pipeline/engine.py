@@ -10,6 +10,7 @@ from typing import Any, Self
 from despd_stream.estimator.fitting import fit, warm_up
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.products import ProductTable
+from despd_stream.messages import scanning
 from despd_stream.messages.decoding import Refusal, decode, maturity_of_columns
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity, Tick, Ticks
@@ -91,6 +92,10 @@ class Pipeline:
             value = record.value or b""
             if stream := streams.get(maturity_of_columns(value)):  # type: ignore[arg-type]
                 intake.add(stream, place, record, None)
+                continue
+            if (scanned := scanning.scan(value)) and (stream := streams.get(scanned[0])):
+                intake.count += len(scanned[1])
+                intake.add(stream, place, record, scanned[1])
                 continue
             maturity, ticks, refusals = decode(value)
             intake.count += len(ticks)
@@ -243,6 +248,7 @@ def _load_kernels(is_live: bool) -> None:
     book.warm_up()
     if is_live:
         unpack([])
+        scanning.warm_up()
 
 
 def _take_refusals(stream: Stream) -> list[Refusal]:

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import chain, groupby
 from operator import itemgetter
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from despd_stream.messages.decoding import Refusal, decode
 from despd_stream.messages.encoding import encode
-from despd_stream.messages.ticks import Maturity, Tick
+from despd_stream.messages.ticks import Maturity, PackedTicks, Tick, join
 from despd_stream.messages.unpacking import unpack
 from despd_stream.pipeline.stream import Stream
 from despd_stream.pipeline.timeline import Refused
@@ -39,7 +39,7 @@ class _Part(NamedTuple, Generic[R]):
 
     place: int
     record: R
-    ticks: list[Tick] | None
+    ticks: list[Tick] | PackedTicks | None
 
 
 class Intake(Generic[R]):
@@ -50,7 +50,7 @@ class Intake(Generic[R]):
         self._bytes = 0
         self._rejections: list[tuple[int, Rejection[R]]] = []
 
-    def add(self, stream: Stream, place: int, record: R, ticks: list[Tick] | None) -> None:
+    def add(self, stream: Stream, place: int, record: R, ticks: list[Tick] | PackedTicks | None) -> None:
         self._parts[stream].append(_Part(place, record, ticks))
         self._bytes += len(record.value or b"")
         if self._bytes > _MOST_BYTES:
@@ -62,8 +62,8 @@ class Intake(Generic[R]):
     def flush(self) -> None:
         for stream, parts in self._parts.items():
             self.touched[stream] = None
-            for in_columns, run in groupby(parts, lambda part: part.ticks is None):
-                (self._apply_columns if in_columns else self._apply)(stream, list(run))
+            for _, run in groupby(parts, lambda part: type(part.ticks)):
+                self._apply(stream, list(run))
         self._parts.clear()
         self._bytes = 0
 
@@ -72,18 +72,21 @@ class Intake(Generic[R]):
         return [rejection for _, rejection in sorted(self._rejections, key=itemgetter(0))]
 
     def _apply(self, stream: Stream, parts: list[_Part[R]]) -> None:
-        stream.timeline.apply(list(chain.from_iterable(part.ticks or () for part in parts)))
+        ticks: list[Any] = [part.ticks for part in parts]
+        if isinstance(ticks[0], list):
+            stream.timeline.apply(list(chain.from_iterable(ticks)))
+        else:
+            stream.timeline.apply_packed(self._unpack(parts) if ticks[0] is None else join(ticks))
         self._note_refused(stream, parts)
 
-    def _apply_columns(self, stream: Stream, parts: list[_Part[R]]) -> None:
+    def _unpack(self, parts: list[_Part[R]]) -> PackedTicks:
         ticks, faults = unpack([part.record.value or b"" for part in parts])
         self.count += len(ticks) - faults
         if faults:
             ticks = ticks[ticks["kind"] >= 0]
             for place, record, _ in parts:
                 self.refuse(place, record, decode(record.value or b"")[2])
-        stream.timeline.apply_packed(ticks)
-        self._note_refused(stream, parts)
+        return ticks
 
     def _note_refused(self, stream: Stream, parts: list[_Part[R]]) -> None:
         refused, stream.timeline.refused = stream.timeline.refused, []
@@ -91,7 +94,7 @@ class Intake(Generic[R]):
             return
         sources = defaultdict(list)
         for part in reversed(parts):
-            for tick in decode(part.record.value or b"")[1] if part.ticks is None else part.ticks:
+            for tick in decode(part.record.value or b"")[1]:
                 sources[tick].append(part)
         for each, refusal in zip(refused, describe(stream.maturity, refused), strict=True):
             place, record, _ = sources[each.tick].pop() if sources[each.tick] else parts[0]

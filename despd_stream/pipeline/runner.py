@@ -7,9 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.memory import Memory
-from despd_stream.estimator.quotes.restating import quick_forward
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
@@ -115,10 +113,10 @@ class Runner:
         return self.tracker.on_time(step.ts)
 
     async def _take_snapshot(self, snapshot: Snapshot, received: float, may_skip: bool) -> None:
-        chain = self._shared.maker.chain(self._maturity, snapshot)
         is_anchor = False
         if not snapshot.is_preview:
-            await self._publish(self.tracker.on_snapshot(snapshot.as_of, quick_forward(chain)), received)
+            forward = self._shared.maker.forward(self._maturity, snapshot)
+            await self._publish(self.tracker.on_snapshot(snapshot.as_of, forward), received)
             is_anchor = self.tracker.wants_anchor(snapshot.as_of)
 
         is_needed = is_anchor or snapshot.is_keyframe
@@ -130,8 +128,9 @@ class Runner:
         if not (is_needed or is_news):
             return
 
-        self._patience = _MOST_PATIENCE_SECONDS * math.sqrt(chain.years / (chain.years + _HALF_WAY_YEARS))
-        fit, message = await self._fit(snapshot, chain, self._start(snapshot, is_anchor))
+        years = self._shared.products.years(*self._maturity, snapshot.as_of)
+        self._patience = _MOST_PATIENCE_SECONDS * math.sqrt(years / (years + _HALF_WAY_YEARS))
+        fit, message = await self._fit(snapshot, self._start(snapshot, is_anchor))
         self._published, self._fitted_at = content, time.monotonic()
         results: list[Result] = [message] if is_news else []
         if fit is not None:
@@ -152,12 +151,12 @@ class Runner:
         # The newest fit only saves iterations. Early-exercise premiums change the result, so they are the keyframe's.
         return Start(self.warm_start._replace(premiums=self.keyframe.premiums if self.keyframe else None), self.memory)
 
-    async def _fit(self, snapshot: Snapshot, chain: Chain, usual: Start) -> Outcome:
+    async def _fit(self, snapshot: Snapshot, usual: Start) -> Outcome:
         level = self.tracker.level if self._has_index else None
         for attempt in range(1, FIT_ATTEMPTS + 1):
             # The last attempt is cold, in case an earlier fit is the cause.
             start = usual if attempt < FIT_ATTEMPTS else Start()
-            job = partial(self._shared.maker.make, self._maturity, snapshot, chain, start, level)
+            job = partial(self._shared.maker.make, self._maturity, snapshot, start, level)
             try:
                 return await self._shared.pool.run(job, self._patience)
             except JobLostError as error:

@@ -7,8 +7,8 @@ from despd_stream.service.kafka.ledger import parse_results
 from despd_stream.service.kafka.published import Published
 from despd_stream.service.kafka.reader import Record
 
-# About a second of the whole SPX surface, and 10 MB.
-_REMEMBERED = 300
+# Half a second of 300 maturities, and 20 MB.
+_REMEMBERED = 600
 
 
 class Echoes:

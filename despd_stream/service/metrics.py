@@ -57,6 +57,8 @@ class Metrics(Observer):
             self._gauge("density_as_of_timestamp_seconds", "Event time of the newest density.", *_OF_MATURITY),
         ]
         self._of_maturity = [*self._of_density, self._published_time, self._trading]
+        self._series: dict[str, list[Gauge]] = {}
+        """By maturity, since looking a series up takes longer than setting it."""
         self.index = self._gauge("index", "The newest value of an index, on the instance that computes it.", "name")
         self.lag = self._gauge("consumer_lag", "Records of the quotes topic not yet read.", "partition")
         self.checkpoint_time = self._gauge("checkpoint_timestamp_seconds", "When state was last safe.", "partition")
@@ -98,6 +100,7 @@ class Metrics(Observer):
         self._fit_retries.inc()
 
     def forgotten(self, key: str) -> None:
+        self._series.pop(key, None)
         for gauge in self._of_maturity:
             gauge.remove(*key.split(":"))
 
@@ -121,6 +124,7 @@ class Metrics(Observer):
 
     def unassigned(self) -> None:
         """Drop every series of a partition or a maturity, since another instance may take them over."""
+        self._series.clear()
         for gauge in (self.lag, self.checkpoint_time, *self._of_maturity):
             gauge.clear()
         for gauge in (self.assigned_partitions, self.halted_partitions):
@@ -132,10 +136,12 @@ class Metrics(Observer):
         self._fits.labels("converged" if fit.converged else "unconverged").inc()
         self._fit_seconds.labels(start).observe(fit.seconds)
         self._iterations.labels(start).observe(fit.iterations)
-        values = (fit.lambda_, fit.ed, fit.inside, density.status != "ok", density.as_of.timestamp())
-        for gauge, value in zip(self._of_density, values, strict=True):
-            gauge.labels(density.root, density.expiry.isoformat()).set(value)
-        self._start_clock(density.root, density.expiry)
+        if (key := maturity_key(density.root, density.expiry)) not in self._series:
+            self._start_clock(density.root, density.expiry)
+            self._series[key] = [gauge.labels(*key.split(":")) for gauge in (*self._of_density, self._published_time)]
+        values = (fit.lambda_, fit.ed, fit.inside, density.status != "ok", density.as_of.timestamp(), time.time())
+        for series, value in zip(self._series[key], values, strict=True):
+            series.set(value)
 
     def _start_clock(self, root: str, expiry: date) -> None:
         labels = root, expiry.isoformat()
@@ -147,7 +153,7 @@ class Metrics(Observer):
         now, venue = time.time_ns(), self._products.venue(root)
         if now >= self._products.last_trading_ns(root, expiry):
             return False
-        opens, closes = venue.regular_hours(venue.trade_date(now))
+        opens, closes = venue.hours_of(now)
         return opens <= now < closes
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:

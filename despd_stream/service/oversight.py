@@ -11,7 +11,8 @@ from despd_stream.tracking.rulebook import Rulebook
 from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.view import ViewUnavailableError
 
-_REVIEW_SECONDS = 2.0
+# A review reads every maturity's anchors, so a large surface gets fewer of them.
+_REVIEW_SECONDS, _SECONDS_A_MATURITY = 2.0, 0.1
 
 
 async def oversee_rules(
@@ -32,7 +33,7 @@ async def oversee_rules(
                     if status.state == "unmatched" and status.name not in unmatched:
                         say(f"rule {status.name} matches nothing: {status.reason}", True)
                 unmatched = {status.name for status in statuses if status.state == "unmatched"}
-            await asyncio.sleep(_REVIEW_SECONDS)
+            await asyncio.sleep(max(_REVIEW_SECONDS, _SECONDS_A_MATURITY * reviewer.maturities))
 
 
 def _export(statuses: list[RuleStatus], metrics: Metrics) -> None:

@@ -134,7 +134,7 @@ class LevelFilter:
 
     def _basis(self, index: float, forward: Level) -> float:
         """Outside regular hours a print may be the last close, so only what carry can explain counts as basis."""
-        opening, closing = self._venue.regular_hours(self._venue.trade_date(forward.ts))
+        opening, closing = self._venue.hours_of(forward.ts)
         most = math.inf if opening <= forward.ts <= closing else math.exp(self._widest_carry(forward.ts))
         return min(max(index / forward.price, 1 / most), most)
 

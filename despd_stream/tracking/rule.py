@@ -95,15 +95,14 @@ class Rule(BaseModel):
         """Tell whether a good fit at `ts` would anchor, given the time of the present anchor."""
         if self.when != "corridor" or (anchored_at is not None and self.anchor in ("first", "week")):
             return False
-        if not self.applies_at(venue, expiry, ts):
-            return False
+        is_time = True
         if self.anchor == "session":
             # No upper limit: a daily file may be stamped after the close.
-            opening, _ = venue.regular_hours(venue.trade_date(ts))
-            return ts >= opening and (anchored_at is None or anchored_at < opening)
-        if self.every_minutes and anchored_at is not None:
-            return ts - anchored_at >= round(self.every_minutes * 60 * NS_PER_SECOND)
-        return True
+            opening, _ = venue.hours_of(ts)
+            is_time = ts >= opening and (anchored_at is None or anchored_at < opening)
+        elif self.every_minutes and anchored_at is not None:
+            is_time = ts - anchored_at >= round(self.every_minutes * 60 * NS_PER_SECOND)
+        return is_time and self.applies_at(venue, expiry, ts)
 
     def _corridor_fault(self) -> str | None:
         if self.upper < 1:

@@ -1,6 +1,7 @@
 import json
 from datetime import date
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -32,7 +33,16 @@ def seconds(ts):
 def snapshots(timeline):
     """Each snapshot's time, and its bids by contract."""
     return [
-        (seconds(step.as_of), dict(zip(step.quotes.contract.tolist(), step.quotes.bid.tolist(), strict=True)))
+        (
+            seconds(step.as_of),
+            dict(
+                zip(
+                    np.where(step.quotes.is_call, step.quotes.strike, -step.quotes.strike).tolist(),
+                    step.quotes.bid.tolist(),
+                    strict=True,
+                )
+            ),
+        )
         for step in timeline.steps
         if isinstance(step, Snapshot)
     ]

@@ -10,7 +10,7 @@ def test_own_results_are_known_for_a_while_and_all_others_are_parsed():
     for result, value in zip(results, values, strict=True):
         echoes.expect(result, value)
     records = [
-        SimpleNamespace(value=value, topic="results", partition=0, offset=0, timestamp=7)
+        SimpleNamespace(key=b"key", value=value, topic="results", partition=0, offset=0, timestamp=7)
         for value in (*values, None, b"{}")
     ]
     parsed = echoes.parse(records)

@@ -44,6 +44,14 @@ def parity_forward(chain: Chain) -> float | None:
     return forward if forward > 0 else None
 
 
+def forward_in_order(
+    strike: Floats, is_call: Flags, bid: Floats, ask: Floats, tick: float | None, years: float
+) -> float | None:
+    """The same for quotes in order of strike, without the time that it takes to make a chain and to return arrays."""
+    forward = _forward(strike, is_call, bid, ask, tick or 0.0, _expected_discount(None, years))
+    return forward if forward > 0 else None
+
+
 def read(chain: Chain, rate: float | None, locked_wings_as_bounds: bool = True) -> tuple[Quotes, Integers, Parity]:
     """What `screen` and then `find_parity` give, in one compiled call."""
     quotes, dropped, parity = _read(
@@ -61,7 +69,11 @@ def _belief(chain: Chain, rate: float | None) -> tuple[float, float]:
     """The discount that is expected before any quote is seen, and its standard error."""
     if chain.discount is not None:
         return chain.discount, 1e-9
-    return math.exp(-(USUAL_RATE if rate is None else rate) * chain.years), rate_error(rate) * chain.years
+    return _expected_discount(rate, chain.years)
+
+
+def _expected_discount(rate: float | None, years: float) -> tuple[float, float]:
+    return math.exp(-(USUAL_RATE if rate is None else rate) * years), rate_error(rate) * years
 
 
 def _as_given(parity: Parity, chain: Chain) -> Parity:
@@ -86,6 +98,16 @@ def _read(
 ) -> tuple[Quotes, Integers, Parity]:
     quotes, dropped = screen_in_order(order, strike, is_call, bid, ask, tick, unlock)
     return quotes, dropped, _fit_line(quotes, belief[0], belief[1])
+
+
+@kernel
+def _forward(
+    strike: Floats, is_call: Flags, bid: Floats, ask: Floats, tick: float, belief: tuple[float, float]
+) -> float:
+    order = np.empty(len(strike), np.int64)
+    for i in range(len(order)):
+        order[i] = i
+    return _read(order, strike, is_call, bid, ask, tick, len(order) > 0, belief)[2].forward
 
 
 @kernel

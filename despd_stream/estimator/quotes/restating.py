@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.chain import Chain
-from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.quotes.coin import in_cash
-from despd_stream.estimator.quotes.parity import parity_forward
 from despd_stream.estimator.quotes.premiums import Premiums
 from despd_stream.estimator.quotes.screening import screen
 
@@ -49,11 +47,3 @@ def restate(chain: Chain, known: Premiums | None, rate: float | None) -> Restate
         return Restated(european, known, left_out, doubts=(_GUESSED,))
     is_one_sided = quotes.is_call.all() or not quotes.is_call.any()
     return Restated(european, known, left_out, (_ONE_SIDED,) if is_one_sided else ())
-
-
-def quick_forward(chain: Chain) -> float | None:
-    """The forward by parity alone. Early exercise is left in, which draws it a little towards the spot."""
-    try:
-        return parity_forward(in_cash(chain) if chain.premium == "coin" else chain)
-    except NoFitError:
-        return None

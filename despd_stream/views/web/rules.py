@@ -25,6 +25,8 @@ class RuleReviewer:
     def __init__(self, view: View, products: ProductTable, rulebook: Rulebook | None) -> None:
         self._view, self._products, self._rulebook = view, products, rulebook or Rulebook(())
         self._report = RulesReport(rules=[], refused=None)
+        self.maturities = 0
+        """How many the last review read."""
         self._fresh_until = 0.0
         self._turn = asyncio.Lock()
 
@@ -32,6 +34,7 @@ class RuleReviewer:
         async with self._turn:
             if time.monotonic() >= self._fresh_until:
                 standings = await self._standings() if self._rulebook.rules else []
+                self.maturities = len(standings)
                 statuses = [review(rule, standings, self._products) for rule in self._rulebook.rules]
                 self._report = RulesReport(rules=statuses, refused=self._rulebook.refused)
                 self._fresh_until = time.monotonic() + _FRESH_SECONDS
