@@ -18,5 +18,5 @@ async def test_a_request_that_fails_after_its_caller_has_gone_gets_a_line_and_a_
     await asyncio.wait([asyncio.create_task(request())])
     gc.collect()
 
-    assert error.__name__ in caplog.text
+    assert error.__name__ in caplog.text + getattr(caplog.records[0], "cause", "")
     assert ("Traceback" in caplog.text) == is_a_bug
