@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 MAX_HUNG_THREADS = 32
 # While jobs remain, their results come back this often. Each batch is one send to Kafka, and one call to Redis.
-_BATCH_SECONDS = 0.008
+_BATCH_SECONDS = 0.025
 _SLOW_SECONDS = 0.01
 
 
