@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Coroutine, Iterator, Mapping
+from collections.abc import AsyncIterator, Coroutine, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 from operator import attrgetter, length_hint
@@ -127,6 +127,8 @@ class Session:
                 batches = await self._member.fetch()
                 async with self._recovery.turn:
                     await self._check_layout_for(batches)
+                    # Or such a book would swallow more ticks, which would then be in no dead letter.
+                    await self._drop_strays({partition for _, partition in self._homes.proved_strays()})
                     for partition in self._pipeline.nearest_first(batches):
                         records = batches[partition]
                         await self._submit(partition, records, partial(self._arrivals.admit, partition))
@@ -198,16 +200,19 @@ class Session:
             self._context.metrics.silent_brokers.set(len(cluster.lookout.faults))
             await asyncio.sleep(_ROUND_SECONDS)
 
-    async def _tend_homes(self) -> None:
+    async def _drop_strays(self, partitions: Iterable[int]) -> None:
         """Throw away, and report, any book of a maturity whose home has turned out to be another partition."""
+        for partition in partitions:
+            for maturity in self._pipeline.maturities(partition):
+                if reason := self._homes.refusal(maturity, partition):
+                    self._pipeline.forget(partition, maturity)
+                    await self._publisher.dead_letter(partition, Letter(None, "wrong_partition", reason))
+
+    async def _tend_homes(self) -> None:
         while True:
             async with self._recovery.turn:
                 held = {partition: set(self._pipeline.maturities(partition)) for partition in self._recovery.offsets}
-                for partition, maturities in held.items():
-                    for maturity in maturities:
-                        if reason := self._homes.refusal(maturity, partition):
-                            self._pipeline.forget(partition, maturity)
-                            await self._publisher.dead_letter(partition, Letter(None, "wrong_partition", reason))
+                await self._drop_strays(held)
             await self._homes.tend(held)
             split = {
                 maturity for maturities in held.values() for maturity in maturities if self._homes.rivals(maturity)

@@ -72,6 +72,10 @@ class Homes:
             self._homeless.add((maturity, partition))
         return reason
 
+    def proved_strays(self) -> set[tuple[str, int]]:
+        """The books that were begun before their maturity got a home on another partition."""
+        return {book for book in self._homeless if self.refusal(*book)}
+
     def refusal(self, maturity: str, partition: int) -> str | None:
         """Why the partition may not have the maturity, if it may not."""
         home = self.home(maturity)
@@ -111,7 +115,7 @@ class Homes:
 
     async def tend(self, held: Mapping[int, Collection[str]]) -> None:
         """Report stray ticks, and withdraw this instance's claims to maturities that it has long stopped holding."""
-        strays, self._strays = self._strays | {book for book in self._homeless if self.refusal(*book)}, set()
+        strays, self._strays = self._strays | self.proved_strays(), set()
         self._homeless = {
             (maturity, partition)
             for maturity, partition in self._homeless
