@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from itertools import groupby
 from pathlib import Path
 
@@ -30,8 +31,19 @@ def as_records(batches):
     return [(key_of(batch[0]), json.dumps(batch).encode()) for batch in batches]
 
 
+def _batches(scenario):
+    """Steps are minutes apart, and so all keyframes. A few quotes after each make a snapshot that may be skipped."""
+    for step in simulate(scenario):
+        batches = [list(batch) for _, batch in groupby(events(step.ticks), key_of)]
+        yield from batches
+        for batch in batches:
+            if quotes := [event for event in batch if event["type"] == "quote" and event["ask"]]:
+                later = (datetime.fromisoformat(quotes[-1]["ts"]) + timedelta(seconds=1)).isoformat()
+                yield [quote | {"ts": later, "ask": quote["ask"] + 0.05} for quote in quotes[::7]]
+
+
 def make_traffic(scenario, folder):
-    batches = [list(batch) for step in simulate(scenario) for _, batch in groupby(events(step.ticks), key_of)]
+    batches = list(_batches(scenario))
     file, out = folder / "synthetic.jsonl", folder / "replayed.jsonl"
     file.write_text("".join(json.dumps(event) + "\n" for batch in batches for event in batch))
     environment = {name: value for name, value in os.environ.items() if not name.startswith("DESPD_")}
