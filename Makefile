@@ -16,7 +16,7 @@ demo: .venv/installed
 
 test: install
 	scripts/install.sh
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: install
 	$(BIN)/ruff check .

@@ -17,6 +17,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`make test` runs two processes. The fault tests keep to one of them, as do the tests of any other file."""
+    for item in items:
+        file = item.nodeid.partition("::")[0]
+        item.add_marker(pytest.mark.xdist_group("faults" if file.startswith("tests/faults/") else file))
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = os.environ.get("DESPD_REAL_DATA")
