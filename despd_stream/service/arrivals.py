@@ -1,9 +1,12 @@
-"""A record of a maturity that its partition does not hold begins a book, waits for one, or is refused."""
+"""A record of a maturity that is new to its partition, or back there, begins a book, waits for one, or is refused."""
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
 
+from despd_stream.messages.decoding import decode
+from despd_stream.messages.events import maturity_key
+from despd_stream.service.kafka.detours import Detours
 from despd_stream.service.kafka.handovers import Answer, Ask, Widths
 from despd_stream.service.kafka.homes import Homes
 from despd_stream.service.kafka.placement import former_partitions, has_returned
@@ -14,8 +17,11 @@ Guard = Callable[[str, Record], str | None]
 PASSED_OVER = "it is read elsewhere, or later"
 """A refusal that needs no dead letter."""
 
-# Producers learn of new partitions within minutes, so a maturity that begins later than this has no past elsewhere.
-_SWITCHING_SECONDS = 3600
+
+def maturity_in(record: Record) -> str:
+    """By the record's contents, whatever its key. Empty if it is unreadable."""
+    maturity = decode(record.value or b"")[0]
+    return maturity_key(*maturity) if maturity else ""
 
 
 class Arrivals:
@@ -23,9 +29,10 @@ class Arrivals:
         self.topic_id = topic_id
         self.awaited: defaultdict[int, dict[str, Ask]] = defaultdict(dict)
         """For each partition, the maturities that are moving to it."""
+        self.widths = widths
+        self.detours: Detours = {}
         self._homes = homes
         self._handovers = homes.handovers
-        self._widths = widths
 
     async def catch_up(self) -> None:
         await self._homes.catch_up()
@@ -42,6 +49,30 @@ class Arrivals:
         if self._is_on_its_way(maturity, partition):
             return f"{maturity} arrived on partition {partition}, but its book has just left for another"
         return None
+
+    def sift(self, partition: int, records: Iterator[Record], held: Callable[[], Collection[str]]) -> Iterator[Record]:
+        """Pass over a held maturity from the record on with which it is back from a detour, and ask for it again."""
+        awaited, detours = self.awaited[partition], self.detours.get(partition, {})
+        for record in records:
+            maturity = (record.key or b"").decode(errors="replace")
+            ask = awaited.get(maturity)
+            if ask is None and record.key in detours:
+                ask = self.ask_after_detour(partition, record, self._earlier_ask(maturity, partition))
+            if ask and maturity in held() and maturity_in(record) == maturity:
+                awaited[maturity] = ask
+            else:
+                yield record
+
+    def may_sift(self, partition: int) -> bool:
+        return bool(self.awaited[partition] or self.detours.get(partition))
+
+    def ask_after_detour(self, partition: int, record: Record, earlier: Ask | None) -> Ask | None:
+        """An ask, if the key has been elsewhere between the partition's earlier ask for it and this record."""
+        key, since = record.key or b"", earlier.timestamp if earlier else -1
+        if not any(since < left < record.timestamp for left in self.detours.get(partition, {}).get(key, ())):
+            return None
+        formers = former_partitions(key, partition, self.widths.counts)
+        return Ask(self.topic_id, record.offset, record.timestamp, tuple(formers), time.time())
 
     def asks(self) -> dict[tuple[str, int], Ask]:
         return {place: ask for place, ask in self._handovers.asks.items() if ask.topic_id == self.topic_id}
@@ -74,31 +105,30 @@ class Arrivals:
             default=-1,
         )
 
-    def given_away(self, partition: int, offset: int, maturities: Collection[str]) -> set[str]:
-        """Those of a checkpoint at this offset that have since been sent on."""
-        return {maturity for maturity in maturities if offset <= self.given_until(maturity, partition)}
-
-    def has_returned(self, maturity: str, giver: int, receiver: int) -> bool:
-        return has_returned(maturity.encode(), giver, receiver, self._widths.counts)
+    def given_away(self, partition: int, offsets: Mapping[str, int]) -> set[str]:
+        """Of maturities that had been read up to these offsets, those that have since been sent on."""
+        return {maturity for maturity, offset in offsets.items() if offset <= self.given_until(maturity, partition)}
 
     def _ask(self, partition: int, maturity: str, record: Record) -> Ask | None:
-        if len(self._widths.counts) < 2 or record.key is None:
+        if len(self.widths.counts) < 2 or record.key is None:
             return None
-        earlier = self._handovers.asks.get((maturity, partition))
-        if earlier and earlier.topic_id != self.topic_id:
-            earlier = None
+        earlier = self._earlier_ask(maturity, partition)
         if earlier and record.offset <= earlier.offset:
             # The record is being read again after a crash.
             return earlier
-        home, formers = self._homes.home(maturity), former_partitions(record.key, partition, self._widths.counts)
-        may_be_unread = earlier is None and record.timestamp / 1000 < self._widths.changed_at + _SWITCHING_SECONDS
+        home, formers = self._homes.home(maturity), former_partitions(record.key, partition, self.widths.counts)
+        may_be_unread = earlier is None and record.timestamp / 1000 < self.widths.settled_at
         # Partitions were added twice, and it is back before its last move has ended.
         is_back = self._is_on_its_way(maturity, partition) and any(
-            self.has_returned(maturity, partition, former) for former in formers
+            has_returned(record.key, partition, former, self.widths.counts) for former in formers
         )
         if home in formers or is_back or (home is None and formers and may_be_unread):
             return Ask(self.topic_id, record.offset, record.timestamp, tuple(formers), time.time())
         return None
+
+    def _earlier_ask(self, maturity: str, partition: int) -> Ask | None:
+        ask = self._handovers.asks.get((maturity, partition))
+        return ask if ask and ask.topic_id == self.topic_id else None
 
     def _is_on_its_way(self, maturity: str, partition: int) -> bool:
         """Whether the partition has sent it on, and the receiver has not yet made itself the home."""

@@ -5,6 +5,9 @@
    their results to be acknowledged, writes its state as a parcel, answers, and only then forgets it.
 3. The receiver takes the parcel, becomes the home, and reads the records that it passed over.
 
+When partitions are added twice, a maturity can be back before it has left. Its partition then stops reading it at the
+gap (`kafka/detours.py`), gives it as it stood there, and asks for it again.
+
 No partition ever waits for another, so maturities can cross. Asks, answers and parcels stay for days, so a crash at any
 point, or a former owner's late checkpoint, only has the same steps taken again.
 """
@@ -14,15 +17,14 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Mapping
 
-from despd_stream.messages.decoding import decode
-from despd_stream.messages.events import maturity_key
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.pipeline.state import StateError
-from despd_stream.service.arrivals import Arrivals, Guard
+from despd_stream.service.arrivals import Arrivals, Guard, maturity_in
 from despd_stream.service.context import Context
 from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore
 from despd_stream.service.kafka.handovers import Answer, Ask
 from despd_stream.service.kafka.homes import Homes
+from despd_stream.service.kafka.placement import goes_to_and_fro
 from despd_stream.service.kafka.reader import Record, open_reader
 from despd_stream.service.publisher import Publisher
 from despd_stream.service.recovery import Recovery
@@ -81,13 +83,17 @@ class Moves:
             self._context.health.clear(_PART)
 
     async def _ask(self, partition: int) -> None:
-        receipts = [
-            await self._handovers.write_ask(maturity, partition, ask)
-            for maturity, ask in list(self._arrivals.awaited[partition].items())
+        new = {
+            maturity: ask
+            for maturity, ask in self._arrivals.awaited[partition].items()
             if self._handovers.asks.get((maturity, partition)) != ask
-        ]
-        if receipts:
-            await self._homes.written(receipts[-1])
+        }
+        if not new:
+            return
+        # An ask replaces the maturity's last one here, which an older checkpoint may still need.
+        await self._recovery.checkpoint(partition)
+        receipts = [await self._handovers.write_ask(maturity, partition, ask) for maturity, ask in new.items()]
+        await self._homes.written(receipts[-1])
 
     async def _find_ends(self) -> None:
         while True:
@@ -132,16 +138,18 @@ class Moves:
             given = []
             for (maturity, receiver), ask in due.items():
                 state = None if self._homes.refusal(maturity, giver) else states.pop(maturity, None)
+                own = self._arrivals.awaited[giver].get(maturity)
+                until = own.offset if own else offset
                 if state is not None:
-                    parcel = Checkpoint(offset, {maturity: state})
+                    parcel = Checkpoint(until, {maturity: state})
                     await self._store.save_parcel(receiver, _parcel_name(maturity, receiver, ask), parcel)
                     given.append(maturity)
-                    if self._arrivals.has_returned(maturity, giver, receiver):
-                        log.error(
-                            f"partitions were added again before {maturity} had moved to partition {receiver}: "
-                            "its ticks there may be read too late, and their alerts lost"
+                    if goes_to_and_fro(maturity.encode(), giver, receiver, self._arrivals.widths.counts):
+                        log.warning(
+                            f"{maturity} has moved between partitions {giver} and {receiver} three times: "
+                            "if its ticks of all three moves were waiting together, alerts may be lost"
                         )
-                answer = Answer(ask.topic_id, ask.offset, None if state is None else offset)
+                answer = Answer(ask.topic_id, ask.offset, None if state is None else until)
                 receipt = await self._handovers.write_answer(maturity, receiver, giver, answer)
             for maturity in given:
                 self._pipeline.forget(giver, maturity)
@@ -182,9 +190,10 @@ class Moves:
             ]
             if receipts:
                 await self._homes.written(receipts[-1])
-            await self._read_again(receiver, asks)
+            returned = await self._read_again(receiver, asks)
             for maturity in asks:
                 del self._arrivals.awaited[receiver][maturity]
+            self._arrivals.awaited[receiver] |= returned
         for maturity in asks.keys() & names.keys():
             log.info("a maturity has moved here with its state", extra={"maturity": maturity, "partition": receiver})
 
@@ -201,15 +210,20 @@ class Moves:
             log.error(f"{cause}; it begins afresh, as allowed")
         return True
 
-    async def _read_again(self, receiver: int, asks: Mapping[str, Ask]) -> None:
+    async def _read_again(self, receiver: int, asks: Mapping[str, Ask]) -> dict[str, Ask]:
+        """Return new asks for the maturities that could be read only up to a detour."""
+        returned: dict[str, Ask] = {}
         if not asks:
-            return
+            return returned
         extent = range(min(ask.offset for ask in asks.values()), self._recovery.offsets[receiver])
 
-        def was_passed_over(record: Record) -> bool:
-            maturity = decode(record.value or b"")[0]
-            ask = asks.get(maturity_key(*maturity)) if maturity else None
-            return ask is not None and ask.offset <= record.offset < extent.stop
+        def is_due(record: Record) -> bool:
+            maturity = maturity_in(record)
+            if maturity in returned or maturity not in asks or not asks[maturity].offset <= record.offset < extent.stop:
+                return False
+            if again := self._arrivals.ask_after_detour(receiver, record, asks[maturity]):
+                returned[maturity] = again
+            return again is None
 
         def guard(maturity: str, _: Record) -> str | None:
             return self._homes.admit(maturity, receiver)
@@ -217,8 +231,9 @@ class Moves:
         cluster = self._context.cluster
         async with open_reader(cluster, self._topic, isolation_level="read_committed") as reader:
             async for batch in reader.read({receiver: extent}):
-                await self._submit(receiver, list(filter(was_passed_over, batch)), guard)
+                await self._submit(receiver, list(filter(is_due, batch)), guard)
                 self._context.health.beat()
+        return returned
 
     async def _tidy(self, receiver: int) -> None:
         old = {

@@ -13,6 +13,7 @@ from despd_stream.service.arrivals import Arrivals
 from despd_stream.service.context import Context
 from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore, Mark
 from despd_stream.service.kafka.continuity import GONE, find_gap
+from despd_stream.service.kafka.detours import find_detours
 from despd_stream.service.kafka.member import Member
 from despd_stream.service.kafka.reader import Reader, open_reader
 from despd_stream.service.publisher import Publisher
@@ -71,6 +72,9 @@ class Recovery:
         cluster, topic = self._context.cluster, self._context.settings.kafka.quotes_topic
         async with self.turn, open_reader(cluster, topic, fetch_max_wait_ms=10) as quotes:
             self._saved.clear()
+            # Before the ledger is read, so that a move which ends meanwhile is seen in one or the other.
+            widths, beat = self._arrivals.widths, self._context.health.beat
+            self._arrivals.detours = await find_detours(partitions, widths, quotes, self._member, beat)
             await self._arrivals.catch_up()
             stored = await self._store.load(partitions)
             for partition, retained in (await quotes.extents(partitions)).items():
@@ -110,8 +114,13 @@ class Recovery:
                 raise CheckpointError("its checkpoint is missing, though the group has committed an offset")
             return retained.start
         checkpoint = Checkpoint.decode(stored)
-        gone = self._arrivals.given_away(partition, checkpoint.offset, [*checkpoint.maturities, *checkpoint.awaited])
+        # A maturity that is both held and awaited has been read only up to its ask.
+        reached = dict.fromkeys(checkpoint.maturities, checkpoint.offset)
+        gone = self._arrivals.given_away(
+            partition, reached | {key: ask.offset for key, ask in checkpoint.awaited.items()}
+        )
         self._pipeline.restore(partition, {key: each for key, each in checkpoint.maturities.items() if key not in gone})
+        gone = self._arrivals.given_away(partition, dict.fromkeys(checkpoint.awaited, checkpoint.offset))
         self._arrivals.awaited[partition] = {key: ask for key, ask in checkpoint.awaited.items() if key not in gone}
         if gap := await find_gap(checkpoint, self._arrivals.topic_id, quotes, partition, retained):
             if checkpoint.last is None and checkpoint.offset > retained.stop:

@@ -131,15 +131,20 @@ class Session:
                     await self._drop_strays({partition for _, partition in self._homes.proved_strays()})
                     for partition in self._pipeline.nearest_first(batches):
                         records = batches[partition]
-                        await self._submit(partition, records, partial(self._arrivals.admit, partition))
+                        await self._submit(partition, records, partial(self._arrivals.admit, partition), is_new=True)
                         self._recovery.marks[partition] = Mark.of(records[-1])
                     for partition in offsets:
                         offsets[partition] = await self._member.position(partition)
 
     async def _check_layout_for(self, batches: Mapping[int, list[Record]]) -> None:
-        """A key that is new to a partition may be the first sign that partitions were added, and no stray."""
+        """A key that is new to a partition may be the first sign that partitions were added, and no stray.
+
+        While moves may be under way, so may a key that the partition knows.
+        """
+        widths = self._arrivals.widths
+        may_return = bool(batches) and len(widths.counts) > 1 and time.time() < widths.settled_at
         places = {place for records in batches.values() for place in map(_place, records)}
-        if not places <= self._places_seen:
+        if may_return or not places <= self._places_seen:
             await self._layout.check()
             self._places_seen = places | (self._places_seen if len(self._places_seen) < _KEYS_REMEMBERED else set())
 
@@ -153,12 +158,15 @@ class Session:
             await self._recovery.release()
             raise
 
-    async def _submit(self, partition: int, records: list[Record], guard: Guard) -> None:
+    async def _submit(self, partition: int, records: list[Record], guard: Guard, is_new: bool = False) -> None:
         is_behind = await self._member.is_behind(partition)
         rest = iter(records)
         while length_hint(rest):
             started = time.monotonic()
-            rejections = self._pipeline.submit(partition, _until(started + _SLICE_SECONDS, rest), guard, is_behind)
+            some = _until(started + _SLICE_SECONDS, rest)
+            if is_new and self._arrivals.may_sift(partition):
+                some = self._arrivals.sift(partition, some, partial(self._pipeline.maturities, partition))
+            rejections = self._pipeline.submit(partition, some, guard, is_behind)
             for letter in letters(each for each in rejections if each.reason is not PASSED_OVER):
                 await self._publisher.dead_letter(partition, letter)
             if (spent := time.monotonic() - started) > 2 * _SLICE_SECONDS:

@@ -9,6 +9,9 @@ import org.apache.kafka.server.policy.CreateTopicPolicy;
 /** Refuses topics as hosted services do. Each line of `floors.txt` is a setting, and its least value or "forbidden". */
 public class TopicPolicy implements CreateTopicPolicy {
     public void validate(RequestMetadata request) {
+        if (request.topic().startsWith("__")) {
+            return; // Kafka's own topics, which it creates when they are first needed.
+        }
         try {
             for (String line : Files.readAllLines(Path.of("floors.txt"))) {
                 String[] rule = line.split(" ");

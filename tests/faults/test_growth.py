@@ -13,6 +13,20 @@ from tests.faults.test_rebalances import owning
 from tests.faults.test_undisturbed import kcat
 from tests.faults.traffic import as_records, key_of
 
+_MOST_DEATHS = 30
+
+
+def place(batch, width):
+    return (murmur2(key_of(batch[0]).encode()) & 0x7FFFFFFF) % width
+
+
+async def dies_before_the_end(instance, deployment):
+    death = asyncio.create_task(until(instance.process.poll, "the service to die"))
+    end = asyncio.create_task(deployment.checkpointed())
+    done, waiting = await asyncio.wait([death, end], return_when=asyncio.FIRST_COMPLETED)
+    waiting.pop().cancel()
+    return done.pop().result() == 9
+
 
 async def finish_with_nothing_refused(trial):
     await trial.finish()
@@ -52,6 +66,47 @@ async def test_maturities_move_twice_while_the_service_is_down_or_behind(trial):
     await finish_with_nothing_refused(trial)
 
 
+@pytest.mark.parametrize(
+    ("was_read", "death"),
+    [
+        (True, None),
+        pytest.param(False, None, marks=pytest.mark.full),
+        pytest.param(True, "an_answer", marks=pytest.mark.full),
+        pytest.param(False, "an_answer", marks=pytest.mark.full),
+    ],
+)
+async def test_a_maturity_that_is_back_on_its_partition_before_it_has_left_loses_nothing(trial, was_read, death):
+    deployment = trial.deployment
+    early = trial.take(0.1)
+    assert any(place(batch, 4) == place(batch, 6) != place(batch, 5) for batch in early)
+
+    async def send_early():
+        for partition in range(4):
+            batches = [batch for batch in early if place(batch, 4) == partition]
+            await deployment.send(as_records(batches), partition=partition)
+
+    instance = await trial.start()
+    if was_read:
+        await send_early()
+        await deployment.checkpointed()
+    await instance.stop()
+    await deployment.add_partitions(1)
+    await (await trial.start()).stop()
+    if not was_read:
+        await send_early()
+    await trial.send(0.2)
+    await deployment.add_partitions(1)
+    await trial.send(0.6)
+    # Each instance gets one answer further, so that the deaths meet every step of the way there and back.
+    for _ in range(_MOST_DEATHS if death else 0):
+        instance = deployment.serve(program=sabotaged(f"death_after_{death}"))
+        if not await dies_before_the_end(instance, deployment):
+            await instance.stop()
+            break
+    await trial.start()
+    await finish_with_nothing_refused(trial)
+
+
 @pytest.mark.full
 async def test_maturities_move_under_the_hash_of_librdkafka(trial):
     deployment = trial.deployment
@@ -84,9 +139,6 @@ async def test_a_tick_on_the_old_partition_after_a_move_is_refused_and_marks_the
     await deployment.add_partitions(3)
     await trial.send(0.6)
     await deployment.checkpointed()
-
-    def place(batch, width):
-        return (murmur2(key_of(batch[0]).encode()) & 0x7FFFFFFF) % width
 
     early = {key_of(batch[0]) for batch in trial.traffic.batches[:5]}
     late = next(b for b in reversed(trial.traffic.batches) if key_of(b[0]) in early and place(b, 4) != place(b, 7))

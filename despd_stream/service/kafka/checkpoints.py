@@ -146,7 +146,8 @@ class CheckpointStore:
         return live
 
     def _furthest(self, keys: set[str], records: Mapping[str, bytes]) -> bytes | None:
-        first_parts = filter(None, map(_FIRST_PART.fullmatch, keys))
+        # Of two at one offset, the one written later comes first.
+        first_parts = filter(None, (_FIRST_PART.fullmatch(key) for key in reversed(list(records)) if key in keys))
         for first in sorted(first_parts, key=lambda match: int(match[1]), reverse=True):
             name, count = first[0].rsplit("/", 2)[0], int(first[2])
             parts = [f"{name}/{index}/{count}" for index in range(count)]

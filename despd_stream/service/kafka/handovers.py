@@ -20,12 +20,19 @@ HOME_PREFIX = "home/"
 
 _WIDTHS_KEY = f"{HOME_PREFIX}widths"
 _KEY = re.compile(rf"{HOME_PREFIX}([^/]+)/to/(\d+)(?:/(\d+))?")
+# Producers learn of new partitions within minutes.
+_SWITCHING_SECONDS = 3600
 
 
 class Widths(msgspec.Struct, frozen=True):
     counts: tuple[int, ...]
     changed_at: float
     v: int = 1
+
+    @property
+    def settled_at(self) -> float:
+        """The time from which no key is expected to change its partition."""
+        return self.changed_at + _SWITCHING_SECONDS
 
 
 class Ask(msgspec.Struct, frozen=True):

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
+from itertools import groupby
 
 from aiokafka.partitioner import murmur2
 
@@ -21,11 +22,18 @@ def former_partitions(key: bytes, partition: int, widths: Sequence[int]) -> list
 
 def has_returned(key: bytes, partition: int, other: int, widths: Sequence[int]) -> bool:
     """Whether some producer has moved the key from the partition to the other, and since then back."""
-    for hashed in _hashes(key):
-        visits = [place for width in widths if (place := hashed % width) in (partition, other)]
-        if other in visits and visits[0] == visits[-1] == partition:
-            return True
-    return False
+    return any(len(stays) > 1 and stays[0] == stays[-1] == partition for stays in _stays(key, partition, other, widths))
+
+
+def goes_to_and_fro(key: bytes, partition: int, other: int, widths: Sequence[int]) -> bool:
+    """Whether some producer has moved the key between the two partitions three times or more."""
+    return any(len(stays) > 3 for stays in _stays(key, partition, other, widths))
+
+
+def _stays(key: bytes, partition: int, other: int, widths: Sequence[int]) -> list[list[int]]:
+    """For each hash, on which of the two partitions the key has been, in turn."""
+    visits = ([place for width in widths if (place := each % width) in (partition, other)] for each in _hashes(key))
+    return [[place for place, _ in groupby(places)] for places in visits]
 
 
 def _hashes(key: bytes) -> tuple[int, ...]:

@@ -29,6 +29,16 @@ class Reader:
             ends = await self._consumer.end_offsets(wanted)
         return {each.partition: range(starts[each], ends[each]) for each in wanted}
 
+    async def extents_before(self, partitions: Iterable[int], seconds: float) -> dict[int, range]:
+        """Like `extents`, up to the first record that is stamped this Unix time or later."""
+        extents = await self.extents(partitions)
+        wanted = {TopicPartition(self._topic, partition): int(1000 * seconds) for partition in extents}
+        async with self._cluster.deadline(f"asking for the offsets of {self._topic}"):
+            found = await self._consumer.offsets_for_times(wanted)
+        return extents | {
+            each.partition: range(extents[each.partition].start, first.offset) for each, first in found.items() if first
+        }
+
     def seek(self, offsets: Mapping[int, int]) -> None:
         """From now on read these partitions alone."""
         self._consumer.assign([TopicPartition(self._topic, partition) for partition in offsets])

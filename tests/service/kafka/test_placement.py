@@ -3,7 +3,7 @@ import zlib
 import pytest
 from aiokafka.partitioner import DefaultPartitioner
 
-from despd_stream.service.kafka.placement import former_partitions, has_returned
+from despd_stream.service.kafka.placement import former_partitions, goes_to_and_fro, has_returned
 
 KEYS = [f"SPXW:2025-05-{day:02}".encode() for day in range(1, 31)]
 
@@ -33,3 +33,10 @@ def test_a_key_has_returned_once_it_is_back_where_it_was():
     assert has_returned(key, 3, 7, [7, 8, 9])
     assert not has_returned(key, 3, 7, [7, 8])
     assert not has_returned(key, 7, 3, [7, 8, 9])
+
+
+def test_a_key_goes_to_and_fro_from_its_third_move_between_two_partitions():
+    key = b"SPXW:2025-05-02"
+    assert [java(key, width) for width in (4, 5, 6, 7)] == [1, 3, 1, 3]
+    assert goes_to_and_fro(key, 1, 3, [4, 5, 6, 7])
+    assert not goes_to_and_fro(key, 1, 3, [4, 5, 6])
