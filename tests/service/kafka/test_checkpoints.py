@@ -1,13 +1,14 @@
+import gzip
 import json
 import random
 from pathlib import Path
 
 import pytest
 
-from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore
+from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore, Mark
 from despd_stream.service.kafka.connection import Cluster
 from despd_stream.service.kafka.sender import open_sender
-from despd_stream.service.kafka.topics import ensure_topics
+from despd_stream.service.kafka.topics import ensure_topics, open_admin
 
 RELEASED = Path(__file__).parents[2] / "adapters/kafka/released"
 
@@ -81,6 +82,17 @@ def test_any_changed_or_missing_byte_of_the_content_is_noticed():
                 Checkpoint.decode(damaged)
 
 
+async def of_this_topic(checkpoint, deployment):
+    """A checkpoint that names its topic and last record would rightly halt on any other."""
+    document = json.loads(gzip.decompress(checkpoint))
+    if "topic_id" not in document:
+        return checkpoint
+    async with open_admin(Cluster(deployment.kafka_settings)) as admin:
+        topic = (await admin.ensure_all())[deployment.topic("quotes")]
+    last = Mark.of((await deployment.records("quotes"))[document["offset"] - 1])
+    return gzip.compress(json.dumps(document | {"topic_id": topic.id, "last": last}).encode())
+
+
 @pytest.mark.parametrize("release", sorted(path.name for path in RELEASED.glob("[0-9]*")))
 async def test_a_released_checkpoint_resumes_with_its_book_anchor_and_warm_start(deployment, release):
     """`released/record_later.py` adds a folder for each release. Never change the folder of an earlier one."""
@@ -88,10 +100,10 @@ async def test_a_released_checkpoint_resumes_with_its_book_anchor_and_warm_start
     story = json.loads((RELEASED / release / "synthetic.json").read_text())
     await ensure_topics(Cluster(deployment.kafka_settings))
     key = story["checkpoint_key"].format(group=deployment.name, topic=deployment.topic("quotes"))
-    await deployment.send([(key, checkpoint)], "checkpoints", 0)
     covered = [b"covered by the checkpoint"] * story["offset"]
     values = covered + [json.dumps(event).encode() for event in story["later_events"]]
     await deployment.send([(None, value) for value in values], partition=0)
+    await deployment.send([(key, await of_this_topic(checkpoint, deployment))], "checkpoints", 0)
 
     await deployment.serve().ready()
     await deployment.checkpointed()
