@@ -46,7 +46,7 @@ class Arrivals:
             return PASSED_OVER
         if reason := self._homes.admit(maturity, partition):
             return reason
-        if self._is_on_its_way(maturity, partition):
+        if self.has_left(maturity, partition):
             return f"{maturity} arrived on partition {partition}, but its book has just left for another"
         return None
 
@@ -105,9 +105,21 @@ class Arrivals:
             default=-1,
         )
 
+    def forget_outdated(self, partition: int) -> None:
+        """Stop waiting for maturities that another owner of the partition has received and sent on."""
+        awaited = self.awaited[partition]
+        for maturity, ask in list(awaited.items()):
+            if ask.offset < self.given_until(maturity, partition):
+                del awaited[maturity]
+
     def given_away(self, partition: int, offsets: Mapping[str, int]) -> set[str]:
         """Of maturities that had been read up to these offsets, those that have since been sent on."""
         return {maturity for maturity, offset in offsets.items() if offset <= self.given_until(maturity, partition)}
+
+    def has_left(self, maturity: str, partition: int) -> bool:
+        """Whether the partition has sent it on, and has not asked for it since."""
+        until, returned = self.given_until(maturity, partition), self._handovers.asks.get((maturity, partition))
+        return until >= 0 and not (returned and returned.offset >= until)
 
     def _ask(self, partition: int, maturity: str, record: Record) -> Ask | None:
         if len(self.widths.counts) < 2 or record.key is None:
@@ -119,7 +131,7 @@ class Arrivals:
         home, formers = self._homes.home(maturity), former_partitions(record.key, partition, self.widths.counts)
         may_be_unread = earlier is None and record.timestamp / 1000 < self.widths.settled_at
         # Partitions were added twice, and it is back before its last move has ended.
-        is_back = self._is_on_its_way(maturity, partition) and any(
+        is_back = self.has_left(maturity, partition) and any(
             has_returned(record.key, partition, former, self.widths.counts) for former in formers
         )
         if home in formers or is_back or (home is None and formers and may_be_unread):
@@ -129,8 +141,3 @@ class Arrivals:
     def _earlier_ask(self, maturity: str, partition: int) -> Ask | None:
         ask = self._handovers.asks.get((maturity, partition))
         return ask if ask and ask.topic_id == self.topic_id else None
-
-    def _is_on_its_way(self, maturity: str, partition: int) -> bool:
-        """Whether the partition has sent it on, and the receiver has not yet made itself the home."""
-        until, returned = self.given_until(maturity, partition), self._handovers.asks.get((maturity, partition))
-        return until >= 0 and not (returned and returned.offset >= until)

@@ -83,6 +83,7 @@ class Moves:
             self._context.health.clear(_PART)
 
     async def _ask(self, partition: int) -> None:
+        self._arrivals.forget_outdated(partition)
         new = {
             maturity: ask
             for maturity, ask in self._arrivals.awaited[partition].items()
@@ -174,10 +175,13 @@ class Moves:
         }
         parcels = await self._store.load_parcels(receiver, names.values())
         async with self._recovery.turn:
+            await self._pipeline.drain(receiver)
+            # If this instance was frozen, another may have received a maturity here and sent it on.
+            await self._arrivals.catch_up()
+            self._arrivals.forget_outdated(receiver)
             asks = {maturity: ask for maturity, ask in self._answered(receiver).items() if asks.get(maturity) == ask}
             if not asks:
                 return
-            await self._pipeline.drain(receiver)
             for maturity in asks.keys() & names.keys():
                 if not self._unpack(receiver, maturity, parcels[names[maturity]]):
                     del asks[maturity]

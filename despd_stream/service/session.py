@@ -214,7 +214,11 @@ class Session:
             for maturity in self._pipeline.maturities(partition):
                 if reason := self._homes.refusal(maturity, partition):
                     self._pipeline.forget(partition, maturity)
-                    await self._publisher.dead_letter(partition, Letter(None, "wrong_partition", reason))
+                    # The copy that a frozen instance kept of a book that has moved is no stray.
+                    if self._arrivals.has_left(maturity, partition):
+                        self._homes.let_go(maturity, partition)
+                    else:
+                        await self._publisher.dead_letter(partition, Letter(None, "wrong_partition", reason))
 
     async def _tend_homes(self) -> None:
         while True:

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import os
+import signal
 import sys
 import threading
 
@@ -88,6 +89,22 @@ def death_after_a_transfer():
     from despd_stream.service.kafka.homes import Homes
 
     _die_at(Homes, "transfer")
+
+
+def sleep_before_a_receipt():
+    """The process freezes as it is about to receive a maturity that comes back, and so misses both of its moves."""
+    from despd_stream.service.kafka.checkpoints import CheckpointStore
+
+    real = CheckpointStore.load_parcels
+
+    async def sleepy(self, receiver, names):
+        parcels = await real(self, receiver, names)
+        if any(name.startswith("SPXW:2025-05-30") for name in names):
+            CheckpointStore.load_parcels = real
+            os.kill(os.getpid(), signal.SIGSTOP)
+        return parcels
+
+    CheckpointStore.load_parcels = sleepy
 
 
 if __name__ == "__main__":

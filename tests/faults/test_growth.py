@@ -2,8 +2,10 @@
 
 import asyncio
 import json
+import signal
 from collections import Counter
 
+import psutil
 import pytest
 from aiokafka.partitioner import murmur2
 
@@ -66,16 +68,7 @@ async def test_maturities_move_twice_while_the_service_is_down_or_behind(trial):
     await finish_with_nothing_refused(trial)
 
 
-@pytest.mark.parametrize(
-    ("was_read", "death"),
-    [
-        (True, None),
-        pytest.param(False, None, marks=pytest.mark.full),
-        pytest.param(True, "an_answer", marks=pytest.mark.full),
-        pytest.param(False, "an_answer", marks=pytest.mark.full),
-    ],
-)
-async def test_a_maturity_that_is_back_on_its_partition_before_it_has_left_loses_nothing(trial, was_read, death):
+async def grow_twice_with_ticks_waiting(trial, was_read):
     deployment = trial.deployment
     early = trial.take(0.1)
     assert any(place(batch, 4) == place(batch, 6) != place(batch, 5) for batch in early)
@@ -97,6 +90,20 @@ async def test_a_maturity_that_is_back_on_its_partition_before_it_has_left_loses
     await trial.send(0.2)
     await deployment.add_partitions(1)
     await trial.send(0.6)
+
+
+@pytest.mark.parametrize(
+    ("was_read", "death"),
+    [
+        (True, None),
+        pytest.param(False, None, marks=pytest.mark.full),
+        pytest.param(True, "an_answer", marks=pytest.mark.full),
+        pytest.param(False, "an_answer", marks=pytest.mark.full),
+    ],
+)
+async def test_a_maturity_that_is_back_on_its_partition_before_it_has_left_loses_nothing(trial, was_read, death):
+    deployment = trial.deployment
+    await grow_twice_with_ticks_waiting(trial, was_read)
     # Each instance gets one answer further, so that the deaths meet every step of the way there and back.
     for _ in range(_MOST_DEATHS if death else 0):
         instance = deployment.serve(program=sabotaged(f"death_after_{death}"))
@@ -104,6 +111,19 @@ async def test_a_maturity_that_is_back_on_its_partition_before_it_has_left_loses
             await instance.stop()
             break
     await trial.start()
+    await finish_with_nothing_refused(trial)
+
+
+@pytest.mark.full
+async def test_an_owner_that_slept_through_two_moves_does_not_take_the_maturity_back(trial):
+    deployment = trial.deployment
+    await grow_twice_with_ticks_waiting(trial, was_read=True)
+    sleeper = deployment.serve(program=sabotaged("sleep_before_a_receipt"))
+    await until(lambda: psutil.Process(sleeper.process.pid).status() == psutil.STATUS_STOPPED, "the service to freeze")
+    await trial.start()
+    await deployment.checkpointed()
+    sleeper.process.send_signal(signal.SIGCONT)
+    await owning(sleeper, 3)
     await finish_with_nothing_refused(trial)
 
 

@@ -47,3 +47,11 @@ def test_a_detour_from_which_the_book_has_come_back_stops_nothing():
     arrivals, read = after_a_detour_at_100({(MATURITY, 3): Ask("topic", 1, 110, (7,), 0)})
     assert read == [0, 1, 2, 3]
     assert not arrivals.awaited[3]
+
+
+def test_only_an_ask_from_before_the_book_left_is_outdated():
+    arrivals = on_its_way_from_3_to_7(7, 8, 9)
+    for offset, stays in ((49, False), (50, True)):
+        arrivals.awaited[3][MATURITY] = Ask("topic", offset, 0, (7,), 0)
+        arrivals.forget_outdated(3)
+        assert (MATURITY in arrivals.awaited[3]) == stays

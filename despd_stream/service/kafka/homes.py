@@ -93,6 +93,9 @@ class Homes:
         if partition != DefaultPartitioner()(maturity.encode(), self._partitions, self._partitions):
             # Where two partitions start together, the one that Kafka's own hash chooses should win.
             await asyncio.sleep(_HEAD_START_SECONDS)
+            await self.catch_up()
+            if self.home(maturity) is not None:
+                return
         await self.written(await self._sender.send(*self._address(maturity, partition), _CLAIM, partition=0))
 
     async def transfer(self, maturity: str, partition: int) -> Receipt:
