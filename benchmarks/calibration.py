@@ -6,11 +6,11 @@ import numpy as np
 
 from benchmarks.table import Row
 from despd_stream import Chain, fit
+from despd_stream.config.tracking import Rule, TrackingSettings
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.results import CalibrationResult
 from despd_stream.sources.synthetic.quotes import synthetic_chain
 from despd_stream.tracking.calibration import calibrate
-from despd_stream.tracking.settings import Rule, TrackingSettings
 from despd_stream.tracking.tracker import Tracker
 
 CONTRACTS = 500

@@ -6,13 +6,13 @@ import time
 from benchmarks.fit_speed import time_fits
 from benchmarks.table import Row
 from despd_stream import Chain, FitOptions
+from despd_stream.config.pipeline import PipelineSettings
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.products import ProductTable
 from despd_stream.pipeline.replay import Replay, ReplayObserver
-from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.sources.synthetic.quotes import synthetic_chain
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.stream import simulate
-from despd_stream.tracking.settings import TrackingSettings
 
 MOST_TIME_RATIO = 12
 

@@ -14,14 +14,14 @@ import msgspec
 import psutil
 
 from benchmarks.table import Row
+from despd_stream.config.pipeline import PipelineSettings
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.encoding import events
 from despd_stream.pipeline.engine import Output, Pipeline
-from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.stream import simulate
-from despd_stream.tracking.settings import TrackingSettings
 
 TICKS = 20_000_000
 SCENARIO = Scenario(maturities=8, strikes=200, steps=6, days=3000, sell_off=0)

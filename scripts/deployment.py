@@ -22,8 +22,8 @@ from aiokafka.structs import ConsumerRecord
 from prometheus_client.parser import text_string_to_metric_families
 from redis.asyncio import Redis
 
+from despd_stream.config.kafka import KafkaSettings
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.settings import KafkaSettings
 from despd_stream.service.kafka.topics import ensure_quotes_topic
 from scripts.servers import HOST, free_port
 

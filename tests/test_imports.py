@@ -10,22 +10,26 @@ import despd_stream
 PACKAGE = Path(despd_stream.__file__).parent
 # A module may import its own part of the package, and parts in earlier layers.
 LAYERS = [
-    {"errors"},
+    {"errors", "numba_internals"},
+    {"jit", "text"},
+    {"measures"},
     {"estimator", "market"},
     {"messages"},
+    {"config"},
+    {"surface"},
     {"tracking"},
     {"pipeline"},
-    {"sources"},
+    {"sources", "store", "notify"},
     {"views"},
+    {"monitoring"},
     {"service"},
+    {"standalone"},
     {"cli"},
     {"__init__", "__main__"},
 ]
 RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
 CLIENTS = {"aiokafka", "redis", "prometheus_client", "httpx", "starlette", "uvicorn", "polars", "typer", "rich"}
 INPUT_AND_OUTPUT = CLIENTS | {"asyncio", "logging", "os", "pathlib", "socket", "subprocess", "threading"}
-# It names the folder in which Numba keeps the compiled kernels.
-KERNEL_CACHE = "estimator/compiled.py"
 MODULES = sorted(path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py"))
 
 
@@ -59,7 +63,7 @@ def test_no_module_imports_a_later_layer():
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_inner_layers_do_not_touch_the_outside(part, barred):
-    modules = [module for module in MODULES if part_of(module) == part and module != KERNEL_CACHE]
+    modules = [module for module in MODULES if part_of(module) == part]
     assert modules
     assert [(module, name[0]) for module in modules for name in imports(module) if name[0] in barred] == []
 

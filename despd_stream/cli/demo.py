@@ -18,11 +18,11 @@ def command(
     config: Config = None,
 ) -> None:
     """Play a synthetic trading day to the dashboard, through a sell-off and a settlement. Needs no servers."""
-    from despd_stream.cli.playback import play
-    from despd_stream.service.configuration import load_settings
-    from despd_stream.service.notifications.settings import WebhookSettings
+    from despd_stream.config.loading import load_settings
+    from despd_stream.config.webhook import WebhookSettings
     from despd_stream.sources.synthetic.scenario import Scenario
     from despd_stream.sources.synthetic.stream import simulate
+    from despd_stream.standalone.playback import play
     from despd_stream.views.tables.writing import is_standard_output
     from despd_stream.views.web.server import ListenError
 

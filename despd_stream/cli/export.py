@@ -35,7 +35,7 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
-    from despd_stream.service.configuration import load_settings
+    from despd_stream.config.loading import load_settings
     from despd_stream.service.kafka.connection import Cluster
     from despd_stream.service.kafka.exporter import collect
     from despd_stream.views.tables.period import Period

@@ -36,8 +36,8 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
+    from despd_stream.config.loading import load_settings
     from despd_stream.market.products import ProductTable
-    from despd_stream.service.configuration import load_settings
     from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
     from despd_stream.service.kafka.feeder import feed
     from despd_stream.sources.files.source import open_quotes

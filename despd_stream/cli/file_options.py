@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions, Right
 
 Files = Annotated[

@@ -59,9 +59,9 @@ def command(
     """Fit the last snapshot of each maturity in a file and print the densities. --expiry picks one."""
     from despd_stream.cli.fit_results import Question, as_json_list, fit_snapshot, messages
     from despd_stream.cli.fit_tables import print_tables
-    from despd_stream.estimator.compiled import is_compiled
+    from despd_stream.config.loading import load_settings
+    from despd_stream.jit import is_compiled
     from despd_stream.market.products import ProductTable
-    from despd_stream.service.configuration import load_settings
     from despd_stream.sources.files.chains import last_snapshots, parse_until
     from despd_stream.sources.files.dates import parse_flag
     from despd_stream.sources.files.source import open_quotes

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pydantic_core import to_json
 
+from despd_stream.config.loading import Settings
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.fitting import fit
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.result import Fit
 from despd_stream.market.products import ProductTable
-from despd_stream.service.configuration import Settings
 from despd_stream.sources.files.chains import Snapshot
 from despd_stream.views.prices import levels
 

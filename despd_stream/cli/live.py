@@ -85,8 +85,8 @@ def command(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: sys.exit(0))
 
+    from despd_stream.config.loading import load_settings
     from despd_stream.market.products import ProductTable
-    from despd_stream.service.configuration import load_settings
     from despd_stream.sources.live.intake import Intake
     from despd_stream.sources.live.recording import ending_of
     from despd_stream.sources.live.supervisor import Supervisor
@@ -108,7 +108,7 @@ def command(
     supervisor = Supervisor(source, Intake(products, max_days), settings.pipeline.interval_ns, silence)
     _log_to_terminal()
 
-    from despd_stream.cli.following import publish, show
+    from despd_stream.standalone.live_runner import publish, show
 
     if kafka is None:
         show(supervisor, settings, record, out, config)

@@ -24,10 +24,10 @@ def command(
     config: Config = None,
 ) -> None:
     """Turn files of quotes into densities, alerts and PITs, with no servers."""
-    from despd_stream.cli.playback import play
+    from despd_stream.config.loading import load_settings
     from despd_stream.market.products import ProductTable
-    from despd_stream.service.configuration import load_settings
     from despd_stream.sources.files.source import open_quotes
+    from despd_stream.standalone.playback import play
 
     settings = load_settings(config, {"pipeline.workers": workers, "web.port": port})
     refuse_overwriting(out, [*files, settlements, config])

@@ -23,8 +23,8 @@ def command(
     config: Config = None,
 ) -> None:
     """Turn a file of results into one self-contained HTML page."""
+    from despd_stream.config.loading import load_settings
     from despd_stream.market.products import ProductTable
-    from despd_stream.service.configuration import load_settings
     from despd_stream.sources.files.closes import read_closes
     from despd_stream.sources.files.report import Report
     from despd_stream.views.report.page import write_report

@@ -31,8 +31,8 @@ def command(
     # Until the service handles this signal itself, it has nothing to drain.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 
-    from despd_stream.service.configuration import load_settings
-    from despd_stream.service.logs import log_as_json
+    from despd_stream.config.loading import load_settings
+    from despd_stream.monitoring.logs import log_as_json
     from despd_stream.service.run import serve
 
     flags = {"kafka.servers": kafka, "redis.url": redis, "web.host": host, "web.port": port}

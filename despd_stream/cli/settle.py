@@ -22,12 +22,12 @@ def command(
     early: Annotated[bool, typer.Option("--early", help="Send it although the maturity still trades.")] = False,
 ) -> None:
     """Send a maturity's settlement to Kafka, which gives its final PITs. Sending another corrects it."""
+    from despd_stream.config.loading import load_settings
     from despd_stream.market.calendar import NS_PER_DAY
     from despd_stream.market.products import ProductTable
     from despd_stream.messages.encoding import encode
     from despd_stream.messages.events import EARLIEST_YEAR, LATEST_YEAR, MAX_PRICE, ROOT_PATTERN, maturity_key
     from despd_stream.messages.ticks import Kind
-    from despd_stream.service.configuration import load_settings
     from despd_stream.service.kafka.connection import Cluster
     from despd_stream.service.kafka.sender import open_sender
     from despd_stream.service.kafka.topics import ensure_quotes_topic

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
+from despd_stream.jit import kernel
 
 # Three Gauss-Legendre points integrate a line times a fourth power exactly.
 _POINTS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))

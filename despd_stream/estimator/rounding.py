@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
+from despd_stream.jit import kernel
 
 _POWERS_OF_TEN = 10.0 ** np.arange(300)
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from despd_stream.estimator.arrays import Integers
-from despd_stream.estimator.compiled import lean_kernel
+from despd_stream.jit import lean_kernel
 from despd_stream.messages.events import EARLIEST_YEAR, LATEST_YEAR, MAX_EVENTS_PER_RECORD, MAX_PRICE, MAX_RECORD_BYTES
 from despd_stream.messages.quick import read_maturity
 from despd_stream.messages.ticks import PACKED, Kind, Maturity, PackedTicks

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from despd_stream.estimator.compiled import kernel
+from despd_stream.jit import kernel
 from despd_stream.messages.columns import (
     CALL,
     EVENT_BYTES,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats, Integers
-from despd_stream.estimator.compiled import lean_kernel
+from despd_stream.jit import lean_kernel
 from despd_stream.messages.ticks import PackedTicks, pack
 
 _STORED = np.dtype([("contract", "<f8"), ("ts", "<i8"), ("bid", "<f8"), ("ask", "<f8")])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from despd_stream.config.pipeline import PipelineSettings
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
@@ -22,7 +23,6 @@ from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import Band, DensityResult, FitSummary, FittedQuotes, NoFitResult
 from despd_stream.messages.ticks import Maturity
-from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.steps import Snapshot
 from despd_stream.tracking.vix import fitted_variance, is_end_of_week
 

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, Self
 
+from despd_stream.config.pipeline import PipelineSettings
+from despd_stream.config.tracking import Rule, TrackingSettings
 from despd_stream.estimator.fitting import fit, warm_up
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.products import ProductTable
@@ -23,10 +25,8 @@ from despd_stream.pipeline.pool import Pool
 from despd_stream.pipeline.roster import Roster
 from despd_stream.pipeline.runner import Output, Shared, Sink
 from despd_stream.pipeline.scheduler import Scheduler
-from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.steps import RulesChanged
 from despd_stream.pipeline.stream import Stream
-from despd_stream.tracking.settings import Rule, TrackingSettings
 
 __all__ = ["Output", "Pipeline", "Rejection"]
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Self
 
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
 from despd_stream.market.venue import Venue
 from despd_stream.messages.ticks import Kind, Maturity
-from despd_stream.tracking.settings import TrackingSettings
 
 DAY_NS = 86_400 * NS_PER_SECOND
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
+from despd_stream.config.pipeline import PipelineSettings
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
@@ -11,10 +13,8 @@ from despd_stream.messages.ticks import Maturity, Ticks
 from despd_stream.pipeline.engine import Output, Pipeline
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pacing import Pacer, by_interval, split
-from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.timeline import PLAUSIBLE_LEAP_NS
 from despd_stream.tracking.aggregator import Aggregator
-from despd_stream.tracking.settings import TrackingSettings
 
 _PARTITION = 0
 _MOST_SNAPSHOTS_AHEAD = 200

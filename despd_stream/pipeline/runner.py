@@ -7,6 +7,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from despd_stream.config.pipeline import PipelineSettings
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.products import ProductTable
@@ -16,9 +18,7 @@ from despd_stream.messages.ticks import Maturity
 from despd_stream.pipeline.densities import DensityMaker, Outcome, Start
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import JobLostError, Pool
-from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.steps import Level, RulesChanged, Settle, Snapshot, Step, TimePassed, weight
-from despd_stream.tracking.settings import TrackingSettings
 from despd_stream.tracking.tracker import Tracker
 
 FIT_ATTEMPTS = 3

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.pipeline.book import Quotes
-from despd_stream.tracking.settings import TrackingSettings
 
 
 @dataclass(slots=True)

@@ -12,11 +12,11 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from despd_stream.config.pipeline import PipelineSettings
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.messages.ticks import Kind, PackedTicks, Tick, pack
 from despd_stream.pipeline.book import Book, BookFullError
 from despd_stream.pipeline.lifetime import DAY_NS, Lifetime
-from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.state import TimelineState
 from despd_stream.pipeline.steps import Level, Settle, Snapshot, Step, TimePassed
 

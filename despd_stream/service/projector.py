@@ -10,13 +10,13 @@ from collections.abc import Collection, Mapping
 from contextlib import aclosing
 
 from despd_stream.messages.keys import result_key
+from despd_stream.messages.published import Published
 from despd_stream.messages.results import AlertResult, AnchorResult, ClosedResult, DensityResult
 from despd_stream.service.context import Context
 from despd_stream.service.kafka.ledger import recall
-from despd_stream.service.kafka.published import Published
 from despd_stream.service.kafka.reader import Reader, Record, open_reader
-from despd_stream.service.redis.writer import OutOfStepError
-from despd_stream.views.web.view import ViewUnavailableError
+from despd_stream.store.interface import ViewUnavailableError
+from despd_stream.store.redis.writer import OutOfStepError
 
 log = logging.getLogger(__name__)
 

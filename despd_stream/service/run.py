@@ -10,25 +10,25 @@ from pathlib import Path
 
 from aiokafka.errors import KafkaError
 
+from despd_stream.config.loading import Settings
+from despd_stream.config.rulebook import Rulebook
 from despd_stream.errors import DespdError
-from despd_stream.estimator.compiled import is_compiled
+from despd_stream.jit import is_compiled
 from despd_stream.market.products import ProductTable
-from despd_stream.service.configuration import Settings
+from despd_stream.monitoring.metrics import Metrics
+from despd_stream.monitoring.rule_monitor import oversee_rules
+from despd_stream.notify.destinations import destinations
 from despd_stream.service.context import Context
 from despd_stream.service.health import Health
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError, report_orphan
-from despd_stream.service.metrics import Metrics
-from despd_stream.service.notifications.destinations import destinations
-from despd_stream.service.oversight import oversee_rules
-from despd_stream.service.redis.connection import connect
-from despd_stream.service.redis.origin import Origin
-from despd_stream.service.redis.view import RedisView
-from despd_stream.service.redis.writer import RedisWriter
 from despd_stream.service.session import Session, open_session
-from despd_stream.tracking.rulebook import Rulebook
+from despd_stream.store.interface import ViewUnavailableError
+from despd_stream.store.redis.connection import connect
+from despd_stream.store.redis.origin import Origin
+from despd_stream.store.redis.reader import RedisView
+from despd_stream.store.redis.writer import RedisWriter
 from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.server import serving
-from despd_stream.views.web.view import ViewUnavailableError
 
 log = logging.getLogger(__name__)
 

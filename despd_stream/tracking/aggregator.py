@@ -3,6 +3,7 @@
 from collections import defaultdict
 from datetime import date, datetime, timedelta
 
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.market.venues import US
@@ -18,7 +19,6 @@ from despd_stream.messages.results import (
 )
 from despd_stream.tracking import vix
 from despd_stream.tracking.calibration import calibrate
-from despd_stream.tracking.settings import TrackingSettings
 from despd_stream.tracking.term_structure import calendar_arbitrage, constant_horizons
 
 Snapshot = DensityResult | NoFitResult

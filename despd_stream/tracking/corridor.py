@@ -5,9 +5,9 @@ import zlib
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+from despd_stream.config.rules import Rule
 from despd_stream.tracking.forecast import Forecast
 from despd_stream.tracking.level import DECIMALS, Level
-from despd_stream.tracking.rule import Rule
 
 Side = Literal["lower", "upper"]
 

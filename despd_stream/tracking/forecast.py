@@ -8,8 +8,8 @@ from statistics import NormalDist
 
 import numpy as np
 
+from despd_stream.config.rules import Sides
 from despd_stream.estimator.density import Density
-from despd_stream.tracking.rule import Sides
 
 _NORMAL = NormalDist()
 # z is rounded, so that it repeats to the last digit. It stops one step short of 0 and 1, which have no normal quantile.

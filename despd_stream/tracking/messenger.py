@@ -3,13 +3,13 @@
 from datetime import date
 from typing import Any
 
+from despd_stream.config.rules import Rule
 from despd_stream.market.venue import Venue
 from despd_stream.messages.results import AlertResult, AnchorResult, ClosedResult, PitResult
 from despd_stream.tracking.corridor import Corridor, Crossing
 from despd_stream.tracking.forecast import Forecast, ReplacedForecast, normal_score
 from despd_stream.tracking.level import Level
 from despd_stream.tracking.odds import Turn
-from despd_stream.tracking.rule import Rule
 
 
 class Messenger:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from despd_stream.tracking.rule import Rule
+from despd_stream.config.rules import Rule
 
 
 class Turn(NamedTuple):

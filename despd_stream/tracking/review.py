@@ -9,9 +9,9 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel
 
+from despd_stream.config.rules import Rule
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
-from despd_stream.tracking.rule import Rule
 from despd_stream.tracking.wording import describe_rule
 
 State = Literal["watching", "waiting", "unmatched", "missed"]

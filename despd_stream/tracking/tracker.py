@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import TypeAdapter, ValidationError
 
+from despd_stream.config.rules import Rule
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.errors import DespdError
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
@@ -21,8 +23,6 @@ from despd_stream.tracking.forecast import Forecast, ReplacedForecast, thin
 from despd_stream.tracking.level import DECIMALS, Level, LevelFilter, LevelState
 from despd_stream.tracking.messenger import Messenger
 from despd_stream.tracking.odds import Odds
-from despd_stream.tracking.rule import Rule
-from despd_stream.tracking.settings import TrackingSettings
 
 if TYPE_CHECKING:
     from despd_stream.estimator.result import Fit

@@ -1,7 +1,7 @@
 """Rules and alerts in words, the same in the terminal, on the dashboard and in a notification."""
 
+from despd_stream.config.rules import Rule
 from despd_stream.messages.results import AlertResult
-from despd_stream.tracking.rule import Rule
 
 _ANCHORS = {"first": "at the first good fit", "session": "each session", "week": "a week before expiry"}
 

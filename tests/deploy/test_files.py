@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from despd_stream.service.configuration import load_settings
+from despd_stream.config.loading import load_settings
 from scripts.servers import require
 from tests.deploy.compose import ROOT, SERVICES, mounts
 

@@ -5,7 +5,7 @@ import signal
 from datetime import datetime, timedelta
 
 from scripts.deployment import until
-from tests.service.notifications.receivers import HANG, endpoint
+from tests.notify.receivers import HANG, endpoint
 from tests.tracking.days import AFTERNOON, EXPIRY, MORNING, NARROW, WIDE, chain
 
 

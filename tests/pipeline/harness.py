@@ -9,6 +9,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from despd_stream.config.pipeline import PipelineSettings
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.calendar import NEW_YORK
 from despd_stream.market.products import ProductTable
@@ -17,9 +19,7 @@ from despd_stream.messages.decoding import decode
 from despd_stream.messages.ticks import Ticks
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.pipeline.observer import Observer
-from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.sources.synthetic.quotes import synthetic_chain
-from despd_stream.tracking.settings import TrackingSettings
 
 START = datetime(2025, 5, 5, 10, tzinfo=NEW_YORK)
 EXPIRY = date(2025, 5, 12)

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from despd_stream import Density, fit
+from despd_stream.config.tracking import Rule, TrackingSettings
 from despd_stream.market.calendar import to_ns
 from despd_stream.messages.events import MAX_RECORD_BYTES
 from despd_stream.pipeline import engine, pool, roster, runner, scheduler
 from despd_stream.pipeline.state import StateError
 from despd_stream.sources.synthetic.quotes import synthetic_chain
-from despd_stream.tracking.settings import Rule, TrackingSettings
 from tests.pipeline.harness import (
     DAY,
     EXPIRY,

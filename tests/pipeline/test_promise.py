@@ -8,7 +8,7 @@ from functools import cache
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from despd_stream.tracking.settings import Rule, TrackingSettings
+from despd_stream.config.tracking import Rule, TrackingSettings
 from tests.pipeline.harness import DAY, SETTLES, Harness, chain, event, market, quote, until
 
 TRACKING = TrackingSettings(

@@ -2,16 +2,16 @@ from dataclasses import replace
 
 import pytest
 
+from despd_stream.config.pipeline import PipelineSettings
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.encoding import events
 from despd_stream.messages.ticks import Kind
 from despd_stream.pipeline.pacing import Pacer
 from despd_stream.pipeline.replay import Replay, ReplayObserver
-from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.stream import simulate
-from despd_stream.tracking.settings import TrackingSettings
 from tests.pipeline.harness import DAY, Harness
 
 SECOND = 10**9

@@ -6,14 +6,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from despd_stream.config.pipeline import PipelineSettings
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.decoding import decode
 from despd_stream.pipeline.lifetime import Lifetime
-from despd_stream.pipeline.settings import PipelineSettings
 from despd_stream.pipeline.steps import Level, Settle, Snapshot
 from despd_stream.pipeline.timeline import Timeline
-from despd_stream.tracking.settings import TrackingSettings
 from tests.pipeline.harness import DAY, EXPIRY, SETTLES, START, event, quote
 
 DISTANT_EXPIRY = date(2030, 12, 20)

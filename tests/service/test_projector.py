@@ -1,17 +1,17 @@
 import asyncio
 from types import SimpleNamespace
 
+from despd_stream.config.redis import RedisSettings
 from despd_stream.service.echoes import Echoes
 from despd_stream.service.kafka.connection import Cluster
 from despd_stream.service.kafka.ledger import Ledger
 from despd_stream.service.kafka.sender import open_sender
 from despd_stream.service.kafka.topics import ensure_topics
 from despd_stream.service.projector import caught_up, project
-from despd_stream.service.redis.connection import connect
-from despd_stream.service.redis.settings import RedisSettings
-from despd_stream.service.redis.view import RedisView
-from despd_stream.service.redis.writer import RedisWriter
-from despd_stream.views.web.memory import MemoryView
+from despd_stream.store.memory import MemoryView
+from despd_stream.store.redis.connection import connect
+from despd_stream.store.redis.reader import RedisView
+from despd_stream.store.redis.writer import RedisWriter
 from scripts.deployment import until
 from tests.views.web.samples import FAR, NEAR, density, settled
 

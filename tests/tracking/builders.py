@@ -5,11 +5,11 @@ from statistics import NormalDist
 
 import numpy as np
 
+from despd_stream.config.tracking import Rule, TrackingSettings
 from despd_stream.estimator.density import Density
 from despd_stream.market.calendar import NEW_YORK, from_ns, to_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.results import DensityResult, FitSummary, PitResult
-from despd_stream.tracking.settings import Rule, TrackingSettings
 from despd_stream.tracking.tracker import Tracker
 
 SECOND = 10**9

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.calendar import from_ns
 from despd_stream.messages.results import ClosedResult, NoFitResult
 from despd_stream.tracking import aggregator as aggregator_module
 from despd_stream.tracking.aggregator import Aggregator
-from despd_stream.tracking.settings import TrackingSettings
 from tests.tracking.builders import MINUTE, PRODUCTS, SECOND, SETTLES, START, at, density_result, final_pits
 
 NEAR, NEXT = date(2025, 3, 28), date(2025, 4, 4)

@@ -2,7 +2,7 @@ from datetime import date
 
 import pytest
 
-from despd_stream.tracking.settings import Rule
+from despd_stream.config.tracking import Rule
 from tests.tracking.builders import DAY, MINUTE, SECOND, Market, at
 
 BREACH_DOWN, BACK_UP = ("breach", "lower"), ("reentry", "lower")

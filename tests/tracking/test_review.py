@@ -2,8 +2,8 @@ from datetime import date
 
 import pytest
 
+from despd_stream.config.tracking import Rule
 from despd_stream.tracking.review import Standing, review
-from despd_stream.tracking.settings import Rule
 from tests.tracking.builders import EXPIRY, PRODUCTS, START, at
 
 FALL = {"when": "probability", "below": 4900, "exceeds": 0.3}

@@ -6,7 +6,7 @@ from datetime import date
 import pytest
 from pydantic import ValidationError
 
-from despd_stream.tracking.settings import DEFAULT_RULES, Rule, TrackingSettings
+from despd_stream.config.tracking import DEFAULT_RULES, Rule, TrackingSettings
 from despd_stream.tracking.wording import describe_alert, explain_alert
 from tests.tracking.builders import DAY, MINUTE, SETTLES, Market, at
 

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+from despd_stream.config.tracking import Rule, TrackingSettings
 from despd_stream.market.calendar import from_ns
 from despd_stream.tracking import forecast
-from despd_stream.tracking.settings import Rule, TrackingSettings
 from despd_stream.tracking.tracker import TrackerStateError
 from tests.tracking.builders import DAY, MINUTE, SECOND, SETTLES, START, Market, at
 

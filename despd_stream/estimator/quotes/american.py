@@ -6,7 +6,6 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.chain import Chain
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.quotes.carry import Evidence, european_cost, find_carry
 from despd_stream.estimator.quotes.frame import first_forward, width_at_the_money
 from despd_stream.estimator.quotes.parity import USUAL_RATE, Pairs, find_pairs, find_parity, rate_error
@@ -15,6 +14,7 @@ from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.estimator.quotes.smile import read_smile
 from despd_stream.estimator.quotes.units import check_unit
 from despd_stream.estimator.solver.linear import median
+from despd_stream.jit import kernel
 
 # The prior of the dividends: a yield, its error, and the error from one payment falling just inside the term or not.
 _USUAL_YIELD, _YIELD_ERROR, _PAYMENT_ERROR = 0.01, 0.025, 0.005

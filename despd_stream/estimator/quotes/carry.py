@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.quotes.parity import Pairs
 from despd_stream.estimator.quotes.premiums import between_nodes
 from despd_stream.estimator.quotes.smile import Smile
 from despd_stream.estimator.quotes.tree import Carry, exercise_premiums, spot_of
 from despd_stream.estimator.solver.linear import median
+from despd_stream.jit import kernel
 
 STEPS = 41
 STEADY = np.empty(0)

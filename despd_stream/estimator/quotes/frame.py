@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.quotes.parity import Parity
 from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.estimator.solver.linear import median
+from despd_stream.jit import kernel
 
 _NEAREST = 7
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)

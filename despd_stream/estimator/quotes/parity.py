@@ -11,8 +11,8 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats, Integers
 from despd_stream.estimator.chain import Chain
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.quotes.screening import Quotes, screen_in_order, strike_order
+from despd_stream.jit import kernel
 
 # What is believed of the interest rate before any quote is seen. Near expiry, where the slope of the parity line is
 # noise, the belief decides; further out the quotes overrule it.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
+from despd_stream.jit import kernel
 
 
 class Premiums(NamedTuple):

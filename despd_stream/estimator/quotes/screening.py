@@ -7,7 +7,7 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats, Integers
 from despd_stream.estimator.chain import Chain
-from despd_stream.estimator.compiled import kernel
+from despd_stream.jit import kernel
 
 # What `screen` counts, in the order of its tally. Locked quotes are kept, with their neighbours' spread.
 # Stale ones only show later, in the fit.

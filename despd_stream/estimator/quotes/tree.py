@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
+from despd_stream.jit import kernel
 
 # The tree is centred on the strike, which keeps premiums smooth along the strikes, unless that would bend it too far.
 _FURTHEST_CENTRE = 3.0

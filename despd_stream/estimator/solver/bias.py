@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.solver.linear import gram
 from despd_stream.estimator.solver.penalty import Penalty, tail_excess
+from despd_stream.jit import kernel
 
 # Variances of the differences beyond the σ²/λ that Σ allows for, as its multiples. λ is learnt from the features that
 # the quotes can resolve, which are the smooth ones; beyond the strikes they have resolved nothing.

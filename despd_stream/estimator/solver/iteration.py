@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
-from despd_stream.estimator.compiled import kernel, long_kernel
 from despd_stream.estimator.curve import cell_of
 from despd_stream.estimator.solver.bias import add_bias
 from despd_stream.estimator.solver.linear import dot, gram, multiply
@@ -31,6 +30,7 @@ from despd_stream.estimator.solver.smoothing import choose_step, noise_variance
 from despd_stream.estimator.solver.step import Linearised, Prior, Step, prior_drag, prior_value, solve_step
 from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.solver.weighting import lag_correlation, misses, precisions, robustness, strain, whiten
+from despd_stream.jit import kernel, long_kernel
 
 _HOLDING, _SMOOTHING, _REJECTING = range(3)
 _SETTLED = (0.1, 0.01)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel, summing_kernel
+from despd_stream.jit import kernel, summing_kernel
 
 
 @kernel

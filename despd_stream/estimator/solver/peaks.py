@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats, Integers
-from despd_stream.estimator.compiled import kernel
+from despd_stream.jit import kernel
 
 NO_TURNS = np.empty(0)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
+from despd_stream.jit import kernel
 
 # A tail falls at least as fast as this power of the distance from the forward.
 _SLOWEST_DECAY = 2.0

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.solver.pricing import Payoffs
+from despd_stream.jit import kernel
 
 
 class Rows(NamedTuple):

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats, Integers
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.solver.linear import dot
 from despd_stream.estimator.solver.support import ORDER, Support
+from despd_stream.jit import kernel
 
 
 class Payoffs(NamedTuple):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.quotes.frame import width_at_the_money
 from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.estimator.solver.support import Support, adaptive_support
+from despd_stream.jit import kernel
 
 FIXED, SCHALL, AIC, BIC, GCV = range(5)
 UNWEIGHTED, RATIO, SPREAD, AR1 = range(4)

@@ -2,10 +2,10 @@
 
 import math
 
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.solver.penalty import Penalty
 from despd_stream.estimator.solver.problem import AIC, GCV, SCHALL, Method
 from despd_stream.estimator.solver.step import Linearised, Step, solve_step
+from despd_stream.jit import kernel
 
 # With a handful of quotes Schall's two variances are 0/0, so each gets a belief worth this many observations:
 # that a mid lies anywhere within a half-spread of the price, and that the log density bends as index densities do.

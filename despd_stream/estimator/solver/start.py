@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.curve import cell_of
+from despd_stream.jit import kernel
 
 _FREEDOM = 5
 

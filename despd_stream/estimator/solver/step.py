@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.solver.linear import cholesky, dot, invert, multiply, solve_with, trace_of_product
 from despd_stream.estimator.solver.penalty import Penalty, roughness_of, tail_excess
+from despd_stream.jit import kernel
 
 _TAIL_ROUNDS = 8
 

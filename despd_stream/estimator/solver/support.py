@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats, Integers
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.jit import kernel
 
 ORDER = 4  # Cubic B-splines: this many are non-zero at any node.
 

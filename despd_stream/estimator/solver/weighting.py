@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
-from despd_stream.estimator.compiled import kernel
 from despd_stream.estimator.solver.linear import median
 from despd_stream.estimator.solver.problem import RATIO, UNWEIGHTED, Observations
 from despd_stream.estimator.solver.support import Support
+from despd_stream.jit import kernel
 
 # Misses, in half-spreads, up to which a quote has full weight and from which it has none.
 _TRUSTED, _REJECTED = 1.5, 5.0

@@ -9,11 +9,11 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer
 from aiokafka.errors import KafkaConnectionError, KafkaError
 
+from despd_stream.config.kafka import KafkaSettings
+from despd_stream.config.tls import load_tls
 from despd_stream.errors import DespdError
 from despd_stream.service.kafka.lookout import Address, Lookout
-from despd_stream.service.kafka.settings import KafkaSettings
 from despd_stream.service.kafka.tokens import Tokens
-from despd_stream.service.tls import load_tls
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from typing import Any
 from aiokafka import TopicPartition
 
 from despd_stream.errors import DespdError
+from despd_stream.messages.published import Published
 from despd_stream.service.kafka.connection import Cluster
 from despd_stream.service.kafka.ledger import parse_results
-from despd_stream.service.kafka.published import Published
 from despd_stream.service.kafka.reader import Reader, Record
 from despd_stream.service.kafka.topics import open_admin
 from despd_stream.views.tables.spool import Spool

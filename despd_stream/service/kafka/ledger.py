@@ -14,6 +14,7 @@ import zstandard
 from pydantic import ValidationError
 
 from despd_stream.messages.events import maturity_key
+from despd_stream.messages.published import Published
 from despd_stream.messages.results import (
     RESULT,
     AlertResult,
@@ -27,10 +28,9 @@ from despd_stream.messages.results import (
 )
 from despd_stream.service.kafka.connection import Cluster
 from despd_stream.service.kafka.homes import HOME_PREFIX
-from despd_stream.service.kafka.published import Published
 from despd_stream.service.kafka.reader import Reader, Record, open_reader
 from despd_stream.service.kafka.sender import Sender
-from despd_stream.views.web.past import SLOTS, Rings
+from despd_stream.store.retention import SLOTS, Rings
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from urllib.request import Request, urlopen
 import msgspec
 from aiokafka.abc import AbstractTokenProvider
 
-from despd_stream.service.kafka.settings import KafkaSettings
+from despd_stream.config.kafka import KafkaSettings
 
 _TIMEOUT_SECONDS = 5
 _RETRY_SECONDS = 2

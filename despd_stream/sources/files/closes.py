@@ -6,11 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from despd_stream.errors import FileError
 from despd_stream.market.products import index_name
 from despd_stream.market.venue import Venue
 from despd_stream.market.venues import US
 from despd_stream.sources.files.dates import find_date_order, parse_session
-from despd_stream.sources.files.errors import FileError, about
+from despd_stream.sources.files.errors import about
 from despd_stream.sources.files.formats.containers import find_documents
 from despd_stream.sources.files.formats.kinds import open_table
 from despd_stream.sources.files.formats.tables import LINE, Table
@@ -19,7 +20,7 @@ from despd_stream.sources.files.numbers import find_decimal_mark, parse_price, r
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
 from despd_stream.sources.files.report import Report
 from despd_stream.sources.files.rows.contracts import is_ticker
-from despd_stream.sources.files.text import tidy
+from despd_stream.text import tidy
 
 _NAMES = {
     "date": "expiry expiration expirationdate settlementdate date tradedate observationdate day datetime timestamp",

@@ -7,9 +7,9 @@ from decimal import Decimal
 from typing import NamedTuple, get_args
 from zoneinfo import ZoneInfo
 
+from despd_stream.errors import FileError
 from despd_stream.market.calendar import NS_PER_DAY, clock_ns, from_ns
 from despd_stream.market.venue import Venue
-from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.options import DateOrder, ReadOptions
 

@@ -3,11 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from despd_stream.errors import DespdError
-
-
-class FileError(DespdError):
-    """A file cannot be read, or not without a guess. The message names the file, the cause and the remedy."""
+from despd_stream.errors import FileError
 
 
 class WrongKindError(FileError):

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import filterfalse, islice
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.options import DecimalMark
 

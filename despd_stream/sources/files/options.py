@@ -6,7 +6,7 @@ from datetime import tzinfo
 from typing import Literal, get_args
 from zoneinfo import ZoneInfo
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 
 DateOrder = Literal["mdy", "dmy", "ymd"]
 DecimalMark = Literal["point", "comma"]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 
 _LISTED_BAD_ROWS = 50
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from despd_stream.errors import FileError
 from despd_stream.market.products import Product, ProductTable
 from despd_stream.market.venue import Venue
 from despd_stream.market.venues import US
 from despd_stream.messages.ticks import Kind, Maturity
 from despd_stream.sources.files.closes import close_rows
-from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.records import NO_ROW, RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report

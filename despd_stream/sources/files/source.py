@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from despd_stream.errors import FileError
 from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, index_name, is_monthly
 from despd_stream.messages.ticks import Maturity, Ticks
 from despd_stream.sources.files.dates import parse_flag
-from despd_stream.sources.files.errors import FileError, WrongKindError
+from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.containers import Document, find_documents
 from despd_stream.sources.files.formats.kinds import format_of, open_table
 from despd_stream.sources.files.formats.tables import Table

@@ -14,11 +14,11 @@ from starlette.routing import Route
 from despd_stream.estimator.density import Density
 from despd_stream.market.calendar import to_ns
 from despd_stream.messages.results import DensityResult
+from despd_stream.store.interface import Corridor, View
 from despd_stream.views.web import queries
 from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.status import State, StatusJudge
 from despd_stream.views.web.streams import Streams, event
-from despd_stream.views.web.view import Corridor, View
 
 _CURSOR = re.compile(r"[0-9]{1,18}-[0-9]{1,18}")
 _KEEP_ALIVE = b": keep-alive\n\n"

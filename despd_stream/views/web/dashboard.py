@@ -17,13 +17,13 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import Scope
 
 from despd_stream.messages.results import DensityResult
+from despd_stream.store.interface import MaturityState, View
 from despd_stream.views.smile import smile
 from despd_stream.views.web import queries
 from despd_stream.views.web.api import json_response
 from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.status import StatusJudge
 from despd_stream.views.web.streams import Streams, event
-from despd_stream.views.web.view import MaturityState, View
 
 _STATIC = Path(__file__).parent / "static"
 # The page loads and runs nothing but what is served from here.

@@ -13,8 +13,8 @@ from starlette.applications import Starlette
 from starlette.routing import BaseRoute
 from starlette.types import ExceptionHandler
 
+from despd_stream.config.web import WebSettings
 from despd_stream.errors import DespdError
-from despd_stream.views.web.settings import WebSettings
 
 _GRACE_SECONDS = 2.0
 

@@ -5,11 +5,11 @@ import time
 
 from pydantic import BaseModel
 
+from despd_stream.config.rulebook import Rulebook
 from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
+from despd_stream.store.interface import View
 from despd_stream.tracking.review import RuleStatus, Standing, review
-from despd_stream.tracking.rulebook import Rulebook
-from despd_stream.views.web.view import View
 
 # A review reads every maturity's anchors, so all who ask within this time share one.
 _FRESH_SECONDS = 1.0

@@ -8,16 +8,16 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import BaseRoute
 
+from despd_stream.config.rulebook import Rulebook
+from despd_stream.config.web import WebSettings
 from despd_stream.market.products import ProductTable
-from despd_stream.tracking.rulebook import Rulebook
+from despd_stream.store.interface import View, ViewUnavailableError
 from despd_stream.views.web.api import Api, json_response
 from despd_stream.views.web.dashboard import Dashboard
 from despd_stream.views.web.listening import ListenError, listening
 from despd_stream.views.web.rules import RuleReviewer
-from despd_stream.views.web.settings import WebSettings
 from despd_stream.views.web.status import Feed, StatusJudge
 from despd_stream.views.web.streams import Streams
-from despd_stream.views.web.view import View, ViewUnavailableError
 
 __all__ = ["ListenError", "serving"]
 

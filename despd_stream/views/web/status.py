@@ -10,7 +10,7 @@ from pydantic import AwareDatetime, BaseModel, Field
 
 from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
-from despd_stream.views.web.view import MaturityState, Point
+from despd_stream.store.interface import MaturityState, Point
 
 State = Literal["ok", "degraded", "no_fit", "stale", "expired", "settled", "unsettled"]
 

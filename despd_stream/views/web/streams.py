@@ -7,7 +7,7 @@ from starlette.exceptions import HTTPException
 from starlette.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
-from despd_stream.views.web.view import ViewUnavailableError
+from despd_stream.store.interface import ViewUnavailableError
 
 
 def event(data: object, name: str = "message", cursor: str | None = None) -> bytes:

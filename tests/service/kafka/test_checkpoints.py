@@ -10,7 +10,7 @@ from despd_stream.service.kafka.connection import Cluster
 from despd_stream.service.kafka.sender import open_sender
 from despd_stream.service.kafka.topics import ensure_topics, open_admin
 
-RELEASED = Path(__file__).parents[2] / "adapters/kafka/released"
+RELEASED = Path(__file__).parents[2] / "released"
 
 
 @pytest.fixture

@@ -3,12 +3,12 @@ from datetime import datetime, timedelta
 
 import pytest
 
+from despd_stream.config.kafka import KafkaSettings
 from despd_stream.messages.columns import SIGNATURE
 from despd_stream.messages.decoding import decode
 from despd_stream.messages.encoding import events
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
 from despd_stream.service.kafka.feeder import feed
-from despd_stream.service.kafka.settings import KafkaSettings
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.stream import simulate
 

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import pytest
 from pydantic import ValidationError
 
+from despd_stream.config.kafka import KafkaSettings
 from despd_stream.service.kafka import tokens
-from despd_stream.service.kafka.settings import KafkaSettings
 from despd_stream.service.kafka.tokens import TokenError, Tokens
 from scripts.deployment import until
 from tests.token_server import CLIENT, SECRET, token_server

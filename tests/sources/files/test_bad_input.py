@@ -9,7 +9,7 @@ import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.formats import delimited
 from tests.sources.files.samples import CLEAN, EXPECTED, HEADER, read_paths
 

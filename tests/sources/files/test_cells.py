@@ -2,7 +2,7 @@
 
 import pytest
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from tests.sources.files.samples import CLEAN, EXPECTED, HEADER
 
 CALLS = "strike,bid,ask\n5000,9,10\n5100,4,5\n"

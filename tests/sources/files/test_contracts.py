@@ -1,6 +1,6 @@
 import pytest
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 
 NO_ROOT = "date,expiry,strike,right,bid,ask\n2024-03-05,2024-03-15,5000,C,1,2\n2024-03-05,2024-03-22,5000,C,1,2\n"
 

@@ -6,7 +6,7 @@ import databento_dbn as dbn
 import pytest
 import zstandard
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.formats import dbn as reader
 from tests.sources.files.dbn_files import metadata, quote
 from tests.sources.files.samples import Event, read_paths

@@ -4,7 +4,7 @@ import json
 import pandas as pd
 import pytest
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.formats import containers, json_tables, json_values
 from tests.sources.files.samples import CLEAN, EXPECTED
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.vendors.layouts import LAYOUTS
 from tests.sources.files.samples import CLEAN, EXPECTED, Event
 from tests.sources.files.test_venues import OTHER_MARKETS

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.formats import delimited
 from despd_stream.sources.files.stream import repeats
 from tests.sources.files.samples import read_paths

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from despd_stream.sources.files.errors import FileError
-from despd_stream.sources.files.text import read_text, utf8_blocks
+from despd_stream.errors import FileError
+from despd_stream.text import read_text, utf8_blocks
 from tests.sources.files.samples import CLEAN, EXPECTED, HEADER
 
 SEMICOLONS = CLEAN.replace(",", ";")

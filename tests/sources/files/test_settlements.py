@@ -2,8 +2,8 @@ from datetime import date
 
 import pytest
 
+from despd_stream.errors import FileError
 from despd_stream.sources.files.closes import read_closes
-from despd_stream.sources.files.errors import FileError
 from tests.sources.files.samples import CLEAN, read_paths
 
 

@@ -16,10 +16,10 @@ import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.records import RECORD
 from despd_stream.sources.files.stream import ordering
-from despd_stream.sources.files.text import TOO_LONG, utf8_blocks
+from despd_stream.text import TOO_LONG, utf8_blocks
 from tests.sources.files.samples import CLEAN, EXPECTED, HEADER, read_paths
 
 TYPED = pl.read_csv(CLEAN.encode(), try_parse_dates=True)

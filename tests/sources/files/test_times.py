@@ -1,6 +1,6 @@
 import pytest
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 
 
 def table(*times, name="time"):

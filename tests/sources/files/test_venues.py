@@ -3,7 +3,7 @@
 import pytest
 
 from despd_stream import read_chains
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from tests.sources.files.samples import Event, read_paths
 
 NSE_CHAIN = """{"records": {"timestamp": "05-Mar-2024 10:45:00", "underlyingValue": 22350.5, "data": [

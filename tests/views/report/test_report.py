@@ -9,10 +9,10 @@ from playwright.sync_api import sync_playwright
 from typer.testing import CliRunner
 
 from despd_stream.cli.app import app
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.calendar import from_ns
 from despd_stream.messages.results import FittedQuotes, NoFitResult
 from despd_stream.tracking.aggregator import Aggregator
-from despd_stream.tracking.settings import TrackingSettings
 from despd_stream.views.report.digest import Digest
 from despd_stream.views.report.history import corridor_charts, moment_charts
 from despd_stream.views.report.page import write_report

@@ -1,11 +1,11 @@
 import httpx
 import pytest
 
+from despd_stream.config.web import WebSettings
 from despd_stream.market.products import ProductTable
-from despd_stream.views.web.memory import MemoryView
+from despd_stream.store.interface import ViewUnavailableError
+from despd_stream.store.memory import MemoryView
 from despd_stream.views.web.server import serving
-from despd_stream.views.web.settings import WebSettings
-from despd_stream.views.web.view import ViewUnavailableError
 
 
 class FallibleView(MemoryView):

@@ -9,11 +9,11 @@ import httpx
 import pytest
 from playwright.async_api import async_playwright, expect
 
+from despd_stream.config.rulebook import Rulebook
+from despd_stream.config.rules import Rule
 from despd_stream.messages.encoding import events
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.stream import simulate
-from despd_stream.tracking.rule import Rule
-from despd_stream.tracking.rulebook import Rulebook
 from scripts.deployment import DESPD, until
 from scripts.servers import HOST, free_port, require
 from tests.views.web import samples

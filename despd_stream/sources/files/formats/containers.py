@@ -13,9 +13,9 @@ from pathlib import Path, PurePath
 from tempfile import NamedTemporaryFile
 from typing import IO, Any
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.formats.compression import DAMAGE, DECOMPRESSORS
-from despd_stream.sources.files.text import LONGEST_LINE, utf8_blocks, utf8_start
+from despd_stream.text import LONGEST_LINE, utf8_blocks, utf8_start
 
 # A whole SPX chain in the wordiest vendor's JSON, indented, has about half of this.
 LARGEST_DOCUMENT = 128 << 20

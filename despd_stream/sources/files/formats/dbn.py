@@ -10,9 +10,10 @@ import databento_dbn
 import numpy as np
 from numpy.typing import NDArray
 
+from despd_stream.errors import FileError
 from despd_stream.market.calendar import NS_PER_DAY
 from despd_stream.market.symbols import Contract
-from despd_stream.sources.files.errors import FileError, WrongKindError
+from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.containers import LARGEST_DOCUMENT, Document
 from despd_stream.sources.files.records import RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report

@@ -8,10 +8,11 @@ from itertools import islice
 
 import polars as pl
 
-from despd_stream.sources.files.errors import FileError, WrongKindError
+from despd_stream.errors import FileError
+from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.formats.tables import LINE, SAMPLE_ROWS, Reject, Table, ignore
-from despd_stream.sources.files.text import LONGEST_LINE, TOO_LONG, tidy
+from despd_stream.text import LONGEST_LINE, TOO_LONG, tidy
 
 _SEPARATORS = ",;\t|"
 _HEAD_BYTES = 1 << 16

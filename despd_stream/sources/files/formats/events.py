@@ -6,14 +6,14 @@ from itertools import islice
 import msgspec
 import numpy as np
 
+from despd_stream.errors import FileError
 from despd_stream.messages.decoding import decode
 from despd_stream.messages.events import MAX_RECORD_BYTES
-from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.formats.json_values import is_json_lines, json_texts, parse_json
 from despd_stream.sources.files.records import NO_ROW, RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
-from despd_stream.sources.files.text import TOO_LONG
+from despd_stream.text import TOO_LONG
 
 _CHUNK_ROWS = 30_000
 

@@ -10,7 +10,8 @@ from typing import Any
 import msgspec
 import polars as pl
 
-from despd_stream.sources.files.errors import FileError, WrongKindError
+from despd_stream.errors import FileError
+from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.formats.json_rows import JsonRow, rows_in
 from despd_stream.sources.files.formats.json_values import json_texts, parse_json

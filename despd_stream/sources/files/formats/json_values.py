@@ -7,9 +7,9 @@ from typing import Any
 
 import msgspec
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.formats.containers import LARGEST_DOCUMENT, Document
-from despd_stream.sources.files.text import TOO_LONG
+from despd_stream.text import TOO_LONG
 
 _BLOCK_BYTES = 1 << 22
 _WHOLE_FIRST_LINE = re.compile(r"\s*(?:\{.*\}|\[.*\])[ \t]*(?:\n\s*(?:[{\[]|$)|$)")

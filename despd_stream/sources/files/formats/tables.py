@@ -6,9 +6,9 @@ from functools import cached_property
 
 import polars as pl
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.formats.containers import Document
-from despd_stream.sources.files.text import tidy
+from despd_stream.text import tidy
 
 LINE = "line"
 SAMPLE_ROWS = 200

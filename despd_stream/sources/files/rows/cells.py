@@ -12,7 +12,7 @@ from despd_stream.sources.files.errors import about
 from despd_stream.sources.files.formats.tables import Row
 from despd_stream.sources.files.numbers import HIGHEST_PRICE, is_placeholder, parse_number
 from despd_stream.sources.files.options import DecimalMark
-from despd_stream.sources.files.text import tidy
+from despd_stream.text import tidy
 
 Value = TypeVar("Value")
 

@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 
+from despd_stream.errors import FileError
 from despd_stream.sources.files.dates import as_of_for
-from despd_stream.sources.files.errors import FileError, WrongKindError
+from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.headings import meanings, names_of, plain_name
 from despd_stream.sources.files.options import ReadOptions

@@ -15,7 +15,7 @@ from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.headings import plain_name
 from despd_stream.sources.files.numbers import readings
 from despd_stream.sources.files.rows.contracts import RIGHTS, is_old_symbol, is_symbol, is_ticker, split_strike
-from despd_stream.sources.files.text import tidy
+from despd_stream.text import tidy
 
 Cells = Collection[str]
 

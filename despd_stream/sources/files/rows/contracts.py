@@ -14,7 +14,7 @@ from despd_stream.sources.files.errors import about
 from despd_stream.sources.files.formats.tables import Row
 from despd_stream.sources.files.numbers import parse_number
 from despd_stream.sources.files.options import DateOrder, DecimalMark
-from despd_stream.sources.files.text import tidy
+from despd_stream.text import tidy
 
 RIGHTS = dict.fromkeys(("c", "ce", "ca", "call", "calls"), True) | dict.fromkeys(
     ("p", "pe", "pa", "put", "puts"), False

@@ -9,17 +9,17 @@ from statistics import median
 
 import numpy as np
 
+from despd_stream.errors import FileError
 from despd_stream.market.products import ProductTable
 from despd_stream.market.symbols import parse_symbol
 from despd_stream.sources.files.dates import find_date_order, order_that_gives, parse_flag
-from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.numbers import BILLION, find_decimal_mark, is_placeholder, readings
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
 from despd_stream.sources.files.rows.columns import SYMBOL_COLUMNS, TIME_COLUMNS, Columns
 from despd_stream.sources.files.rows.contracts import ContractRules, is_symbol, split_strike
 from despd_stream.sources.files.rows.roots import root_or_index
-from despd_stream.sources.files.text import tidy
+from despd_stream.text import tidy
 
 _PRICE_COLUMNS = ("bid", "ask", "mid", "call_bid", "call_ask", "put_bid", "put_ask")
 _HIGHEST_USUAL_STRIKE = 50_000

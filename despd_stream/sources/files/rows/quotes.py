@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from despd_stream.errors import FileError
 from despd_stream.market.products import WEEKLY_ROOTS, ProductTable
 from despd_stream.market.symbols import Contract
 from despd_stream.market.venue import Venue
 from despd_stream.messages.ticks import Maturity
 from despd_stream.sources.files.dates import as_of_for
-from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.formats.tables import LINE, Table, ignore
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.records import RECORD, MaturityNumbers, Records

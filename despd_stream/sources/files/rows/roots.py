@@ -7,10 +7,10 @@ from pathlib import PurePath
 
 import numpy as np
 
+from despd_stream.errors import FileError
 from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, index_name, is_monthly
 from despd_stream.market.symbols import deribit_root
 from despd_stream.messages.ticks import Maturity
-from despd_stream.sources.files.errors import FileError
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.headings import meanings
 from despd_stream.sources.files.rows.columns import SYMBOL_COLUMNS, Columns

@@ -13,16 +13,17 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from despd_stream.errors import FileError
 from despd_stream.market.calendar import NS_PER_SECOND, clock_ns
 from despd_stream.market.venue import Venue
 from despd_stream.sources.files.dates import Moment, When, parse_moment
-from despd_stream.sources.files.errors import FileError, about
+from despd_stream.sources.files.errors import about
 from despd_stream.sources.files.formats.tables import Row, Table
 from despd_stream.sources.files.headings import plain_name
 from despd_stream.sources.files.options import DateOrder
 from despd_stream.sources.files.rows.cells import Cells
 from despd_stream.sources.files.rows.columns import TIME_COLUMNS, Columns
-from despd_stream.sources.files.text import tidy
+from despd_stream.text import tidy
 
 _COMPACT_CLOCK = re.compile(r"(\d\d?)(\d\d)|(\d\d?)(\d\d)(\d\d)")
 # Whole seconds and then the microseconds: of a clock, or of a count since 1970.

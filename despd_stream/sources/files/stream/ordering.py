@@ -7,7 +7,7 @@ from tempfile import SpooledTemporaryFile, gettempdir
 import numpy as np
 from numpy.typing import NDArray
 
-from despd_stream.sources.files.errors import FileError
+from despd_stream.errors import FileError
 from despd_stream.sources.files.records import RECORD, Records
 
 _BYTES_IN_MEMORY = 64 << 20

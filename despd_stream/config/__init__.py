@@ -1,0 +1,1 @@
+"""All the settings: one module for each section of the configuration file. `loading.py` reads them."""

@@ -1,0 +1,95 @@
+"""Takes up the rules of a configuration file that is edited while the program runs."""
+
+import asyncio
+import logging
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from despd_stream.config.loading import Settings, load_settings
+from despd_stream.config.rulebook import Rulebook
+from despd_stream.config.rules import Rule
+from despd_stream.errors import DespdError
+
+log = logging.getLogger(__name__)
+
+Say = Callable[[str, bool], None]
+"""Takes a sentence, and whether it tells of a fault."""
+
+_LOOK_SECONDS = 0.5
+_RULES_VARIABLE = "DESPD_TRACKING__RULES"
+
+
+def say_in_log(text: str, is_fault: bool) -> None:
+    log.log(logging.ERROR if is_fault else logging.INFO, text)
+
+
+async def follow_rules(config: Path, rulebook: Rulebook, say: Say = say_in_log) -> None:
+    """Run for ever. The content is compared, which also sees a file that is swapped in or has a coarse clock."""
+    if not await asyncio.to_thread(config.is_file):
+        return  # A pipe can be read only once.
+    reloader = Reloader(config, rulebook, say)
+    while True:
+        await reloader.look()
+        await asyncio.sleep(_LOOK_SECONDS)
+
+
+class Reloader:
+    def __init__(self, config: Path, rulebook: Rulebook, say: Say) -> None:
+        self._config, self._rulebook, self._say = config, rulebook, say
+        self._seen: bytes | None = None
+        self._taken: bytes | None = None
+        self._at_start: Settings | None = None
+
+    async def look(self) -> None:
+        """Act on a content once two looks in a row have found it, so never on a file that is being written."""
+        content = await asyncio.to_thread(self._read)
+        is_steady, self._seen = content == self._seen, content
+        if content == self._taken or not (is_steady or self._taken is None):
+            return
+        try:
+            settings = await asyncio.to_thread(load_settings, self._config)
+        except DespdError as error:
+            outcome: Settings | str = str(error)
+        else:
+            # Some editors and full disks leave an empty file, which would bring back the default rules.
+            outcome = settings if content.strip() or self._taken is None else f"{self._config} is empty"
+        if content == await asyncio.to_thread(self._read):
+            self._taken = content
+            self._take(outcome)
+
+    def _read(self) -> bytes:
+        try:
+            return self._config.read_bytes()
+        except OSError as error:
+            return f"unreadable: {error.errno}".encode()
+
+    def _take(self, outcome: Settings | str) -> None:
+        rulebook = self._rulebook
+        if isinstance(outcome, str):
+            rulebook.refused = outcome
+            self._say(f"the edit is refused, and the old rules go on: {outcome}", True)
+            return
+        changes = _changes(rulebook.rules, outcome.tracking.rules)
+        if changes or rulebook.refused:
+            rulebook.refused = None
+            rulebook.replace(outcome.tracking.rules)
+            self._say(f"took the rules of {self._config}: {changes or 'none has changed'}", False)
+        if self._at_start and os.environ.get(_RULES_VARIABLE):
+            self._say(f"the rules of {self._config} are not used, as {_RULES_VARIABLE} comes first", True)
+        self._at_start = self._at_start or outcome
+        if sections := _changed_sections(self._at_start, outcome):
+            self._say(f"only rules are reloaded: the other changes in {', '.join(sections)} need a restart", True)
+
+
+def _changes(before: tuple[Rule, ...], after: tuple[Rule, ...]) -> str:
+    old, new = ({rule.name: rule.model_dump() for rule in rules} for rules in (before, after))
+    names = [name for name in old | new if old.get(name) != new.get(name)]
+    return ", ".join(
+        f"{name} {'added' if name not in old else 'edited' if name in new else 'removed'}" for name in names
+    )
+
+
+def _changed_sections(before: Settings, after: Settings) -> list[str]:
+    old, new = (settings.model_dump(exclude={"tracking": {"rules"}}) for settings in (before, after))
+    return [f"[{section}]" for section in old if old[section] != new[section]]

@@ -1,0 +1,1 @@
+"""Metrics, logs and health checks that `serve` and `live` share."""

@@ -1,0 +1,82 @@
+"""Sends alerts from queues in memory, for the commands that run without Kafka."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Self
+
+from despd_stream.config.webhook import WebhookSettings
+from despd_stream.messages.results import AlertResult
+from despd_stream.notify.delivery import Courier, Outcome
+from despd_stream.notify.destinations import destinations
+
+log = logging.getLogger(__name__)
+
+_Queue = asyncio.Queue[tuple[AlertResult, float]]
+
+
+class Notifier:
+    """Use as an async context manager. A destination holds up neither the others nor the source of the alerts."""
+
+    def __init__(self, settings: WebhookSettings, on_outcome: Callable[[Outcome], None] | None = None) -> None:
+        self.outcomes: Counter[Outcome] = Counter()
+        self._on_outcome = on_outcome
+        self._drain_seconds = settings.drain_seconds
+        self._queues: dict[Courier, _Queue] = {
+            Courier(each, settings, self._count): asyncio.Queue(settings.queue_size) for each in destinations(settings)
+        }
+
+    async def __aenter__(self) -> Self:
+        self._senders = [asyncio.create_task(self._send_queued(*each)) for each in self._queues.items()]
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        try:
+            # A destination that is only slow is waited for.
+            delivered = -1
+            while delivered < self.outcomes["delivered"]:
+                delivered = self.outcomes["delivered"]
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(self._drain_seconds):
+                        for queue in self._queues.values():
+                            await queue.join()
+        finally:
+            for sender in self._senders:
+                sender.cancel()
+            await asyncio.gather(*self._senders, return_exceptions=True)
+            for courier in self._queues:
+                await courier.destination.aclose()
+
+    def send(self, alert: AlertResult) -> None:
+        """Queue an alert and return at once."""
+        for courier, queue in self._queues.items():
+            if queue.full():
+                oldest, _ = queue.get_nowait()
+                queue.task_done()
+                self._count("dropped")
+                log.error(f"{courier.destination.address}: dropped {oldest.id}, as queue_size alerts are waiting")
+            queue.put_nowait((alert, time.time()))
+
+    @property
+    def couriers(self) -> list[Courier]:
+        return list(self._queues)
+
+    async def _send_queued(self, courier: Courier, queue: _Queue) -> None:
+        while True:
+            alert, raised_at = await queue.get()
+            try:
+                await courier.deliver(alert, raised_at)
+            except asyncio.CancelledError:
+                unsent = 1 + queue.qsize()
+                self.outcomes["dropped"] += unsent
+                log.error(f"{courier.destination.address}: alerts left unsent at exit: {unsent}, from {alert.id} on")
+                raise
+            queue.task_done()
+
+    def _count(self, outcome: Outcome) -> None:
+        self.outcomes[outcome] += 1
+        if self._on_outcome:
+            self._on_outcome(outcome)

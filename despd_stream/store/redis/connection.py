@@ -1,0 +1,130 @@
+"""The Redis client, and the names of the keys."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from redis.asyncio import BlockingConnectionPool, Connection, ConnectionPool, Redis, SSLConnection
+from redis.exceptions import AskError, ClusterDownError, ConnectionError, ReadOnlyError, RedisError, TimeoutError
+
+from despd_stream.config.redis import RedisSettings
+from despd_stream.config.tls import load_tls
+from despd_stream.errors import DespdError
+from despd_stream.store.interface import ViewUnavailableError
+from despd_stream.store.redis.primary import Finder, Location, spell
+from despd_stream.store.redis.url import Address, read_url, unreadable
+
+_TIMEOUT_SECONDS = 5
+
+
+class _Following(Connection):
+    """A connection to whichever server is the primary when it is taken from the pool."""
+
+    def __init__(self, *, finder: Finder, **options: Any) -> None:
+        super().__init__(**options)
+        self._finder = finder
+        self._location: Location | None = None
+
+    async def connect(self) -> None:
+        if (location := await self._finder.find()) != self._location:
+            await self.disconnect(nowait=True)
+            self._location, (self.host, self.port) = location, location.address
+        with self._doubting_on_failure():
+            await super().connect()  # type: ignore[no-untyped-call]
+
+    async def send_packed_command(self, *arguments: Any, **options: Any) -> None:
+        with self._doubting_on_failure():
+            await super().send_packed_command(*arguments, **options)
+
+    async def read_response(self, *arguments: Any, **options: Any) -> Any:
+        with self._doubting_on_failure():
+            try:
+                return await super().read_response(*arguments, **options)
+            except (ReadOnlyError, AskError, ClusterDownError) as error:
+                await self.disconnect(nowait=True)
+                raise ConnectionError(f"it is not the primary of these keys now ({error})") from None
+
+    @contextmanager
+    def _doubting_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except (ConnectionError, TimeoutError) as error:
+            self._finder.doubt()
+            if (address := spell((self.host, self.port))) not in str(error):
+                error.args = (f"{address}: {error}",)
+            raise
+
+
+class _FollowingOverTls(_Following, SSLConnection):
+    pass
+
+
+class _Pool(BlockingConnectionPool):
+    async def disconnect(self, inuse_connections: bool = True) -> None:
+        if finder := self.connection_kwargs.get("finder"):
+            finder.close()
+        await super().disconnect(inuse_connections)
+
+
+def connect(settings: RedisSettings, connections: int) -> Redis:
+    """A client that connects when first used, follows the primary, and never sends a command twice."""
+    if settings.url is None:
+        raise DespdError("no Redis server is named: give --redis URL or set DESPD_REDIS")
+    url = read_url(settings.url.get_secret_value())
+    uses_tls = url.options.get("connection_class") is SSLConnection
+    options: dict[str, Any] = {
+        "password": settings.password and settings.password.get_secret_value(),
+        "socket_timeout": _TIMEOUT_SECONDS,
+        "socket_connect_timeout": _TIMEOUT_SECONDS,
+        **_tls_options(settings, uses_tls),
+        **url.options,
+    }
+    defaults = {"max_connections": connections, "timeout": _TIMEOUT_SECONDS}
+    pool_options: dict[str, Any] = {name: options.pop(name, default) for name, default in defaults.items()}
+    asking: dict[str, Any] = options | {"db": 0, "decode_responses": True}
+    if settings.sentinel_password:
+        asking |= {"username": None, "password": settings.sentinel_password.get_secret_value()}
+
+    def dial(address: Address, **changes: Any) -> Redis:
+        return Redis.from_pool(ConnectionPool(host=address[0], port=address[1], **asking | changes))
+
+    if url.addresses:
+        options["connection_class"] = _FollowingOverTls if uses_tls else _Following
+        options["finder"] = Finder(url.addresses, url.service, key_prefix(settings), dial)
+    try:
+        pool = _Pool(**pool_options, **options)
+        pool.make_connection()  # type: ignore[no-untyped-call]
+    except (ValueError, TypeError, RedisError):
+        raise unreadable() from None
+    return Redis.from_pool(pool)
+
+
+@contextmanager
+def unavailable_on_failure() -> Iterator[None]:
+    task = asyncio.current_task()
+    cancellations = task.cancelling() if task else 0
+    try:
+        yield
+    except (RedisError, OSError) as error:
+        raise ViewUnavailableError(f"Redis failed: {error}") from error
+    finally:
+        # The client sends under `asyncio.wait_for`, which before Python 3.12 can swallow a cancellation.
+        if task and task.cancelling() > cancellations:
+            raise asyncio.CancelledError
+
+
+def key_prefix(settings: RedisSettings) -> str:
+    """The braces are a hash tag, which keeps all the keys of one script on one shard."""
+    return f"{{{settings.prefix}}}:"
+
+
+def _tls_options(settings: RedisSettings, uses_tls: bool) -> dict[str, str]:
+    files = {"ssl_ca_certs": settings.ca_file, "ssl_certfile": settings.cert_file, "ssl_keyfile": settings.key_file}
+    given = {name: str(path) for name, path in files.items() if path}
+    if given and not uses_tls:
+        raise DespdError("Redis certificate files need a rediss:// URL")
+    if given:
+        # The library would first read them when it connects, and the failure would look like an outage.
+        load_tls(settings.ca_file, settings.cert_file, settings.key_file)
+    return given
