@@ -7,7 +7,7 @@ from pathlib import Path
 from despd_stream.config.reloading import Say, follow_rules, say_in_log
 from despd_stream.config.rulebook import Rulebook
 from despd_stream.monitoring.metrics import Metrics
-from despd_stream.store.interface import ViewUnavailableError
+from despd_stream.store.interface import StoreUnavailableError
 from despd_stream.tracking.review import RuleStatus
 from despd_stream.views.web.rules import RuleReviewer
 
@@ -15,7 +15,7 @@ from despd_stream.views.web.rules import RuleReviewer
 _REVIEW_SECONDS, _SECONDS_A_MATURITY = 2.0, 0.1
 
 
-async def oversee_rules(
+async def monitor_rules(
     config: Path | None, rulebook: Rulebook, reviewer: RuleReviewer, metrics: Metrics, say: Say = say_in_log
 ) -> None:
     """Run for ever."""
@@ -26,7 +26,7 @@ async def oversee_rules(
             tasks.create_task(follow_rules(config, rulebook, say))
         unmatched: set[str] = set()
         while True:
-            with suppress(ViewUnavailableError):
+            with suppress(StoreUnavailableError):
                 statuses = (await reviewer.report()).rules
                 _export(statuses, metrics)
                 for status in statuses:

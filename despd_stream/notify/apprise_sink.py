@@ -11,7 +11,7 @@ from despd_stream.notify.delivery import Failure
 from despd_stream.tracking.wording import describe_alert, explain_alert
 
 
-class AppriseService:
+class AppriseSink:
     def __init__(self, url: str, number: int) -> None:
         try:
             import apprise

@@ -39,7 +39,7 @@ class Destination(Protocol):
     async def aclose(self) -> None: ...
 
 
-class Courier:
+class DeliveryWorker:
     def __init__(self, destination: Destination, settings: WebhookSettings, count: Callable[[Outcome], None]) -> None:
         self.destination = destination
         self._settings = settings

@@ -14,9 +14,9 @@ def destinations(settings: WebhookSettings) -> list[Destination]:
 
         found.append(Webhook(settings.url.get_secret_value(), settings))
     if settings.notify:
-        from despd_stream.notify.apprise_sink import AppriseService
+        from despd_stream.notify.apprise_sink import AppriseSink
 
-        found += [AppriseService(url.get_secret_value(), number) for number, url in enumerate(settings.notify, 1)]
+        found += [AppriseSink(url.get_secret_value(), number) for number, url in enumerate(settings.notify, 1)]
     seen: Counter[str] = Counter()
     for destination in found:
         seen[destination.name] += 1

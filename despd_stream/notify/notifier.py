@@ -10,7 +10,7 @@ from typing import Self
 
 from despd_stream.config.webhook import WebhookSettings
 from despd_stream.messages.results import AlertResult
-from despd_stream.notify.delivery import Courier, Outcome
+from despd_stream.notify.delivery import DeliveryWorker, Outcome
 from despd_stream.notify.destinations import destinations
 
 log = logging.getLogger(__name__)
@@ -25,8 +25,9 @@ class Notifier:
         self.outcomes: Counter[Outcome] = Counter()
         self._on_outcome = on_outcome
         self._drain_seconds = settings.drain_seconds
-        self._queues: dict[Courier, _Queue] = {
-            Courier(each, settings, self._count): asyncio.Queue(settings.queue_size) for each in destinations(settings)
+        self._queues: dict[DeliveryWorker, _Queue] = {
+            DeliveryWorker(each, settings, self._count): asyncio.Queue(settings.queue_size)
+            for each in destinations(settings)
         }
 
     async def __aenter__(self) -> Self:
@@ -47,32 +48,32 @@ class Notifier:
             for sender in self._senders:
                 sender.cancel()
             await asyncio.gather(*self._senders, return_exceptions=True)
-            for courier in self._queues:
-                await courier.destination.aclose()
+            for worker in self._queues:
+                await worker.destination.aclose()
 
     def send(self, alert: AlertResult) -> None:
         """Queue an alert and return at once."""
-        for courier, queue in self._queues.items():
+        for worker, queue in self._queues.items():
             if queue.full():
                 oldest, _ = queue.get_nowait()
                 queue.task_done()
                 self._count("dropped")
-                log.error(f"{courier.destination.address}: dropped {oldest.id}, as queue_size alerts are waiting")
+                log.error(f"{worker.destination.address}: dropped {oldest.id}, as queue_size alerts are waiting")
             queue.put_nowait((alert, time.time()))
 
     @property
-    def couriers(self) -> list[Courier]:
+    def workers(self) -> list[DeliveryWorker]:
         return list(self._queues)
 
-    async def _send_queued(self, courier: Courier, queue: _Queue) -> None:
+    async def _send_queued(self, worker: DeliveryWorker, queue: _Queue) -> None:
         while True:
             alert, raised_at = await queue.get()
             try:
-                await courier.deliver(alert, raised_at)
+                await worker.deliver(alert, raised_at)
             except asyncio.CancelledError:
                 unsent = 1 + queue.qsize()
                 self.outcomes["dropped"] += unsent
-                log.error(f"{courier.destination.address}: alerts left unsent at exit: {unsent}, from {alert.id} on")
+                log.error(f"{worker.destination.address}: alerts left unsent at exit: {unsent}, from {alert.id} on")
                 raise
             queue.task_done()
 

@@ -8,7 +8,7 @@ from collections import deque
 from contextlib import aclosing
 
 from despd_stream.messages.results import AlertResult
-from despd_stream.notify.delivery import Courier, Destination
+from despd_stream.notify.delivery import DeliveryWorker, Destination
 from despd_stream.notify.destinations import destinations
 from despd_stream.service.context import Context
 from despd_stream.service.kafka.ledger import ALERT_PREFIX, parse_results
@@ -26,18 +26,20 @@ async def send_alerts(context: Context) -> None:
 
 async def _serve(context: Context, destination: Destination) -> None:
     metrics = context.metrics
-    courier = Courier(destination, context.settings.webhook, lambda end: metrics.webhook_deliveries.labels(end).inc())
-    metrics.undelivered_age.labels(destination.name).set_function(courier.oldest_age)
+    worker = DeliveryWorker(
+        destination, context.settings.webhook, lambda end: metrics.webhook_deliveries.labels(end).inc()
+    )
+    metrics.undelivered_age.labels(destination.name).set_function(worker.oldest_age)
     try:
         async with aclosing(destination):
-            await _follow_ledger(context, courier)
+            await _follow_ledger(context, worker)
     finally:
         metrics.undelivered_age.remove(destination.name)
 
 
-async def _follow_ledger(context: Context, courier: Courier) -> None:
+async def _follow_ledger(context: Context, worker: DeliveryWorker) -> None:
     kafka = context.settings.kafka
-    group = f"{kafka.group}-{courier.destination.name}"
+    group = f"{kafka.group}-{worker.destination.name}"
     async with open_reader(context.cluster, kafka.ledger_topic, group_id=group) as reader:
         retained, committed = (await reader.extents([0]))[0], await reader.committed(0)
         resume = committed if committed and retained.start <= committed <= retained.stop else retained.start
@@ -55,12 +57,12 @@ async def _follow_ledger(context: Context, courier: Courier) -> None:
                     continue
                 if is_new:
                     # A destination that is newly configured has not failed to get the alerts of past years.
-                    if courier.time_left(raised_at) <= 0:
+                    if worker.time_left(raised_at) <= 0:
                         continue
                     await reader.commit(0, record.offset)
                     is_new = False
                 for alert, _, _ in parse_results([record]):
                     if isinstance(alert, AlertResult) and key not in told:
-                        await courier.deliver(alert, raised_at)
+                        await worker.deliver(alert, raised_at)
                 told.append(key)
                 await reader.commit(0, record.offset + 1)

@@ -15,7 +15,7 @@ from despd_stream.messages.results import AlertResult, AnchorResult, ClosedResul
 from despd_stream.service.context import Context
 from despd_stream.service.kafka.ledger import recall
 from despd_stream.service.kafka.reader import Reader, Record, open_reader
-from despd_stream.store.interface import ViewUnavailableError
+from despd_stream.store.interface import StoreUnavailableError
 from despd_stream.store.redis.writer import OutOfStepError
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ async def project(context: Context, partitions: Collection[int]) -> None:
                     await _follow(context, reader, partitions)
                 except OutOfStepError:
                     log.info("Redis was emptied, restored or written by another instance: finding the place again")
-                except ViewUnavailableError as error:
+                except StoreUnavailableError as error:
                     context.health.fail(_PART, str(error))
                     await asyncio.sleep(_RETRY_SECONDS)
     finally:

@@ -16,16 +16,16 @@ from despd_stream.errors import DespdError
 from despd_stream.jit import is_compiled
 from despd_stream.market.products import ProductTable
 from despd_stream.monitoring.metrics import Metrics
-from despd_stream.monitoring.rule_monitor import oversee_rules
+from despd_stream.monitoring.rule_monitor import monitor_rules
 from despd_stream.notify.destinations import destinations
 from despd_stream.service.context import Context
 from despd_stream.service.health import Health
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError, report_orphan
 from despd_stream.service.session import Session, open_session
-from despd_stream.store.interface import ViewUnavailableError
+from despd_stream.store.interface import StoreUnavailableError
 from despd_stream.store.redis.connection import connect
 from despd_stream.store.redis.origin import Origin
-from despd_stream.store.redis.reader import RedisView
+from despd_stream.store.redis.reader import RedisStore
 from despd_stream.store.redis.writer import RedisWriter
 from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.server import serving
@@ -61,7 +61,7 @@ async def _serve(settings: Settings, accept_data_loss: bool, config: Path | None
         connect(settings.redis, connections=4) as writing,
         connect(settings.redis, connections=settings.web.max_streams + 16) as reading,
         serving(
-            RedisView(reading, settings.redis),
+            RedisStore(reading, settings.redis),
             settings.web,
             products,
             health.routes(metrics.registry),
@@ -76,8 +76,8 @@ async def _serve(settings: Settings, accept_data_loss: bool, config: Path | None
         context = Context(settings, products, cluster, writer, health, metrics, accept_data_loss, rulebook)
         service = _Service(context, Origin(writing, settings.redis))
         running = [tasks.create_task(service.stay_connected()), tasks.create_task(service.watch_redis())]
-        reviewer = RuleReviewer(RedisView(reading, settings.redis), products, rulebook)
-        running.append(tasks.create_task(oversee_rules(config, rulebook, reviewer, metrics)))
+        reviewer = RuleReviewer(RedisStore(reading, settings.redis), products, rulebook)
+        running.append(tasks.create_task(monitor_rules(config, rulebook, reviewer, metrics)))
         await stop.wait()
         await service.finish()
         for task in running:
@@ -108,7 +108,7 @@ class _Service:
                 await self._context.redis.places([])
                 if self._session and self._session.results_topic_id:
                     await self._origin.note(self._session.results_topic_id)
-            except ViewUnavailableError as error:
+            except StoreUnavailableError as error:
                 self._context.health.fail("redis", str(error))
             else:
                 self._context.health.clear("redis")
@@ -122,7 +122,7 @@ class _Service:
         try:
             async with asyncio.timeout(self._context.settings.service.shutdown_seconds * _DRAIN_SHARE):
                 await self._session.finish()
-        except* (TimeoutError, KafkaUnavailableError, ViewUnavailableError) as failures:
+        except* (TimeoutError, KafkaUnavailableError, StoreUnavailableError) as failures:
             log.warning("left work unfinished, which the next owner will do", extra={"cause": _first(failures)})
 
 

@@ -12,7 +12,7 @@ from despd_stream.messages.decoding import Refusal
 from despd_stream.messages.results import DensityResult, Result
 from despd_stream.monitoring.feed_status import routes
 from despd_stream.monitoring.metrics import Metrics
-from despd_stream.monitoring.rule_monitor import oversee_rules
+from despd_stream.monitoring.rule_monitor import monitor_rules
 from despd_stream.pipeline.engine import Output, Pipeline
 from despd_stream.sources.live.records import Record
 from despd_stream.sources.live.source import first_failure
@@ -29,7 +29,7 @@ class _Encoded(NamedTuple):
     value: bytes
 
 
-class Alone(Playback):
+class LivePipeline(Playback):
     def __init__(self, settings: Settings, out: Path | None) -> None:
         super().__init__(settings, out)
         self.metrics = Metrics((rule.name for rule in settings.tracking.rules), self.products)
@@ -54,13 +54,13 @@ class Alone(Playback):
             self.outputs(lambda outcome: metrics.webhook_deliveries.labels(outcome).inc()),
             self._pipeline,
         ):
-            for courier in self.webhook.couriers if self.webhook else ():
-                metrics.undelivered_age.labels(courier.destination.name).set_function(courier.oldest_age)
+            for worker in self.webhook.workers if self.webhook else ():
+                metrics.undelivered_age.labels(worker.destination.name).set_function(worker.oldest_age)
             assert self.view
             reviewer = RuleReviewer(self.view, self.products, self.rulebook)
             try:
                 async with asyncio.TaskGroup() as tasks:
-                    overseeing = oversee_rules(config, self.rulebook, reviewer, metrics, self._say)
+                    overseeing = monitor_rules(config, self.rulebook, reviewer, metrics, self._say)
                     chores = tasks.create_task(overseeing), tasks.create_task(self._flush_figures())
                     yield self._submit
                     for chore in chores:

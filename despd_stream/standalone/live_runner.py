@@ -19,10 +19,10 @@ from despd_stream.sources.live.supervisor import Outlet, Supervisor
 def show(
     supervisor: Supervisor, settings: Settings, record: Path | None, out: Path | None, config: Path | None
 ) -> None:
-    from despd_stream.standalone.live_pipeline import Alone
+    from despd_stream.standalone.live_pipeline import LivePipeline
 
     async def run() -> None:
-        playback, life = Alone(settings, out), _Life(supervisor, record)
+        playback, life = LivePipeline(settings, out), _Life(supervisor, record)
         async with playback.running(supervisor, config) as outlet:
             await life.follow(outlet)
         playback.report()

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from despd_stream.notify.delivery import Outcome
     from despd_stream.notify.notifier import Notifier
-    from despd_stream.store.memory import MemoryView
+    from despd_stream.store.memory import MemoryStore
 
 _MOST_ALERTS_SHOWN = 50
 _INTERRUPTED = 130
@@ -59,7 +59,7 @@ class Playback(ReplayObserver):
         self.summary = Summary(self.rulebook, self.products)
         self.listeners: list[Callable[[list[Result]], None]] = []
         self.webhook: Notifier | None = None
-        self.view: MemoryView | None = None
+        self.view: MemoryStore | None = None
         self.console = Console(
             markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=is_standard_output(out)
         )
@@ -73,10 +73,10 @@ class Playback(ReplayObserver):
         self, routes: "Sequence[BaseRoute]" = (), feed: Callable[[], str | None] | None = None
     ) -> AsyncIterator[str]:
         """Serve for the length of the block, and give the address. `feed` says why live quotes are not coming."""
-        from despd_stream.store.memory import MemoryView
+        from despd_stream.store.memory import MemoryStore
         from despd_stream.views.web.server import serving
 
-        view = self.view = MemoryView()
+        view = self.view = MemoryStore()
         self.listeners.append(view.add)
         async with serving(view, self.settings.web, self.products, routes, feed, self.rulebook) as address:
             self.console.print(f"Dashboard: {address}")

@@ -28,11 +28,11 @@ CORRIDORS_LENGTH = 200
 Figure = IndexResult | TermStructureResult | CalibrationResult
 
 
-class ViewUnavailableError(DespdError):
+class StoreUnavailableError(DespdError):
     """The store behind a view cannot be reached. The message is shown to clients, so it holds no secret."""
 
 
-class Point(BaseModel, frozen=True):
+class HistoryPoint(BaseModel, frozen=True):
     """A density without its curve, small enough to list for every maturity and to keep through the day."""
 
     as_of: AwareDatetime
@@ -52,7 +52,7 @@ class Point(BaseModel, frozen=True):
         return int(self.as_of.timestamp()) // HISTORY_INTERVAL_SECONDS
 
 
-class Corridor(BaseModel, frozen=True):
+class StoredCorridor(BaseModel, frozen=True):
     """An anchor without its curve. Of those with one rule and time, the highest revision stands."""
 
     root: str
@@ -72,13 +72,13 @@ class Corridor(BaseModel, frozen=True):
         return cls(**{name: getattr(anchor, name) for name in cls.model_fields})
 
 
-class MaturityState(BaseModel, frozen=True):
+class LatestResults(BaseModel, frozen=True):
     """One maturity's newest results. A later density clears `no_fit`; `updated_at` is when the last was sent."""
 
     root: str
     expiry: date
     updated_at: AwareDatetime
-    latest: Point | None = None
+    latest: HistoryPoint | None = None
     no_fit: NoFitResult | None = None
     closed: ClosedResult | None = None
 
@@ -90,10 +90,10 @@ class Update(NamedTuple):
     result: Result
 
 
-class View(Protocol):
-    """Any method may raise `ViewUnavailableError`. An unknown maturity gives None or an empty list."""
+class Store(Protocol):
+    """Any method may raise `StoreUnavailableError`. An unknown maturity gives None or an empty list."""
 
-    async def maturities(self) -> list[MaturityState]:
+    async def maturities(self) -> list[LatestResults]:
         """In any order."""
 
     async def density(self, root: str, expiry: date) -> DensityResult | None:
@@ -105,13 +105,13 @@ class View(Protocol):
     async def kept_density(self, root: str, expiry: date, at: datetime) -> DensityResult | None:
         """The last of those at or before a time."""
 
-    async def history(self, root: str, expiry: date, since: int = 0) -> list[Point]:
+    async def history(self, root: str, expiry: date, since: int = 0) -> list[HistoryPoint]:
         """The points whose `interval` is at least `since`, oldest first."""
 
     async def anchors(self, root: str, expiry: date) -> list[AnchorResult]:
         """The newest anchor of each rule."""
 
-    async def corridors(self, root: str, expiry: date) -> list[Corridor]:
+    async def corridors(self, root: str, expiry: date) -> list[StoredCorridor]:
         """The last corridors of all rules, present ones included, in any order."""
 
     async def alerts(self, limit: int) -> list[AlertResult]:

@@ -24,10 +24,10 @@ from despd_stream.messages.results import (
 from despd_stream.store.interface import (
     CORRIDORS_LENGTH,
     HISTORY_LENGTH,
-    Corridor,
     Figure,
-    MaturityState,
-    Point,
+    HistoryPoint,
+    LatestResults,
+    StoredCorridor,
     Update,
 )
 from despd_stream.store.retention import Rings
@@ -45,28 +45,28 @@ class _Maturity:
     density: DensityResult | None = None
     no_fit: NoFitResult | None = None
     closed: ClosedResult | None = None
-    history: deque[Point] = field(default_factory=lambda: deque(maxlen=HISTORY_LENGTH))
+    history: deque[HistoryPoint] = field(default_factory=lambda: deque(maxlen=HISTORY_LENGTH))
     anchors: dict[str, AnchorResult] = field(default_factory=dict)
-    corridors: deque[Corridor] = field(default_factory=lambda: deque(maxlen=CORRIDORS_LENGTH))
+    corridors: deque[StoredCorridor] = field(default_factory=lambda: deque(maxlen=CORRIDORS_LENGTH))
     rings: Rings = field(default_factory=Rings)
     kept: dict[str, tuple[datetime, str]] = field(default_factory=dict)
     """By slot. As JSON, a density takes a third of the memory."""
 
     def add_anchor(self, anchor: AnchorResult) -> None:
         self.anchors[anchor.rule] = anchor
-        self.corridors.append(Corridor.of(anchor))
+        self.corridors.append(StoredCorridor.of(anchor))
 
     def add_density(self, density: DensityResult) -> None:
         self.density, self.no_fit = density, None
         if slots := self.rings.take(density.as_of):
             self.kept |= dict.fromkeys(slots, (density.as_of, density.model_dump_json()))
-        point = Point.of(density)
+        point = HistoryPoint.of(density)
         if self.history and self.history[-1].interval == point.interval:
             self.history.pop()
         self.history.append(point)
 
 
-class MemoryView:
+class MemoryStore:
     """Takes each maturity's results in order. Adding never waits for a reader, and what is kept is bounded."""
 
     def __init__(self) -> None:
@@ -122,9 +122,9 @@ class MemoryView:
     def _find(self, root: str, expiry: date) -> _Maturity:
         return self._maturities.get((root, expiry)) or _Maturity()
 
-    async def maturities(self) -> list[MaturityState]:
+    async def maturities(self) -> list[LatestResults]:
         return [
-            MaturityState(
+            LatestResults(
                 root=root,
                 expiry=expiry,
                 updated_at=datetime.fromtimestamp(maturity.updated_at, UTC),
@@ -145,13 +145,13 @@ class MemoryView:
         earlier = [each for each in self._find(root, expiry).kept.values() if each[0] <= at]
         return DensityResult.model_validate_json(max(earlier)[1]) if earlier else None
 
-    async def history(self, root: str, expiry: date, since: int = 0) -> list[Point]:
+    async def history(self, root: str, expiry: date, since: int = 0) -> list[HistoryPoint]:
         return [point for point in self._find(root, expiry).history if point.interval >= since]
 
     async def anchors(self, root: str, expiry: date) -> list[AnchorResult]:
         return list(self._find(root, expiry).anchors.values())
 
-    async def corridors(self, root: str, expiry: date) -> list[Corridor]:
+    async def corridors(self, root: str, expiry: date) -> list[StoredCorridor]:
         return list(self._find(root, expiry).corridors)
 
     async def alerts(self, limit: int) -> list[AlertResult]:

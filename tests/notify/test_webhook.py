@@ -41,7 +41,7 @@ def alerts():
 
 @pytest.fixture
 def pauses(monkeypatch):
-    """The courier's pauses pass at once, and move its clock."""
+    """The worker's pauses pass at once, and move its clock."""
     taken, began = [], time.time()
 
     async def pause(seconds):
@@ -86,7 +86,9 @@ async def test_an_alert_is_given_up_after_a_day(alerts, pauses):
         return delivery.Failure("HTTP 503")
 
     ages, outcomes = [], []
-    carrier = delivery.Courier(SimpleNamespace(address="stand-in", attempt=refuse), WebhookSettings(), outcomes.append)
+    carrier = delivery.DeliveryWorker(
+        SimpleNamespace(address="stand-in", attempt=refuse), WebhookSettings(), outcomes.append
+    )
 
     assert not await carrier.deliver(alerts[0], delivery.time.time())
     assert sum(pauses) == pytest.approx(86_400)

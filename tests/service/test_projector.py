@@ -8,9 +8,9 @@ from despd_stream.service.kafka.ledger import Ledger
 from despd_stream.service.kafka.sender import open_sender
 from despd_stream.service.kafka.topics import ensure_topics
 from despd_stream.service.projector import caught_up, project
-from despd_stream.store.memory import MemoryView
+from despd_stream.store.memory import MemoryStore
 from despd_stream.store.redis.connection import connect
-from despd_stream.store.redis.reader import RedisView
+from despd_stream.store.redis.reader import RedisStore
 from despd_stream.store.redis.writer import RedisWriter
 from scripts.deployment import until
 from tests.views.web.samples import FAR, NEAR, density, settled
@@ -58,11 +58,11 @@ async def test_earlier_densities_come_back_from_the_ledger_alone_unless_their_ma
             await ledger.record(result, result.model_dump_json().encode())
         await ledger.flush([f"SPXW:{NEAR}"])
         await sender.acknowledged()
-    expected = MemoryView()
+    expected = MemoryStore()
     expected.add(day)
 
     async with connect(settings, connections=2) as client:
-        context, view = context_of(cluster, client, settings, []), RedisView(client, settings)
+        context, view = context_of(cluster, client, settings, []), RedisStore(client, settings)
         projecting = asyncio.create_task(project(context, [0]))
         await caught_up(context, [0])
         projecting.cancel()

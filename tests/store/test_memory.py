@@ -1,7 +1,7 @@
 from datetime import timedelta
 
 from despd_stream.store.interface import HISTORY_LENGTH
-from despd_stream.store.memory import MemoryView
+from despd_stream.store.memory import MemoryStore
 from tests.views.web import samples
 from tests.views.web.samples import NEAR, density
 
@@ -32,6 +32,6 @@ async def test_reader_that_falls_far_behind_resumes_at_the_oldest_update_held(vi
 
 
 async def test_cursor_of_an_earlier_run_starts_from_the_beginning():
-    view = MemoryView()
+    view = MemoryStore()
     view.add([samples.vix(15)])
     assert [update.result.value for update in await view.updates("1-999")] == [15]

@@ -11,7 +11,7 @@ from redis.exceptions import AskError, ClusterDownError, ConnectionError, ReadOn
 from despd_stream.config.redis import RedisSettings
 from despd_stream.config.tls import load_tls
 from despd_stream.errors import DespdError
-from despd_stream.store.interface import ViewUnavailableError
+from despd_stream.store.interface import StoreUnavailableError
 from despd_stream.store.redis.primary import Finder, Location, spell
 from despd_stream.store.redis.url import Address, read_url, unreadable
 
@@ -107,7 +107,7 @@ def unavailable_on_failure() -> Iterator[None]:
     try:
         yield
     except (RedisError, OSError) as error:
-        raise ViewUnavailableError(f"Redis failed: {error}") from error
+        raise StoreUnavailableError(f"Redis failed: {error}") from error
     finally:
         # The client sends under `asyncio.wait_for`, which before Python 3.12 can swallow a cancellation.
         if task and task.cancelling() > cancellations:

@@ -10,20 +10,20 @@ from despd_stream.config.redis import RedisSettings
 from despd_stream.market.calendar import from_ns, to_ns
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import RESULT, AlertResult, AnchorResult, DensityResult, NoFitResult, PitResult
-from despd_stream.store.interface import Corridor, Figure, MaturityState, Point, Update
+from despd_stream.store.interface import Figure, HistoryPoint, LatestResults, StoredCorridor, Update
 from despd_stream.store.redis.connection import key_prefix, unavailable_on_failure
 
 _UPDATES_AT_ONCE = 200
 _WAIT_MILLISECONDS = 1000
 
 
-class RedisView:
+class RedisStore:
     def __init__(self, client: Redis, settings: RedisSettings) -> None:
         # The library's reply types are unions over its protocols and decodings, of which one is in use here.
         self._redis: Any = client
         self._prefix = key_prefix(settings)
 
-    async def maturities(self) -> list[MaturityState]:
+    async def maturities(self) -> list[LatestResults]:
         with unavailable_on_failure():
             keys = [key.decode() for key in await self._redis.smembers(f"{self._prefix}maturities")]
             reads = self._redis.pipeline(transaction=False)
@@ -52,19 +52,19 @@ class RedisView:
                     return density
         return None
 
-    async def history(self, root: str, expiry: date, since: int = 0) -> list[Point]:
+    async def history(self, root: str, expiry: date, since: int = 0) -> list[HistoryPoint]:
         with unavailable_on_failure():
             points = await self._redis.zrangebyscore(self._key("history", root, expiry), since, "+inf")
-        return [Point.model_validate_json(point) for point in points]
+        return [HistoryPoint.model_validate_json(point) for point in points]
 
     async def anchors(self, root: str, expiry: date) -> list[AnchorResult]:
         with unavailable_on_failure():
             return _parse(await self._redis.hvals(self._key("anchors", root, expiry)))
 
-    async def corridors(self, root: str, expiry: date) -> list[Corridor]:
+    async def corridors(self, root: str, expiry: date) -> list[StoredCorridor]:
         with unavailable_on_failure():
             corridors = await self._redis.zrange(self._key("corridors", root, expiry), 0, -1)
-        return [Corridor.model_validate_json(corridor) for corridor in corridors]
+        return [StoredCorridor.model_validate_json(corridor) for corridor in corridors]
 
     async def alerts(self, limit: int) -> list[AlertResult]:
         with unavailable_on_failure():
@@ -102,14 +102,14 @@ def _parse(documents: Iterable[bytes]) -> list[Any]:
     return [RESULT.validate_json(document) for document in documents]
 
 
-def _state(key: str, updated_at: bytes, point: bytes | None, no_fit: bytes | None) -> MaturityState:
+def _state(key: str, updated_at: bytes, point: bytes | None, no_fit: bytes | None) -> LatestResults:
     root, _, expiry = key.rpartition(":")
-    return MaturityState.model_validate(
+    return LatestResults.model_validate(
         {
             "root": root,
             "expiry": expiry,
             "updated_at": updated_at.decode(),
-            "latest": point and Point.model_validate_json(point),
+            "latest": point and HistoryPoint.model_validate_json(point),
             "no_fit": no_fit and NoFitResult.model_validate_json(no_fit),
         }
     )

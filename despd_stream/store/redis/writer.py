@@ -20,7 +20,7 @@ from despd_stream.messages.results import (
     Result,
     TermStructureResult,
 )
-from despd_stream.store.interface import CORRIDORS_LENGTH, HISTORY_LENGTH, Corridor, Point
+from despd_stream.store.interface import CORRIDORS_LENGTH, HISTORY_LENGTH, HistoryPoint, StoredCorridor
 from despd_stream.store.redis.connection import key_prefix, unavailable_on_failure
 from despd_stream.store.retention import RINGS
 
@@ -88,9 +88,9 @@ def _entry(result: Result, timestamp: int) -> dict[str, str]:
         case PitResult():
             entry |= {"kind": "final_pit" if result.final else "running_pit", "name": result.id}
         case AnchorResult():
-            entry["name"], entry["corridor"] = result.rule, Corridor.of(result).model_dump_json()
+            entry["name"], entry["corridor"] = result.rule, StoredCorridor.of(result).model_dump_json()
         case DensityResult():
-            point = Point.of(result)
+            point = HistoryPoint.of(result)
             entry["point"], entry["interval"] = point.model_dump_json(), str(point.interval)
             entry["percentiles"] = msgspec.json.encode(result.percentiles).decode()
     return entry

@@ -14,7 +14,7 @@ from starlette.routing import Route
 from despd_stream.estimator.density import Density
 from despd_stream.market.calendar import to_ns
 from despd_stream.messages.results import DensityResult
-from despd_stream.store.interface import Corridor, View
+from despd_stream.store.interface import Store, StoredCorridor
 from despd_stream.views.web import queries
 from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.status import State, StatusJudge
@@ -30,7 +30,7 @@ def json_response(content: object, status_code: int = 200, headers: dict[str, st
 
 @dataclass(frozen=True)
 class Api:
-    view: View
+    view: Store
     judge: StatusJudge
     reviewer: RuleReviewer
     streams: Streams
@@ -79,7 +79,7 @@ class Api:
         for status in self.judge.statuses([held for held in await self.view.maturities() if not held.closed]):
             anchors = await self.view.anchors(status.root, status.expiry) if query.accepts(status) else []
             present = sorted((anchor for anchor in anchors if not anchor.withdrawn), key=lambda anchor: anchor.rule)
-            corridors += [Corridor.of(anchor).model_dump(exclude={"withdrawn"}) for anchor in present]
+            corridors += [StoredCorridor.of(anchor).model_dump(exclude={"withdrawn"}) for anchor in present]
         return json_response(corridors)
 
     async def rules(self, request: Request) -> Response:

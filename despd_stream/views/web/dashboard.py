@@ -17,7 +17,7 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import Scope
 
 from despd_stream.messages.results import DensityResult
-from despd_stream.store.interface import MaturityState, View
+from despd_stream.store.interface import LatestResults, Store
 from despd_stream.views.smile import smile
 from despd_stream.views.web import queries
 from despd_stream.views.web.api import json_response
@@ -46,7 +46,7 @@ class _Assets(StaticFiles):
 
 @dataclass(frozen=True)
 class Dashboard:
-    view: View
+    view: Store
     judge: StatusJudge
     reviewer: RuleReviewer
     streams: Streams
@@ -88,7 +88,7 @@ class _Framer:
     """Gives one browser what has changed since its last frame. Whatever came and went in between is never sent."""
 
     def __init__(
-        self, view: View, judge: StatusJudge, reviewer: RuleReviewer, selection: queries.MaturityFilter
+        self, view: Store, judge: StatusJudge, reviewer: RuleReviewer, selection: queries.MaturityFilter
     ) -> None:
         self._view, self._judge, self._reviewer = view, judge, reviewer
         self._selection = selection.root, selection.expiry
@@ -116,7 +116,7 @@ class _Framer:
         self._zones |= {root: self._judge.products.venue(root).zone.key for root in roots - self._zones.keys()}
         return frame | self._news(zones=dict(self._zones))
 
-    async def _detail(self, maturity: MaturityState) -> dict[str, Any]:
+    async def _detail(self, maturity: LatestResults) -> dict[str, Any]:
         key = maturity.root, maturity.expiry
         detail: dict[str, Any] = {}
         if self._changed("latest", maturity.latest):

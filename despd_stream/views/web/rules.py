@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from despd_stream.config.rulebook import Rulebook
 from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
-from despd_stream.store.interface import View
+from despd_stream.store.interface import Store
 from despd_stream.tracking.review import RuleStatus, Standing, review
 
 # A review reads every maturity's anchors, so all who ask within this time share one.
@@ -22,7 +22,7 @@ class RulesReport(BaseModel, frozen=True):
 
 
 class RuleReviewer:
-    def __init__(self, view: View, products: ProductTable, rulebook: Rulebook | None) -> None:
+    def __init__(self, view: Store, products: ProductTable, rulebook: Rulebook | None) -> None:
         self._view, self._products, self._rulebook = view, products, rulebook or Rulebook(())
         self._report = RulesReport(rules=[], refused=None)
         self.maturities = 0

@@ -11,7 +11,7 @@ from starlette.routing import BaseRoute
 from despd_stream.config.rulebook import Rulebook
 from despd_stream.config.web import WebSettings
 from despd_stream.market.products import ProductTable
-from despd_stream.store.interface import View, ViewUnavailableError
+from despd_stream.store.interface import Store, StoreUnavailableError
 from despd_stream.views.web.api import Api, json_response
 from despd_stream.views.web.dashboard import Dashboard
 from despd_stream.views.web.listening import ListenError, listening
@@ -24,7 +24,7 @@ __all__ = ["ListenError", "serving"]
 
 @asynccontextmanager
 async def serving(
-    view: View,
+    view: Store,
     settings: WebSettings,
     products: ProductTable,
     routes: Sequence[BaseRoute] = (),
@@ -35,7 +35,7 @@ async def serving(
     judge = StatusJudge(products, settings.stale_seconds, feed or (lambda: None))
     reviewer, streams = RuleReviewer(view, products, rulebook), Streams(settings.max_streams)
     api, dashboard = Api(view, judge, reviewer, streams), Dashboard(view, judge, reviewer, streams, settings.label)
-    handlers = dict.fromkeys((HTTPException, ViewUnavailableError), _refuse)
+    handlers = dict.fromkeys((HTTPException, StoreUnavailableError), _refuse)
     async with listening([*routes, *api.routes(), *dashboard.routes()], settings, handlers) as address:
         try:
             yield address

@@ -10,7 +10,7 @@ from pydantic import AwareDatetime, BaseModel, Field
 
 from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
-from despd_stream.store.interface import MaturityState, Point
+from despd_stream.store.interface import HistoryPoint, LatestResults
 
 State = Literal["ok", "degraded", "no_fit", "stale", "expired", "settled", "unsettled"]
 
@@ -28,7 +28,7 @@ class MaturityStatus(BaseModel, frozen=True):
     reason: str | None = Field(description="Why the last snapshot gave no density, if it gave none.")
     as_of: AwareDatetime = Field(description="Event time of the newest result.")
     days: float = Field(description="Time from `as_of` to settlement.")
-    latest: Point | None
+    latest: HistoryPoint | None
     settlement: float | None
     zone: str = Field(description="The venue's time zone.")
     venue_open: bool = Field(description="Whether quotes can be live. If not, `stale` is no fault.")
@@ -40,7 +40,7 @@ class StatusJudge:
     stale_seconds: float
     feed: Feed = lambda: None
 
-    def statuses(self, maturities: list[MaturityState]) -> list[MaturityStatus]:
+    def statuses(self, maturities: list[LatestResults]) -> list[MaturityStatus]:
         """Soonest settlement first."""
         by_venue = defaultdict(list)
         for maturity in maturities:
@@ -56,7 +56,7 @@ class StatusJudge:
         venues = [self.products.venue(maturity.root) for maturity in in_order]
         return [self._status(held, clocks[venue], is_open[venue]) for held, venue in zip(in_order, venues, strict=True)]
 
-    def _status(self, maturity: MaturityState, clock: datetime, venue_open: bool) -> MaturityStatus:
+    def _status(self, maturity: LatestResults, clock: datetime, venue_open: bool) -> MaturityStatus:
         as_of = _as_of(maturity)
         return MaturityStatus(
             root=maturity.root,
@@ -72,7 +72,7 @@ class StatusJudge:
             venue_open=venue_open,
         )
 
-    def _state(self, maturity: MaturityState, clock: datetime) -> State:
+    def _state(self, maturity: LatestResults, clock: datetime) -> State:
         if maturity.closed:
             return maturity.closed.reason
         if to_ns(clock) >= self.products.last_trading_ns(maturity.root, maturity.expiry):
@@ -86,7 +86,7 @@ class StatusJudge:
         return "ok" if maturity.latest.status == "ok" else "degraded"
 
 
-def _market_time(maturities: list[MaturityState]) -> datetime:
+def _market_time(maturities: list[LatestResults]) -> datetime:
     """The latest event time that two maturities of a venue have reached, since one alone may have a wrong clock.
 
     Nor is any believed to be ahead of the wall clock, which in a live feed covers a producer of several maturities.
@@ -95,6 +95,6 @@ def _market_time(maturities: list[MaturityState]) -> datetime:
     return min(reached[-2:], default=datetime.now(UTC))
 
 
-def _as_of(maturity: MaturityState) -> datetime:
+def _as_of(maturity: LatestResults) -> datetime:
     results = (maturity.latest, maturity.no_fit, maturity.closed)
     return max((result.as_of for result in results if result), default=datetime.fromtimestamp(0, UTC))

@@ -7,7 +7,7 @@ from starlette.exceptions import HTTPException
 from starlette.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
-from despd_stream.store.interface import ViewUnavailableError
+from despd_stream.store.interface import StoreUnavailableError
 
 
 def event(data: object, name: str = "message", cursor: str | None = None) -> bytes:
@@ -43,7 +43,7 @@ class _EventStream(StreamingResponse):
                 if self._streams.closing:
                     return
                 yield chunk
-        except ViewUnavailableError as error:
+        except StoreUnavailableError as error:
             yield event({"error": str(error)}, "unavailable")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

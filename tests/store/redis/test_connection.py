@@ -7,9 +7,9 @@ import pytest
 
 from despd_stream.config.redis import RedisSettings
 from despd_stream.errors import DespdError
-from despd_stream.store.interface import ViewUnavailableError
+from despd_stream.store.interface import StoreUnavailableError
 from despd_stream.store.redis.connection import connect
-from despd_stream.store.redis.reader import RedisView
+from despd_stream.store.redis.reader import RedisStore
 from despd_stream.store.redis.url import read_url
 from scripts.clusters import REPLICATED, SentinelRedis, command
 from scripts.deployment import until
@@ -29,7 +29,7 @@ async def test_writes_follow_a_replica_that_is_promoted(kind, tmp_path):
             await asyncio.to_thread(redis.promote)
 
             async def reaches_the_new_primary():
-                with suppress(ViewUnavailableError):
+                with suppress(StoreUnavailableError):
                     await store.add(density(2), reached={0: 7})
                     return command(redis.primary, "HGET", "{despd}:places:v1", 0) == "7"
 
@@ -49,7 +49,7 @@ async def test_sentinels_may_have_no_password_or_one_of_their_own(tmp_path):
         for sentinel in redis.sentinels:
             command(sentinel, "ACL", "SETUSER", "default", ">their-own")
         await write(sentinel_password="their-own")
-        with pytest.raises(ViewUnavailableError, match=f"{redis.sentinels[0].address}: invalid username-password"):
+        with pytest.raises(StoreUnavailableError, match=f"{redis.sentinels[0].address}: invalid username-password"):
             await write()
 
 
@@ -58,7 +58,7 @@ async def test_options_of_the_url_do_not_change_what_is_read(own_redis, query):
     settings = RedisSettings(url=f"{own_redis.url}?{query}")
     async with connect(settings, connections=2) as client:
         await Store(client, settings).add(density(1))
-        assert [update.result for update in await RedisView(client, settings).updates("0-0")] == [density(1)]
+        assert [update.result for update in await RedisStore(client, settings).updates("0-0")] == [density(1)]
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ import pytest
 
 from despd_stream.config.redis import RedisSettings
 from despd_stream.messages.published import Published
-from despd_stream.store.interface import ViewUnavailableError
-from despd_stream.store.memory import MemoryView
+from despd_stream.store.interface import StoreUnavailableError
+from despd_stream.store.memory import MemoryStore
 from despd_stream.store.redis.connection import connect
-from despd_stream.store.redis.reader import RedisView
+from despd_stream.store.redis.reader import RedisStore
 from despd_stream.store.redis.writer import OutOfStepError, RedisWriter
 from tests.views.web.samples import FAR, FURTHER, NEAR, anchor, breach, density, no_fit, pit, settled, vix
 
@@ -23,7 +23,7 @@ class Store:
     def __init__(self, client, settings):
         self.client = client
         self.writer = RedisWriter(client, settings)
-        self.view = RedisView(client, settings)
+        self.view = RedisStore(client, settings)
 
     async def add(self, *results, expected=None, reached=None, timestamp=0):
         published = [Published(result, result.model_dump_json().encode(), timestamp) for result in results]
@@ -72,7 +72,7 @@ async def test_history_keeps_the_newest_point_of_each_interval(store):
 
 
 async def test_redis_keeps_the_same_earlier_densities_as_memory(store):
-    chance, memory = random.Random(0), MemoryView()
+    chance, memory = random.Random(0), MemoryStore()
     densities = [density(seconds / 7) for seconds in sorted(chance.sample(range(7 * 2 * 86_400), 800))]
     memory.add(densities)
     await store.add(*densities)
@@ -166,5 +166,5 @@ async def test_a_cancellation_ends_a_request_at_any_of_its_steps(store):
 
 async def test_a_stopped_redis_makes_the_view_unavailable(store, own_redis):
     own_redis.stop()
-    with pytest.raises(ViewUnavailableError, match="Redis failed"):
+    with pytest.raises(StoreUnavailableError, match="Redis failed"):
         await store.view.maturities()

@@ -3,12 +3,12 @@ import pytest
 
 from despd_stream.config.web import WebSettings
 from despd_stream.market.products import ProductTable
-from despd_stream.store.interface import ViewUnavailableError
-from despd_stream.store.memory import MemoryView
+from despd_stream.store.interface import StoreUnavailableError
+from despd_stream.store.memory import MemoryStore
 from despd_stream.views.web.server import serving
 
 
-class FallibleView(MemoryView):
+class FallibleView(MemoryStore):
     is_down = False
 
     async def maturities(self):
@@ -21,7 +21,7 @@ class FallibleView(MemoryView):
 
     def _answer(self):
         if self.is_down:
-            raise ViewUnavailableError("the store is down")
+            raise StoreUnavailableError("the store is down")
 
 
 @pytest.fixture
