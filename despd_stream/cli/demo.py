@@ -22,7 +22,7 @@ def command(
     from despd_stream.config.webhook import WebhookSettings
     from despd_stream.sources.synthetic.scenario import Scenario
     from despd_stream.sources.synthetic.stream import simulate
-    from despd_stream.standalone.playback import play
+    from despd_stream.standalone.replay import play
     from despd_stream.views.tables.writing import is_standard_output
     from despd_stream.views.web.server import ListenError
 

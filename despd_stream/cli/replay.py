@@ -27,7 +27,7 @@ def command(
     from despd_stream.config.loading import load_settings
     from despd_stream.market.products import ProductTable
     from despd_stream.sources.files.source import open_quotes
-    from despd_stream.standalone.playback import play
+    from despd_stream.standalone.replay import play
 
     settings = load_settings(config, {"pipeline.workers": workers, "web.port": port})
     refuse_overwriting(out, [*files, settlements, config])
