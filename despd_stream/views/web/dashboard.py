@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections import defaultdict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from pathlib import Path
@@ -51,6 +51,7 @@ class Dashboard:
     reviewer: RuleReviewer
     streams: Streams
     label: str
+    notice: Callable[[], str | None]
 
     def routes(self) -> list[BaseRoute]:
         return [

@@ -1,6 +1,6 @@
 """One HTTP server, in the running event loop, for the dashboard, the API and the caller's own routes."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 
 from starlette.exceptions import HTTPException
@@ -30,11 +30,19 @@ async def serving(
     routes: Sequence[BaseRoute] = (),
     feed: Feed | None = None,
     rulebook: Rulebook | None = None,
+    notice: Callable[[], str | None] | None = None,
+    finished: Callable[[], bool] | None = None,
 ) -> AsyncIterator[str]:
-    """Serve the dashboard and the API for the length of the block, and give the address."""
-    judge = StatusJudge(products, settings.stale_seconds, feed or (lambda: None))
+    """Serve the dashboard and the API for the length of the block, and give the address.
+
+    The three callbacks are asked several times a second. `feed` gives a sentence while a live source is cut off.
+    `notice` gives a sentence while the program waits for something, such as the compiler. `finished` is true once no
+    more results will come, as after a replay.
+    """
+    judge = StatusJudge(products, settings.stale_seconds, feed or (lambda: None), finished or (lambda: False))
     reviewer, streams = RuleReviewer(view, products, rulebook), Streams(settings.max_streams)
-    api, dashboard = Api(view, judge, reviewer, streams), Dashboard(view, judge, reviewer, streams, settings.label)
+    api = Api(view, judge, reviewer, streams)
+    dashboard = Dashboard(view, judge, reviewer, streams, settings.label, notice or (lambda: None))
     handlers = dict.fromkeys((HTTPException, StoreUnavailableError), _refuse)
     async with listening([*routes, *api.routes(), *dashboard.routes()], settings, handlers) as address:
         try:

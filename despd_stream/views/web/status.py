@@ -39,6 +39,7 @@ class StatusJudge:
     products: ProductTable
     stale_seconds: float
     feed: Feed = lambda: None
+    finished: Callable[[], bool] = lambda: False
 
     def statuses(self, maturities: list[LatestResults]) -> list[MaturityStatus]:
         """Soonest settlement first."""
@@ -78,7 +79,9 @@ class StatusJudge:
         if to_ns(clock) >= self.products.last_trading_ns(maturity.root, maturity.expiry):
             return "expired"
         # Event time shows one maturity falling behind the others; only the wall clock shows the whole feed stopping.
-        silence = max(clock - _as_of(maturity), datetime.now(UTC) - maturity.updated_at)
+        silence = clock - _as_of(maturity)
+        if not self.finished():
+            silence = max(silence, datetime.now(UTC) - maturity.updated_at)
         if silence.total_seconds() > self.stale_seconds or self.feed():
             return "stale"
         if maturity.latest is None or maturity.no_fit:
