@@ -30,6 +30,9 @@ class Chain:
         spot: The price of the underlying, if known. It helps to tell the interest rate of an American chain.
         premium: `cash`, or `coin` for inverse options, whose prices and tick are fractions of the underlying.
         age: Seconds since each quote was last confirmed, if known. Where quotes conflict, the newer ones prevail.
+        moves: Two rows that hold, for each quote, the least and the greatest relative move of the forward
+            (F now / F then − 1) since a moment at which the quote may last have been right. The fit widens each
+            quote by what such a move does to its price. Zeros mean that the quote is up to date.
 
     Unusable quotes are no error here: `fit` sets them aside and counts them.
     """
@@ -42,6 +45,7 @@ class Chain:
         "exercise",
         "forward",
         "is_call",
+        "moves",
         "premium",
         "spot",
         "strike",
@@ -63,6 +67,7 @@ class Chain:
         spot: float | None = None,
         premium: Premium = "cash",
         age: ArrayLike | None = None,
+        moves: ArrayLike | None = None,
     ) -> None:
         self.strike = _numbers("strike", strike)
         self.is_call = call_flags(is_call)
@@ -74,6 +79,9 @@ class Chain:
         self.age = None if age is None else _numbers("age", age)
         if self.age is not None and not (self.age.shape == self.strike.shape and np.isfinite(self.age).all()):
             raise ValueError(f"age must hold a finite number for each of the {len(self)} quotes")
+        self.moves = None if moves is None else _numbers("moves", moves)
+        if self.moves is not None and self.moves.shape != (2, len(self)):
+            raise ValueError(f"moves must have two rows of {len(self)} numbers, not the shape {self.moves.shape}")
         self.years = _positive("years", years)
         self.forward = None if forward is None else _positive("forward", forward)
         self.discount = None if discount is None else _positive("discount", discount)

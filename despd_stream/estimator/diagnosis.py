@@ -1,6 +1,6 @@
 """Judge a published density against its quotes, and say plainly what is doubtful about it."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,18 @@ from despd_stream.estimator.solver.revision import MOST_REJECTED_WITH_PEAKS
 from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.uncertainty import quantile_errors
 from despd_stream.jit import kernel
+
+Doubt = Literal[
+    "not_converged",
+    "contradictory",
+    "peaks",
+    "few_quotes",
+    "early_exercise",
+    "assumed_rate",
+    "wide_spreads",
+    "beyond_strikes",
+    "uncertain",
+]
 
 _LEAST_FREEDOM = 6
 _LEAST_INSIDE = 0.9
@@ -45,6 +57,7 @@ class Tally(NamedTuple):
     error: float
     spread: float
     overreach: float
+    quoted_range: tuple[float, float]
 
     @property
     def misses_many(self) -> bool:
@@ -97,30 +110,66 @@ def examine(
     error = max(errors[0], errors[1], errors[2])
     overreach = max(ends[0] - corridor[0], corridor[1] - ends[1])
     peaks = len(find_peaks(values))
-    return Tally(used, bounds, down_weighted, outliers, scored, inside, met, peaks, unseen, error, spread, overreach)
+    return Tally(
+        used,
+        bounds,
+        down_weighted,
+        outliers,
+        scored,
+        inside,
+        met,
+        peaks,
+        unseen,
+        error,
+        spread,
+        overreach,
+        (ends[0], ends[1]),
+    )
 
 
-def doubts(tally: Tally, sd: float, converged: bool, freedom: float) -> list[str]:
+def doubts(tally: Tally, sd: float, converged: bool, freedom: float) -> list[tuple[Doubt, str]]:
     """Reasons not to trust a fit. Its noise, and so its errors, are known with `freedom` degrees of freedom."""
-    found = []
+    found: list[tuple[Doubt, str]] = []
     if not converged:
-        found.append("the fit did not converge")
+        found.append(("not_converged", "the fit did not converge"))
     if tally.misses_many:
-        found.append(f"only {tally.inside} of {tally.scored} out-of-the-money quotes are repriced inside bid/ask")
+        found.append(
+            (
+                "contradictory",
+                f"only {tally.inside} of {tally.scored} out-of-the-money quotes are repriced inside bid/ask",
+            )
+        )
     quoted = tally.used + tally.outliers
     if tally.outliers > _MOST_REJECTED * quoted:
-        found.append(f"{tally.outliers} of {quoted} quotes contradict the others")
+        found.append(("contradictory", f"{tally.outliers} of {quoted} quotes contradict the others"))
     elif tally.outliers > MOST_REJECTED_WITH_PEAKS * quoted and tally.peaks > 1:
-        found.append(f"{tally.outliers} of {quoted} quotes contradict the others, which may cause the several peaks")
+        found.append(
+            (
+                "contradictory",
+                f"{tally.outliers} of {quoted} quotes contradict the others, which may cause the several peaks",
+            )
+        )
     if freedom < _LEAST_FREEDOM:
-        found.append(f"the density rests on very few quotes ({tally.used}), which cannot show their own noise")
+        found.append(
+            ("few_quotes", f"the density rests on very few quotes ({tally.used}), which cannot show their own noise")
+        )
     if tally.unseen > _MOST_UNSEEN:
-        found.append(f"{tally.unseen:.0%} of the probability lies beyond the quoted strikes")
+        found.append(("beyond_strikes", f"{tally.unseen:.0%} of the probability lies beyond the quoted strikes"))
     elif tally.overreach > _FARTHEST_OVERREACH * sd:
-        found.append(f"the 5th or 95th percentile is {tally.overreach / sd:.1f} standard deviations past the strikes")
+        found.append(
+            (
+                "beyond_strikes",
+                f"the 5th or 95th percentile is {tally.overreach / sd:.1f} standard deviations past the strikes",
+            )
+        )
     if not tally.error < _LARGEST_ERROR * sd:
         share = tally.error / sd
-        found.append(f"the quotes leave a percentile uncertain by {share:.0%} of a standard deviation")
+        found.append(("uncertain", f"the quotes leave a percentile uncertain by {share:.0%} of a standard deviation"))
     if tally.spread > _WIDEST_SPREAD * sd:
-        found.append(f"the quotes are too wide to rely on: spreads are {tally.spread / sd:.0%} of a standard deviation")
+        found.append(
+            (
+                "wide_spreads",
+                f"the quotes are too wide to rely on: spreads are {tally.spread / sd:.0%} of a standard deviation",
+            )
+        )
     return found

@@ -109,6 +109,7 @@ def warm_up() -> None:
     result = fit(chain, memory=fit(chain))
     fit(chain, previous=result)
     result.quantile_se(0.5), result.cdf(100.0), result.price_band(100.0, True), Density(result.x, result.values, 100, 1)
+    result.influence_se(result.x[None, :].copy())
     attempt = _attempt(chain, _DEFAULT_OPTIONS, chain.ask)[0]
     (
         misses(attempt.observations, attempt.solution.prices),

@@ -77,7 +77,8 @@ class Memory(NamedTuple):
         arrays = {"position": self.position, "eta": self.eta, "information": triangle, "score": self.past.score}
         stored = {name: _encode(values, "<f8") for name, values in arrays.items()}
         stored["standing"] = _encode(self.standing, "<f4")
-        return {"v": _VERSION, **stored, "reach": list(self.reach)} | {name: getattr(self, name) for name in _NUMBERS}
+        numbers = {name: float(getattr(self, name)) for name in _NUMBERS}
+        return {"v": _VERSION, **stored, "reach": [float(side) for side in self.reach], **numbers}
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any]) -> "Memory":

@@ -27,6 +27,8 @@ class Fit(Density):
     Attributes:
         chain: The quotes as they were fitted: in cash, and less any premium for early exercise.
         status: `ok`, or `degraded` if the density should not be trusted.
+        doubts: The kinds of reason for which it is degraded; empty if it is `ok`.
+        quoted_range: The lowest and the highest strike in use or remembered. Beyond them the density is extrapolated.
         warnings: Why it is degraded, and anything else that was assumed.
         inside: Share of the out-of-the-money quotes with a bid that are repriced inside bid and ask.
         converged: Whether η and λ settled.
@@ -70,15 +72,17 @@ class Fit(Density):
         self.seconds = 0.0
 
         self._assumed = assumed
-        if assumed:
-            rate_doubts, rate_notes = assumed.remarks(self, chain.years)
-            doubts, notes = doubts + rate_doubts, notes + rate_notes
+        rate_doubts, rate_notes = assumed.remarks(self, chain.years) if assumed else ([], [])
         # A guided method knows the noise from the spreads. The paper's has only the residuals to tell it.
         freedom = math.inf if guided else self._tally.used - self._tally.bounds - self.ed
-        doubts = diagnosis.doubts(self._tally, self.sd, self.converged, freedom) + doubts + [*restated.doubts]
+        found = diagnosis.doubts(self._tally, self.sd, self.converged, freedom)
+        found += [("peaks", text) for text in doubts]
+        found += [("assumed_rate", text) for text in rate_doubts]
+        found += [("early_exercise", text) for text in restated.doubts]
+        self.doubts, self.quoted_range = frozenset(kind for kind, _ in found), self._tally.quoted_range
         self.inside = self._tally.inside / self._tally.scored if self._tally.scored else 1.0
-        self.status: Literal["ok", "degraded"] = "degraded" if doubts else "ok"
-        self.warnings = (*doubts, *notes, *restated.notes)
+        self.status: Literal["ok", "degraded"] = "degraded" if found else "ok"
+        self.warnings = (*(text for _, text in found), *notes, *rate_notes, *restated.notes)
 
     def _publish(self, quotes: Quotes, attempt: Attempt) -> None:
         """Take the attempt's density as this one, and hold it against the quotes."""
@@ -136,6 +140,15 @@ class Fit(Density):
         """The standard error of `quantile(p)`, which allows for smoothing bias and for extrapolation."""
         levels = np.array(self.quantile(p))
         return shaped_like(levels, self.summary(np.array(p, np.float64).ravel()).errors)
+
+    def influence_se(self, influence: Floats) -> Floats:
+        """Return the standard errors of quantities that are read from the density, by the delta method.
+
+        Each row of `influence` is one quantity's influence function ψ at the nodes `x`: a small change δf of the
+        density changes the quantity by ∫ψ·δf. For an expectation, ψ is the pay-off. A constant in ψ has no effect.
+        """
+        attempt = self._attempt
+        return uncertainty.influence_errors(attempt.support, attempt.solution.tangent, self.covariance, influence)
 
     def summary(self, probabilities: Floats) -> Summary:
         """All the arrays of a density's message, with the quantiles at these probabilities."""

@@ -86,6 +86,21 @@ def _distribution_errors(support: Support, x: Floats, values: Floats, covariance
     return errors
 
 
+@kernel
+def influence_errors(support: Support, values: Floats, covariance: Floats, influence: Floats) -> Floats:
+    """Return the standard error of ∫ψ·f for each row ψ of `influence`. Its gradient is ∫(ψ − Eψ)·f·B."""
+    errors, weights = np.empty(len(influence)), np.empty(len(values))
+    for i in range(len(influence)):
+        for j in range(len(values)):
+            weights[j] = influence[i, j] * support.mass[j]
+        expected = dot(weights, values)
+        for j in range(len(values)):
+            weights[j] -= expected * support.mass[j]
+        gradient = basis_integral(support, values, weights)
+        errors[i] = math.sqrt(max(dot(gradient, multiply(covariance, gradient)), 0.0))
+    return errors
+
+
 def price_errors(support: Support, values: Floats, covariance: Floats, strikes: Floats, is_call: Floats) -> Floats:
     """Of undiscounted prices, for strikes measured from the support's centre."""
     order = np.argsort(strikes)

@@ -27,7 +27,8 @@ class WarmStart(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         position, eta = self.position.tolist(), self.eta.tolist()
-        stored = {"v": _VERSION, "position": position, "eta": eta, "lambda": self.smoothing, "strain": self.strain}
+        numbers = {"lambda": float(self.smoothing), "strain": float(self.strain)}
+        stored = {"v": _VERSION, "position": position, "eta": eta} | numbers
         return stored | {"premiums": self.premiums.to_dict()} if self.premiums else stored
 
     @staticmethod

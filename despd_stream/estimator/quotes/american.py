@@ -55,8 +55,8 @@ def find_premiums(chain: Chain, quotes: Quotes, rate: float | None) -> Premiums 
         is_european = european_cost(evidence, parity.forward, parity.discount) + _RULED_OUT < cost - of_spot
     if is_european:
         carry, shares = carry._replace(forward=parity.forward, interest=-math.log(parity.discount)), 0 * shares
-    moneyness = np.log(smile.nodes / carry.forward)
-    found = Premiums(moneyness, shares, carry.forward, years, carry.interest / years, 0.0, 0.0, is_european)
+    moneyness, implied_rate = np.log(smile.nodes / carry.forward), float(carry.interest / years)
+    found = Premiums(moneyness, shares, float(carry.forward), years, implied_rate, 0.0, 0.0, bool(is_european))
     return _measured(found, chain, quotes, pairs)
 
 

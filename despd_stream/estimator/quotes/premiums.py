@@ -31,7 +31,8 @@ class Premiums(NamedTuple):
         return between_nodes(self.moneyness, self.shares, strikes, forward)
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: each.tolist() if isinstance(each, np.ndarray) else each for name, each in self._asdict().items()}
+        """Return the premiums as plain Python numbers and lists, which any JSON encoder accepts."""
+        return {name: np.asarray(each).tolist() for name, each in self._asdict().items()}
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any]) -> "Premiums":
