@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from despd_stream import jit
+
 pytest_plugins = ["tests.servers"]
 
 settings.register_profile(
@@ -15,6 +17,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    """Compile before the first test, so that the tests and the processes that they start run the machine code."""
+    jit.compile_all()
 
 
 @pytest.hookimpl(tryfirst=True)
