@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from typing import Literal, get_args
 from zoneinfo import ZoneInfo
 
@@ -27,6 +27,8 @@ class ReadOptions:
     strict: bool = False
     right: Right | None = None
     only: Collection[str] = ()
+    fetched: datetime | None = None
+    """When a reply was fetched. It is not a flag, and serves as the time of quotes that have no other."""
 
     def __post_init__(self) -> None:
         for flag, value, choices in (

@@ -11,7 +11,7 @@ class Report:
     """Collects notes and bad rows. When `strict`, the first bad row raises FileError."""
 
     def __init__(self, strict: bool = False) -> None:
-        self._strict = strict
+        self.strict = strict
         self._files_by_note: dict[str, dict[str, None]] = {}
         self._files_by_layout: dict[str, dict[str, None]] = {}
         self._bad_by_file: Counter[str] = Counter()
@@ -29,7 +29,7 @@ class Report:
         self._files_by_note.setdefault(text, {})[file] = None
 
     def reject(self, file: str, line: int, reason: str) -> None:
-        if self._strict:
+        if self.strict:
             raise FileError(f"{file}, line {line}: {reason}")
         self._bad_by_file[file] += 1
         self._first_bad.setdefault(file, (line, reason))

@@ -1,15 +1,19 @@
 """Quote files as one stream of ticks in time order."""
 
-from collections.abc import Iterator, Sequence
+import io
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
+from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 from despd_stream.errors import FileError
 from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, index_name, is_monthly
 from despd_stream.messages.ticks import Maturity, Ticks
 from despd_stream.sources.files.dates import parse_flag
-from despd_stream.sources.files.errors import WrongKindError
-from despd_stream.sources.files.formats.containers import Document, find_documents
+from despd_stream.sources.files.errors import CutShortError, WrongKindError
+from despd_stream.sources.files.formats.containers import Document, find_documents, unpack
 from despd_stream.sources.files.formats.kinds import format_of, open_table
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.options import ReadOptions
@@ -60,20 +64,23 @@ class QuoteSource:
         self._order.close()
 
     def read_files(self, paths: Sequence[Path]) -> None:
-        passed_over = None
-        for document in find_documents(paths):
+        self.read_documents(find_documents(paths), ", ".join(map(str, paths)))
+
+    def read_documents(self, documents: Iterable[Document], name: str) -> None:
+        """Read documents, which are together called `name`. Raises FileError unless they hold some quotes."""
+        for document in documents:
+            size = self._order.size
             try:
                 self._read_document(document)
-            except WrongKindError as error:
-                if document.named or self._options.strict:
+            except (WrongKindError, CutShortError) as error:
+                # A recording that was cut before its first line must not keep the others from being played.
+                is_recording = ".jsonl" in document.name and self._order.size == size
+                if self._options.strict or (document.named if isinstance(error, WrongKindError) else not is_recording):
                     raise
-                passed_over = passed_over or error
                 self.report.note(document.name, "passed over: " + str(error).removeprefix(f"{document.name}: "))
         self._check_choice()
         if not self.total_rows:
-            raise FileError(
-                f"{', '.join(map(str, paths))}: no quotes found" + (f"; {passed_over}" if passed_over else "")
-            )
+            raise FileError("; ".join([f"{name}: no quotes found", *self.report.notes()[:1]]))
         self._check_repeats()
 
     def read_table(self, table: Table) -> None:
@@ -171,3 +178,15 @@ def open_quotes(
         if settlements:
             source.read_settlements(settlements)
         yield source
+
+
+def read_reply(
+    content: bytes, fetched: datetime, options: ReadOptions, products: ProductTable, name: str = "the reply"
+) -> tuple[list[Ticks], Report]:
+    """Read a server's reply as if it were a file, and return its ticks in time order and what was assumed.
+
+    Quotes without a time of their own get `fetched`, which must have a zone. Raises FileError if there are no quotes.
+    """
+    with closing(QuoteSource(replace(options, fetched=fetched), products)) as source:
+        source.read_documents(unpack(Document(name, partial(io.BytesIO, content))), name)
+        return list(source.batches()), source.report

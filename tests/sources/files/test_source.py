@@ -99,7 +99,7 @@ def test_a_zip_gives_its_quotes_and_names_what_it_passes_over(tmp_path):
 def test_a_damaged_file_in_a_folder_stops_the_reading(write, tmp_path):
     write(CLEAN, "a.csv")
     write(gzip.compress(CLEAN.encode())[:-20], "b.csv.gz")
-    with pytest.raises(FileError, match=r"b\.csv\.gz: is truncated"):
+    with pytest.raises(FileError, match=r"b\.csv\.gz: the file is truncated"):
         read_paths([tmp_path])
 
 

@@ -14,7 +14,8 @@ from tempfile import NamedTemporaryFile
 from typing import IO, Any
 
 from despd_stream.errors import FileError
-from despd_stream.sources.files.formats.compression import DAMAGE, DECOMPRESSORS
+from despd_stream.sources.files.errors import CutShortError
+from despd_stream.sources.files.formats.compression import DAMAGE, find_decompressor
 from despd_stream.text import LONGEST_LINE, utf8_blocks, utf8_start
 
 # A whole SPX chain in the wordiest vendor's JSON, indented, has about half of this.
@@ -45,8 +46,10 @@ class Document:
         try:
             with self.opener() as stream:
                 yield stream
+        except EOFError as error:
+            raise CutShortError(f"{self.name}: the file is truncated ({error}); fetch it again") from None
         except _DAMAGE as error:
-            cause = getattr(error, "strerror", None) or f"is truncated or damaged ({error})"
+            cause = getattr(error, "strerror", None) or f"the file is truncated or damaged ({error})"
             raise FileError(f"{self.name}: {cause}") from None
 
     def read(self, size: int = -1) -> bytes:
@@ -98,7 +101,7 @@ def find_documents(paths: Sequence[Path]) -> Iterator[Document]:
         for file in files:
             if file.resolve() not in seen:
                 seen.add(file.resolve())
-                yield from _unpack(_document(file, named=file == path))
+                yield from unpack(_document(file, named=file == path))
 
 
 def _files_in(folder: Path) -> list[Path]:
@@ -120,13 +123,17 @@ def _document(path: Path, named: bool) -> Document:
     return Document(str(path), lambda: path.open("rb"), named, path if path.is_file() else None).on_disk()
 
 
-def _unpack(document: Document) -> Iterator[Document]:
-    start = document.read(8)
-    decompress = next((opener for magic, opener in DECOMPRESSORS.items() if start.startswith(magic)), None)
-    if decompress:
-        yield from _unpack(replace(document, opener=partial(_decompressed, document, decompress), path=None))
+def unpack(document: Document) -> Iterator[Document]:
+    """Yield the document decompressed or, if it is an archive or a workbook, each of its members or sheets."""
+    try:
+        start = document.read(8)
+    except CutShortError:
+        # Its reader meets the same error, and decides whether the other files can do without it.
+        start = b""
+    if decompress := find_decompressor(start):
+        yield from unpack(replace(document, opener=partial(_decompressed, document, decompress), path=None))
     elif start.startswith(_ZIP):
-        yield from _members(document)
+        yield from _members(document.on_disk())
     elif start.startswith(_OLD_EXCEL):
         yield from _sheets(document)
     else:
@@ -147,7 +154,7 @@ def _members(archive: Document) -> Iterator[Document]:
         return
     for name in names:
         named = archive.named and len(names) == 1
-        yield from _unpack(Document(f"{archive.name}/{name}", partial(_member, archive, name), named))
+        yield from unpack(Document(f"{archive.name}/{name}", partial(_member, archive, name), named))
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from itertools import islice
 import polars as pl
 
 from despd_stream.errors import FileError
-from despd_stream.sources.files.errors import WrongKindError
+from despd_stream.sources.files.errors import CutShortError, WrongKindError
 from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.formats.tables import LINE, SAMPLE_ROWS, Reject, Table, ignore
 from despd_stream.text import LONGEST_LINE, TOO_LONG, tidy
@@ -137,7 +137,7 @@ class DelimitedTable(Table):
 def _first_lines(document: Document) -> list[str]:
     text = b"".join(islice(document.blocks(_HEAD_BYTES), 2)).decode()
     if not text.strip():
-        raise FileError(f"{document.name}: is empty")
+        raise CutShortError(f"{document.name}: the file is empty")
     if text.startswith(_TOO_LONG):
         raise WrongKindError(f"{document.name}: its first line is longer than the limit of {LONGEST_LINE:,} bytes")
     if len(_CONTROL_CHARACTERS.findall(text)) > len(text) / 25:

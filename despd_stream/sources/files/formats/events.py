@@ -1,6 +1,7 @@
 """Reads the service's own input events, by the rules of the quotes topic."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 import msgspec
@@ -9,8 +10,9 @@ import numpy as np
 from despd_stream.errors import FileError
 from despd_stream.messages.decoding import decode
 from despd_stream.messages.events import MAX_RECORD_BYTES
+from despd_stream.sources.files.errors import CutShortError
 from despd_stream.sources.files.formats.containers import Document
-from despd_stream.sources.files.formats.json_values import is_json_lines, json_texts, parse_json
+from despd_stream.sources.files.formats.json_values import is_json_lines, json_texts, parse_json, up_to_cut
 from despd_stream.sources.files.records import NO_ROW, RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
 from despd_stream.text import TOO_LONG
@@ -19,10 +21,12 @@ _CHUNK_ROWS = 30_000
 
 
 def read_events(document: Document, maturities: MaturityNumbers, report: Report) -> Iterator[Records]:
-    """A line holds an event, or an array of events."""
+    """Yield the records of a file of events, such as a recording. One that was cut short is read up to the cut."""
     rows = []
-    good_events = 0
-    for number, text in _records(document):
+    good_events, has_lines = 0, False
+    lines = _records(document)
+    for number, text in lines if report.strict else up_to_cut(lines, partial(report.note, document.name)):
+        has_lines = True
         if text == TOO_LONG:
             report.reject(document.name, number, f"is longer than the limit of {MAX_RECORD_BYTES:,} bytes")
             continue
@@ -39,13 +43,13 @@ def read_events(document: Document, maturities: MaturityNumbers, report: Report)
             yield np.array(rows, RECORD)
             rows = []
     yield np.array(rows, RECORD)
-    report.require_rows(document.name, good_events)
+    if has_lines:
+        report.require_rows(document.name, good_events)
 
 
 def _records(document: Document) -> Iterator[tuple[int, bytes]]:
     """Yield the lines or, of a file that is all one array, the elements, which may then be of any maturities."""
-    starts_array = document.head().lstrip().startswith("[")
-    if is_json_lines(document) and not (starts_array and len(list(islice(_lines(document), 2))) == 1):
+    if is_json_lines(document) and not _is_one_array(document):
         yield from _lines(document)
         return
     document.check_size()
@@ -54,6 +58,13 @@ def _records(document: Document) -> Iterator[tuple[int, bytes]]:
     except ValueError as error:
         raise FileError(f"{document.name}: {error}") from None
     yield from enumerate(map(msgspec.json.encode, value if isinstance(value, list) else [value]), 1)
+
+
+def _is_one_array(document: Document) -> bool:
+    try:
+        return document.head().lstrip().startswith("[") and len(list(islice(_lines(document), 2))) == 1
+    except CutShortError:
+        return False
 
 
 def _lines(document: Document) -> Iterator[tuple[int, bytes]]:

@@ -2,13 +2,14 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from despd_stream.errors import FileError
-from despd_stream.sources.files.formats.containers import LARGEST_DOCUMENT, Document
+from despd_stream.sources.files.errors import CutShortError
+from despd_stream.sources.files.formats.containers import LARGEST_DOCUMENT, Document, find_documents
 from despd_stream.text import TOO_LONG
 
 _BLOCK_BYTES = 1 << 22
@@ -28,6 +29,10 @@ def json_texts(document: Document, longest_line: int = LARGEST_DOCUMENT) -> Iter
         document.check_size()
         yield 1, b"".join(document.blocks(_BLOCK_BYTES, LARGEST_DOCUMENT))
         return
+    yield from _lines(document, longest_line)
+
+
+def _lines(document: Document, longest_line: int) -> Iterator[tuple[int, bytes]]:
     number = 0
     for block in document.blocks(_BLOCK_BYTES, longest_line):
         for line in block.splitlines(keepends=True):
@@ -35,6 +40,23 @@ def json_texts(document: Document, longest_line: int = LARGEST_DOCUMENT) -> Iter
             if not line.isspace():
                 _check_end(document.name, line, number)
                 yield number, line
+
+
+def up_to_cut(lines: Iterator[tuple[int, bytes]], warn: Callable[[str], None]) -> Iterator[tuple[int, bytes]]:
+    """Pass on numbered lines. If their file was cut short, stop after its last whole line and call `warn`."""
+    number = 0
+    try:
+        for number, line in lines:
+            yield number, line
+    except CutShortError:
+        read = f"its first {number:,} lines were read" if number > 1 else f"it has {number or 'no'} whole line"
+        warn(f"the file is truncated, as happens after a kill or on a full disk; {read}")
+
+
+def read_json_lines(path: Path, warn: Callable[[str], None]) -> Iterator[tuple[int, bytes]]:
+    """Yield the number and text of each line of a JSON Lines file, which may be compressed or cut short."""
+    for document in find_documents([path]):
+        yield from up_to_cut(_lines(document, LARGEST_DOCUMENT), warn)
 
 
 def parse_json(text: bytes) -> Any:
@@ -58,6 +80,6 @@ def _check_end(name: str, line: bytes, number: int) -> None:
         try:
             parse_json(line)
         except ValueError:
-            raise FileError(
-                f"{name}: is truncated in the middle of line {number}; fetch it again or remove that line"
+            raise CutShortError(
+                f"{name}: the file is truncated in the middle of line {number}; fetch it again or remove that line"
             ) from None

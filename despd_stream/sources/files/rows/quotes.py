@@ -13,7 +13,7 @@ from despd_stream.market.products import WEEKLY_ROOTS, ProductTable
 from despd_stream.market.symbols import Contract
 from despd_stream.market.venue import Venue
 from despd_stream.messages.ticks import Maturity
-from despd_stream.sources.files.dates import as_of_for
+from despd_stream.sources.files.dates import When, as_of_for
 from despd_stream.sources.files.formats.tables import LINE, Table, ignore
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.records import RECORD, MaturityNumbers, Records
@@ -43,7 +43,9 @@ class QuoteReader:
         report.describe(table.name, self._layout.name + ("" if self._layout.signature else f" ({used})"))
         self._rules = rules = find_rules(table, columns, options, products, note)
         self._price_unit = find_price_unit(table, columns, rules.decimal, options, note)
-        self._times = QuoteTimes(table, columns, rules.order, options.zone, as_of_for(table.name, options), note)
+        self._times = QuoteTimes(
+            table, columns, rules.order, options.zone, as_of_for(table.name, options) or _fetched(options), note
+        )
         self._title_level = level_in_titles(table, rules.decimal) if self._layout.titled else 0.0
         self._is_root_by_expiry = not (rules.root or columns.of("root", "am_settled", *SYMBOL_COLUMNS))
         self._meant = cache(self._find_meant)
@@ -162,6 +164,10 @@ class QuoteReader:
                 contracts, _ = _contracts(Cells(side, rules.decimal, self._note), rules)
                 maturities.update(contract[:2] for contract in contracts)
         return maturities
+
+
+def _fetched(options: ReadOptions) -> When | None:
+    return (options.fetched.date(), options.fetched.timetz()) if options.fetched else None
 
 
 def _contracts(cells: Cells, rules: ContractRules) -> tuple[list[Contract], NDArray[np.intp]]:
