@@ -1,16 +1,25 @@
 """A risk-neutral density as it is published, and all that can be read from it."""
 
 import math
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from despd_stream.estimator import curve
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.black import implied_deviation
-from despd_stream.estimator.chain import call_flags
+from despd_stream.estimator.chain import Chain, call_flags
+from despd_stream.measures import curve
+from despd_stream.measures.common import bid_range
+from despd_stream.measures.formulas import quadrature
+from despd_stream.measures.names import parse_measure
+from despd_stream.measures.reading import read_measures, read_measures_with_errors
+from despd_stream.measures.touch import touch_probabilities
+
+# `expect` cuts each cell this finely, so that a payoff with a jump is integrated to about 0.0001.
+_PARTS_OF_A_CELL = 64
 
 
 class Density:
@@ -36,7 +45,7 @@ class Density:
 
     @staticmethod
     def from_message(message: Any) -> "Density":
-        """The density of a published `density` message, given as its decoded JSON."""
+        """Return the density of a `density` or `horizon` result, given as an object or as its decoded JSON."""
         if isinstance(message, str | bytes):
             raise TypeError("the message must be decoded first, as by json.loads")
         fields = message if isinstance(message, Mapping) else vars(message)
@@ -115,12 +124,101 @@ class Density:
         time_value = self.price(flat, flat > self.forward) / self.discount
         return shaped_like(strikes, implied_deviation(self.forward, flat, time_value) / math.sqrt(self.years))
 
+    def measure(self, name: str) -> float:
+        """Return a measure such as `p5`, `atm_vol` or `below(-2%)`. docs/measures.md lists them."""
+        return self.measures([name])[name]
+
+    def measures(self, names: Sequence[str]) -> dict[str, float]:
+        """Return several measures, keyed by their names as written."""
+        return read_measures(self._curve_for(names), names)
+
+    def touch_probabilities(self, lower: float = -math.inf, upper: float = math.inf) -> tuple[float, float]:
+        """Return the chances that the forward leaves a corridor first at its lower end, and first at its upper."""
+        down, up = touch_probabilities(self.x, self.values, self._cumulative, float(lower), float(upper)).tolist()
+        return down, up
+
+    def expect(self, payoff: Callable[[Any], Any]) -> float:
+        """Return the mean of `payoff(settlement)`. Multiply it by `discount` for a price.
+
+        The payoff is called with an array of levels or, if it cannot take one, with each level in turn.
+        """
+        points, weights, _ = quadrature(self.x, _PARTS_OF_A_CELL)
+        levels = points.ravel()
+        try:
+            paid = np.broadcast_to(np.asarray(payoff(levels.copy()), np.float64), levels.shape)
+        except (TypeError, ValueError):
+            paid = np.array([payoff(level) for level in levels.tolist()], np.float64)
+        return float((weights.ravel() * self.pdf(levels)) @ paid)
+
+    def real_world(self, risk_aversion: float) -> "Density":
+        """Return what an investor with power utility must believe to pay these prices: x^risk_aversion × f(x).
+
+        The result keeps the market's `forward`, so that a level such as -2% means the same. Its `mean` is higher.
+        """
+        if not math.isfinite(risk_aversion):
+            raise ValueError(f"risk_aversion must be a finite number, such as 3, not {risk_aversion}")
+        positive = (self.x > 0) & (self.values > 0)
+        logarithm = np.log(self.values[positive]) + risk_aversion * np.log(self.x[positive] / self.forward)
+        values = np.zeros(len(self.x))
+        values[positive] = np.exp(logarithm - logarithm.max())
+        return Density(self.x, values if risk_aversion else self.values, self.forward, self.discount, self.years)
+
+    def part_way(self, share: float, years: float | None = None) -> "Density":
+        """Return the density of the forward when `share` of the variance has passed, `years` from now.
+
+        The shape stays, and distances from the forward shrink by the root of the share.
+        """
+        if not 0 < share <= 1:
+            raise ValueError(f"the share of the variance must be above 0 and at most 1, not {share}")
+        x = self.forward + math.sqrt(share) * (self.x - self.forward)
+        discount = self.discount ** (years / self.years) if years and self.years else self.discount
+        return Density(x, self.values, self.forward, discount, years)
+
+    def _curve_for(self, names: Sequence[str]) -> curve.Curve:
+        if self.years is None and any(parse_measure(name).unit == "volatility" for name in names):
+            raise ValueError("a volatility needs the density's time to settlement, years")
+        return curve.Curve(self.x, self.values, self._cumulative, self.forward, self.years or math.nan)
+
+
+class EstimatedDensity(Density, ABC):
+    """A density that was fitted to quotes, and so can give the standard error of each measure."""
+
+    chain: Chain
+
+    @abstractmethod
+    def quantile_se(self, p: ArrayLike) -> Any:
+        """Return the standard error of `quantile(p)`."""
+
+    @abstractmethod
+    def influence_se(self, influence: Floats) -> Floats:
+        """Return the standard error of the quantity behind each row of influence functions at the nodes."""
+
+    @property
+    def bid_range(self) -> tuple[float, float]:
+        """The lowest and the highest strike with a bid out of the money. Beyond them the density is extrapolated."""
+        chain = self.chain
+        return bid_range(chain.strike, chain.is_call, chain.bid, chain.ask, self.forward)
+
+    def measure_se(self, name: str) -> float:
+        """Return the standard error of `measure(name)`, which allows for smoothing bias and for extrapolation."""
+        return self.measures_with_se([name])[1][name]
+
+    def measures_with_se(self, names: Sequence[str]) -> tuple[dict[str, float], dict[str, float]]:
+        """Return several measures and their standard errors, both keyed by the names as written."""
+        found, errors = read_measures_with_errors(self._curve_for(names), names, self.influence_se, self.bid_range)
+        for name in names:
+            # A percentile has one error, whether it is published as a percentile or as a measure.
+            if name.lstrip()[0] in "pP":
+                errors[name] = self.quantile_se(parse_measure(name).probability)
+        return found, errors
+
 
 def contracts(strike: ArrayLike, is_call: ArrayLike) -> tuple[Floats, Floats]:
-    """Strikes and call flags as numbers of one shape."""
+    """Return strikes and call flags as arrays of numbers with one shape."""
     strikes, calls = np.broadcast_arrays(strike, call_flags(is_call))
     return np.array(strikes, dtype=np.float64), np.array(calls, dtype=np.float64)
 
 
 def shaped_like(given: Floats, flat: Floats) -> Any:
+    """Give results the shape of the argument that they came from: a number for a number, else an array."""
     return flat.reshape(given.shape) if given.ndim else float(flat[0])

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import ConfigDict, Field, TypeAdapter
 
 from despd_stream.messages.results.densities import Band, DensityResult, FitSummary, FittedQuotes, NoFitResult
-from despd_stream.messages.results.surface import IndexResult, TermStructureResult
+from despd_stream.messages.results.surface import HorizonResult, IndexResult, PricedMove, TermStructureResult
 from despd_stream.messages.results.tracking import AlertResult, AnchorResult, CalibrationResult, ClosedResult, PitResult
 
 __all__ = [
@@ -18,9 +18,11 @@ __all__ = [
     "DensityResult",
     "FitSummary",
     "FittedQuotes",
+    "HorizonResult",
     "IndexResult",
     "NoFitResult",
     "PitResult",
+    "PricedMove",
     "Result",
     "TermStructureResult",
 ]
@@ -34,6 +36,7 @@ Result = (
     | ClosedResult
     | IndexResult
     | TermStructureResult
+    | HorizonResult
     | CalibrationResult
 )
 
