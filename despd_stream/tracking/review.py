@@ -27,6 +27,8 @@ class Standing(NamedTuple):
     ts: int
     is_good: bool
     anchors: Mapping[str, int]
+    unjudged: Sequence[str] = ()
+    has_fit: bool = True
 
 
 class RuleStatus(BaseModel, frozen=True):
@@ -43,7 +45,7 @@ class RuleStatus(BaseModel, frozen=True):
 
 def is_due(rule: Rule, standing: Standing, products: ProductTable) -> bool:
     """Tell whether the rule has a use for this snapshot's fit: to anchor on it, or to judge it."""
-    root, expiry, ts, _, anchors = standing
+    root, expiry, ts, _, anchors, *_ = standing
     if not rule.covers(root, expiry):
         return False
     if rule.when == "probability":

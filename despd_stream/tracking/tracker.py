@@ -96,6 +96,10 @@ class Tracker:
         watched = self._state.levels.watched
         return watched.price if watched else None
 
+    @property
+    def unjudged(self) -> list[str]:
+        return []
+
     def to_state(self) -> dict[str, Any]:
         state: dict[str, Any] = _state_codec().dump_python(self._state, mode="json")
         return state
@@ -118,7 +122,7 @@ class Tracker:
             return ()
         return self._watch(self._levels.on_print(Level(ts, price)))
 
-    def on_snapshot(self, as_of: int, forward: float | None) -> Sequence[Result]:
+    def on_snapshot(self, as_of: int, forward: float | None, strikes: Any = None) -> Sequence[Result]:
         """Take the parity forward of a closed snapshot, fitted or skipped."""
         if forward is None or round(forward, DECIMALS) <= 0 or as_of > self._last_trading_ns or self.settled:
             return ()
@@ -133,7 +137,7 @@ class Tracker:
         """Tell whether this snapshot must be fitted cold and handed to `on_anchor_fit`."""
         return any(self._is_due(rule, as_of) for rule in self._rules.values())
 
-    def on_anchor_fit(self, as_of: int, fit: "Fit") -> Sequence[Result]:
+    def on_anchor_fit(self, as_of: int, fit: "Fit", more_is_coming: bool = False) -> Sequence[Result]:
         """Anchor every rule that is due, unless the fit is degraded."""
         if fit.status != "ok":
             return ()
@@ -147,9 +151,9 @@ class Tracker:
         self._find_quiet_range()
         return results
 
-    def on_keyframe(self, as_of: int, fit: "Fit") -> Sequence[Result]:
+    def on_keyframe(self, as_of: int, fit: "Fit | None") -> Sequence[Result]:
         """Judge the probability rules, unless the fit is degraded."""
-        if fit.status != "ok" or self.settled:
+        if fit is None or fit.status != "ok" or self.settled:
             return ()
         results: list[Result] = []
         for rule in self._rules.values():

@@ -1,7 +1,8 @@
 """Rules and alerts in words, the same in the terminal, on the dashboard and in a notification."""
 
 from despd_stream.config.rules import Rule
-from despd_stream.messages.results import AlertResult
+from despd_stream.messages.results import AlertResult, CalibrationResult
+from despd_stream.messages.results.tracking import RISK_AVERSIONS
 
 _ANCHORS = {"first": "at the first good fit", "session": "each session", "week": "a week before expiry"}
 
@@ -55,3 +56,46 @@ def _range(above: float | None, below: float | None) -> str:
     if above and below:
         return f"between {above:.10g} and {below:.10g}"
     return f"above {above:.10g}" if above else f"below {below:.10g}"
+
+
+def describe_backtest(result: CalibrationResult) -> list[str]:
+    """Tell one rule's backtest in sentences, with the verdict last."""
+    sentences = []
+    if result.coverage is not None and result.expected_coverage is not None:
+        judged = "" if result.settlements is None else f" of {count_of(result.settlements, 'distinct outcome')}"
+        sides = f": {result.misses_below:,} missed below and {result.misses_above:,} above" if judged else ""
+        sentences.append(
+            f"{count_of(result.count, 'forecast')}{judged}, {result.coverage:.0%} inside the corridor where "
+            f"{result.expected_coverage:.0%} was expected{sides}."
+        )
+    if result.touches is not None:
+        sentences.append(
+            f"The level left {count_of(result.touches, 'corridor')} at some time. "
+            f"Watching without a break, {result.expected_touches:,.1f} were expected."
+        )
+    if result.independent is not None and result.ks_p_value is not None:
+        sentences.append(
+            f"On the {result.independent:,} forecasts that do not overlap, p is {result.coverage_p_value:.2g} for the "
+            f"number of misses, {result.ks_p_value:.2g} by Kolmogorov-Smirnov and {result.berkowitz_p_value:.2g} by "
+            "Berkowitz."
+        )
+        sentences.append(_risk_aversion(result))
+    sentences += [f"There were {warning}." for warning in result.warnings if warning.startswith("doubtful")]
+    return [*sentences, *filter(None, [result.verdict])]
+
+
+def count_of(number: int, noun: str) -> str:
+    """Return a number with its noun, in the plural where it needs one: "2 breaches"."""
+    if number != 1:
+        noun = noun[:-1] + "ies" if noun.endswith("y") else noun + ("es" if noun.endswith("ch") else "s")
+    return f"{number:,} {noun}"
+
+
+def _risk_aversion(result: CalibrationResult) -> str:
+    best, low, high = result.risk_aversion, result.risk_aversion_low, result.risk_aversion_high
+    least, most = RISK_AVERSIONS[0], RISK_AVERSIONS[-1]
+    if low is None and high is None:
+        return f"These outcomes single out no risk aversion between {least:g} and {most:g}."
+    start, end = f"under {least:g}" if low is None else f"{low:g}", f"over {most:g}" if high is None else f"{high:g}"
+    estimate = f"{best:g}" if best is not None else start if low is None else end
+    return f"A risk aversion of {estimate} would have calibrated best (95% interval: {start} to {end})."

@@ -40,12 +40,13 @@ def test_tiny_sample_gives_coverage_but_no_tests():
     assert "too small" in result.warnings[0]
 
 
-def test_only_overlapping_horizons_void_the_p_values():
+def test_tests_use_only_forecasts_that_do_not_overlap():
     z = np.random.default_rng(0).uniform(size=40)
 
     assert calibrate(final_pits(z, horizon_days=7)).warnings == []
-    [warning] = calibrate(final_pits(z, horizon_days=30)).warnings
-    assert "overlapping horizons void the p-values: 39 of 40" in warning
+    result = calibrate(final_pits(z, horizon_days=30))
+    assert (result.count, result.independent, result.conclusion) == (40, 8, "too_few")
+    assert result.ks_p_value == pytest.approx(stats.kstest(z[::5], "uniform").pvalue)
 
 
 def test_identical_pits_are_rejected_with_finite_figures():
