@@ -36,8 +36,8 @@ def command(
     from rich.progress import Progress
 
     from despd_stream.config.loading import load_settings
+    from despd_stream.service.exporter import collect
     from despd_stream.service.kafka.connection import Cluster
-    from despd_stream.service.kafka.exporter import collect
     from despd_stream.views.tables.period import Period
     from despd_stream.views.tables.rows import check_type
     from despd_stream.views.tables.spool import Spool
@@ -51,7 +51,7 @@ def command(
     settings = load_settings(config, {"kafka.servers": kafka})
     cluster, console = Cluster(settings.kafka), Console(stderr=True)
     # What matters of their logs is in the notes, or in the error that ends the command.
-    for library in ("aiokafka", "asyncio", "despd_stream.service.kafka.ledger"):
+    for library in ("aiokafka", "asyncio", "despd_stream.service.ledger"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
     with closing(Spool(period, type)) as spool:
         with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:

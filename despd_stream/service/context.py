@@ -6,9 +6,9 @@ from despd_stream.config.loading import Settings
 from despd_stream.config.rulebook import Rulebook
 from despd_stream.market.products import ProductTable
 from despd_stream.monitoring.metrics import Metrics
-from despd_stream.service.echoes import Echoes
 from despd_stream.service.health import Health
 from despd_stream.service.kafka.connection import Cluster
+from despd_stream.service.result_cache import Echoes
 from despd_stream.store.redis.writer import RedisWriter
 
 

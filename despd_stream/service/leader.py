@@ -8,8 +8,8 @@ from contextlib import aclosing
 from despd_stream.messages.keys import result_key
 from despd_stream.messages.results import ClosedResult, Result
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.ledger import recall
-from despd_stream.service.kafka.reader import Reader, open_reader
+from despd_stream.service.kafka.consumer import Reader, open_reader
+from despd_stream.service.ledger import recall
 from despd_stream.service.outbox import send_alerts
 from despd_stream.service.publisher import Publisher
 from despd_stream.tracking.aggregator import Aggregator

@@ -11,8 +11,8 @@ from despd_stream.messages.results import AlertResult
 from despd_stream.notify.delivery import DeliveryWorker, Destination
 from despd_stream.notify.destinations import destinations
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.ledger import ALERT_PREFIX, parse_results
-from despd_stream.service.kafka.reader import open_reader
+from despd_stream.service.kafka.consumer import open_reader
+from despd_stream.service.ledger import ALERT_PREFIX, parse_results
 
 _RECALLED_RECORDS = 5000
 _RECALLED_ALERTS = 2000

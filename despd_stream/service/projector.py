@@ -13,8 +13,8 @@ from despd_stream.messages.keys import result_key
 from despd_stream.messages.published import Published
 from despd_stream.messages.results import AlertResult, AnchorResult, ClosedResult, DensityResult
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.ledger import recall
-from despd_stream.service.kafka.reader import Reader, Record, open_reader
+from despd_stream.service.kafka.consumer import Reader, Record, open_reader
+from despd_stream.service.ledger import recall
 from despd_stream.store.interface import StoreUnavailableError
 from despd_stream.store.redis.writer import OutOfStepError
 

@@ -11,10 +11,10 @@ from despd_stream.messages.keys import result_key
 from despd_stream.messages.results import DensityResult, NoFitResult, Result
 from despd_stream.pipeline.runner import Output
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.homes import Homes
-from despd_stream.service.kafka.ledger import Ledger
-from despd_stream.service.kafka.sender import Receipt, Sender
-from despd_stream.service.letters import PAYLOAD_BYTES, Letter
+from despd_stream.service.dead_letters import PAYLOAD_BYTES, Letter
+from despd_stream.service.kafka.producer import Receipt, Sender
+from despd_stream.service.ledger import Ledger
+from despd_stream.service.partitions.ownership import Homes
 
 log = logging.getLogger(__name__)
 

@@ -9,21 +9,21 @@ from functools import partial
 from operator import attrgetter, length_hint
 
 from despd_stream.pipeline.engine import Pipeline
-from despd_stream.service.arrivals import PASSED_OVER, Arrivals, Guard
 from despd_stream.service.context import Context
-from despd_stream.service.duties import Duties
-from despd_stream.service.kafka.checkpoints import CheckpointStore, Mark
-from despd_stream.service.kafka.handovers import Widths
-from despd_stream.service.kafka.homes import Homes
+from despd_stream.service.dead_letters import Letter, letters
+from despd_stream.service.jobs import Duties
+from despd_stream.service.kafka.consumer import Record, open_reader
+from despd_stream.service.kafka.group import Member, open_member
 from despd_stream.service.kafka.layout import Layout, TopicChangedError
-from despd_stream.service.kafka.member import Member, open_member
-from despd_stream.service.kafka.reader import Record, open_reader
-from despd_stream.service.kafka.sender import Sender, open_sender
+from despd_stream.service.kafka.producer import Sender, open_sender
 from despd_stream.service.kafka.topics import open_admin
-from despd_stream.service.letters import Letter, letters
-from despd_stream.service.moves import Moves
+from despd_stream.service.partitions.admission import PASSED_OVER, Arrivals, Guard
+from despd_stream.service.partitions.checkpoints import CheckpointStore, Mark
+from despd_stream.service.partitions.migration import Moves
+from despd_stream.service.partitions.migration_records import Widths
+from despd_stream.service.partitions.ownership import Homes
+from despd_stream.service.partitions.recovery import Recovery
 from despd_stream.service.publisher import Publisher
-from despd_stream.service.recovery import Recovery
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from aiokafka import TopicPartition
 from aiokafka.admin import RecordsToDelete
 
 from despd_stream import DespdError, read_results
+from despd_stream.service.exporter import collect
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.exporter import collect
 from despd_stream.service.kafka.topics import ensure_topics
 from despd_stream.views.tables.period import Period
 from despd_stream.views.tables.spool import Spool

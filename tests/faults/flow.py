@@ -10,7 +10,7 @@ from datetime import datetime
 from redis.exceptions import RedisError
 
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.sender import open_sender
+from despd_stream.service.kafka.producer import open_sender
 from scripts.deployment import until
 from tests.faults.traffic import as_records, key_of
 

@@ -74,26 +74,26 @@ def _die_at(owner, method):
 
 
 def death_after_a_parcel():
-    from despd_stream.service.kafka.checkpoints import CheckpointStore
+    from despd_stream.service.partitions.checkpoints import CheckpointStore
 
     _die_at(CheckpointStore, "save_parcel")
 
 
 def death_after_an_answer():
-    from despd_stream.service.kafka.handovers import Handovers
+    from despd_stream.service.partitions.migration_records import Handovers
 
     _die_at(Handovers, "write_answer")
 
 
 def death_after_a_transfer():
-    from despd_stream.service.kafka.homes import Homes
+    from despd_stream.service.partitions.ownership import Homes
 
     _die_at(Homes, "transfer")
 
 
 def sleep_before_a_receipt():
     """The process freezes as it is about to receive a maturity that comes back, and so misses both of its moves."""
-    from despd_stream.service.kafka.checkpoints import CheckpointStore
+    from despd_stream.service.partitions.checkpoints import CheckpointStore
 
     real = CheckpointStore.load_parcels
 

@@ -2,12 +2,12 @@ import asyncio
 from types import SimpleNamespace
 
 from despd_stream.config.redis import RedisSettings
-from despd_stream.service.echoes import Echoes
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.ledger import Ledger
-from despd_stream.service.kafka.sender import open_sender
+from despd_stream.service.kafka.producer import open_sender
 from despd_stream.service.kafka.topics import ensure_topics
+from despd_stream.service.ledger import Ledger
 from despd_stream.service.projector import caught_up, project
+from despd_stream.service.result_cache import Echoes
 from despd_stream.store.memory import MemoryStore
 from despd_stream.store.redis.connection import connect
 from despd_stream.store.redis.reader import RedisStore

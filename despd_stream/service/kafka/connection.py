@@ -12,8 +12,8 @@ from aiokafka.errors import KafkaConnectionError, KafkaError
 from despd_stream.config.kafka import KafkaSettings
 from despd_stream.config.tls import load_tls
 from despd_stream.errors import DespdError
-from despd_stream.service.kafka.lookout import Address, Lookout
-from despd_stream.service.kafka.tokens import Tokens
+from despd_stream.service.kafka.broker_health import Address, Lookout
+from despd_stream.service.kafka.oauth import Tokens
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity, Ticks
 from despd_stream.pipeline.pacing import Pacer, by_interval
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.sender import Sender, open_sender
+from despd_stream.service.kafka.producer import Sender, open_sender
 from despd_stream.service.kafka.topics import ensure_quotes_topic
 
 # Flat out, no maturity gets further ahead of the others than this many events.

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
+from despd_stream.service.kafka.aiokafka_internals import Topic
 from despd_stream.service.kafka.connection import KafkaUnavailableError
-from despd_stream.service.kafka.metadata import Topic
 from despd_stream.service.kafka.topics import Admin
 
 

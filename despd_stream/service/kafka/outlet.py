@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
-from despd_stream.service.kafka.sender import Sender, open_sender
+from despd_stream.service.kafka.producer import Sender, open_sender
 from despd_stream.service.kafka.topics import ensure_quotes_topic
 from despd_stream.sources.live.records import Record
 

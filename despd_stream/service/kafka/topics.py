@@ -20,8 +20,8 @@ from aiokafka.errors import (
 )
 from aiokafka.protocol.admin import CreateTopicsRequest, DescribeConfigsRequest
 
+from despd_stream.service.kafka.aiokafka_internals import Describe, Topic, topics_of
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError, close
-from despd_stream.service.kafka.metadata import Describe, Topic, topics_of
 
 log = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 
 from despd_stream.messages.decoding import decode
 from despd_stream.messages.events import maturity_key
-from despd_stream.service.kafka.detours import Detours
-from despd_stream.service.kafka.handovers import Answer, Ask, Widths
-from despd_stream.service.kafka.homes import Homes
-from despd_stream.service.kafka.placement import former_partitions, has_returned
-from despd_stream.service.kafka.reader import Record
+from despd_stream.service.kafka.consumer import Record
+from despd_stream.service.partitions.detours import Detours
+from despd_stream.service.partitions.migration_records import Answer, Ask, Widths
+from despd_stream.service.partitions.ownership import Homes
+from despd_stream.service.partitions.placement import former_partitions, has_returned
 
 Guard = Callable[[str, Record], str | None]
 

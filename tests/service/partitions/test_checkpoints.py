@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore, Mark
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.sender import open_sender
+from despd_stream.service.kafka.producer import open_sender
 from despd_stream.service.kafka.topics import ensure_topics, open_admin
+from despd_stream.service.partitions.checkpoints import Checkpoint, CheckpointError, CheckpointStore, Mark
 
 RELEASED = Path(__file__).parents[2] / "released"
 

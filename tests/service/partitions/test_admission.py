@@ -1,8 +1,8 @@
 import json
 from types import SimpleNamespace
 
-from despd_stream.service.arrivals import PASSED_OVER, Arrivals
-from despd_stream.service.kafka.handovers import Answer, Ask, Widths
+from despd_stream.service.partitions.admission import PASSED_OVER, Arrivals
+from despd_stream.service.partitions.migration_records import Answer, Ask, Widths
 
 # Of 7, 8 and 9 partitions, it is on 3, 7 and 3.
 MATURITY = "SPXW:2025-05-13"

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from despd_stream.messages.published import Published
 from despd_stream.messages.results import Result
-from despd_stream.service.kafka.ledger import parse_results
-from despd_stream.service.kafka.reader import Record
+from despd_stream.service.kafka.consumer import Record
+from despd_stream.service.ledger import parse_results
 
 # Half a second of 300 maturities, and 20 MB.
 _REMEMBERED = 600

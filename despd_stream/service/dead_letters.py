@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from despd_stream.pipeline.engine import Rejection
-from despd_stream.service.kafka.reader import Record
+from despd_stream.service.kafka.consumer import Record
 
 # Escaping can make a payload six times as long, and the dead letter must still fit a record.
 PAYLOAD_BYTES = 100_000

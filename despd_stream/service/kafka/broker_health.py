@@ -18,7 +18,7 @@ from aiokafka.client import AIOKafkaClient
 from aiokafka.conn import CloseReason, create_conn
 from aiokafka.errors import KafkaConnectionError
 
-from despd_stream.service.kafka.metadata import Describe
+from despd_stream.service.kafka.aiokafka_internals import Describe
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from aiokafka import TopicPartition
 from despd_stream.errors import DespdError
 from despd_stream.messages.published import Published
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.ledger import parse_results
-from despd_stream.service.kafka.reader import Reader, Record
+from despd_stream.service.kafka.consumer import Reader, Record
 from despd_stream.service.kafka.topics import open_admin
+from despd_stream.service.ledger import parse_results
 from despd_stream.views.tables.spool import Spool
 
 _CLOCK_SLACK_SECONDS = 3600

@@ -3,7 +3,7 @@ import zlib
 import pytest
 from aiokafka.partitioner import DefaultPartitioner
 
-from despd_stream.service.kafka.placement import former_partitions, goes_to_and_fro, has_returned
+from despd_stream.service.partitions.placement import former_partitions, goes_to_and_fro, has_returned
 
 KEYS = [f"SPXW:2025-05-{day:02}".encode() for day in range(1, 31)]
 

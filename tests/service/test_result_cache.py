@@ -1,6 +1,6 @@
 from types import SimpleNamespace
 
-from despd_stream.service.echoes import Echoes
+from despd_stream.service.result_cache import Echoes
 from tests.views.web.samples import density
 
 

@@ -9,13 +9,13 @@ import msgspec
 
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.pipeline.state import StateError
-from despd_stream.service.arrivals import Arrivals
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore, Mark
-from despd_stream.service.kafka.continuity import GONE, find_gap
-from despd_stream.service.kafka.detours import find_detours
-from despd_stream.service.kafka.member import Member
-from despd_stream.service.kafka.reader import Reader, open_reader
+from despd_stream.service.kafka.consumer import Reader, open_reader
+from despd_stream.service.kafka.group import Member
+from despd_stream.service.partitions.admission import Arrivals
+from despd_stream.service.partitions.checkpoints import Checkpoint, CheckpointError, CheckpointStore, Mark
+from despd_stream.service.partitions.continuity import GONE, find_gap
+from despd_stream.service.partitions.detours import find_detours
 from despd_stream.service.publisher import Publisher
 
 log = logging.getLogger(__name__)

@@ -3,8 +3,8 @@
 import asyncio
 from contextlib import aclosing
 
-from despd_stream.service.kafka.checkpoints import Checkpoint, Mark
-from despd_stream.service.kafka.reader import Reader
+from despd_stream.service.kafka.consumer import Reader
+from despd_stream.service.partitions.checkpoints import Checkpoint, Mark
 
 _WAKING_SECONDS = 1.0
 

@@ -3,7 +3,7 @@ import asyncio
 from aiokafka import AIOKafkaProducer
 
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.member import open_member
+from despd_stream.service.kafka.group import open_member
 
 
 async def test_records_that_unpack_to_much_come_a_few_at_a_time_and_partitions_take_turns(deployment):

@@ -5,8 +5,8 @@ import pytest
 from pydantic import ValidationError
 
 from despd_stream.config.kafka import KafkaSettings
-from despd_stream.service.kafka import tokens
-from despd_stream.service.kafka.tokens import TokenError, Tokens
+from despd_stream.service.kafka import oauth
+from despd_stream.service.kafka.oauth import TokenError, Tokens
 from scripts.deployment import until
 from tests.token_server import CLIENT, SECRET, token_server
 
@@ -22,7 +22,7 @@ def issuer():
 @pytest.fixture
 def clock(monkeypatch):
     clock = SimpleNamespace(ahead=0, monotonic=lambda: time.monotonic() + clock.ahead)
-    monkeypatch.setattr(tokens, "time", clock)
+    monkeypatch.setattr(oauth, "time", clock)
     return clock
 
 

@@ -6,9 +6,9 @@ Nothing in that partition's own records shows the gap, so it must look at the ot
 from collections import defaultdict
 from collections.abc import Callable, Collection
 
-from despd_stream.service.kafka.handovers import Widths
-from despd_stream.service.kafka.placement import former_partitions, has_returned
-from despd_stream.service.kafka.reader import Reader
+from despd_stream.service.kafka.consumer import Reader
+from despd_stream.service.partitions.migration_records import Widths
+from despd_stream.service.partitions.placement import former_partitions, has_returned
 
 Detours = dict[int, dict[bytes, list[int]]]
 """By partition and key: the timestamp of the key's first record on each partition that it went to in between."""

@@ -9,8 +9,8 @@ from aiokafka import ConsumerRebalanceListener, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError, InvalidSessionTimeoutError, OffsetOutOfRangeError
 
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
+from despd_stream.service.kafka.consumer import Reader, Record
 from despd_stream.service.kafka.layout import TopicChangedError
-from despd_stream.service.kafka.reader import Reader, Record
 
 _POLL_MILLISECONDS = 1000
 # Few enough to stay in the processor's cache between being unpacked and being decoded.

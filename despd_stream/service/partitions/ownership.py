@@ -13,10 +13,10 @@ from collections.abc import Collection, Iterable, Mapping
 from aiokafka.partitioner import DefaultPartitioner
 
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.handovers import HOME_PREFIX as HOME_PREFIX
-from despd_stream.service.kafka.handovers import Handovers
-from despd_stream.service.kafka.reader import Reader, Record
-from despd_stream.service.kafka.sender import Receipt, Sender
+from despd_stream.service.kafka.consumer import Reader, Record
+from despd_stream.service.kafka.producer import Receipt, Sender
+from despd_stream.service.partitions.migration_records import HOME_PREFIX as HOME_PREFIX
+from despd_stream.service.partitions.migration_records import Handovers
 
 _KEY = re.compile(rf"{HOME_PREFIX}([^/]+)/(\d+)")
 _CLAIM = b'{"v":1}'

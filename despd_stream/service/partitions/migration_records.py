@@ -11,8 +11,8 @@ import time
 
 import msgspec
 
-from despd_stream.service.kafka.reader import Record
-from despd_stream.service.kafka.sender import Receipt, Sender
+from despd_stream.service.kafka.consumer import Record
+from despd_stream.service.kafka.producer import Receipt, Sender
 
 log = logging.getLogger(__name__)
 

@@ -27,9 +27,9 @@ from despd_stream.messages.results import (
     Result,
 )
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.homes import HOME_PREFIX
-from despd_stream.service.kafka.reader import Reader, Record, open_reader
-from despd_stream.service.kafka.sender import Sender
+from despd_stream.service.kafka.consumer import Reader, Record, open_reader
+from despd_stream.service.kafka.producer import Sender
+from despd_stream.service.partitions.ownership import HOME_PREFIX
 from despd_stream.store.retention import SLOTS, Rings
 
 log = logging.getLogger(__name__)

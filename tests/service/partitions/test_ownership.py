@@ -1,10 +1,10 @@
 import pytest
 
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.homes import Homes
-from despd_stream.service.kafka.reader import open_reader
-from despd_stream.service.kafka.sender import open_sender
+from despd_stream.service.kafka.consumer import open_reader
+from despd_stream.service.kafka.producer import open_sender
 from despd_stream.service.kafka.topics import ensure_topics
+from despd_stream.service.partitions.ownership import Homes
 
 KEY = "SPXW:2025-05-30"
 

@@ -19,15 +19,15 @@ from collections.abc import Awaitable, Callable, Mapping
 
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.pipeline.state import StateError
-from despd_stream.service.arrivals import Arrivals, Guard, maturity_in
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.checkpoints import Checkpoint, CheckpointError, CheckpointStore
-from despd_stream.service.kafka.handovers import Answer, Ask
-from despd_stream.service.kafka.homes import Homes
-from despd_stream.service.kafka.placement import goes_to_and_fro
-from despd_stream.service.kafka.reader import Record, open_reader
+from despd_stream.service.kafka.consumer import Record, open_reader
+from despd_stream.service.partitions.admission import Arrivals, Guard, maturity_in
+from despd_stream.service.partitions.checkpoints import Checkpoint, CheckpointError, CheckpointStore
+from despd_stream.service.partitions.migration_records import Answer, Ask
+from despd_stream.service.partitions.ownership import Homes
+from despd_stream.service.partitions.placement import goes_to_and_fro
+from despd_stream.service.partitions.recovery import Recovery
 from despd_stream.service.publisher import Publisher
-from despd_stream.service.recovery import Recovery
 
 log = logging.getLogger(__name__)
 

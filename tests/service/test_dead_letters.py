@@ -2,7 +2,7 @@ import json
 from types import SimpleNamespace
 
 from despd_stream.pipeline.engine import Rejection
-from despd_stream.service.letters import PAYLOAD_BYTES, letters
+from despd_stream.service.dead_letters import PAYLOAD_BYTES, letters
 
 
 def rejections(offset, code, elements):

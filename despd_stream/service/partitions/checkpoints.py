@@ -25,9 +25,9 @@ import msgspec
 
 from despd_stream.errors import DespdError
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.handovers import Ask
-from despd_stream.service.kafka.reader import Record, open_reader
-from despd_stream.service.kafka.sender import Receipt, Sender
+from despd_stream.service.kafka.consumer import Record, open_reader
+from despd_stream.service.kafka.producer import Receipt, Sender
+from despd_stream.service.partitions.migration_records import Ask
 
 VERSION = 1
 _PART_BYTES = 900_000

@@ -1,0 +1,74 @@
+"""A producer that knows whether everything it was given has been acknowledged."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from aiokafka import AIOKafkaProducer
+from aiokafka.errors import KafkaError
+from aiokafka.structs import RecordMetadata
+
+from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError, close
+
+Receipt = asyncio.Future[RecordMetadata]
+
+
+class Sender:
+    """After one failed send every call fails, because later records could pass the lost one: make a new sender."""
+
+    def __init__(self, cluster: Cluster, producer: AIOKafkaProducer) -> None:
+        self._cluster = cluster
+        self._producer = producer
+        self._pending: set[Receipt] = set()
+        self._failure: BaseException | None = None
+
+    async def send(
+        self,
+        topic: str,
+        key: str | None,
+        value: bytes | None,
+        partition: int | None = None,
+        timestamp: int | None = None,
+    ) -> Receipt:
+        """Queue a record, waiting only while its partition's batch is full. A value of None deletes the key."""
+        self.check()
+        try:
+            receipt: Receipt = await self._producer.send(topic, value, key and key.encode(), partition, timestamp)
+        except KafkaError as error:
+            self._failure = error
+            problem = f"Kafka did not take a record for {topic}: {error}"
+            raise KafkaUnavailableError(self._cluster.with_causes(problem)) from error
+        self._pending.add(receipt)
+        receipt.add_done_callback(self._settle)
+        return receipt
+
+    async def acknowledged(self, *receipts: Receipt) -> None:
+        """Wait until the brokers hold these records, or else all sent so far. aiokafka's `flush` ignores failures."""
+        if awaited := receipts or self._pending:
+            async with self._cluster.deadline("waiting for records to be acknowledged"):
+                await asyncio.wait(awaited)
+        self.check()
+
+    def check(self) -> None:
+        if self._failure is not None:
+            raise KafkaUnavailableError(self._cluster.with_causes(f"Kafka did not take a record: {self._failure!r}"))
+
+    def _settle(self, receipt: Receipt) -> None:
+        self._pending.discard(receipt)
+        self._failure = (asyncio.CancelledError() if receipt.cancelled() else receipt.exception()) or self._failure
+
+
+@asynccontextmanager
+async def open_sender(cluster: Cluster) -> AsyncIterator[Sender]:
+    """Leaving abandons whatever has not been acknowledged."""
+    producer = AIOKafkaProducer(**cluster.client_options, enable_idempotence=True, max_batch_size=512 << 10)
+    try:
+        async with cluster.attending(producer.client):
+            async with cluster.deadline("connecting"):
+                await producer.start()
+            yield Sender(cluster, producer)
+    finally:
+        # `stop` first waits for a flush, for ever in an outage, and aiokafka has no public way to give up.
+        if (sending := producer._sender.sender_task) is not None:
+            sending.cancel()
+        await close(producer.stop())
