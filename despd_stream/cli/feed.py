@@ -57,12 +57,12 @@ def command(
         interval = settings.pipeline.interval_ns
         try:
             advance = partial(progress.advance, bar)
-            tally = asyncio.run(feed(cluster, source.batches(), interval, speed, batch, advance, columnar))
+            totals = asyncio.run(feed(cluster, source.batches(), interval, speed, batch, advance, columnar))
         except KafkaUnavailableError as error:
             if progress.tasks[0].completed:
                 raise DespdError(f"{error}. Some events were sent; sending them again does no harm") from error
             raise
     typer.echo(
-        f"Sent {tally.events:,} events of {len(tally.maturities):,} maturities to {settings.kafka.quotes_topic} "
-        f"in {tally.records:,} records and {time.monotonic() - began:.1f} s. Kafka has acknowledged them all."
+        f"Sent {totals.events:,} events of {len(totals.maturities):,} maturities to {settings.kafka.quotes_topic} "
+        f"in {totals.records:,} records and {time.monotonic() - began:.1f} s. Kafka has acknowledged them all."
     )

@@ -8,7 +8,7 @@ from despd_stream.market.products import ProductTable
 from despd_stream.monitoring.metrics import Metrics
 from despd_stream.service.health import Health
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.result_cache import Echoes
+from despd_stream.service.result_cache import ResultCache
 from despd_stream.store.redis.writer import RedisWriter
 
 
@@ -22,4 +22,4 @@ class Context:
     metrics: Metrics
     accept_data_loss: bool
     rulebook: Rulebook
-    echoes: Echoes = field(default_factory=Echoes)
+    result_cache: ResultCache = field(default_factory=ResultCache)

@@ -13,7 +13,7 @@ PAYLOAD_BYTES = 100_000
 _SINGLE_LETTERS = 10
 
 
-class Letter(NamedTuple):
+class DeadLetter(NamedTuple):
     record: Record | None
     code: str
     reason: str
@@ -21,13 +21,13 @@ class Letter(NamedTuple):
     refusals: int = 1
 
 
-def letters(rejections: Iterable[Rejection[Record]]) -> Iterator[Letter]:
+def letters(rejections: Iterable[Rejection[Record]]) -> Iterator[DeadLetter]:
     """A record's first refusals get a letter each. The rest share letters by code, whose payloads are JSON arrays."""
     for _, of_record in groupby(rejections, lambda rejection: rejection.record.offset):
         by_code = defaultdict(list)
         for index, rejection in enumerate(of_record):
             if index < _SINGLE_LETTERS:
-                yield Letter(*rejection)
+                yield DeadLetter(*rejection)
             else:
                 by_code[rejection.code].append(rejection)
         for alike in by_code.values():
@@ -45,9 +45,9 @@ def _filling_payloads(rejections: list[Rejection[Record]]) -> Iterator[list[Reje
     yield rejections[start:]
 
 
-def _shared(rejections: list[Rejection[Record]]) -> Letter:
+def _shared(rejections: list[Rejection[Record]]) -> DeadLetter:
     first, count = rejections[0], len(rejections)
     if count == 1:
-        return Letter(*first)
+        return DeadLetter(*first)
     payload = b"[%b]" % b",".join(rejection.payload for rejection in rejections)
-    return Letter(first.record, first.code, f"{first.reason} (the first of {count:,})", payload, count)
+    return DeadLetter(first.record, first.code, f"{first.reason} (the first of {count:,})", payload, count)

@@ -12,7 +12,7 @@ from aiokafka import TopicPartition
 from despd_stream.errors import DespdError
 from despd_stream.messages.published import Published
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.consumer import Reader, Record
+from despd_stream.service.kafka.consumer import Consumer, Record
 from despd_stream.service.kafka.topics import open_admin
 from despd_stream.service.ledger import parse_results
 from despd_stream.views.tables.spool import Spool
@@ -28,7 +28,7 @@ async def collect(cluster: Cluster, spool: Spool, show_progress: Callable[[float
             raise DespdError(f"Kafka has no topic {topic} that may be read; kafka.results_topic names another")
     async with cluster.consumer() as consumer:
         scanner = _Scanner(cluster, consumer)
-        held = await scanner.reader.extents(range(found[topic].partitions))
+        held = await scanner.reader.watermarks(range(found[topic].partitions))
         wanted = {partition: await scanner.since(partition, extent, since) for partition, extent in held.items()}
         total, done, foreign, cut_at = sum(map(len, wanted.values())), 0, 0, []
         for partition, extent in wanted.items():
@@ -48,7 +48,7 @@ async def collect(cluster: Cluster, spool: Spool, show_progress: Callable[[float
 class _Scanner:
     def __init__(self, cluster: Cluster, consumer: Any) -> None:
         self._cluster, self._consumer, self._topic = cluster, consumer, cluster.settings.results_topic
-        self.reader = Reader(cluster, consumer, self._topic)
+        self.reader = Consumer(cluster, consumer, self._topic)
 
     async def since(self, partition: int, extent: range, seconds: float) -> range:
         """Leave out the records that were sent too early to tell of this Unix time or later."""

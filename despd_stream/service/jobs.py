@@ -16,7 +16,7 @@ from despd_stream.service.publisher import Publisher
 Partitions = frozenset[int]
 
 
-class Duties:
+class BackgroundJobs:
     def __init__(self, context: Context, publisher: Publisher, quote_partitions: int, result_partitions: int) -> None:
         self._context = context
         self._publisher = publisher

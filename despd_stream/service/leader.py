@@ -8,7 +8,7 @@ from contextlib import aclosing
 from despd_stream.messages.keys import result_key
 from despd_stream.messages.results import ClosedResult, Result
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.consumer import Reader, open_reader
+from despd_stream.service.kafka.consumer import Consumer, open_consumer
 from despd_stream.service.ledger import recall
 from despd_stream.service.outbox import send_alerts
 from despd_stream.service.publisher import Publisher
@@ -32,13 +32,13 @@ async def _publish_figures(context: Context, publisher: Publisher, partitions: C
     aggregator = Aggregator(context.settings.tracking, context.products)
     topic = context.settings.kafka.results_topic
     # Figures come once a second, so a few large fetches serve as well as many small ones.
-    async with open_reader(context.cluster, topic, fetch_min_bytes=1 << 20, fetch_max_wait_ms=200) as reader:
+    async with open_consumer(context.cluster, topic, fetch_min_bytes=1 << 20, fetch_max_wait_ms=200) as reader:
         figures = await _catch_up(context, aggregator, reader, partitions)
         flushed = time.monotonic()
         while True:
             for figure in figures:
                 await publisher.publish(figure)
-            results = context.echoes.parse(await reader.poll())
+            results = context.result_cache.parse(await reader.poll())
             figures = [figure for result, _, _ in results for figure in aggregator.add(result)]
             if time.monotonic() - flushed >= _FLUSH_SECONDS:
                 figures += aggregator.flush()
@@ -46,12 +46,12 @@ async def _publish_figures(context: Context, publisher: Publisher, partitions: C
 
 
 async def _catch_up(
-    context: Context, aggregator: Aggregator, reader: Reader, partitions: Collection[int]
+    context: Context, aggregator: Aggregator, reader: Consumer, partitions: Collection[int]
 ) -> list[Result]:
     """Bring a new aggregator up to date. Of the figures that it gives on the way, only the last are news."""
     newest: dict[str, Result] = {}
     closings = []
-    async with aclosing(recall(context.cluster, reader, await reader.extents(partitions))) as batches:
+    async with aclosing(recall(context.cluster, reader, await reader.watermarks(partitions))) as batches:
         async for batch in batches:
             for result, _, _ in batch:
                 # In their own places, years of closings would each have calibration computed once more.

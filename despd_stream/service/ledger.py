@@ -27,8 +27,8 @@ from despd_stream.messages.results import (
     Result,
 )
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.consumer import Reader, Record, open_reader
-from despd_stream.service.kafka.producer import Sender
+from despd_stream.service.kafka.consumer import Consumer, Record, open_consumer
+from despd_stream.service.kafka.producer import Producer
 from despd_stream.service.partitions.ownership import HOME_PREFIX
 from despd_stream.store.retention import SLOTS, Rings
 
@@ -43,9 +43,9 @@ _RECENT_RECORDS = 1000
 
 
 class Ledger:
-    def __init__(self, cluster: Cluster, sender: Sender, rules: Sequence[str], keeps_past: bool = True) -> None:
+    def __init__(self, cluster: Cluster, producer: Producer, rules: Sequence[str], keeps_past: bool = True) -> None:
         self._topic = cluster.settings.ledger_topic
-        self._sender = sender
+        self._producer = producer
         self._rules = set(rules)
         self._held: dict[str, dict[str, tuple[bytes, int]]] = defaultdict(dict)
         self._keeps_past = keeps_past
@@ -88,18 +88,18 @@ class Ledger:
             await self._write(f"{_PAST_PREFIX}{maturity}/{slot}", None)
 
     async def _write(self, key: str, data: bytes | None, timestamp: int | None = None) -> None:
-        await self._sender.send(self._topic, key, data, partition=0, timestamp=timestamp)
+        await self._producer.send(self._topic, key, data, partition=0, timestamp=timestamp)
 
 
 async def recall(
-    cluster: Cluster, results: Reader, extents: Mapping[int, range], with_past: bool = False
+    cluster: Cluster, results: Consumer, watermarks: Mapping[int, range], with_past: bool = False
 ) -> AsyncGenerator[list[Published], None]:
-    """Give the ledger, then the end of these extents of the results topic, where that reader is left."""
+    """Give the ledger, then the end of these watermarks of the results topic, where that reader is left."""
     unwanted = (HOME_PREFIX.encode(),) if with_past else (HOME_PREFIX.encode(), _PAST_PREFIX.encode())
-    async with open_reader(cluster, cluster.settings.ledger_topic) as ledger:
-        async for batch in ledger.read(await ledger.extents([0])):
+    async with open_consumer(cluster, cluster.settings.ledger_topic) as ledger:
+        async for batch in ledger.read(await ledger.watermarks([0])):
             yield parse_results(record for record in batch if not (record.key or b"").startswith(unwanted))
-    async for batch in results.read({partition: extent[-_RECENT_RECORDS:] for partition, extent in extents.items()}):
+    async for batch in results.read({partition: extent[-_RECENT_RECORDS:] for partition, extent in watermarks.items()}):
         yield parse_results(batch)
 
 

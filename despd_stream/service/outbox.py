@@ -11,7 +11,7 @@ from despd_stream.messages.results import AlertResult
 from despd_stream.notify.delivery import DeliveryWorker, Destination
 from despd_stream.notify.destinations import destinations
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.consumer import open_reader
+from despd_stream.service.kafka.consumer import open_consumer
 from despd_stream.service.ledger import ALERT_PREFIX, parse_results
 
 _RECALLED_RECORDS = 5000
@@ -40,8 +40,8 @@ async def _serve(context: Context, destination: Destination) -> None:
 async def _follow_ledger(context: Context, worker: DeliveryWorker) -> None:
     kafka = context.settings.kafka
     group = f"{kafka.group}-{worker.destination.name}"
-    async with open_reader(context.cluster, kafka.ledger_topic, group_id=group) as reader:
-        retained, committed = (await reader.extents([0]))[0], await reader.committed(0)
+    async with open_consumer(context.cluster, kafka.ledger_topic, group_id=group) as reader:
+        retained, committed = (await reader.watermarks([0]))[0], await reader.committed(0)
         resume = committed if committed and retained.start <= committed <= retained.stop else retained.start
         is_new = resume != committed
         reader.seek({0: max(resume - _RECALLED_RECORDS, retained.start)})

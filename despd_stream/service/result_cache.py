@@ -11,7 +11,7 @@ from despd_stream.service.ledger import parse_results
 _REMEMBERED = 600
 
 
-class Echoes:
+class ResultCache:
     """The results published last, by their JSON."""
 
     def __init__(self) -> None:

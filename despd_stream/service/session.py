@@ -10,25 +10,25 @@ from operator import attrgetter, length_hint
 
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.service.context import Context
-from despd_stream.service.dead_letters import Letter, letters
-from despd_stream.service.jobs import Duties
-from despd_stream.service.kafka.consumer import Record, open_reader
-from despd_stream.service.kafka.group import Member, open_member
-from despd_stream.service.kafka.layout import Layout, TopicChangedError
-from despd_stream.service.kafka.producer import Sender, open_sender
-from despd_stream.service.kafka.topics import open_admin
-from despd_stream.service.partitions.admission import PASSED_OVER, Arrivals, Guard
-from despd_stream.service.partitions.checkpoints import CheckpointStore, Mark
-from despd_stream.service.partitions.migration import Moves
-from despd_stream.service.partitions.migration_records import Widths
-from despd_stream.service.partitions.ownership import Homes
+from despd_stream.service.dead_letters import DeadLetter, letters
+from despd_stream.service.jobs import BackgroundJobs
+from despd_stream.service.kafka.aiokafka_internals import Topic
+from despd_stream.service.kafka.consumer import Record, open_consumer
+from despd_stream.service.kafka.group import GroupMember, open_group_member
+from despd_stream.service.kafka.producer import Producer, open_producer
+from despd_stream.service.kafka.topics import Admin, TopicChangedError, open_admin
+from despd_stream.service.partitions.admission import PASSED_OVER, Admission, Guard
+from despd_stream.service.partitions.checkpoints import CheckpointStore, Fingerprint
+from despd_stream.service.partitions.migration import Migrator
+from despd_stream.service.partitions.migration_records import PartitionCounts
+from despd_stream.service.partitions.ownership import Ownership
 from despd_stream.service.partitions.recovery import Recovery
 from despd_stream.service.publisher import Publisher
 
 log = logging.getLogger(__name__)
 
 _ROUND_SECONDS = 1.0
-# Beyond the time in which the lookout finds a silent broker, so that the report can name it.
+# Beyond the time in which the broker health monitor finds a silent broker, so that the report can name it.
 _PATIENCE_SECONDS = 2.0
 _SLICE_SECONDS = 0.02
 _PAUSE_SHARE = 0.1
@@ -39,15 +39,23 @@ _place = attrgetter("partition", "key")
 
 class Session:
     def __init__(
-        self, context: Context, layout: Layout, widths: Widths, sender: Sender, homes: Homes, member: Member
+        self,
+        context: Context,
+        admin: Admin,
+        topics: Mapping[str, Topic],
+        widths: PartitionCounts,
+        producer: Producer,
+        ownership: Ownership,
+        member: GroupMember,
     ) -> None:
         settings = context.settings
         self._context = context
-        self._layout = layout
-        self._sender = sender
-        self._homes = homes
+        self._admin = admin
+        self._topics = topics
+        self._producer = producer
+        self._ownership = ownership
         self._member = member
-        self._publisher = Publisher(context, sender, homes)
+        self._publisher = Publisher(context, producer, ownership)
         self._pipeline = Pipeline(
             settings.pipeline,
             self._publisher.sink,
@@ -57,14 +65,14 @@ class Session:
             live=True,
             observer=context.metrics,
         )
-        quotes, results = layout.topics[settings.kafka.quotes_topic], layout.topics[settings.kafka.results_topic]
-        store = CheckpointStore(context.cluster, sender, layout.topics[settings.kafka.checkpoints_topic].partitions)
-        self._arrivals = Arrivals(homes, quotes.id, widths)
-        self._recovery = Recovery(context, member, self._pipeline, self._publisher, store, self._arrivals)
-        self._moves = Moves(
-            context, self._pipeline, self._publisher, self._recovery, store, homes, self._arrivals, self._submit
+        quotes, results = topics[settings.kafka.quotes_topic], topics[settings.kafka.results_topic]
+        store = CheckpointStore(context.cluster, producer, topics[settings.kafka.checkpoints_topic].partitions)
+        self._admission = Admission(ownership, quotes.id, widths)
+        self._recovery = Recovery(context, member, self._pipeline, self._publisher, store, self._admission)
+        self._migrator = Migrator(
+            context, self._pipeline, self._publisher, self._recovery, store, ownership, self._admission, self._submit
         )
-        self._duties = Duties(context, self._publisher, quotes.partitions, results.partitions)
+        self._jobs = BackgroundJobs(context, self._publisher, quotes.partitions, results.partitions)
         self.results_topic_id = results.id
         self._places_seen: set[tuple[int, bytes | None]] = set()
         self._finishing = False
@@ -84,9 +92,9 @@ class Session:
                 tasks.create_task(self._checkpoint())
                 tasks.create_task(self._watch())
                 tasks.create_task(self._tend_homes())
-                tasks.create_task(self._homes.follow())
-                tasks.create_task(self._moves.run())
-                tasks.create_task(self._duties.run())
+                tasks.create_task(self._ownership.follow())
+                tasks.create_task(self._migrator.run())
+                tasks.create_task(self._jobs.run())
         finally:
             rulebook.listeners.remove(self._pipeline.set_rules)
             self._forget_assignment()
@@ -97,7 +105,7 @@ class Session:
         self._pipeline.preview()
         await self._recovery.release()
         log.info("drained and checkpointed")
-        await self._duties.finish()
+        await self._jobs.finish()
 
     async def _take(self, partitions: frozenset[int]) -> None:
         if self._finishing:
@@ -106,7 +114,7 @@ class Session:
         self._context.metrics.assigned_partitions.set(len(partitions))
         self._context.metrics.halted_partitions.set(len(partitions) - len(self._recovery.offsets))
         self._context.health.clear("partitions")
-        await self._duties.assign(partitions)
+        await self._jobs.assign(partitions)
 
     async def _give_up(self) -> None:
         self._context.health.busy("rebalance", "giving up its partitions")
@@ -125,14 +133,14 @@ class Session:
         while True:
             async with self._checkpointing_on_change():
                 batches = await self._member.fetch()
-                async with self._recovery.turn:
+                async with self._recovery.lock:
                     await self._check_layout_for(batches)
                     # Or such a book would swallow more ticks, which would then be in no dead letter.
-                    await self._drop_strays({partition for _, partition in self._homes.proved_strays()})
+                    await self._drop_strays({partition for _, partition in self._ownership.proved_strays()})
                     for partition in self._pipeline.nearest_first(batches):
                         records = batches[partition]
-                        await self._submit(partition, records, partial(self._arrivals.admit, partition), is_new=True)
-                        self._recovery.marks[partition] = Mark.of(records[-1])
+                        await self._submit(partition, records, partial(self._admission.admit, partition), is_new=True)
+                        self._recovery.marks[partition] = Fingerprint.of(records[-1])
                     for partition in offsets:
                         offsets[partition] = await self._member.position(partition)
 
@@ -141,11 +149,11 @@ class Session:
 
         While moves may be under way, so may a key that the partition knows.
         """
-        widths = self._arrivals.widths
+        widths = self._admission.widths
         may_return = bool(batches) and len(widths.counts) > 1 and time.time() < widths.settled_at
         places = {place for records in batches.values() for place in map(_place, records)}
         if may_return or not places <= self._places_seen:
-            await self._layout.check()
+            await self._admin.check_unchanged(self._topics)
             self._places_seen = places | (self._places_seen if len(self._places_seen) < _KEYS_REMEMBERED else set())
 
     @asynccontextmanager
@@ -164,8 +172,8 @@ class Session:
         while length_hint(rest):
             started = time.monotonic()
             some = _until(started + _SLICE_SECONDS, rest)
-            if is_new and self._arrivals.may_sift(partition):
-                some = self._arrivals.sift(partition, some, partial(self._pipeline.maturities, partition))
+            if is_new and self._admission.may_sift(partition):
+                some = self._admission.sift(partition, some, partial(self._pipeline.maturities, partition))
             rejections = self._pipeline.submit(partition, some, guard, is_behind)
             for letter in letters(each for each in rejections if each.reason is not PASSED_OVER):
                 await self._publisher.dead_letter(partition, letter)
@@ -189,45 +197,45 @@ class Session:
         """Measure the lag. That also notices an outage, in which the consumer merely falls silent."""
         health, cluster, loop = self._context.health, self._context.cluster, asyncio.get_running_loop()
         while True:
-            self._sender.check()
+            self._producer.check()
             silence = loop.call_later(
-                cluster.lookout.silence_seconds + _PATIENCE_SECONDS,
+                cluster.broker_health.silence_seconds + _PATIENCE_SECONDS,
                 lambda: health.fail("kafka", cluster.with_causes("Kafka does not answer")),
             )
             try:
                 async with self._checkpointing_on_change():
-                    await self._layout.check()
-                extents = await self._member.extents(self._recovery.offsets or [0])
+                    await self._admin.check_unchanged(self._topics)
+                watermarks = await self._member.watermarks(self._recovery.offsets or [0])
             finally:
                 silence.cancel()
             health.clear("kafka")
             for partition, offset in self._recovery.offsets.items():
-                if partition in extents:
-                    end = max(extents[partition].stop, self._member.known_end(partition))
+                if partition in watermarks:
+                    end = max(watermarks[partition].stop, self._member.known_end(partition))
                     self._context.metrics.lag.labels(partition).set(max(end - offset, 0))
-            self._context.metrics.silent_brokers.set(len(cluster.lookout.faults))
+            self._context.metrics.silent_brokers.set(len(cluster.broker_health.faults))
             await asyncio.sleep(_ROUND_SECONDS)
 
     async def _drop_strays(self, partitions: Iterable[int]) -> None:
         """Throw away, and report, any book of a maturity whose home has turned out to be another partition."""
         for partition in partitions:
             for maturity in self._pipeline.maturities(partition):
-                if reason := self._homes.refusal(maturity, partition):
+                if reason := self._ownership.refusal(maturity, partition):
                     self._pipeline.forget(partition, maturity)
                     # The copy that a frozen instance kept of a book that has moved is no stray.
-                    if self._arrivals.has_left(maturity, partition):
-                        self._homes.let_go(maturity, partition)
+                    if self._admission.has_left(maturity, partition):
+                        self._ownership.let_go(maturity, partition)
                     else:
-                        await self._publisher.dead_letter(partition, Letter(None, "wrong_partition", reason))
+                        await self._publisher.dead_letter(partition, DeadLetter(None, "wrong_partition", reason))
 
     async def _tend_homes(self) -> None:
         while True:
-            async with self._recovery.turn:
+            async with self._recovery.lock:
                 held = {partition: set(self._pipeline.maturities(partition)) for partition in self._recovery.offsets}
                 await self._drop_strays(held)
-            await self._homes.tend(held)
+            await self._ownership.tend(held)
             split = {
-                maturity for maturities in held.values() for maturity in maturities if self._homes.rivals(maturity)
+                maturity for maturities in held.values() for maturity in maturities if self._ownership.rivals(maturity)
             }
             self._context.metrics.split_maturities.set(len(split))
             self._context.health.beat()
@@ -253,17 +261,17 @@ def _until(deadline: float, records: Iterator[Record]) -> Iterator[Record]:
 
 @asynccontextmanager
 async def open_session(context: Context) -> AsyncIterator[Session]:
-    cluster, topics = context.cluster, context.settings.kafka
+    cluster, names = context.cluster, context.settings.kafka
     async with open_admin(cluster) as admin:
-        layout = Layout(admin, await admin.ensure_all())
+        topics = await admin.ensure_all()
         async with (
-            open_sender(cluster) as sender,
-            open_reader(cluster, topics.ledger_topic) as ledger,
-            open_member(cluster) as member,
+            open_producer(cluster) as producer,
+            open_consumer(cluster, names.ledger_topic) as ledger,
+            open_group_member(cluster) as member,
         ):
-            width = layout.topics[topics.quotes_topic].partitions
-            homes = Homes(cluster, sender, ledger, width)
-            await homes.load()
+            width = topics[names.quotes_topic].partitions
+            ownership = Ownership(cluster, producer, ledger, width)
+            await ownership.load()
             # The checkpoints topic was made as wide as the quotes topic was then.
-            widths = await homes.handovers.note_width(width, layout.topics[topics.checkpoints_topic].partitions)
-            yield Session(context, layout, widths, sender, homes, member)
+            widths = await ownership.migrations.note_width(width, topics[names.checkpoints_topic].partitions)
+            yield Session(context, admin, topics, widths, producer, ownership, member)

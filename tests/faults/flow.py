@@ -10,7 +10,7 @@ from datetime import datetime
 from redis.exceptions import RedisError
 
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.producer import open_sender
+from despd_stream.service.kafka.producer import open_producer
 from scripts.deployment import until
 from tests.faults.traffic import as_records, key_of
 
@@ -20,7 +20,7 @@ _LATE_SECONDS = 2
 
 
 class Flow:
-    """Feeds through the `Sender` of `despd feed`. A maturity stands still while Redis owes it a newer density."""
+    """Feeds through the `Producer` of `despd feed`. A maturity stands still while Redis owes it a newer density."""
 
     def __init__(self, trial, pause):
         self.standstills = []
@@ -44,14 +44,14 @@ class Flow:
         while self._has_more():
             # A new producer learns of added partitions at once.
             added = self._deployment.added_partitions
-            async with open_sender(cluster) as sender:
+            async with open_producer(cluster) as producer:
                 while self._has_more() and added == self._deployment.added_partitions:
                     batches = self._trial.take(min(self._trial.share_taken + step, 1))
                     for batch, record in zip(batches, as_records(batches), strict=True):
                         self._note_fed(batch)
-                        await sender.send(self._deployment.topic("quotes"), *record)
+                        await producer.send(self._deployment.topic("quotes"), *record)
                     await asyncio.sleep(self.pause())
-                await sender.acknowledged()
+                await producer.acknowledged()
 
     async def watch(self):
         while not self._is_stopped:

@@ -67,7 +67,7 @@ def _die_at(owner, method):
 
     async def fatal(self, *arguments):
         await real(self, *arguments)
-        await self._sender.acknowledged()
+        await self._producer.acknowledged()
         os._exit(9)
 
     setattr(owner, method, fatal)
@@ -80,15 +80,15 @@ def death_after_a_parcel():
 
 
 def death_after_an_answer():
-    from despd_stream.service.partitions.migration_records import Handovers
+    from despd_stream.service.partitions.migration_records import MigrationRecords
 
-    _die_at(Handovers, "write_answer")
+    _die_at(MigrationRecords, "write_answer")
 
 
 def death_after_a_transfer():
-    from despd_stream.service.partitions.ownership import Homes
+    from despd_stream.service.partitions.ownership import Ownership
 
-    _die_at(Homes, "transfer")
+    _die_at(Ownership, "transfer")
 
 
 def sleep_before_a_receipt():

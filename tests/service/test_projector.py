@@ -3,11 +3,11 @@ from types import SimpleNamespace
 
 from despd_stream.config.redis import RedisSettings
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.producer import open_sender
+from despd_stream.service.kafka.producer import open_producer
 from despd_stream.service.kafka.topics import ensure_topics
 from despd_stream.service.ledger import Ledger
 from despd_stream.service.projector import caught_up, project
-from despd_stream.service.result_cache import Echoes
+from despd_stream.service.result_cache import ResultCache
 from despd_stream.store.memory import MemoryStore
 from despd_stream.store.redis.connection import connect
 from despd_stream.store.redis.reader import RedisStore
@@ -25,7 +25,7 @@ def context_of(cluster, client, settings, reports):
         cluster=cluster,
         redis=RedisWriter(client, settings),
         health=health,
-        echoes=Echoes(),
+        result_cache=ResultCache(),
     )
 
 
@@ -52,12 +52,12 @@ async def test_earlier_densities_come_back_from_the_ledger_alone_unless_their_ma
     cluster, settings = Cluster(deployment.kafka_settings), RedisSettings(url=own_redis.url)
     await ensure_topics(cluster)
     day = [density(seconds, forward=5000.0 + seconds) for seconds in range(0, 7200, 45)]
-    async with open_sender(cluster) as sender:
-        ledger = Ledger(cluster, sender, [])
+    async with open_producer(cluster) as producer:
+        ledger = Ledger(cluster, producer, [])
         for result in [*day, density(0, FAR), settled(60, FAR)]:
             await ledger.record(result, result.model_dump_json().encode())
         await ledger.flush([f"SPXW:{NEAR}"])
-        await sender.acknowledged()
+        await producer.acknowledged()
     expected = MemoryStore()
     expected.add(day)
 

@@ -1,4 +1,4 @@
-"""Reaching the brokers: client options, deadlines, and closing clients that may hang."""
+"""Starts and stops Kafka clients with the right options, and puts a deadline on their requests."""
 
 import asyncio
 import logging
@@ -6,14 +6,15 @@ from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
 from typing import Any
 
-from aiokafka import AIOKafkaConsumer
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.errors import KafkaConnectionError, KafkaError
 
 from despd_stream.config.kafka import KafkaSettings
 from despd_stream.config.tls import load_tls
 from despd_stream.errors import DespdError
-from despd_stream.service.kafka.broker_health import Address, Lookout
-from despd_stream.service.kafka.oauth import Tokens
+from despd_stream.service.kafka.aiokafka_internals import BrokerAddress, KafkaClient, abandon_unsent_records
+from despd_stream.service.kafka.broker_health import BrokerHealthMonitor
+from despd_stream.service.kafka.oauth import TokenProvider
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +29,13 @@ class KafkaUnavailableError(DespdError):
 
 
 class Cluster:
-    """What every client of one cluster shares."""
+    """A Kafka cluster's addresses, credentials and broker health, which all of its clients share."""
 
     def __init__(self, settings: KafkaSettings) -> None:
         if settings.servers is None:
             raise DespdError("no Kafka broker is named: give --kafka HOST:PORT or set DESPD_KAFKA")
         self.settings = settings
-        self._servers = [Address.parse(address) for address in settings.servers.split(",")]
+        self._servers = [BrokerAddress.parse(address) for address in settings.servers.split(",")]
         uses_tls = settings.security_protocol.endswith("SSL")
         self._options = {
             "client_id": "despd",
@@ -44,12 +45,12 @@ class Cluster:
             "sasl_mechanism": settings.sasl_mechanism,
             "sasl_plain_username": settings.username,
             "sasl_plain_password": settings.password and settings.password.get_secret_value(),
-            "sasl_oauth_token_provider": Tokens(settings) if settings.sasl_mechanism == "OAUTHBEARER" else None,
+            "sasl_oauth_token_provider": TokenProvider(settings) if settings.sasl_mechanism == "OAUTHBEARER" else None,
         }
         # One request gets a part of the time, so that there is some left to send it again on another connection.
         one_request = {"request_timeout_ms": int(settings.timeout_seconds * 1000 * 0.4)}
         silence = max(settings.timeout_seconds / 10, _LEAST_SILENCE_SECONDS)
-        self.lookout = Lookout(self._servers, self._options | one_request, silence)
+        self.broker_health = BrokerHealthMonitor(self._servers, self._options | one_request, silence)
 
     @property
     def client_options(self) -> dict[str, Any]:
@@ -57,7 +58,7 @@ class Cluster:
 
     @asynccontextmanager
     async def deadline(self, doing: str) -> AsyncIterator[None]:
-        """Bound a request, since aiokafka retries most of them for ever in an outage."""
+        """Raise KafkaUnavailableError if the block fails or takes too long. aiokafka itself retries for ever."""
         seconds = self.settings.timeout_seconds
         try:
             async with asyncio.timeout(seconds):
@@ -69,44 +70,46 @@ class Cluster:
             raise KafkaUnavailableError(self.with_causes(f"Kafka failed while {doing}: {error}")) from error
 
     def with_causes(self, problem: str) -> str:
-        """Name the brokers that do not answer, if there are any."""
-        causes = self.lookout.causes()
+        """Add to a message the brokers that do not answer, if there are any."""
+        causes = self.broker_health.causes()
         return f"{problem}; cannot reach {causes}" if causes else problem
 
     @asynccontextmanager
-    async def attending(self, client: Any) -> AsyncIterator[None]:
-        """Enter before starting an aiokafka producer, consumer or admin client, with the `AIOKafkaClient` inside it."""
-        with self.lookout.attending(client):
-            try:
-                await self.lookout.answering()
-            except KafkaConnectionError:
-                raise KafkaUnavailableError(f"cannot connect to Kafka at {self.lookout.causes()}") from None
-            yield
+    async def running(self, client: KafkaClient) -> AsyncIterator[None]:
+        """Start a client, and stop it on leaving. A producer then abandons the records that it has not sent."""
+        try:
+            with self.broker_health.protecting(client):
+                try:
+                    await self.broker_health.healthy_broker()
+                except KafkaConnectionError:
+                    raise KafkaUnavailableError(f"cannot connect to Kafka at {self.broker_health.causes()}") from None
+                async with self.deadline("connecting"):
+                    await client.start()
+                yield
+        finally:
+            if isinstance(client, AIOKafkaProducer):
+                abandon_unsent_records(client)
+            await _close(client.stop())
 
     @asynccontextmanager
     async def consumer(self, **options: Any) -> AsyncIterator[AIOKafkaConsumer]:
-        """A consumer of bytes that never commits or moves its position by itself."""
+        """Start a consumer of bytes that never commits or moves its position by itself."""
         consumer = AIOKafkaConsumer(
             **self.client_options, enable_auto_commit=False, auto_offset_reset="none", **options
         )
-        try:
-            async with self.attending(consumer._client):
-                async with self.deadline("connecting"):
-                    await consumer.start()
-                yield consumer
-        finally:
-            await close(consumer.stop())
+        async with self.running(consumer):
+            yield consumer
 
 
 def report_orphan(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """For the event loop: aiokafka shields some requests, which can fail after their caller has gone."""
+    """Handle the event loop's exceptions. A request that fails after its caller has gone gets no traceback."""
     if isinstance(error := context.get("exception"), KafkaError):
         log.warning("a request to Kafka failed after it had been given up", extra={"cause": str(error)})
     else:
         loop.default_exception_handler(context)
 
 
-async def close(stopping: Coroutine[Any, Any, None]) -> None:
+async def _close(stopping: Coroutine[Any, Any, None]) -> None:
     """Give a client a moment to stop, and leave it to finish in the background if the broker is away."""
     task = asyncio.create_task(stopping)
     _closing.add(task)

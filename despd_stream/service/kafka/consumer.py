@@ -15,13 +15,13 @@ _POLL_MILLISECONDS = 500
 _BATCH_RECORDS = 200
 
 
-class Reader:
+class Consumer:
     def __init__(self, cluster: Cluster, consumer: AIOKafkaConsumer, topic: str) -> None:
         self._cluster = cluster
         self._consumer = consumer
         self._topic = topic
 
-    async def extents(self, partitions: Iterable[int]) -> dict[int, range]:
+    async def watermarks(self, partitions: Iterable[int]) -> dict[int, range]:
         """The offsets that each partition holds now."""
         wanted = [TopicPartition(self._topic, partition) for partition in partitions]
         async with self._cluster.deadline(f"asking for the offsets of {self._topic}"):
@@ -29,14 +29,16 @@ class Reader:
             ends = await self._consumer.end_offsets(wanted)
         return {each.partition: range(starts[each], ends[each]) for each in wanted}
 
-    async def extents_before(self, partitions: Iterable[int], seconds: float) -> dict[int, range]:
-        """Like `extents`, up to the first record that is stamped this Unix time or later."""
-        extents = await self.extents(partitions)
-        wanted = {TopicPartition(self._topic, partition): int(1000 * seconds) for partition in extents}
+    async def watermarks_before(self, partitions: Iterable[int], seconds: float) -> dict[int, range]:
+        """Like `watermarks`, up to the first record that is stamped this Unix time or later."""
+        watermarks = await self.watermarks(partitions)
+        wanted = {TopicPartition(self._topic, partition): int(1000 * seconds) for partition in watermarks}
         async with self._cluster.deadline(f"asking for the offsets of {self._topic}"):
             found = await self._consumer.offsets_for_times(wanted)
-        return extents | {
-            each.partition: range(extents[each.partition].start, first.offset) for each, first in found.items() if first
+        return watermarks | {
+            each.partition: range(watermarks[each.partition].start, first.offset)
+            for each, first in found.items()
+            if first
         }
 
     def seek(self, offsets: Mapping[int, int]) -> None:
@@ -51,10 +53,10 @@ class Reader:
             batches = await self._consumer.getmany(timeout_ms=_POLL_MILLISECONDS, max_records=_BATCH_RECORDS)
         return [record for batch in batches.values() for record in batch]
 
-    async def read(self, extents: Mapping[int, range]) -> AsyncGenerator[list[Record], None]:
+    async def read(self, watermarks: Mapping[int, range]) -> AsyncGenerator[list[Record], None]:
         """Batches that cover at least these offsets. `poll` then goes on from where they end."""
-        self.seek({partition: extent.start for partition, extent in extents.items()})
-        for partition, extent in extents.items():
+        self.seek({partition: extent.start for partition, extent in watermarks.items()})
+        for partition, extent in watermarks.items():
             while await self.position(partition) < extent.stop:
                 yield await self.poll()
 
@@ -75,6 +77,6 @@ class Reader:
 
 
 @asynccontextmanager
-async def open_reader(cluster: Cluster, topic: str, **options: Any) -> AsyncIterator[Reader]:
+async def open_consumer(cluster: Cluster, topic: str, **options: Any) -> AsyncIterator[Consumer]:
     async with cluster.consumer(**options) as consumer:
-        yield Reader(cluster, consumer, topic)
+        yield Consumer(cluster, consumer, topic)

@@ -14,7 +14,7 @@ from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity, Ticks
 from despd_stream.pipeline.pacing import Pacer, by_interval
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.producer import Sender, open_sender
+from despd_stream.service.kafka.producer import Producer, open_producer
 from despd_stream.service.kafka.topics import ensure_quotes_topic
 
 # Flat out, no maturity gets further ahead of the others than this many events.
@@ -22,16 +22,16 @@ _PIECE_EVENTS = 20_000
 
 
 @dataclass
-class Tally:
+class FeedTotals:
     events: int = 0
     records: int = 0
     maturities: set[Maturity] = field(default_factory=set)
 
 
 class _Feeder:
-    def __init__(self, sender: Sender, topic: str, interval_ns: int, batch: int, columnar: bool) -> None:
-        self.tally = Tally()
-        self._sender = sender
+    def __init__(self, producer: Producer, topic: str, interval_ns: int, batch: int, columnar: bool) -> None:
+        self.totals = FeedTotals()
+        self._producer = producer
         self._topic = topic
         self._interval_ns = interval_ns
         self._batch = batch
@@ -44,8 +44,8 @@ class _Feeder:
             for value in self._records(maturity, own):
                 await self._send(maturity, value)
             self._open_until[maturity] = (int(own.ts[-1]) // self._interval_ns + 1) * self._interval_ns
-            self.tally.maturities.add(maturity)
-        self.tally.events += len(ticks)
+            self.totals.maturities.add(maturity)
+        self.totals.events += len(ticks)
 
     async def close_snapshots(self, next_ts: float) -> None:
         """Send a heartbeat for each open snapshot that no tick from `next_ts` on can belong to."""
@@ -63,8 +63,8 @@ class _Feeder:
         return map(msgspec.json.encode, objects if self._batch == 1 else (objects[part] for part in parts))
 
     async def _send(self, maturity: Maturity, value: bytes) -> None:
-        await self._sender.send(self._topic, maturity_key(*maturity), value)
-        self.tally.records += 1
+        await self._producer.send(self._topic, maturity_key(*maturity), value)
+        self.totals.records += 1
 
 
 async def feed(
@@ -75,11 +75,11 @@ async def feed(
     batch: int,
     advance: Callable[[int], None] = lambda sent: None,
     columnar: bool = False,
-) -> Tally:
+) -> FeedTotals:
     """Send up to `batch` events a record, and return once the brokers have acknowledged them all."""
     await ensure_quotes_topic(cluster)
-    async with open_sender(cluster) as sender:
-        feeder, pacer = _Feeder(sender, cluster.settings.quotes_topic, interval_ns, batch, columnar), Pacer(speed)
+    async with open_producer(cluster) as producer:
+        feeder, pacer = _Feeder(producer, cluster.settings.quotes_topic, interval_ns, batch, columnar), Pacer(speed)
         for ticks in by_interval(batches, interval_ns) if speed else _pieces(batches):
             if delay := pacer.delay(next_ts := int(ticks.ts[0])):
                 await feeder.close_snapshots(next_ts)
@@ -87,8 +87,8 @@ async def feed(
             await feeder.send(ticks)
             advance(len(ticks))
         await feeder.close_snapshots(float("inf"))
-        await sender.acknowledged()
-    return feeder.tally
+        await producer.acknowledged()
+    return feeder.totals
 
 
 def _pieces(batches: Iterable[Ticks]) -> Iterator[Ticks]:

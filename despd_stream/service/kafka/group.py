@@ -9,8 +9,8 @@ from aiokafka import ConsumerRebalanceListener, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError, InvalidSessionTimeoutError, OffsetOutOfRangeError
 
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
-from despd_stream.service.kafka.consumer import Reader, Record
-from despd_stream.service.kafka.layout import TopicChangedError
+from despd_stream.service.kafka.consumer import Consumer, Record
+from despd_stream.service.kafka.topics import TopicChangedError
 
 _POLL_MILLISECONDS = 1000
 # Few enough to stay in the processor's cache between being unpacked and being decoded.
@@ -22,7 +22,7 @@ _STEP_RECORDS = 25
 _size = attrgetter("serialized_value_size")
 
 
-class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
+class GroupMember(Consumer, ConsumerRebalanceListener):  # type: ignore[misc]
     """Partitions are assigned paused, and give records only after `resume`."""
 
     def join(self, assigned: Callable[[frozenset[int]], object], revoked: Callable[[], asyncio.Future[None]]) -> None:
@@ -73,7 +73,7 @@ class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
         return await self.position(partition) < end
 
     def known_end(self, partition: int) -> int:
-        """As of the last fetch. Unlike `extents`, it counts the records that wait behind an open transaction."""
+        """As of the last fetch. Unlike `watermarks`, it counts the records that wait behind an open transaction."""
         each = TopicPartition(self._topic, partition)
         return (self._consumer.highwater(each) or 0) if each in self._consumer.assignment() else 0
 
@@ -99,7 +99,7 @@ class Member(Reader, ConsumerRebalanceListener):  # type: ignore[misc]
 
 
 @asynccontextmanager
-async def open_member(cluster: Cluster) -> AsyncIterator[Member]:
+async def open_group_member(cluster: Cluster) -> AsyncIterator[GroupMember]:
     settings = cluster.settings
     session_timeout = int(settings.session_timeout_seconds * 1000)
     async with cluster.consumer(
@@ -111,4 +111,4 @@ async def open_member(cluster: Cluster) -> AsyncIterator[Member]:
         fetch_max_wait_ms=100,
         fetch_max_bytes=8 << 20,
     ) as consumer:
-        yield Member(cluster, consumer, settings.quotes_topic)
+        yield GroupMember(cluster, consumer, settings.quotes_topic)

@@ -31,7 +31,7 @@ class _Grant(msgspec.Struct):
     expires_in: float = 60
 
 
-class Tokens(AbstractTokenProvider):  # type: ignore[misc]
+class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings = settings
         self._token = self._failure = ""

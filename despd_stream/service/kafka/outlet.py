@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
-from despd_stream.service.kafka.producer import Sender, open_sender
+from despd_stream.service.kafka.producer import Producer, open_producer
 from despd_stream.service.kafka.topics import ensure_quotes_topic
 from despd_stream.sources.live.records import Record
 
@@ -21,26 +21,26 @@ class KafkaOutlet:
         self._cluster = cluster
         self._stack = stack
         self._encode = Record.as_columns if is_columnar else Record.as_json
-        self._sender: Sender | None = None
+        self._producer: Producer | None = None
 
-    async def connect(self) -> Sender:
+    async def connect(self) -> Producer:
         await ensure_quotes_topic(self._cluster)
-        self._sender = await self._stack.enter_async_context(open_sender(self._cluster))
-        return self._sender
+        self._producer = await self._stack.enter_async_context(open_producer(self._cluster))
+        return self._producer
 
     async def send(self, records: list[Record]) -> None:
         """Return once the brokers hold the batch. After a failure all of it is sent again, which does no harm."""
         while True:
             try:
-                sender = self._sender or await self.connect()
+                producer = self._producer or await self.connect()
                 for record in records:
-                    await sender.send(self._cluster.settings.quotes_topic, record.key, self._encode(record))
-                await sender.acknowledged()
+                    await producer.send(self._cluster.settings.quotes_topic, record.key, self._encode(record))
+                await producer.acknowledged()
                 break
             except KafkaUnavailableError as error:
                 if self.problem != str(error):
                     log.warning("%s. Trying again, and keeping each contract's newest quote.", error)
-                self.problem, self._sender = str(error), None
+                self.problem, self._producer = str(error), None
                 await self._stack.aclose()
                 await asyncio.sleep(_RETRY_SECONDS)
         if self.problem:

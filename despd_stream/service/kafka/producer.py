@@ -8,17 +8,20 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
 from aiokafka.structs import RecordMetadata
 
-from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError, close
+from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
 
 Receipt = asyncio.Future[RecordMetadata]
 
 
-class Sender:
-    """After one failed send every call fails, because later records could pass the lost one: make a new sender."""
+class Producer:
+    """An idempotent producer that tracks its unacknowledged records.
 
-    def __init__(self, cluster: Cluster, producer: AIOKafkaProducer) -> None:
+    After one failed send every call raises, because later records could overtake the lost one. Open a new producer.
+    """
+
+    def __init__(self, cluster: Cluster, client: AIOKafkaProducer) -> None:
         self._cluster = cluster
-        self._producer = producer
+        self._client = client
         self._pending: set[Receipt] = set()
         self._failure: BaseException | None = None
 
@@ -33,7 +36,7 @@ class Sender:
         """Queue a record, waiting only while its partition's batch is full. A value of None deletes the key."""
         self.check()
         try:
-            receipt: Receipt = await self._producer.send(topic, value, key and key.encode(), partition, timestamp)
+            receipt: Receipt = await self._client.send(topic, value, key and key.encode(), partition, timestamp)
         except KafkaError as error:
             self._failure = error
             problem = f"Kafka did not take a record for {topic}: {error}"
@@ -50,6 +53,7 @@ class Sender:
         self.check()
 
     def check(self) -> None:
+        """Raise KafkaUnavailableError if any send has failed."""
         if self._failure is not None:
             raise KafkaUnavailableError(self._cluster.with_causes(f"Kafka did not take a record: {self._failure!r}"))
 
@@ -59,16 +63,8 @@ class Sender:
 
 
 @asynccontextmanager
-async def open_sender(cluster: Cluster) -> AsyncIterator[Sender]:
-    """Leaving abandons whatever has not been acknowledged."""
-    producer = AIOKafkaProducer(**cluster.client_options, enable_idempotence=True, max_batch_size=512 << 10)
-    try:
-        async with cluster.attending(producer.client):
-            async with cluster.deadline("connecting"):
-                await producer.start()
-            yield Sender(cluster, producer)
-    finally:
-        # `stop` first waits for a flush, for ever in an outage, and aiokafka has no public way to give up.
-        if (sending := producer._sender.sender_task) is not None:
-            sending.cancel()
-        await close(producer.stop())
+async def open_producer(cluster: Cluster) -> AsyncIterator[Producer]:
+    """Start a producer. Leaving the block abandons the records that have not been acknowledged."""
+    client = AIOKafkaProducer(**cluster.client_options, enable_idempotence=True, max_batch_size=512 << 10)
+    async with cluster.running(client):
+        yield Producer(cluster, client)

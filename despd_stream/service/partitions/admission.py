@@ -8,8 +8,8 @@ from despd_stream.messages.decoding import decode
 from despd_stream.messages.events import maturity_key
 from despd_stream.service.kafka.consumer import Record
 from despd_stream.service.partitions.detours import Detours
-from despd_stream.service.partitions.migration_records import Answer, Ask, Widths
-from despd_stream.service.partitions.ownership import Homes
+from despd_stream.service.partitions.migration_records import PartitionCounts, StateReply, StateRequest
+from despd_stream.service.partitions.ownership import Ownership
 from despd_stream.service.partitions.placement import former_partitions, has_returned
 
 Guard = Callable[[str, Record], str | None]
@@ -24,18 +24,18 @@ def maturity_in(record: Record) -> str:
     return maturity_key(*maturity) if maturity else ""
 
 
-class Arrivals:
-    def __init__(self, homes: Homes, topic_id: str | None, widths: Widths) -> None:
+class Admission:
+    def __init__(self, ownership: Ownership, topic_id: str | None, widths: PartitionCounts) -> None:
         self.topic_id = topic_id
-        self.awaited: defaultdict[int, dict[str, Ask]] = defaultdict(dict)
+        self.awaited: defaultdict[int, dict[str, StateRequest]] = defaultdict(dict)
         """For each partition, the maturities that are moving to it."""
         self.widths = widths
         self.detours: Detours = {}
-        self._homes = homes
-        self._handovers = homes.handovers
+        self._ownership = ownership
+        self._migrations = ownership.migrations
 
     async def catch_up(self) -> None:
-        await self._homes.catch_up()
+        await self._ownership.catch_up()
 
     def admit(self, partition: int, maturity: str, record: Record) -> str | None:
         """Give the reason why the record may not begin a book, if there is one."""
@@ -44,7 +44,7 @@ class Arrivals:
         if ask := self._ask(partition, maturity, record):
             self.awaited[partition][maturity] = ask
             return PASSED_OVER
-        if reason := self._homes.admit(maturity, partition):
+        if reason := self._ownership.admit(maturity, partition):
             return reason
         if self.has_left(maturity, partition):
             return f"{maturity} arrived on partition {partition}, but its book has just left for another"
@@ -66,22 +66,22 @@ class Arrivals:
     def may_sift(self, partition: int) -> bool:
         return bool(self.awaited[partition] or self.detours.get(partition))
 
-    def ask_after_detour(self, partition: int, record: Record, earlier: Ask | None) -> Ask | None:
+    def ask_after_detour(self, partition: int, record: Record, earlier: StateRequest | None) -> StateRequest | None:
         """An ask, if the key has been elsewhere between the partition's earlier ask for it and this record."""
         key, since = record.key or b"", earlier.timestamp if earlier else -1
         if not any(since < left < record.timestamp for left in self.detours.get(partition, {}).get(key, ())):
             return None
         formers = former_partitions(key, partition, self.widths.counts)
-        return Ask(self.topic_id, record.offset, record.timestamp, tuple(formers), time.time())
+        return StateRequest(self.topic_id, record.offset, record.timestamp, tuple(formers), time.time())
 
-    def asks(self) -> dict[tuple[str, int], Ask]:
-        return {place: ask for place, ask in self._handovers.asks.items() if ask.topic_id == self.topic_id}
+    def asks(self) -> dict[tuple[str, int], StateRequest]:
+        return {place: ask for place, ask in self._migrations.asks.items() if ask.topic_id == self.topic_id}
 
-    def answer(self, maturity: str, receiver: int, giver: int, ask: Ask) -> Answer | None:
-        answer = self._handovers.answers.get(maturity, {}).get((receiver, giver))
+    def answer(self, maturity: str, receiver: int, giver: int, ask: StateRequest) -> StateReply | None:
+        answer = self._migrations.answers.get(maturity, {}).get((receiver, giver))
         return answer if answer and (answer.topic_id, answer.asked_offset) == (self.topic_id, ask.offset) else None
 
-    def next_to_answer(self, maturity: str, receiver: int, ask: Ask) -> int | None:
+    def next_to_answer(self, maturity: str, receiver: int, ask: StateRequest) -> int | None:
         """None once a former partition has sent a parcel, or all have said that they have nothing."""
         for former in ask.formers:
             if (answer := self.answer(maturity, receiver, former, ask)) is None:
@@ -90,7 +90,7 @@ class Arrivals:
                 break
         return None
 
-    def has_parcel(self, maturity: str, receiver: int, ask: Ask) -> bool:
+    def has_parcel(self, maturity: str, receiver: int, ask: StateRequest) -> bool:
         answers = (self.answer(maturity, receiver, former, ask) for former in ask.formers)
         return any(answer and answer.until is not None for answer in answers)
 
@@ -99,7 +99,7 @@ class Arrivals:
         return max(
             (
                 answer.until
-                for (_, giver), answer in self._handovers.answers.get(maturity, {}).items()
+                for (_, giver), answer in self._migrations.answers.get(maturity, {}).items()
                 if giver == partition and answer.topic_id == self.topic_id and answer.until is not None
             ),
             default=-1,
@@ -118,26 +118,26 @@ class Arrivals:
 
     def has_left(self, maturity: str, partition: int) -> bool:
         """Whether the partition has sent it on, and has not asked for it since."""
-        until, returned = self.given_until(maturity, partition), self._handovers.asks.get((maturity, partition))
+        until, returned = self.given_until(maturity, partition), self._migrations.asks.get((maturity, partition))
         return until >= 0 and not (returned and returned.offset >= until)
 
-    def _ask(self, partition: int, maturity: str, record: Record) -> Ask | None:
+    def _ask(self, partition: int, maturity: str, record: Record) -> StateRequest | None:
         if len(self.widths.counts) < 2 or record.key is None:
             return None
         earlier = self._earlier_ask(maturity, partition)
         if earlier and record.offset <= earlier.offset:
             # The record is being read again after a crash.
             return earlier
-        home, formers = self._homes.home(maturity), former_partitions(record.key, partition, self.widths.counts)
+        home, formers = self._ownership.home(maturity), former_partitions(record.key, partition, self.widths.counts)
         may_be_unread = earlier is None and record.timestamp / 1000 < self.widths.settled_at
         # Partitions were added twice, and it is back before its last move has ended.
         is_back = self.has_left(maturity, partition) and any(
             has_returned(record.key, partition, former, self.widths.counts) for former in formers
         )
         if home in formers or is_back or (home is None and formers and may_be_unread):
-            return Ask(self.topic_id, record.offset, record.timestamp, tuple(formers), time.time())
+            return StateRequest(self.topic_id, record.offset, record.timestamp, tuple(formers), time.time())
         return None
 
-    def _earlier_ask(self, maturity: str, partition: int) -> Ask | None:
-        ask = self._handovers.asks.get((maturity, partition))
+    def _earlier_ask(self, maturity: str, partition: int) -> StateRequest | None:
+        ask = self._migrations.asks.get((maturity, partition))
         return ask if ask and ask.topic_id == self.topic_id else None

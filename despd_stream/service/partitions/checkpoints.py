@@ -25,9 +25,9 @@ import msgspec
 
 from despd_stream.errors import DespdError
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.consumer import Record, open_reader
-from despd_stream.service.kafka.producer import Receipt, Sender
-from despd_stream.service.partitions.migration_records import Ask
+from despd_stream.service.kafka.consumer import Record, open_consumer
+from despd_stream.service.kafka.producer import Producer, Receipt
+from despd_stream.service.partitions.migration_records import StateRequest
 
 VERSION = 1
 _PART_BYTES = 900_000
@@ -38,7 +38,7 @@ class CheckpointError(DespdError):
     """A partition cannot go on from its checkpoint."""
 
 
-class Mark(NamedTuple):
+class Fingerprint(NamedTuple):
     """Enough of a record to tell whether its offset still holds it."""
 
     offset: int
@@ -58,9 +58,9 @@ class Checkpoint:
     """Of the first record that the state does not cover."""
     maturities: dict[str, dict[str, Any]]
     topic_id: str | None = None
-    last: Mark | None = None
+    last: Fingerprint | None = None
     """The last record that it covers."""
-    awaited: dict[str, Ask] = field(default_factory=dict)
+    awaited: dict[str, StateRequest] = field(default_factory=dict)
     """Maturities that are moving here, whose records it does not cover."""
 
     @property
@@ -83,9 +83,9 @@ class Checkpoint:
 
 
 class CheckpointStore:
-    def __init__(self, cluster: Cluster, sender: Sender, topic_partitions: int) -> None:
+    def __init__(self, cluster: Cluster, producer: Producer, topic_partitions: int) -> None:
         self._cluster = cluster
-        self._sender = sender
+        self._producer = producer
         self._topic = cluster.settings.checkpoints_topic
         self._topic_partitions = topic_partitions
         self._prefix = f"{cluster.settings.group}/{cluster.settings.quotes_topic}"
@@ -127,16 +127,16 @@ class CheckpointStore:
         starts = range(0, len(data), _PART_BYTES)
         name = f"{self._prefix}/{folder}/{checkpoint.offset}-{secrets.token_hex(4)}"
         parts = {f"{name}/{i}/{len(starts)}": data[start : start + _PART_BYTES] for i, start in enumerate(starts)}
-        await self._sender.acknowledged(*[await self._send(partition, key, part) for key, part in parts.items()])
+        await self._producer.acknowledged(*[await self._send(partition, key, part) for key, part in parts.items()])
         return set(parts)
 
     async def _send(self, partition: int, key: str, value: bytes | None) -> Receipt:
-        return await self._sender.send(self._topic, key, value, partition % self._topic_partitions)
+        return await self._producer.send(self._topic, key, value, partition % self._topic_partitions)
 
     async def _read(self, topic_partitions: set[int]) -> dict[str, bytes]:
         live: dict[str, bytes] = {}
-        async with open_reader(self._cluster, self._topic, fetch_max_wait_ms=50) as reader:
-            async for batch in reader.read(await reader.extents(topic_partitions)):
+        async with open_consumer(self._cluster, self._topic, fetch_max_wait_ms=50) as reader:
+            async for batch in reader.read(await reader.watermarks(topic_partitions)):
                 for record in batch:
                     key = (record.key or b"").decode(errors="replace")
                     if record.value is None:

@@ -3,17 +3,17 @@
 import asyncio
 from contextlib import aclosing
 
-from despd_stream.service.kafka.consumer import Reader
-from despd_stream.service.partitions.checkpoints import Checkpoint, Mark
+from despd_stream.service.kafka.consumer import Consumer
+from despd_stream.service.partitions.checkpoints import Checkpoint, Fingerprint
 
 _WAKING_SECONDS = 1.0
 
-GONE = Mark(0, 0, -1)
+GONE = Fingerprint(0, 0, -1)
 """No record has such a checksum."""
 
 
 async def find_gap(
-    checkpoint: Checkpoint, topic_id: str | None, quotes: Reader, partition: int, retained: range
+    checkpoint: Checkpoint, topic_id: str | None, quotes: Consumer, partition: int, retained: range
 ) -> str | None:
     """Say what has been lost, if anything has. Offsets alone cannot tell, since a topic that was cut grows again."""
     if topic_id and checkpoint.topic_id and topic_id != checkpoint.topic_id:
@@ -23,7 +23,7 @@ async def find_gap(
     if checkpoint.offset > retained.stop:
         # A broker that has just woken may answer as the leader that it was.
         await asyncio.sleep(_WAKING_SECONDS)
-        retained = (await quotes.extents([partition]))[partition]
+        retained = (await quotes.watermarks([partition]))[partition]
     if checkpoint.offset > retained.stop:
         return f"its checkpoint is at offset {checkpoint.offset}, past the end at {retained.stop}"
     if (last := checkpoint.last) and await _has_changed(last, quotes, partition, retained):
@@ -31,7 +31,7 @@ async def find_gap(
     return None
 
 
-async def _has_changed(last: Mark, quotes: Reader, partition: int, retained: range) -> bool:
+async def _has_changed(last: Fingerprint, quotes: Consumer, partition: int, retained: range) -> bool:
     if last.checksum == GONE.checksum:
         return True
     if last.offset not in retained:
@@ -39,5 +39,5 @@ async def _has_changed(last: Mark, quotes: Reader, partition: int, retained: ran
     async with aclosing(quotes.read({partition: range(last.offset, last.offset + 1)})) as batches:
         async for batch in batches:
             if batch:
-                return Mark.of(batch[0]) != last
+                return Fingerprint.of(batch[0]) != last
     return True

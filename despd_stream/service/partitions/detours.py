@@ -6,8 +6,8 @@ Nothing in that partition's own records shows the gap, so it must look at the ot
 from collections import defaultdict
 from collections.abc import Callable, Collection
 
-from despd_stream.service.kafka.consumer import Reader
-from despd_stream.service.partitions.migration_records import Widths
+from despd_stream.service.kafka.consumer import Consumer
+from despd_stream.service.partitions.migration_records import PartitionCounts
 from despd_stream.service.partitions.placement import former_partitions, has_returned
 
 Detours = dict[int, dict[bytes, list[int]]]
@@ -15,13 +15,13 @@ Detours = dict[int, dict[bytes, list[int]]]
 
 
 async def find_detours(
-    partitions: Collection[int], widths: Widths, quotes: Reader, group: Reader, beat: Callable[[], None]
+    partitions: Collection[int], widths: PartitionCounts, quotes: Consumer, group: Consumer, beat: Callable[[], None]
 ) -> Detours:
     """Search what the group has not committed. No offset is committed past a move that has yet to end."""
     detours: Detours = defaultdict(dict)
     if len(widths.counts) < 3 or not partitions:
         return detours
-    for other, extent in (await quotes.extents_before(range(widths.counts[-1]), widths.settled_at)).items():
+    for other, extent in (await quotes.watermarks_before(range(widths.counts[-1]), widths.settled_at)).items():
         start, seen = max(extent.start, await group.committed(other) or 0), set()
         if start >= extent.stop:
             continue

@@ -1,8 +1,8 @@
 """What partitions tell each other, through the ledger, when maturities move between them. `moves.py` has the rules.
 
 home/widths                       the numbers of partitions that the quotes topic has had
-home/MATURITY/to/RECEIVER         an `Ask`
-home/MATURITY/to/RECEIVER/GIVER   an `Answer`
+home/MATURITY/to/RECEIVER         an `StateRequest`
+home/MATURITY/to/RECEIVER/GIVER   an `StateReply`
 """
 
 import logging
@@ -12,7 +12,7 @@ import time
 import msgspec
 
 from despd_stream.service.kafka.consumer import Record
-from despd_stream.service.kafka.producer import Receipt, Sender
+from despd_stream.service.kafka.producer import Producer, Receipt
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ _KEY = re.compile(rf"{HOME_PREFIX}([^/]+)/to/(\d+)(?:/(\d+))?")
 _SWITCHING_SECONDS = 3600
 
 
-class Widths(msgspec.Struct, frozen=True):
+class PartitionCounts(msgspec.Struct, frozen=True):
     counts: tuple[int, ...]
     changed_at: float
     v: int = 1
@@ -35,7 +35,7 @@ class Widths(msgspec.Struct, frozen=True):
         return self.changed_at + _SWITCHING_SECONDS
 
 
-class Ask(msgspec.Struct, frozen=True):
+class StateRequest(msgspec.Struct, frozen=True):
     topic_id: str | None
     offset: int
     timestamp: int
@@ -46,7 +46,7 @@ class Ask(msgspec.Struct, frozen=True):
     v: int = 1
 
 
-class Answer(msgspec.Struct, frozen=True):
+class StateReply(msgspec.Struct, frozen=True):
     topic_id: str | None
     asked_offset: int
     until: int | None
@@ -54,47 +54,47 @@ class Answer(msgspec.Struct, frozen=True):
     v: int = 1
 
 
-class Handovers:
-    def __init__(self, topic: str, sender: Sender) -> None:
-        self._widths: Widths | None = None
-        self.asks: dict[tuple[str, int], Ask] = {}
+class MigrationRecords:
+    def __init__(self, topic: str, producer: Producer) -> None:
+        self._widths: PartitionCounts | None = None
+        self.asks: dict[tuple[str, int], StateRequest] = {}
         """By maturity and receiver."""
-        self.answers: dict[str, dict[tuple[int, int], Answer]] = {}
+        self.answers: dict[str, dict[tuple[int, int], StateReply]] = {}
         """By maturity, then by receiver and giver."""
         self._topic = topic
-        self._sender = sender
+        self._producer = producer
 
     def learn(self, record: Record) -> None:
         key, value = (record.key or b"").decode(errors="replace"), record.value
         try:
             if key == _WIDTHS_KEY:
-                self._widths = msgspec.json.decode(value, type=Widths) if value else None
+                self._widths = msgspec.json.decode(value, type=PartitionCounts) if value else None
             elif match := _KEY.fullmatch(key):
                 self._learn_move(match[1], int(match[2]), match[3], value)
         except msgspec.DecodeError:
             log.warning("passed over a record of the ledger that cannot be read", extra={"key": key})
 
-    async def note_width(self, width: int, first_width: int) -> Widths:
+    async def note_width(self, width: int, first_width: int) -> PartitionCounts:
         """Add the present number of partitions to those known. `first_width` counts only if none is known."""
         counts = self._widths.counts if self._widths else (first_width,)
         if self._widths is None or counts[-1] != width:
-            self._widths = Widths(counts if counts[-1] == width else (*counts, width), time.time())
+            self._widths = PartitionCounts(counts if counts[-1] == width else (*counts, width), time.time())
             await self._write(_WIDTHS_KEY, self._widths)
         return self._widths
 
-    async def write_ask(self, maturity: str, receiver: int, ask: Ask | None) -> Receipt:
+    async def write_ask(self, maturity: str, receiver: int, ask: StateRequest | None) -> Receipt:
         return await self._write(f"{HOME_PREFIX}{maturity}/to/{receiver}", ask)
 
-    async def write_answer(self, maturity: str, receiver: int, giver: int, answer: Answer | None) -> Receipt:
+    async def write_answer(self, maturity: str, receiver: int, giver: int, answer: StateReply | None) -> Receipt:
         return await self._write(f"{HOME_PREFIX}{maturity}/to/{receiver}/{giver}", answer)
 
     def _learn_move(self, maturity: str, receiver: int, giver: str | None, value: bytes | None) -> None:
         if giver is None and value:
-            self.asks[maturity, receiver] = msgspec.json.decode(value, type=Ask)
+            self.asks[maturity, receiver] = msgspec.json.decode(value, type=StateRequest)
         elif giver is None:
             self.asks.pop((maturity, receiver), None)
         elif value:
-            self.answers.setdefault(maturity, {})[receiver, int(giver)] = msgspec.json.decode(value, type=Answer)
+            self.answers.setdefault(maturity, {})[receiver, int(giver)] = msgspec.json.decode(value, type=StateReply)
         elif maturity in self.answers:
             self.answers[maturity].pop((receiver, int(giver)), None)
             if not self.answers[maturity]:
@@ -102,4 +102,4 @@ class Handovers:
 
     async def _write(self, key: str, value: msgspec.Struct | None) -> Receipt:
         data = None if value is None else msgspec.json.encode(value)
-        return await self._sender.send(self._topic, key, data, partition=0)
+        return await self._producer.send(self._topic, key, data, partition=0)

@@ -13,10 +13,10 @@ from collections.abc import Collection, Iterable, Mapping
 from aiokafka.partitioner import DefaultPartitioner
 
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.consumer import Reader, Record
-from despd_stream.service.kafka.producer import Receipt, Sender
+from despd_stream.service.kafka.consumer import Consumer, Record
+from despd_stream.service.kafka.producer import Producer, Receipt
 from despd_stream.service.partitions.migration_records import HOME_PREFIX as HOME_PREFIX
-from despd_stream.service.partitions.migration_records import Handovers
+from despd_stream.service.partitions.migration_records import MigrationRecords
 
 _KEY = re.compile(rf"{HOME_PREFIX}([^/]+)/(\d+)")
 _CLAIM = b'{"v":1}'
@@ -25,11 +25,11 @@ _REPORT_SECONDS = 10
 _MEMORY_SECONDS = 300
 
 
-class Homes:
-    def __init__(self, cluster: Cluster, sender: Sender, ledger: Reader, partitions: int) -> None:
-        self.handovers = Handovers(cluster.settings.ledger_topic, sender)
+class Ownership:
+    def __init__(self, cluster: Cluster, producer: Producer, ledger: Consumer, partitions: int) -> None:
+        self.migrations = MigrationRecords(cluster.settings.ledger_topic, producer)
         self._cluster = cluster
-        self._sender = sender
+        self._producer = producer
         self._ledger = ledger
         self._partitions = list(range(partitions))
         # For each maturity, when each partition last claimed it, in the order of their first claims.
@@ -42,7 +42,7 @@ class Homes:
         self._advanced = asyncio.Condition()
 
     async def load(self) -> None:
-        async for batch in self._ledger.read(await self._ledger.extents([0])):
+        async for batch in self._ledger.read(await self._ledger.watermarks([0])):
             await self._learn(batch)
 
     async def follow(self) -> None:
@@ -51,7 +51,7 @@ class Homes:
 
     async def catch_up(self) -> None:
         """Wait until `follow` has read all that the ledger holds now."""
-        end = (await self._ledger.extents([0]))[0].stop
+        end = (await self._ledger.watermarks([0]))[0].stop
         async with self._cluster.deadline("reading the ledger"), self._advanced:
             while await self._ledger.position(0) < end:
                 await self._advanced.wait()
@@ -96,14 +96,14 @@ class Homes:
             await self.catch_up()
             if self.home(maturity) is not None:
                 return
-        await self.written(await self._sender.send(*self._address(maturity, partition), _CLAIM, partition=0))
+        await self.written(await self._producer.send(*self._address(maturity, partition), _CLAIM, partition=0))
 
     async def transfer(self, maturity: str, partition: int) -> Receipt:
         """Make a partition the home. The old home's claim goes last, so that no third is the home in between."""
         others = [other for other in self._claims.get(maturity, ()) if other != partition]
-        receipt = await self._sender.send(*self._address(maturity, partition), _CLAIM, partition=0)
+        receipt = await self._producer.send(*self._address(maturity, partition), _CLAIM, partition=0)
         for other in reversed(others):
-            receipt = await self._sender.send(*self._address(maturity, other), None, partition=0)
+            receipt = await self._producer.send(*self._address(maturity, other), None, partition=0)
         return receipt
 
     def let_go(self, maturity: str, partition: int) -> None:
@@ -112,7 +112,7 @@ class Homes:
 
     async def written(self, receipt: Receipt) -> None:
         """Wait until a record of the ledger has been read back."""
-        await self._sender.acknowledged(receipt)
+        await self._producer.acknowledged(receipt)
         async with self._cluster.deadline("claiming a maturity"), self._advanced:
             await self._advanced.wait_for(lambda: self._next_offset > receipt.result().offset)
 
@@ -126,7 +126,7 @@ class Homes:
         }
         for maturity, partition in strays:
             if time.time() - self._claims.get(maturity, {}).get(partition, 0) > _REPORT_SECONDS:
-                await self._sender.send(*self._address(maturity, partition), _CLAIM, partition=0)
+                await self._producer.send(*self._address(maturity, partition), _CLAIM, partition=0)
         now = time.monotonic()
         self._unused_since = {
             (maturity, partition): self._unused_since.get((maturity, partition), now)
@@ -136,7 +136,7 @@ class Homes:
         }
         for claim, since in self._unused_since.items():
             if now - since > _MEMORY_SECONDS:
-                await self._sender.send(*self._address(*claim), None, partition=0)
+                await self._producer.send(*self._address(*claim), None, partition=0)
 
     def _address(self, maturity: str, partition: int) -> tuple[str, str]:
         return self._cluster.settings.ledger_topic, f"{HOME_PREFIX}{maturity}/{partition}"
@@ -144,7 +144,7 @@ class Homes:
     async def _learn(self, records: Iterable[Record]) -> None:
         for record in records:
             self._next_offset = record.offset + 1
-            self.handovers.learn(record)
+            self.migrations.learn(record)
             if key := _KEY.fullmatch((record.key or b"").decode(errors="replace")):
                 claims = self._claims.setdefault(key[1], {})
                 if record.value is not None:

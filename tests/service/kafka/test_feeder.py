@@ -26,11 +26,11 @@ async def sent_by_key(deployment):
 
 @pytest.mark.parametrize("batch", [1, 7])
 async def test_each_maturity_is_sent_in_order_under_its_key_and_ends_with_a_heartbeat(deployment, batch):
-    tally = await feed(Cluster(deployment.kafka_settings), STEPS, INTERVAL_NS, None, batch)
+    totals = await feed(Cluster(deployment.kafka_settings), STEPS, INTERVAL_NS, None, batch)
 
     expected = [event for ticks in STEPS for event in events(ticks)]
     sent = await sent_by_key(deployment)
-    assert (tally.events, len(sent)) == (len(expected), 2)
+    assert (totals.events, len(sent)) == (len(expected), 2)
     for key, records in sent.items():
         *ticks, heartbeat = (event for record in records for event in record)
         assert ticks == [event for event in expected if f"{event['root']}:{event['expiry']}" == key]

@@ -3,7 +3,7 @@ import asyncio
 from aiokafka import AIOKafkaProducer
 
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.group import open_member
+from despd_stream.service.kafka.group import open_group_member
 
 
 async def test_records_that_unpack_to_much_come_a_few_at_a_time_and_partitions_take_turns(deployment):
@@ -13,7 +13,7 @@ async def test_records_that_unpack_to_much_come_a_few_at_a_time_and_partitions_t
             for _ in range(100):
                 await producer.send(deployment.topic("quotes"), b" " * 100_000, partition=partition)
 
-    async with open_member(Cluster(deployment.kafka_settings)) as member:
+    async with open_group_member(Cluster(deployment.kafka_settings)) as member:
         assigned = asyncio.Event()
         member.join(lambda _: assigned.set(), lambda: asyncio.create_task(asyncio.sleep(0)))
         await assigned.wait()

@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 from despd_stream.config.kafka import KafkaSettings
 from despd_stream.service.kafka import oauth
-from despd_stream.service.kafka.oauth import TokenError, Tokens
+from despd_stream.service.kafka.oauth import TokenError, TokenProvider
 from scripts.deployment import until
 from tests.token_server import CLIENT, SECRET, token_server
 
@@ -27,7 +27,9 @@ def clock(monkeypatch):
 
 
 def asking(issuer, secret=SECRET):
-    return Tokens(KafkaSettings(**OAUTH, token_url=issuer.url, token_scope="kafka", username=CLIENT, password=secret))
+    return TokenProvider(
+        KafkaSettings(**OAUTH, token_url=issuer.url, token_scope="kafka", username=CLIENT, password=secret)
+    )
 
 
 async def test_a_token_is_kept_for_half_its_life_and_then_renewed(issuer, clock):
@@ -62,7 +64,7 @@ async def test_a_wrong_secret_is_named_and_not_shown(issuer):
 
 async def test_a_token_file_is_read_afresh_each_time(tmp_path):
     file = tmp_path / "token"
-    source = Tokens(KafkaSettings(**OAUTH, token_file=file, token_extensions=["logicalCluster=lkc=1"]))
+    source = TokenProvider(KafkaSettings(**OAUTH, token_file=file, token_extensions=["logicalCluster=lkc=1"]))
     with pytest.raises(TokenError, match="no token in"):
         await source.token()
     for token in ("first", "second"):

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.producer import open_sender
+from despd_stream.service.kafka.producer import open_producer
 from despd_stream.service.kafka.topics import ensure_topics, open_admin
-from despd_stream.service.partitions.checkpoints import Checkpoint, CheckpointError, CheckpointStore, Mark
+from despd_stream.service.partitions.checkpoints import Checkpoint, CheckpointError, CheckpointStore, Fingerprint
 
 RELEASED = Path(__file__).parents[2] / "released"
 
@@ -18,8 +18,8 @@ async def new_store(deployment):
     """Makes the store of a new owner."""
     cluster = Cluster(deployment.kafka_settings)
     await ensure_topics(cluster)
-    async with open_sender(cluster) as sender:
-        yield lambda: CheckpointStore(cluster, sender, deployment.partitions)
+    async with open_producer(cluster) as producer:
+        yield lambda: CheckpointStore(cluster, producer, deployment.partitions)
 
 
 async def loaded(new_store, partition=0):
@@ -89,7 +89,7 @@ async def of_this_topic(checkpoint, deployment):
         return checkpoint
     async with open_admin(Cluster(deployment.kafka_settings)) as admin:
         topic = (await admin.ensure_all())[deployment.topic("quotes")]
-    last = Mark.of((await deployment.records("quotes"))[document["offset"] - 1])
+    last = Fingerprint.of((await deployment.records("quotes"))[document["offset"] - 1])
     return gzip.compress(json.dumps(document | {"topic_id": topic.id, "last": last}).encode())
 
 

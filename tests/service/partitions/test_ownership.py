@@ -1,10 +1,10 @@
 import pytest
 
 from despd_stream.service.kafka.connection import Cluster
-from despd_stream.service.kafka.consumer import open_reader
-from despd_stream.service.kafka.producer import open_sender
+from despd_stream.service.kafka.consumer import open_consumer
+from despd_stream.service.kafka.producer import open_producer
 from despd_stream.service.kafka.topics import ensure_topics
-from despd_stream.service.partitions.ownership import Homes
+from despd_stream.service.partitions.ownership import Ownership
 
 KEY = "SPXW:2025-05-30"
 
@@ -13,20 +13,20 @@ KEY = "SPXW:2025-05-30"
 async def test_a_dropped_book_counts_as_a_stray_unless_it_was_the_home(deployment, was_home, rivals):
     cluster = Cluster(deployment.kafka_settings)
     await ensure_topics(cluster)
-    async with open_sender(cluster) as sender, open_reader(cluster, deployment.topic("ledger")) as ledger:
-        homes = Homes(cluster, sender, ledger, deployment.partitions)
+    async with open_producer(cluster) as producer, open_consumer(cluster, deployment.topic("ledger")) as ledger:
+        ownership = Ownership(cluster, producer, ledger, deployment.partitions)
 
         async def after(*claims):
             await deployment.send([(f"home/{KEY}/{partition}", value) for partition, value in claims], "ledger")
-            await homes.load()
-            await homes.tend({3: {KEY}})
-            await sender.acknowledged()
-            await homes.load()
+            await ownership.load()
+            await ownership.tend({3: {KEY}})
+            await producer.acknowledged()
+            await ownership.load()
 
-        assert homes.admit(KEY, 3) is None
+        assert ownership.admit(KEY, 3) is None
         if was_home:
             await after((3, b"{}"))
         await after((3, None), (1, b"{}"))
-        assert homes.refusal(KEY, 3)
+        assert ownership.refusal(KEY, 3)
         await after()
-        assert (homes.home(KEY), homes.rivals(KEY)) == (1, rivals)
+        assert (ownership.home(KEY), ownership.rivals(KEY)) == (1, rivals)
