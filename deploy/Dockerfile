@@ -12,8 +12,8 @@ COPY --from=build /opt/despd /opt/despd
 ENV PATH=/opt/despd/bin:$PATH PYTHONUNBUFFERED=1 DESPD_HOST=0.0.0.0
 USER 10001
 WORKDIR /home/despd
-# Compiled now, the estimator does not hold up every start. A different processor compiles it again.
-RUN python -c "from despd_stream.estimator.fitting import warm_up; warm_up()"
+# Compile the estimator now, so that containers start at once. On a different processor it is compiled again.
+RUN despd compile
 EXPOSE 8000
 ENTRYPOINT ["despd"]
 CMD ["serve"]

@@ -13,7 +13,7 @@ from aiokafka.errors import KafkaError
 from despd_stream.config.loading import Settings
 from despd_stream.config.rulebook import Rulebook
 from despd_stream.errors import DespdError
-from despd_stream.jit import is_compiled
+from despd_stream.jit import NOTICE, compile_all
 from despd_stream.market.products import ProductTable
 from despd_stream.monitoring.metrics import Metrics
 from despd_stream.monitoring.rule_monitor import monitor_rules
@@ -70,8 +70,8 @@ async def _serve(settings: Settings, accept_data_loss: bool, config: Path | None
         asyncio.TaskGroup() as tasks,
     ):
         log.info("listening", extra={"url": url})
-        if not is_compiled():
-            log.info("compiling the estimator, which happens once and takes about a minute")
+        # A session's pipeline waits for this thread before the instance joins its group.
+        threading.Thread(target=compile_all, args=[_log_compilation], daemon=True).start()
         writer = RedisWriter(writing, settings.redis)
         context = Context(settings, products, cluster, writer, health, metrics, accept_data_loss, rulebook)
         service = _Service(context, Origin(writing, settings.redis))
@@ -124,6 +124,11 @@ class _Service:
                 await self._session.finish()
         except* (TimeoutError, KafkaUnavailableError, StoreUnavailableError) as failures:
             log.warning("left work unfinished, which the next owner will do", extra={"cause": _first(failures)})
+
+
+def _log_compilation(share: float) -> None:
+    if share in (0, 1):
+        log.info("The estimator is compiled." if share else NOTICE)
 
 
 def _first(failure: BaseException) -> str:
