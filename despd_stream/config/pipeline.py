@@ -23,6 +23,11 @@ class PipelineSettings(BaseModel):
     percentiles: tuple[Annotated[float, Field(gt=0, lt=100)], ...] = Field(
         default=(1, 5, 25, 50, 75, 95, 99), min_length=1, max_length=99, description="Published with each density."
     )
+    measures: tuple[str, ...] = Field(
+        default=("width", "atm_vol", "expected_move", "l_skewness", "l_kurtosis"),
+        max_length=50,
+        description="The measures that are published with each density.",
+    )
     memory: bool = Field(
         default=True, description="Let earlier quotes inform each density, as far as they still apply."
     )

@@ -41,6 +41,11 @@ def unpack(records: Sequence[bytes]) -> tuple[PackedTicks, int]:
     return ticks, _unpack(np.frombuffer(data, np.uint8), ticks)
 
 
+def warm_up() -> None:
+    """Load the kernel, or compile it."""
+    unpack([])
+
+
 @kernel
 def _unpack(data: NDArray[np.uint8], ticks: PackedTicks) -> int:
     start = done = faults = 0

@@ -27,7 +27,6 @@ from despd_stream.pipeline.steps import Snapshot
 from despd_stream.tracking.vix import fitted_variance, is_end_of_week
 
 Estimator = Callable[[Chain, WarmStart | None, FitOptions, Memory | None], Fit]
-Outcome = tuple[Fit, DensityResult] | tuple[None, NoFitResult]
 
 _DIGITS_OF_MEMORY = 4
 _DIGITS_OF_QUOTES = 6
@@ -37,6 +36,15 @@ class Start(NamedTuple):
     """What a fit takes from earlier ones."""
 
     previous: WarmStart | None = None
+    memory: Memory | None = None
+
+
+class FitOutcome(NamedTuple):
+    """The message of one snapshot, with its fit and what later fits take from it if there was one."""
+
+    message: DensityResult | NoFitResult
+    fit: Fit | None = None
+    warm_start: WarmStart | None = None
     memory: Memory | None = None
 
 
@@ -70,15 +78,16 @@ class DensityMaker:
             return forward_in_order(quotes.strike, quotes.is_call, quotes.bid, quotes.ask, product.tick, years)
         try:
             return parity_forward(in_cash(self.chain(maturity, snapshot)))
-        except NoFitError:
+        except (NoFitError, ValueError):  # Absurd quotes can give a price step or a forward that no chain may have.
             return None
 
-    def make(self, maturity: Maturity, snapshot: Snapshot, start: Start, level: float | None) -> Outcome:
+    def make(self, maturity: Maturity, snapshot: Snapshot, start: Start, level: float | None) -> FitOutcome:
         try:
             fit = self.estimator(self.chain(maturity, snapshot), start.previous, self.options, start.memory)
         except NoFitError as error:
-            return None, self.no_fit(maturity, snapshot, str(error))
-        return fit, self.describe(maturity, snapshot, fit, level)
+            return FitOutcome(self.no_fit(maturity, snapshot, str(error)))
+        memory = fit.remembered if snapshot.is_keyframe and self.settings.memory else None
+        return FitOutcome(self.describe(maturity, snapshot, fit, level), fit, fit.warm_start, memory)
 
     def describe(self, maturity: Maturity, snapshot: Snapshot, fit: Fit, level: float | None) -> DensityResult:
         names, probabilities = self._percentiles
@@ -118,6 +127,16 @@ class DensityMaker:
 
     def no_fit(self, maturity: Maturity, snapshot: Snapshot, reason: str) -> NoFitResult:
         return NoFitResult(**self._header("no_fit", maturity, snapshot), reason=reason)
+
+    def failure(self, maturity: Maturity, ts: int, stage: str, error: BaseException) -> NoFitResult:
+        """Return the `no_fit` that reports an exception in one stage of a maturity's work."""
+        return NoFitResult(
+            id=f"no_fit:{maturity_key(*maturity)}:{ts}:{stage}",
+            as_of=self.products.venue(maturity[0]).local(ts),
+            root=maturity[0],
+            expiry=maturity[1],
+            reason=f"an internal error occurred in the {stage} stage: {error!r}",
+        )
 
     @cached_property
     def _percentiles(self) -> tuple[list[str], Floats]:

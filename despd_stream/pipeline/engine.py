@@ -7,17 +7,16 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, Self
 
+from despd_stream import jit
 from despd_stream.config.pipeline import PipelineSettings
 from despd_stream.config.tracking import Rule, TrackingSettings
-from despd_stream.estimator.fitting import fit, warm_up
+from despd_stream.estimator.fitting import fit
 from despd_stream.estimator.options import FitOptions
 from despd_stream.market.products import ProductTable
 from despd_stream.messages import scanning
 from despd_stream.messages.decoding import Refusal, decode, maturity_of_columns
 from despd_stream.messages.events import maturity_key
-from despd_stream.messages.ticks import Maturity, Tick, Ticks
-from despd_stream.messages.unpacking import unpack
-from despd_stream.pipeline import book
+from despd_stream.messages.ticks import Maturity, PackedTicks, Tick, Ticks
 from despd_stream.pipeline.densities import DensityMaker, Estimator
 from despd_stream.pipeline.intake import Intake, R, Rejection, describe
 from despd_stream.pipeline.observer import Observer
@@ -98,14 +97,16 @@ class Pipeline:
                 intake.add(stream, place, record, scanned[1])
                 continue
             maturity, ticks, refusals = decode(value)
-            intake.count += len(ticks)
+            count = len(ticks)
             if maturity and (stream := streams.get(maturity)) is None:
                 # Whether there is room may depend on the settlements before it.
                 intake.flush()
                 if guard and (reason := guard(maturity_key(*maturity), record)):
                     refusals.append(Refusal("wrong_partition", reason, value))
+                    count = 0
                 else:
                     stream = self._admit(partition, maturity, ticks, refusals)
+            intake.count += count
             if refusals:
                 intake.refuse(place, record, refusals)
             if stream:
@@ -128,11 +129,15 @@ class Pipeline:
 
     def submit_columns(self, partition: int, maturity: Maturity, ticks: Ticks) -> list[Refusal]:
         """Like `submit`, for one maturity's ticks in time order. Quickest if they all lie in one interval."""
+        return self.submit_packed(partition, maturity, ticks.packed())
+
+    def submit_packed(self, partition: int, maturity: Maturity, ticks: PackedTicks) -> list[Refusal]:
+        """Like `submit`, for one maturity's ticks in the book's own form. The caller has checked their numbers."""
         refusals: list[Refusal] = []
         self._shared.observer.ticks(len(ticks))
         if stream := self._roster.partitions[partition].get(maturity):
-            stream.timeline.apply_packed(ticks.packed())
-        elif stream := self._admit(partition, maturity, rows := ticks.rows(), refusals):
+            stream.timeline.apply_packed(ticks)
+        elif stream := self._admit(partition, maturity, rows := ticks.tolist(), refusals):
             stream.timeline.apply(rows)
         else:
             return refusals
@@ -150,20 +155,20 @@ class Pipeline:
     def preview(self) -> None:
         """Publish every open snapshot as it stands."""
         for stream in self._roster:
-            stream.timeline.preview(time.time_ns())
+            stream.timeline.guarded(stream.timeline.preview, time.time_ns())
             self._scheduler.start(stream, self._shared.clock())
 
     def set_rules(self, rules: Iterable[Rule]) -> None:
         """Replace the rules of every maturity, after the steps that it already has waiting."""
         tracking = self._shared.tracking = self._shared.tracking.model_copy(update={"rules": tuple(rules)})
         for stream in self._roster:
-            stream.timeline.steps.append(RulesChanged(tracking))
+            stream.timeline.steps.append(RulesChanged(stream.timeline.state.start, tracking))
             self._scheduler.start(stream, self._shared.clock())
 
     def close_snapshot(self, partition: int, maturity: Maturity) -> None:
         """For recorded input, which knows when an interval has had all its quotes."""
         if stream := self._roster.partitions[partition].get(maturity):
-            stream.timeline.close_snapshot()
+            stream.timeline.guarded(stream.timeline.close_snapshot)
             self._scheduler.start(stream, self._shared.clock())
 
     def pass_time(self, ts: int) -> None:
@@ -175,7 +180,7 @@ class Pipeline:
         """For recorded input, which knows when it has ended."""
         refusals: list[Refusal] = []
         for stream in self._roster:
-            stream.timeline.end_input()
+            stream.timeline.guarded(stream.timeline.end_input)
             refusals += _take_refusals(stream)
             self._start(stream, self._shared.clock())
         return refusals
@@ -193,7 +198,8 @@ class Pipeline:
 
     def checkpoint(self, partition: int) -> dict[str, dict[str, Any]]:
         """Return each maturity's state as JSON, by key. Only straight after `drain` does it cover all input."""
-        return {stream.key: stream.checkpoint() for stream in self._roster.partitions[partition].values()}
+        streams = self._roster.partitions[partition].values()
+        return {stream.key: state for stream in streams if (state := stream.checkpoint())}
 
     def restore(self, partition: int, states: Mapping[str, object]) -> None:
         """Replace what is held of a partition. Raises StateError, and changes nothing, if any state is unusable."""
@@ -202,6 +208,13 @@ class Pipeline:
         self._roster.partitions[partition] = {stream.maturity: stream for stream in streams}
         for stream in streams:
             self._scheduler.start(stream, self._shared.clock())
+
+    def adopt(self, partition: int, key: str, state: object) -> None:
+        """Restore one maturity, and leave the partition's others as they are. Raises StateError as `restore` does."""
+        stream = Stream.restore(partition, key, state, self._shared)
+        self.forget(partition, key)
+        self._roster.partitions[partition][stream.maturity] = stream
+        self._scheduler.start(stream, self._shared.clock())
 
     def drop(self, partition: int) -> None:
         """Abandon a partition's maturities, their pending work, and any failure of the sink."""
@@ -224,6 +237,8 @@ class Pipeline:
     def _start(self, stream: Stream, received: float) -> None:
         while stream.timeline.ignored:
             self._shared.observer.ignored(*stream.timeline.ignored.popitem())
+        while stream.timeline.failures:
+            self._shared.observer.failed(stream.key, "book", stream.timeline.failures.pop())
         self._scheduler.start(stream, received)
         stream.note_ticks(received)
 
@@ -244,11 +259,10 @@ class Pipeline:
 
 
 def _load_kernels(is_live: bool) -> None:
-    warm_up()
-    book.warm_up()
+    """Compile and load every kernel before live ticks come. A replay decides for itself whether that pays."""
     if is_live:
-        unpack([])
-        scanning.warm_up()
+        jit.compile_all()
+        jit.warm_up_all()
 
 
 def _take_refusals(stream: Stream) -> list[Refusal]:

@@ -16,5 +16,11 @@ class Observer:
     def fit_retried(self, key: str, reason: str) -> None:
         """A fit hung or crashed, and is started again."""
 
+    def failed(self, key: str, stage: str, error: BaseException) -> None:
+        """One maturity's work raised an exception, which the pipeline has contained.
+
+        `stage` is `book`, `forward`, `fit`, `tracker`, `checkpoint` or `restore`.
+        """
+
     def forgotten(self, key: str) -> None:
         """Nothing is held of this maturity any more."""

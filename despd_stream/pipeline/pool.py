@@ -127,6 +127,7 @@ class Pool:
                 result = None if job.future.cancelled() else job.work()
             except BaseException as error:  # Even SystemExit, which would end this thread without a word.
                 failure = JobLostError(f"the fit crashed: {error!r}")
+                failure.__cause__ = error
             with self._turn:
                 if self._running.pop(thread, None) is None:
                     return

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Kind, Maturity, Tick
 from despd_stream.pipeline.lifetime import Lifetime
 from despd_stream.pipeline.runner import Shared
@@ -28,6 +29,14 @@ class Roster:
 
         Heartbeats and expired quotes begin none, or a feed that keeps repeating a finished maturity would revive it.
         """
+        try:
+            return self._admit(partition, maturity, ticks)
+        except Exception as error:
+            self._shared.observer.failed(maturity_key(*maturity), "book", error)
+            reason = f"the maturity could not be set up: {error!r}"
+            return None, [Refused(tick, "internal_error", reason) for tick in ticks]
+
+    def _admit(self, partition: int, maturity: Maturity, ticks: list[Tick]) -> tuple[Stream | None, list[Refused]]:
         lifetime = Lifetime.of(maturity, self._shared.products, self._shared.tracking)
         refused = []
         for index, tick in enumerate(ticks):
@@ -41,8 +50,8 @@ class Roster:
             elif ts >= lifetime.last_trading:
                 self._shared.observer.ignored("expired", 1)
             elif self._make_room(ts):
-                del ticks[:index]
                 stream = self.partitions[partition][maturity] = Stream(partition, maturity, self._shared)
+                del ticks[:index]
                 return stream, refused
             else:
                 reason = f"{self._shared.settings.max_maturities:,} maturities are live, which is the limit"

@@ -13,12 +13,12 @@ from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
-from despd_stream.messages.results import Result
+from despd_stream.messages.results import NoFitResult, Result
 from despd_stream.messages.ticks import Maturity
-from despd_stream.pipeline.densities import DensityMaker, Outcome, Start
+from despd_stream.pipeline.densities import DensityMaker, FitOutcome, Start
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import JobLostError, Pool
-from despd_stream.pipeline.steps import Level, RulesChanged, Settle, Snapshot, Step, TimePassed, weight
+from despd_stream.pipeline.steps import Failure, Level, RulesChanged, Settle, Snapshot, Step, TimePassed, weight
 from despd_stream.tracking.tracker import Tracker
 
 FIT_ATTEMPTS = 3
@@ -96,7 +96,9 @@ class Runner:
             if isinstance(step, Snapshot):
                 self._snapshots -= 1
                 await self._take_snapshot(step, received, may_skip=self._shared.may_skip and not is_last)
-            elif results := self._track(step):
+            elif isinstance(step, Failure):
+                await self._publish([self._no_fit(step.stage, step.ts, step.error)], received)
+            elif results := self._tracked(step.ts, self._track, step):
                 await self._publish(results, received)
             self.backlog -= weight(step)
         return 0.0
@@ -113,11 +115,18 @@ class Runner:
         return self.tracker.on_time(step.ts)
 
     async def _take_snapshot(self, snapshot: Snapshot, received: float, may_skip: bool) -> None:
-        is_anchor = False
+        as_of, is_anchor = snapshot.as_of, False
         if not snapshot.is_preview:
-            forward = self._shared.maker.forward(self._maturity, snapshot)
-            await self._publish(self.tracker.on_snapshot(snapshot.as_of, forward), received)
-            is_anchor = self.tracker.wants_anchor(snapshot.as_of)
+            try:
+                forward = self._shared.maker.forward(self._maturity, snapshot)
+            except Exception as error:
+                await self._publish([self._no_fit("forward", snapshot.as_of, error)], received)
+                return
+            await self._publish(self._tracked(as_of, self.tracker.on_snapshot, as_of, forward), received)
+            try:
+                is_anchor = self.tracker.wants_anchor(as_of)
+            except Exception as error:
+                await self._publish([self._no_fit("tracker", as_of, error)], received)
 
         is_needed = is_anchor or snapshot.is_keyframe
         if may_skip and not is_needed:
@@ -130,18 +139,29 @@ class Runner:
 
         years = self._shared.products.years(*self._maturity, snapshot.as_of)
         self._patience = _MOST_PATIENCE_SECONDS * math.sqrt(years / (years + _HALF_WAY_YEARS))
-        fit, message = await self._fit(snapshot, self._start(snapshot, is_anchor))
+        outcome = await self._fit(snapshot, self._start(snapshot, is_anchor))
         self._published, self._fitted_at = content, time.monotonic()
-        results: list[Result] = [message] if is_news else []
-        if fit is not None:
-            self.warm_start = fit.warm_start
+        results: list[Result] = [outcome.message] if is_news else []
+        if outcome.fit is not None:
+            self.warm_start = outcome.warm_start
             if is_anchor:
-                results += self.tracker.on_anchor_fit(snapshot.as_of, fit)
+                results += self._tracked(as_of, self.tracker.on_anchor_fit, as_of, outcome.fit)
             if snapshot.is_keyframe:
-                self.keyframe = self.warm_start
-                self.memory = fit.remembered if self._shared.settings.memory else None
-                results += self.tracker.on_keyframe(snapshot.as_of, fit)
+                self.keyframe, self.memory = outcome.warm_start, outcome.memory
+                results += self._tracked(as_of, self.tracker.on_keyframe, as_of, outcome.fit)
         await self._publish(results, received)
+
+    def _tracked(self, ts: int, call: Callable[..., Sequence[Result]], *arguments: object) -> Sequence[Result]:
+        """Return the results of a call to the tracker, or a `no_fit` if the call raises."""
+        try:
+            return call(*arguments)
+        except Exception as error:
+            return [self._no_fit("tracker", ts, error)]
+
+    def _no_fit(self, stage: str, ts: int, error: BaseException) -> NoFitResult:
+        """Report an exception to the observer, and return the `no_fit` that tells users of it."""
+        self._shared.observer.failed(maturity_key(*self._maturity), stage, error)
+        return self._shared.maker.failure(self._maturity, ts, stage, error)
 
     def _start(self, snapshot: Snapshot, is_anchor: bool) -> Start:
         if is_anchor and not self._shared.settings.memory:
@@ -151,7 +171,7 @@ class Runner:
         # The newest fit only saves iterations. Early-exercise premiums change the result, so they are the keyframe's.
         return Start(self.warm_start._replace(premiums=self.keyframe.premiums if self.keyframe else None), self.memory)
 
-    async def _fit(self, snapshot: Snapshot, usual: Start) -> Outcome:
+    async def _fit(self, snapshot: Snapshot, usual: Start) -> FitOutcome:
         level = self.tracker.level if self._has_index else None
         for attempt in range(1, FIT_ATTEMPTS + 1):
             # The last attempt is cold, in case an earlier fit is the cause.
@@ -160,12 +180,12 @@ class Runner:
             try:
                 return await self._shared.pool.run(job, self._patience)
             except JobLostError as error:
-                reason = str(error)
+                failure = error
                 if attempt < FIT_ATTEMPTS:
-                    self._shared.observer.fit_retried(maturity_key(*self._maturity), reason)
-        return None, self._shared.maker.no_fit(
-            self._maturity, snapshot, f"{reason}, on the last of {FIT_ATTEMPTS} attempts"
-        )
+                    self._shared.observer.fit_retried(maturity_key(*self._maturity), str(error))
+        self._shared.observer.failed(maturity_key(*self._maturity), "fit", failure)
+        reason = f"{failure}, on the last of {FIT_ATTEMPTS} attempts"
+        return FitOutcome(self._shared.maker.no_fit(self._maturity, snapshot, reason))
 
     async def _publish(self, results: Sequence[Result], received: float) -> None:
         if results:

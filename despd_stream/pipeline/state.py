@@ -4,6 +4,7 @@ from datetime import date
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from despd_stream.errors import DespdError
 from despd_stream.messages.ticks import Tick
@@ -52,7 +53,7 @@ class MaturityState(msgspec.Struct):
     memory: dict[str, Any] | None = None
 
     def to_json(self) -> dict[str, Any]:
-        stored: dict[str, Any] = msgspec.to_builtins(self)
+        stored: dict[str, Any] = msgspec.to_builtins(self, enc_hook=_plain)
         return stored
 
     @staticmethod
@@ -62,3 +63,10 @@ class MaturityState(msgspec.Struct):
         if isinstance(version, int) and version != VERSION:
             raise ValueError(f"it has version {version}, and this release reads version {VERSION}")
         return msgspec.convert(stored, MaturityState)
+
+
+def _plain(value: object) -> object:
+    """Turn a NumPy number or array, which any part's arithmetic can leave in its state, into Python's own."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"a value of type {type(value).__name__} cannot be stored")

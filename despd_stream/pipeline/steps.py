@@ -42,10 +42,20 @@ class TimePassed:
 
 @dataclass(slots=True)
 class RulesChanged:
+    ts: int
     tracking: TrackingSettings
 
 
-Step = Snapshot | Level | Settle | TimePassed | RulesChanged
+@dataclass(slots=True)
+class Failure:
+    """An exception that was contained before the runner's turn, which the runner reports as a `no_fit`."""
+
+    ts: int
+    stage: str
+    error: Exception
+
+
+Step = Snapshot | Level | Settle | TimePassed | RulesChanged | Failure
 
 _STEP_WEIGHT = 150
 _SNAPSHOT_WEIGHT = 8000

@@ -1,7 +1,7 @@
 """Everything that is held of one maturity."""
 
 import time
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from msgspec import UNSET
 
@@ -11,10 +11,11 @@ from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity
+from despd_stream.pipeline.book import Book
 from despd_stream.pipeline.lifetime import Lifetime
 from despd_stream.pipeline.runner import Runner, Shared
 from despd_stream.pipeline.state import VERSION, MaturityState, StateError
-from despd_stream.pipeline.steps import RulesChanged, TimePassed
+from despd_stream.pipeline.steps import Failure, RulesChanged, TimePassed
 from despd_stream.pipeline.timeline import Timeline
 from despd_stream.tracking.tracker import Tracker
 
@@ -27,16 +28,12 @@ class Stream:
         self.maturity = maturity
         self.key = maturity_key(*maturity)
         self.lifetime = Lifetime.of(maturity, shared.products, shared.tracking)
-        stored = (state.timeline, state.book) if state else ()
-        self.timeline = Timeline(self.lifetime, shared.settings, *stored)
-        tracker = Tracker(*maturity, shared.tracking, shared.products, state.tracker if state else None)
-        self.runner = runner = Runner(partition, maturity, shared, tracker)
+        self.timeline = Timeline(self.lifetime, shared.settings, state.timeline if state else None)
+        self.runner = Runner(partition, maturity, shared, Tracker(*maturity, shared.tracking, shared.products))
+        self._shared = shared
+        self._last_good: dict[str, Any] | None = None
         if state:
-            runner.warm_start = _warm_start(state.warm_start)
-            runner.keyframe = runner.warm_start if state.keyframe is UNSET else _warm_start(state.keyframe)
-            runner.memory = Memory.from_dict(state.memory) if state.memory and shared.settings.memory else None
-            # The rules may have been edited since the state was stored.
-            self.timeline.steps.append(RulesChanged(shared.tracking))
+            self._resume(state)
         self._settings = shared.settings
         # Only time in a running pipeline counts as silence: after an outage, the ticks may just be waiting to be read.
         self._silent_seconds = state.silent_seconds if state else 0.0
@@ -50,11 +47,46 @@ class Stream:
             state = MaturityState.from_json(stored)
             if maturity_key(state.root, state.expiry) != key:
                 raise ValueError(f"it is that of {maturity_key(state.root, state.expiry)}")
-            return cls(partition, (state.root, state.expiry), shared, state)
+            stream = cls(partition, (state.root, state.expiry), shared, state)
         except (ValueError, TypeError, KeyError, OverflowError, DespdError) as error:
             raise StateError(f"the stored state of {key} cannot be used: {error}") from None
+        stream._last_good = cast(dict[str, Any], stored)
+        return stream
 
-    def checkpoint(self) -> dict[str, Any]:
+    def _resume(self, state: MaturityState) -> None:
+        """Take over the stored book, fits and tracker. A part that cannot be read starts afresh, and is reported."""
+        timeline, runner, shared = self.timeline, self.runner, self._shared
+
+        def book() -> None:
+            timeline.book = Book(shared.settings.max_strikes, state.book)
+
+        def fits() -> None:
+            warm_start = _warm_start(state.warm_start)
+            keyframe = warm_start if state.keyframe is UNSET else _warm_start(state.keyframe)
+            memory = Memory.from_dict(state.memory) if state.memory and shared.settings.memory else None
+            runner.warm_start, runner.keyframe, runner.memory = warm_start, keyframe, memory
+
+        def tracker() -> None:
+            runner.tracker = Tracker(*self.maturity, shared.tracking, shared.products, state.tracker)
+
+        for part in (book, fits, tracker):
+            try:
+                part()
+            except Exception as error:
+                lost = StateError(f"the stored {part.__name__} of {self.key} cannot be read and starts afresh: {error}")
+                timeline.steps.append(Failure(timeline.state.start, "restore", lost))
+        # The rules may have been edited since the state was stored.
+        timeline.steps.append(RulesChanged(timeline.state.start, shared.tracking))
+
+    def checkpoint(self) -> dict[str, Any] | None:
+        """Return the state as JSON. If that fails, report it and return the last state that could be stored."""
+        try:
+            self._last_good = self._state().to_json()
+        except Exception as error:
+            self._shared.observer.failed(self.key, "checkpoint", error)
+        return self._last_good
+
+    def _state(self) -> MaturityState:
         warm_start, keyframe, memory = self.runner.warm_start, self.runner.keyframe, self.runner.memory
         return MaturityState(
             v=VERSION,
@@ -67,7 +99,7 @@ class Stream:
             silent_seconds=self._silent_seconds,
             keyframe=keyframe.to_dict() if keyframe else None,
             memory=memory.to_dict() if memory else None,
-        ).to_json()
+        )
 
     def note_ticks(self, now: float) -> None:
         self._heard_at, self._silent_seconds = now, 0.0
@@ -81,7 +113,7 @@ class Stream:
             now - self._heard_at >= idle or now - self._unshown_since >= 2 * idle + interval
         ):
             self._unshown_since = None
-            self.timeline.preview(time.time_ns())
+            self.timeline.guarded(self.timeline.preview, time.time_ns())
 
     def note_silence(self, seconds: float, now_ns: int) -> int:
         """Return the time that the maturity has reached without ticks: as long past settlement as it has been silent.

@@ -9,7 +9,7 @@ look late. The two look alike, so a leap moves the clock only once the next new 
 """
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from despd_stream.config.pipeline import PipelineSettings
@@ -18,7 +18,7 @@ from despd_stream.messages.ticks import Kind, PackedTicks, Tick, pack
 from despd_stream.pipeline.book import Book, BookFullError
 from despd_stream.pipeline.lifetime import DAY_NS, Lifetime
 from despd_stream.pipeline.state import TimelineState
-from despd_stream.pipeline.steps import Level, Settle, Snapshot, Step, TimePassed
+from despd_stream.pipeline.steps import Failure, Level, Settle, Snapshot, Step, TimePassed
 
 # A wrong time that is less far ahead than this is believed, and index levels look late until the stream gets there.
 _LEAP_NS = 10 * NS_PER_SECOND
@@ -32,6 +32,7 @@ KEYFRAME_NS = 10 * NS_PER_SECOND
 _MAX_PRINTS_PER_TIMESTAMP = 32
 _WORTH_PACKING = 16
 _MOST_SINGLY = 256
+_QUOTE = int(Kind.QUOTE)
 
 
 class Refused(NamedTuple):
@@ -52,6 +53,7 @@ class Timeline:
         self.steps: list[Step] = []
         self.refused: list[Refused] = []
         self.ignored: Counter[str] = Counter()
+        self.failures: list[Exception] = []
         self._settings = settings
 
     @property
@@ -106,6 +108,13 @@ class Timeline:
         elif self._has_news():
             self.steps.append(self._snapshot(state.newest_quote, self.book, is_preview=True))
 
+    def guarded(self, action: Callable[..., None], *arguments: object) -> None:
+        """Call a method that has no tick to refuse. An exception from it becomes a step, and so a `no_fit`."""
+        try:
+            action(*arguments)
+        except Exception as error:
+            self.steps.append(Failure(self.state.start, "book", error))
+
     def end_input(self) -> None:
         """No tick will come to judge a leap, so take it if it is plausible, and close the last snapshot."""
         if leap := self.state.leap:
@@ -113,23 +122,29 @@ class Timeline:
         self.close_snapshot()
 
     def _apply_each(self, ticks: Iterable[Tick]) -> None:
+        """Apply ticks one at a time. A tick that raises is refused, so that it costs no other tick."""
         state = self.state
         for tick in ticks:
-            ts, kind, contract, bid, ask, level = tick
-            # Nearly every tick is a quote in the open interval, and this loop is what limits throughput.
-            if kind or not (state.is_trading and state.start <= ts < state.end):
-                self._apply_other(tick)
-                continue
             try:
-                if self.book.update(contract, ts, bid, ask):
-                    state.changed = True
+                if tick[1] == _QUOTE and state.is_trading and state.start <= tick[0] < state.end:
+                    self._take_quote(tick)
+                else:
+                    self._apply_other(tick)
             except BookFullError as error:
                 self.refused.append(Refused(tick, "too_many_strikes", str(error)))
-                continue
-            if ts > state.newest_quote:
-                state.newest_quote = ts
-            if level and level != state.carried_level:
-                self._print(ts, level, carried=True)
+            except Exception as error:
+                self.failures.append(error)
+                self.refused.append(Refused(tick, "internal_error", f"the book could not take this tick: {error!r}"))
+
+    def _take_quote(self, tick: Tick) -> None:
+        state = self.state
+        ts, _, contract, bid, ask, level = tick
+        if self.book.update(contract, ts, bid, ask):
+            state.changed = True
+        if ts > state.newest_quote:
+            state.newest_quote = ts
+        if level and level != state.carried_level:
+            self._print(ts, level, carried=True)
 
     def _apply_other(self, tick: Tick) -> None:
         state = self.state
@@ -171,19 +186,17 @@ class Timeline:
     def _take_stray_quote(self, tick: Tick) -> None:
         """Take a quote from outside the open interval, unless it is a repeat or belongs to an earlier trade date."""
         state = self.state
-        ts, _, contract, bid, ask, level = tick
+        ts, _, contract, bid, ask, _ = tick
         if ts < state.day_start or not self.book.is_newest(contract, ts):
             self.ignored["late"] += 1
             return
         try:
-            state.changed |= self.book.update(contract, ts, bid, ask)
+            if ts < state.start:
+                self._take_quote(tick)
+            else:
+                state.changed |= self.book.update(contract, ts, bid, ask)
         except BookFullError as error:
             self.refused.append(Refused(tick, "too_many_strikes", str(error)))
-            return
-        if ts < state.start:
-            state.newest_quote = max(state.newest_quote, ts)
-            if level and level != state.carried_level:
-                self._print(ts, level, carried=True)
 
     def _move_clock(self, ts: int) -> None:
         state, interval = self.state, self._settings.interval_ns

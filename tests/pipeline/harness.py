@@ -77,6 +77,7 @@ async def until(condition):
 class Harness(Observer):
     def __init__(self, *, live=False, tracking=None, estimator=None, **settings):
         self.results, self.rejections, self.counts = [], [], Counter()
+        self.failures = []
         self.sink_is_open = asyncio.Event()
         self.sink_is_open.set()
         self.sink_error = None
@@ -130,6 +131,9 @@ class Harness(Observer):
 
     def fit_retried(self, key, reason):
         self.counts["retried"] += 1
+
+    def failed(self, key, stage, error):
+        self.failures.append((key, stage, repr(error)))
 
     def forgotten(self, key):
         self.counts["forgotten"] += 1

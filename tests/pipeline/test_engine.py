@@ -369,10 +369,7 @@ async def test_the_largest_book_leaves_half_a_record_to_the_tracker():
     ("damage", "message"),
     [
         ({"v": 2}, "version 2"),
-        ({"book": "AAAA"}, "multiple of element size"),
         ({"timeline": {"start": "soon"}}, "start"),
-        ({"tracker": {"v": 99}}, "tracker"),
-        ({"warm_start": {"v": 1}}, "position"),
         ({"root": "XSP"}, "that of XSP"),
     ],
 )

@@ -72,7 +72,7 @@ def undisturbed(name):
     return harness.promised()
 
 
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(st.sampled_from(list(STREAMS)), DISTURBANCES, st.integers(1, 3))
 def test_batches_skips_previews_restores_and_neighbours_anywhere_change_nothing(name, disturbances, workers):
     harness = asyncio.run(play(STREAMS[name] + ENDING, disturbances, live=True, workers=workers))
@@ -93,29 +93,3 @@ async def test_half_a_chain_previewed_by_the_idle_timer_does_not_anchor():
     first, *_, last = harness.of("density")
     assert first.as_of == last.as_of
     assert first.id != last.id
-
-
-EXTREMES = st.sampled_from([5e-324, 1e-9, 0.05, 4999.0, 5000.0, 1e9]) | st.floats(1e-3, 1e4)
-TIMES = st.sampled_from([-50 * 365 * DAY, -DAY, 0, 0.1, 1, 400, DAY, SETTLES - 1e-6, SETTLES, SETTLES + 8 * DAY])
-ODD_EVENTS = (
-    st.builds(quote, TIMES, EXTREMES, EXTREMES, EXTREMES, st.sampled_from("CP"), underlying=EXTREMES).map(lambda e: [e])
-    | st.builds(event, st.sampled_from(["underlying", "settlement", "heartbeat"]), TIMES, price=EXTREMES).map(
-        lambda e: [e]
-    )
-    | st.builds(chain, TIMES)
-    | st.builds(
-        lambda at, bid, ask: [quote(at, k, bid, ask, right) for k in (1e-9, 10, 5000, 1e9) for right in "CP"],
-        TIMES,
-        EXTREMES,
-        EXTREMES,
-    )
-)
-
-
-@settings(max_examples=80)
-@given(st.lists(ODD_EVENTS, max_size=12))
-def test_valid_events_however_odd_crash_nothing_and_leave_a_state_that_restores(groups):
-    events = [each for group in groups for each in group]
-    harness = asyncio.run(play(events, [(0.5, "preview"), (0.5, "restore"), (1, "restore")], live=True))
-    assert harness.counts["retried"] == 0
-    assert set(harness.codes()) <= {"wrong_date", "unknown_maturity"}

@@ -49,6 +49,10 @@ class DensityResult(MaturityResult):
     underlying: float | None = Field(default=None, description="The index level, where the feed gives it.")
     percentiles: dict[str, float]
     percentile_se: dict[str, float] = Field(description="Standard error of each percentile.")
+    measures: dict[str, float] = Field(
+        default_factory=dict, description="The measures that `pipeline.measures` names, keyed by the name as written."
+    )
+    measure_se: dict[str, float] = Field(default_factory=dict, description="Standard error of each measure.")
     mean: float
     sd: float
     skewness: float
