@@ -192,6 +192,9 @@ class Tracker:
             results.append(self._messenger.unsettled(self._overdue_ns))
         return results
 
+    def on_end(self) -> Sequence[Result]:
+        return ()
+
     def _restore(self, stored: dict[str, Any]) -> _State:
         try:
             return _state_codec().validate_python(stored)
