@@ -6,6 +6,7 @@ import typer
 
 from despd_stream.cli.file_options import Files, Settlements, with_read_options
 from despd_stream.cli.options import Config, Out, Port, Speed, Workers, refuse_overwriting
+from despd_stream.errors import DespdError
 from despd_stream.sources.files.options import ReadOptions
 
 
@@ -17,6 +18,15 @@ def command(
     settlements: Settlements = None,
     speed: Speed = None,
     workers: Workers = None,
+    jobs: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, max=1024, help="Processes that share the maturities. By default up to one a core."
+        ),
+    ] = None,
+    dask: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the jobs on the Dask cluster with this scheduler.")
+    ] = None,
     dashboard: Annotated[
         bool, typer.Option("--dashboard", envvar="DESPD_DASHBOARD", help="Serve the dashboard, until Ctrl-C.")
     ] = False,
@@ -27,11 +37,15 @@ def command(
     from despd_stream.config.loading import load_settings
     from despd_stream.market.products import ProductTable
     from despd_stream.sources.files.source import open_quotes
+    from despd_stream.standalone.jobs import choose_jobs
     from despd_stream.standalone.replay import play
 
+    if speed and (dask or (jobs or 1) > 1):
+        raise DespdError("--speed plays in one process, so it cannot be combined with --jobs or --dask")
     settings = load_settings(config, {"pipeline.workers": workers, "web.port": port})
     refuse_overwriting(out, [*files, settlements, config])
     with open_quotes(files, read_options, ProductTable(settings.products), settlements) as source:
         for line in source.report.lines():
             typer.echo(line, err=True)
-        play(source.batches(), source.total_rows, settings, speed, out, dashboard, linger=True)
+        start_jobs = choose_jobs(settings, source.total_rows, len(source.maturities), 1 if speed else jobs, dask)
+        play(source.batches(), source.total_rows, settings, speed, out, dashboard, linger=True, start_jobs=start_jobs)

@@ -1,24 +1,29 @@
-"""Runs `replay` and `demo`: recorded ticks go through the pipeline in this process."""
+"""Runs `replay` and `demo`: recorded ticks go through the pipeline, with no servers."""
 
 import asyncio
 import signal
-from collections.abc import Iterable
-from contextlib import AsyncExitStack, suppress
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, AsyncExitStack, contextmanager, suppress
 from pathlib import Path
 
 import typer
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from despd_stream import jit
 from despd_stream.config.loading import Settings
 from despd_stream.errors import DespdError
 from despd_stream.messages.results import Result
 from despd_stream.messages.ticks import Ticks
-from despd_stream.pipeline.replay import Replay
+from despd_stream.pipeline.replay import Job, Replay, WorkerLostError
 from despd_stream.standalone.playback import Playback
 from despd_stream.views.tables.writing import is_standard_output
 
 _MOST_ALERTS_SHOWN = 50
 _INTERRUPTED = 130
+_MOST_PLAIN_TICKS, _MOST_PLAIN_SNAPSHOTS = 10_000, 30
+
+StartJobs = Callable[[], AbstractContextManager[list[Job]]]
 
 
 def play(
@@ -29,14 +34,22 @@ def play(
     out: Path | None = None,
     dashboard: bool = False,
     linger: bool = False,
+    start_jobs: StartJobs | None = None,
 ) -> None:
-    """Play `total` ticks. With `linger`, the dashboard stays up afterwards until Ctrl-C."""
-    asyncio.run(_Recorded(settings, out, total).run(batches, speed, dashboard, linger))
+    """Play `total` ticks, in this process or on the workers that `start_jobs` starts.
+
+    With `linger`, the dashboard stays up afterwards until Ctrl-C.
+    """
+    asyncio.run(_ReplayPlayback(settings, out, total, start_jobs).run(batches, speed, dashboard, linger))
 
 
-class _Recorded(Playback):
-    def __init__(self, settings: Settings, out: Path | None, total: int) -> None:
+class _ReplayPlayback(Playback):
+    """Adds to the shared playback what only recorded ticks have: a progress bar, and an end."""
+
+    def __init__(self, settings: Settings, out: Path | None, total: int, start_jobs: StartJobs | None) -> None:
         super().__init__(settings, out, _MOST_ALERTS_SHOWN)
+        self._total = total
+        self._start_jobs = start_jobs
         columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
         self._progress = Progress(
             *columns,
@@ -48,11 +61,12 @@ class _Recorded(Playback):
         self._bar = self._progress.add_task("Starting", total=total)
 
     async def run(self, batches: Iterable[Ticks], speed: float | None, dashboard: bool, linger: bool) -> None:
-        _cancel_on_sigterm()
+        _cancel_on_signals()
         async with AsyncExitStack() as stack:
             address = await stack.enter_async_context(self.dashboard()) if dashboard else None
-            async with self.outputs():
-                is_complete = await self._replay(batches, speed)
+            with _marked_if_failed(self._out):
+                async with self.outputs():
+                    is_complete = await self._replay(batches, speed)
             self.report()
             if not is_complete:
                 typer.echo("Stopped before the end of the input.", err=True)
@@ -75,17 +89,60 @@ class _Recorded(Playback):
             settings.pipeline, self, fit_options=settings.fit, tracking=settings.tracking, products=self.products
         )
         try:
-            with self._progress:
-                await replay.run(batches, speed)
+            with self._progress, jit.postponed():
+                if self._total <= _MOST_PLAIN_TICKS:
+                    batches = list(batches)
+                if not (isinstance(batches, list) and _is_small(batches, settings.pipeline.interval_ns)):
+                    await self._compile()
+                if self._start_jobs:
+                    with self._start_jobs() as jobs:
+                        await replay.run_on(jobs, batches)
+                else:
+                    await replay.run(batches, speed)
         except asyncio.CancelledError:
             return False
         return True
 
+    async def _compile(self) -> None:
+        """Compile on a thread, so that the dashboard answers meanwhile. Ctrl-C does not wait for that thread."""
+        if jit.is_compiled():
+            return
+        typer.echo(jit.NOTICE, err=True)
+        bar = self._progress.add_task("Compiling", total=1.0)
+        compiling = threading.Thread(
+            target=jit.compile_all, args=[lambda share: self._progress.update(bar, completed=share)], daemon=True
+        )
+        compiling.start()
+        while compiling.is_alive():  # noqa: ASYNC110 - a thread has no event that can be awaited
+            await asyncio.sleep(0.05)
+        self._progress.remove_task(bar)
 
-def _cancel_on_sigterm() -> None:
-    """Make SIGTERM end the replay as tidily as Ctrl-C does."""
+
+def _is_small(batches: list[Ticks], interval_ns: int) -> bool:
+    """Tell whether fitting every snapshot as plain Python would be quicker than compiling."""
+    if sum(map(len, batches)) > _MOST_PLAIN_TICKS:
+        return False
+    snapshots = {each for ticks in batches for each in zip(ticks.ts // interval_ns, ticks.maturity, strict=True)}
+    return len(snapshots) <= _MOST_PLAIN_SNAPSHOTS
+
+
+@contextmanager
+def _marked_if_failed(out: Path | None) -> Iterator[None]:
+    """Rename the results file if a worker is lost, so that nobody takes it for a whole replay."""
+    try:
+        yield
+    except WorkerLostError as error:
+        if not out or is_standard_output(out) or out.is_symlink() or not out.is_file():
+            raise
+        partial = out.replace(out.with_name(f"partial-{out.name}"))
+        raise WorkerLostError(f"{error}. The results up to then are in {partial}") from None
+
+
+def _cancel_on_signals() -> None:
+    """Make SIGTERM and SIGHUP end the replay as tidily as Ctrl-C does."""
     task = asyncio.current_task()
     # Not possible on Windows, or off the main thread.
     with suppress(NotImplementedError, RuntimeError):
         if task:
-            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+            for name in ("SIGTERM", "SIGHUP"):
+                asyncio.get_running_loop().add_signal_handler(getattr(signal, name), task.cancel)

@@ -1,0 +1,176 @@
+"""The workers of `replay --jobs` and `replay --dask`: processes that each play one share of the maturities."""
+
+import asyncio
+import gc
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
+from importlib.metadata import version
+from itertools import count, cycle, islice
+from multiprocessing.connection import wait
+from typing import Any
+
+from despd_stream import jit
+from despd_stream.config.loading import Settings
+from despd_stream.errors import DespdError
+from despd_stream.market.products import ProductTable
+from despd_stream.pipeline.replay import Job, WorkerLostError
+from despd_stream.pipeline.shares import Chunk, Played, Share
+
+# A worker takes about a second to start, which is the time that one core needs for this many ticks.
+_TICKS_FOR_EACH_JOB = 300_000
+_CONNECT_SECONDS = 10
+
+
+def choose_jobs(
+    settings: Settings, ticks: int, maturities: int, asked: int | None, dask: str | None
+) -> Callable[[], AbstractContextManager[list[Job]]] | None:
+    """Return a function that starts the workers, or None if the replay should stay in this process.
+
+    Unless a number is `asked`, there is a job for each core, or fewer if the input is too small to repay them.
+    """
+    if maturities > (limit := settings.pipeline.max_maturities):
+        # Each job would apply the limit to its own share, and accept ticks that one job refuses.
+        if dask or (asked or 1) > 1:
+            raise DespdError(
+                f"the input has {maturities:,} maturities, and several jobs need pipeline.max_maturities ({limit:,}) "
+                "to be at least that"
+            )
+        return None
+    if dask:
+        return partial(dask_jobs, settings, asked, dask)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    number = min(asked or min(cores, ticks // _TICKS_FOR_EACH_JOB), maturities)
+    return partial(local_jobs, settings, number) if number > 1 else None
+
+
+class ShareWorker:
+    """Holds one share in a worker process, with an event loop of its own."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._chunks_played = 0
+
+    def play(self, number: int, chunk: Chunk) -> Played:
+        """Play the chunk with this number, counted from 0."""
+        # Dask replaces a lost worker's object by a new one, which must not go on as if it had seen the earlier ticks.
+        if number != self._chunks_played:
+            raise WorkerLostError("it was started again, without the state of its maturities")
+        if number == 0:
+            jit.compile_all()
+            jit.warm_up_all()
+            self._loop = asyncio.new_event_loop()
+            settings = self._settings
+            self._share = Share(settings.pipeline, settings.fit, settings.tracking, ProductTable(settings.products))
+            self._loop.run_until_complete(self._share.__aenter__())
+        self._chunks_played += 1
+        played = self._loop.run_until_complete(self._share.play(chunk))
+        if chunk.is_last:
+            self.close()
+        return played
+
+    def close(self) -> None:
+        """End the share's threads and its event loop, as a Dask worker outlives the replay."""
+        if self._chunks_played and not self._loop.is_closed():
+            self._loop.run_until_complete(self._share.__aexit__())
+            self._loop.close()
+
+
+@contextmanager
+def local_jobs(settings: Settings, number: int) -> Iterator[list[Job]]:
+    """Start that many worker processes on this machine, and end them with the block."""
+    # A forked child would inherit locks that the readers' threads hold.
+    context = multiprocessing.get_context("spawn")
+    others = set(multiprocessing.active_children())
+    executors = [ProcessPoolExecutor(1, context, _start_local_worker, (settings,)) for _ in range(number)]
+    try:
+        yield [_job(executor, _play_locally, "A worker process") for executor in executors]
+    finally:
+        for process in set(multiprocessing.active_children()) - others:
+            process.kill()
+        for executor in executors:
+            executor.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def dask_jobs(settings: Settings, number: int | None, address: str) -> Iterator[list[Job]]:
+    """Place that many shares on the workers of a Dask cluster, or one on each worker."""
+    try:
+        import distributed
+    except ImportError:
+        raise DespdError("--dask needs an extra package: pip install 'despd-stream[dask]'") from None
+    with ExitStack() as stack:
+        try:
+            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise DespdError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+        # The other sections may hold passwords, which the workers do not need.
+        needed = Settings(
+            pipeline=settings.pipeline, fit=settings.fit, tracking=settings.tracking, products=settings.products
+        )
+        jobs = []
+        workers = _usable_workers(client, address)
+        for worker in islice(cycle(workers), number or len(workers)):
+            actor = client.submit(ShareWorker, needed, actor=True, pure=False, workers=[worker]).result()
+            # One thread for each share sends its chunks one after another, which keeps them in order.
+            sender = ThreadPoolExecutor(1)
+            stack.callback(sender.shutdown, wait=False, cancel_futures=True)
+            jobs.append(_job(sender, partial(_play_on_actor, actor), f"The Dask worker at {worker}"))
+        yield jobs
+
+
+def _usable_workers(client: Any, address: str) -> list[str]:
+    """Return the workers' addresses. Every worker must have this release, since another could give other results."""
+    own = version("despd-stream")
+    versions = client.run(version, "despd-stream", on_error="return")
+    if not versions:
+        raise DespdError(f"the Dask scheduler at {address} has no workers; start some with `dask worker {address}`")
+    for worker, theirs in versions.items():
+        if theirs != own:
+            found = f"despd-stream {theirs}" if isinstance(theirs, str) else "no despd-stream"
+            raise DespdError(f"the Dask worker at {worker} has {found}; install {own} there")
+    return sorted(versions)
+
+
+def _play_on_actor(actor: Any, number: int, chunk: Chunk) -> Played:
+    played: Played = actor.play(number, chunk).result()
+    return played
+
+
+def _job(executor: Executor, play: Callable[[int, Chunk], Played], name: str) -> Job:
+    numbers = count()
+
+    async def job(chunk: Chunk) -> Played:
+        try:
+            return await asyncio.wrap_future(executor.submit(play, next(numbers), chunk))
+        except Exception as error:
+            raise WorkerLostError(f"{name} stopped before the end of the replay: {str(error).rstrip('.')}") from None
+
+    return job
+
+
+_local_worker: ShareWorker
+
+
+def _start_local_worker(settings: Settings) -> None:
+    global _local_worker
+    # The terminal sends Ctrl-C to every process, and the parent decides how the replay ends.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    gc.set_threshold(50_000)
+    _local_worker = ShareWorker(settings)
+
+
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        wait([parent.sentinel])
+        os._exit(1)
+
+
+def _play_locally(number: int, chunk: Chunk) -> Played:
+    return _local_worker.play(number, chunk)
