@@ -106,7 +106,7 @@ def dask_jobs(settings: Settings, number: int | None, address: str) -> Iterator[
         raise DespdError("--dask needs an extra package: pip install 'despd-stream[dask]'") from None
     with ExitStack() as stack:
         try:
-            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS))
         except (OSError, ValueError) as error:
             raise DespdError(f"cannot reach a Dask scheduler at {address}: {error}") from None
         # The other sections may hold passwords, which the workers do not need.
