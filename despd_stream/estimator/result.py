@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from despd_stream.estimator import diagnosis, uncertainty
 from despd_stream.estimator.arrays import Floats, Integers
-from despd_stream.estimator.density import Density, contracts, shaped_like
+from despd_stream.estimator.density import EstimatedDensity, contracts, shaped_like
 from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.publishing import Summary, publish, summarise
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
@@ -21,7 +21,7 @@ from despd_stream.estimator.uncertainty import Z_95
 from despd_stream.estimator.warm_start import WarmStart
 
 
-class Fit(Density):
+class Fit(EstimatedDensity):
     """A fitted density, with its uncertainty and the story of its fit. Bands are pointwise, at 95%.
 
     Attributes:
