@@ -29,7 +29,7 @@ def command(
     from despd_stream.messages.events import EARLIEST_YEAR, LATEST_YEAR, MAX_PRICE, ROOT_PATTERN, maturity_key
     from despd_stream.messages.ticks import Kind
     from despd_stream.service.kafka.connection import Cluster
-    from despd_stream.service.kafka.sender import open_sender
+    from despd_stream.service.kafka.producer import open_producer
     from despd_stream.service.kafka.topics import ensure_quotes_topic
 
     if not re.fullmatch(ROOT_PATTERN, root):
@@ -58,9 +58,11 @@ def command(
 
     async def send() -> None:
         await ensure_quotes_topic(cluster)
-        async with open_sender(cluster) as sender:
-            await sender.send(settings.kafka.quotes_topic, key, encode(maturity, (ts, Kind.SETTLEMENT, 0, 0, 0, price)))
-            await sender.acknowledged()
+        async with open_producer(cluster) as producer:
+            await producer.send(
+                settings.kafka.quotes_topic, key, encode(maturity, (ts, Kind.SETTLEMENT, 0, 0, 0, price))
+            )
+            await producer.acknowledged()
 
     # aiokafka logs every retry; what matters of a failure is in the error that ends the command.
     for library in ("aiokafka", "asyncio"):

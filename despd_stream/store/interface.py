@@ -1,5 +1,9 @@
-"""What the dashboard and the HTTP API read. Memory answers in a replay, and Redis in the service."""
+"""The interface through which the dashboard and the HTTP API read results.
 
+Memory answers in a replay, SQLite in `despd live`, and Redis in the service. All three keep the same results.
+"""
+
+from collections.abc import Collection, Iterable
 from datetime import date, datetime
 from typing import NamedTuple, Protocol, Self
 
@@ -12,6 +16,7 @@ from despd_stream.messages.results import (
     CalibrationResult,
     ClosedResult,
     DensityResult,
+    HorizonResult,
     IndexResult,
     NoFitResult,
     PitResult,
@@ -24,12 +29,14 @@ HISTORY_INTERVAL_SECONDS = 30
 HISTORY_LENGTH = 1000
 # Of one maturity, over all its rules.
 CORRIDORS_LENGTH = 200
+# The number of one maturity's last alerts whose density is kept.
+ALERT_DENSITIES = 200
 
 Figure = IndexResult | TermStructureResult | CalibrationResult
 
 
 class StoreUnavailableError(DespdError):
-    """The store behind a view cannot be reached. The message is shown to clients, so it holds no secret."""
+    """The store cannot be reached. The message is shown to clients, so it holds no secret."""
 
 
 class HistoryPoint(BaseModel, frozen=True):
@@ -41,15 +48,21 @@ class HistoryPoint(BaseModel, frozen=True):
     underlying: float | None
     sd: float
     percentiles: dict[str, float]
+    measures: dict[str, float] = {}
+    measure_se: dict[str, float] = {}
 
     @classmethod
     def of(cls, density: DensityResult) -> Self:
-        return cls(**{name: getattr(density, name) for name in cls.model_fields})
+        return cls.model_validate(density, from_attributes=True)
 
     @property
     def interval(self) -> int:
-        """Of the points that share an interval, a history keeps the newest."""
-        return int(self.as_of.timestamp()) // HISTORY_INTERVAL_SECONDS
+        return history_interval(self.as_of)
+
+
+def history_interval(as_of: datetime) -> int:
+    """Return the number of the interval that holds a time. A history keeps the newest point of each interval."""
+    return int(as_of.timestamp()) // HISTORY_INTERVAL_SECONDS
 
 
 class StoredCorridor(BaseModel, frozen=True):
@@ -66,10 +79,13 @@ class StoredCorridor(BaseModel, frozen=True):
     upper_percentile: float
     revision: int
     withdrawn: bool
+    touch: float | None = None
+    horizon: str | None = None
+    ends_at: AwareDatetime | None = None
 
     @classmethod
     def of(cls, anchor: AnchorResult) -> Self:
-        return cls(**{name: getattr(anchor, name) for name in cls.model_fields})
+        return cls.model_validate(anchor, from_attributes=True)
 
 
 class LatestResults(BaseModel, frozen=True):
@@ -83,6 +99,26 @@ class LatestResults(BaseModel, frozen=True):
     closed: ClosedResult | None = None
 
 
+class StandingBreach(NamedTuple):
+    """A rule that is breached now, and the alert that said so. A merged alert stands for each of its rules."""
+
+    rule: str
+    alert: AlertResult
+
+    def is_ended_by(self, anchors: Iterable[AnchorResult]) -> bool:
+        """Tell whether the breached corridor has been replaced or withdrawn, which happens without a reentry."""
+        breached = self.alert.anchor_as_of
+        return any(
+            anchor.rule == self.rule and (anchor.as_of > breached or (anchor.as_of == breached and anchor.withdrawn))
+            for anchor in anchors
+        )
+
+
+def standing_of(closed: ClosedResult) -> int:
+    """Rank a maturity's closings. A settlement outranks the report that it is missing, and a correction both."""
+    return closed.revision + (closed.reason == "settled")
+
+
 class Update(NamedTuple):
     """A result and its place in the stream of updates: two whole numbers joined by a dash, as in a Redis stream."""
 
@@ -91,40 +127,60 @@ class Update(NamedTuple):
 
 
 class Store(Protocol):
-    """Any method may raise `StoreUnavailableError`. An unknown maturity gives None or an empty list."""
+    """The newest results and their history. A maturity that has closed stays readable for `tracking.keep_days`.
 
-    async def maturities(self) -> list[LatestResults]:
-        """In any order."""
+    Any method may raise `StoreUnavailableError`. An unknown maturity gives None or an empty list.
+    """
+
+    async def versions(self) -> dict[str, str]:
+        """Return a token for each part of the store, which differs from the last one if that part has changed.
+
+        The parts are each maturity by its key, such as `SPXW:2025-05-02`, and `alerts`, `anchors`, `final_pits`,
+        `figures` and `horizons`. A part that holds nothing may be absent. This is one cheap call, however much has
+        happened. Read the versions first and the parts second, so that no change is missed.
+        """
+
+    async def maturities(self, keys: Collection[str] | None = None) -> list[LatestResults]:
+        """Return the maturities with these keys, or all of them, in any order."""
 
     async def density(self, root: str, expiry: date) -> DensityResult | None:
-        """The newest density."""
+        """Return the newest density."""
+
+    async def densities(self, maturities: Iterable[tuple[str, date]]) -> list[DensityResult]:
+        """Return the newest density of each of these maturities that has one, in a single round trip."""
 
     async def kept_times(self, root: str, expiry: date) -> list[datetime]:
-        """The times of the densities that `past` keeps, oldest first."""
+        """Return the times of the earlier densities that are kept, oldest first. `retention.py` says which."""
 
     async def kept_density(self, root: str, expiry: date, at: datetime) -> DensityResult | None:
-        """The last of those at or before a time."""
+        """Return the last kept density at or before a time. An alert's `as_of` gives the density of that alert."""
+
+    async def breaches(self) -> list[StandingBreach]:
+        """Return the breaches that stand in maturities that have not closed, however old their alerts are."""
+
+    async def horizons(self) -> list[HorizonResult]:
+        """Return the newest result for each underlying and horizon."""
 
     async def history(self, root: str, expiry: date, since: int = 0) -> list[HistoryPoint]:
-        """The points whose `interval` is at least `since`, oldest first."""
+        """Return the points whose `interval` is at least `since`, oldest first."""
 
     async def anchors(self, root: str, expiry: date) -> list[AnchorResult]:
-        """The newest anchor of each rule."""
+        """Return the newest anchor of each rule."""
 
     async def corridors(self, root: str, expiry: date) -> list[StoredCorridor]:
-        """The last corridors of all rules, present ones included, in any order."""
+        """Return the last corridors of all rules, present ones included, in any order."""
 
     async def alerts(self, limit: int) -> list[AlertResult]:
-        """The last alerts of all maturities, newest first."""
+        """Return the last alerts of all maturities, newest first."""
 
     async def final_pits(self, limit: int) -> list[PitResult]:
-        """The last final PITs of all rules, each id once, in any order."""
+        """Return the last final PITs of all rules, each id once, in any order."""
 
     async def figures(self) -> list[Figure]:
-        """The newest index of each name, term structure of each underlying and calibration of each rule."""
+        """Return the newest index of each name, term structure of each underlying and calibration of each rule."""
 
     async def cursor(self) -> str:
-        """The place of the newest update; "0-0" if there is none."""
+        """Return the place of the newest update, or "0-0" if there is none."""
 
     async def updates(self, after: str) -> list[Update]:
-        """Some of the updates still held that follow `after`, oldest first. Waits about a second if there are none."""
+        """Return some of the updates that follow `after`, oldest first. Wait about a second if there are none."""

@@ -1,20 +1,23 @@
-"""A view held in memory, for a dashboard with no servers behind it."""
+"""The store in memory, for a dashboard with no servers behind it. `sqlite.py` saves its tables to a file."""
 
 import asyncio
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from itertools import islice
+from typing import Any, NamedTuple, Self, TypeVar
 
+from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import (
     AlertResult,
     AnchorResult,
     CalibrationResult,
     ClosedResult,
     DensityResult,
+    HorizonResult,
     IndexResult,
     NoFitResult,
     PitResult,
@@ -22,58 +25,79 @@ from despd_stream.messages.results import (
     TermStructureResult,
 )
 from despd_stream.store.interface import (
+    ALERT_DENSITIES,
     CORRIDORS_LENGTH,
     HISTORY_LENGTH,
     Figure,
     HistoryPoint,
     LatestResults,
+    StandingBreach,
     StoredCorridor,
     Update,
+    history_interval,
+    standing_of,
 )
 from despd_stream.store.retention import Rings
 
 _UPDATES_KEPT = 1000
-_ALERTS_KEPT = 1000
-_FINAL_PITS_KEPT = 10_000
-_CLOSED_KEPT = 10
+# Of alerts, and of final PITs.
+_RECORDS_KEPT = 10_000
 _WAIT_SECONDS = 1.0
+
+_Value = TypeVar("_Value")
+
+
+class KeptDensity(NamedTuple):
+    """An earlier density as JSON, which takes a third of the memory of its model."""
+
+    as_of: datetime
+    json: bytes
+
+    @classmethod
+    def of(cls, density: DensityResult) -> Self:
+        return cls(density.as_of, density.model_dump_json().encode())
 
 
 @dataclass
-class _Maturity:
-    updated_at: float = 0.0
-    density: DensityResult | None = None
-    no_fit: NoFitResult | None = None
-    closed: ClosedResult | None = None
-    history: deque[HistoryPoint] = field(default_factory=lambda: deque(maxlen=HISTORY_LENGTH))
+class MaturityTables:
+    """What is held of one maturity. Each table is in the order of insertion, and its values are never changed."""
+
+    newest: dict[str, Any] = field(default_factory=dict)
+    """The `density`, `no_fit` and `closed` results, and the Unix times `updated_at` and `alerted_at`."""
+    history: dict[str, bytes] = field(default_factory=dict)
+    """The JSON of a point for each interval that has ended. The newest density stands for the open one."""
     anchors: dict[str, AnchorResult] = field(default_factory=dict)
-    corridors: deque[StoredCorridor] = field(default_factory=lambda: deque(maxlen=CORRIDORS_LENGTH))
-    rings: Rings = field(default_factory=Rings)
-    kept: dict[str, tuple[datetime, str]] = field(default_factory=dict)
-    """By slot. As JSON, a density takes a third of the memory."""
+    corridors: dict[str, StoredCorridor] = field(default_factory=dict)
+    last_alerts: dict[str, AlertResult] = field(default_factory=dict)
+    kept: dict[str, KeptDensity] = field(default_factory=dict)
+    alert_densities: dict[str, KeptDensity] = field(default_factory=dict)
 
-    def add_anchor(self, anchor: AnchorResult) -> None:
-        self.anchors[anchor.rule] = anchor
-        self.corridors.append(StoredCorridor.of(anchor))
+    def keep_for_alert(self, density: DensityResult) -> None:
+        _put(self.alert_densities, str(density.as_of.timestamp()), KeptDensity.of(density), ALERT_DENSITIES)
 
-    def add_density(self, density: DensityResult) -> None:
-        self.density, self.no_fit = density, None
-        if slots := self.rings.take(density.as_of):
-            self.kept |= dict.fromkeys(slots, (density.as_of, density.model_dump_json()))
-        point = HistoryPoint.of(density)
-        if self.history and self.history[-1].interval == point.interval:
-            self.history.pop()
-        self.history.append(point)
+    def all_kept(self) -> list[KeptDensity]:
+        return [*self.kept.values(), *self.alert_densities.values()]
+
+
+@dataclass
+class SharedTables:
+    """What outlasts the maturities or spans them."""
+
+    alerts: dict[str, AlertResult] = field(default_factory=dict)
+    final_pits: dict[str, PitResult] = field(default_factory=dict)
+    figures: dict[str, Figure] = field(default_factory=dict)
+    horizons: dict[str, HorizonResult] = field(default_factory=dict)
 
 
 class MemoryStore:
-    """Takes each maturity's results in order. Adding never waits for a reader, and what is kept is bounded."""
+    """Takes each maturity's results in order. Repeats change nothing, and what is kept is bounded."""
 
-    def __init__(self) -> None:
-        self._maturities: dict[tuple[str, date], _Maturity] = {}
-        self._alerts: deque[AlertResult] = deque(maxlen=_ALERTS_KEPT)
-        self._final_pits: dict[str, PitResult] = {}
-        self._figures: dict[tuple[str, str], Figure] = {}
+    def __init__(self, keep_days: float = 7.0) -> None:
+        self._keep_seconds = keep_days * 86_400
+        self._maturities: dict[str, MaturityTables] = {}
+        self._shared = SharedTables()
+        self._rings: dict[str, Rings] = {}
+        self._versions: dict[str, int] = {}
         self._updates: deque[Result] = deque(maxlen=_UPDATES_KEPT)
         self._added = 0
         # Part of every cursor, so that one from an earlier run is not taken for a place in this one.
@@ -81,87 +105,174 @@ class MemoryStore:
         self._changed = asyncio.Event()
 
     def add(self, results: Iterable[Result]) -> None:
-        """Call from the thread of the event loop that serves the view."""
+        """Store results without waiting for any reader. Call it from the thread of the readers' event loop."""
         for result in results:
-            self._store(result)
-            self._updates.append(result)
-            self._added += 1
+            if self._store(result):
+                self._updates.append(result)
+                self._added += 1
         self._changed.set()
         self._changed.clear()
 
-    def _store(self, result: Result) -> None:
+    def has_alert(self, alert: AlertResult) -> bool:
+        return alert.id in self._shared.alerts
+
+    def forget_settled(self, as_of: float = 0.0) -> None:
+        """Drop the maturities that closed `keep_days` before now by the wall clock, or before this event time."""
+        now = time.time()
+        for key, tables in list(self._maturities.items()):
+            if closed := tables.newest.get("closed"):
+                age = max(now - tables.newest["updated_at"], min(as_of, now) - closed.as_of.timestamp())
+                if age > self._keep_seconds:
+                    del self._maturities[key]
+                    self._rings.pop(key, None)
+                    self._versions.pop(key, None)
+
+    def _store(self, result: Result) -> bool:
+        """Put a result in its table, and return whether it was news."""
+        shared = self._shared
         match result:
-            case DensityResult():
-                self._touch(result).add_density(result)
-            case NoFitResult():
-                self._touch(result).no_fit = result
+            case DensityResult() | NoFitResult():
+                return self._add_fit(result)
             case AnchorResult():
-                self._touch(result).add_anchor(result)
-            case ClosedResult():
-                self._touch(result).closed = result
-                self._forget_old_maturities()
+                return self._add_anchor(result)
             case AlertResult():
-                self._alerts.appendleft(result)
+                return self._add_alert(result)
+            case ClosedResult():
+                return self._add_closing(result)
             case PitResult(final=True):
-                self._final_pits[result.id] = result
-                if len(self._final_pits) > _FINAL_PITS_KEPT:
-                    del self._final_pits[next(iter(self._final_pits))]
+                if (held := shared.final_pits.get(result.id)) and (held == result or held.revision > result.revision):
+                    return False
+                _put(shared.final_pits, result.id, result, _RECORDS_KEPT)
+                self._versions["final_pits"] = self._added + 1
+            case HorizonResult():
+                shared.horizons[f"{result.underlying}:{result.horizon}"] = result
+                self._versions["horizons"] = self._added + 1
             case IndexResult(name=name) | TermStructureResult(underlying=name) | CalibrationResult(rule=name):
-                self._figures[result.type, name] = result
+                shared.figures[f"{result.type}:{name}"] = result
+                self._versions["figures"] = self._added + 1
+        return True
 
-    def _touch(self, result: DensityResult | NoFitResult | AnchorResult | ClosedResult) -> _Maturity:
-        maturity = self._maturities.setdefault((result.root, result.expiry), _Maturity())
-        maturity.updated_at = time.time()
-        return maturity
+    def _add_fit(self, fit: DensityResult | NoFitResult) -> bool:
+        key = maturity_key(fit.root, fit.expiry)
+        tables = self._touch(key)
+        newest = tables.newest
+        density, no_fit = newest.get("density"), newest.get("no_fit")
+        if density and density.as_of > fit.as_of:
+            return False
+        if not (no_fit and no_fit.as_of > fit.as_of):
+            newest.pop("no_fit", None)
+            newest["updated_at"] = time.time()
+        elif isinstance(fit, NoFitResult):
+            return False
+        newest[fit.type] = fit
+        if isinstance(fit, DensityResult):
+            if density and (ended := history_interval(density.as_of)) != history_interval(fit.as_of):
+                point = HistoryPoint.of(density).model_dump_json().encode()
+                _put(tables.history, str(ended), point, HISTORY_LENGTH - 1)
+            if key not in self._rings:
+                self._rings[key] = Rings({slot: each.as_of for slot, each in tables.kept.items()})
+            if slots := self._rings[key].take(fit.as_of):
+                tables.kept |= dict.fromkeys(slots, KeptDensity.of(fit))
+            # An alert on the forward comes just before the density of its own snapshot.
+            if newest.get("alerted_at", 0.0) >= fit.as_of.timestamp():
+                tables.keep_for_alert(fit)
+        return True
 
-    def _forget_old_maturities(self) -> None:
-        closed = sorted((held.closed.as_of, key) for key, held in self._maturities.items() if held.closed)
-        for _, key in closed[:-_CLOSED_KEPT]:
-            del self._maturities[key]
+    def _add_anchor(self, anchor: AnchorResult) -> bool:
+        tables = self._touch(maturity_key(anchor.root, anchor.expiry))
+        if (held := tables.anchors.get(anchor.rule)) and (held.as_of > anchor.as_of or held == anchor):
+            return False
+        tables.anchors[anchor.rule] = anchor
+        name = f"{anchor.rule}/{anchor.as_of.timestamp()}/{anchor.revision}"
+        _put(tables.corridors, name, StoredCorridor.of(anchor), CORRIDORS_LENGTH)
+        self._versions["anchors"] = self._added + 1
+        return True
 
-    def _find(self, root: str, expiry: date) -> _Maturity:
-        return self._maturities.get((root, expiry)) or _Maturity()
+    def _add_alert(self, alert: AlertResult) -> bool:
+        if self.has_alert(alert):
+            return False
+        _put(self._shared.alerts, alert.id, alert, _RECORDS_KEPT)
+        self._versions["alerts"] = self._added + 1
+        if (key := maturity_key(alert.root, alert.expiry)) in self._maturities:
+            tables = self._touch(key)
+            tables.newest["alerted_at"] = alert.as_of.timestamp()
+            tables.last_alerts |= dict.fromkeys((alert.rule, *alert.also), alert)
+            if density := tables.newest.get("density"):
+                tables.keep_for_alert(density)
+        return True
 
-    async def maturities(self) -> list[LatestResults]:
-        return [
-            LatestResults(
-                root=root,
-                expiry=expiry,
-                updated_at=datetime.fromtimestamp(maturity.updated_at, UTC),
-                latest=maturity.history[-1] if maturity.history else None,
-                no_fit=maturity.no_fit,
-                closed=maturity.closed,
-            )
-            for (root, expiry), maturity in self._maturities.items()
-        ]
+    def _add_closing(self, closed: ClosedResult) -> bool:
+        newest = self._touch(maturity_key(closed.root, closed.expiry)).newest
+        if (held := newest.get("closed")) and (held == closed or standing_of(held) > standing_of(closed)):
+            return False
+        newest |= {"closed": closed, "updated_at": time.time()}
+        self.forget_settled(closed.as_of.timestamp())
+        return True
+
+    def _touch(self, key: str) -> MaturityTables:
+        """Return a maturity's tables, which are made if they are missing, and give them a new version."""
+        self._versions[key] = self._added + 1
+        if key not in self._maturities:
+            self._maturities[key] = MaturityTables({"updated_at": time.time()})
+        return self._maturities[key]
+
+    def _find(self, root: str, expiry: date) -> MaturityTables:
+        return self._maturities.get(maturity_key(root, expiry)) or MaturityTables()
+
+    async def versions(self) -> dict[str, str]:
+        parts = (*self._maturities, *vars(self._shared), "anchors")
+        return {part: f"{self._started}-{self._versions.get(part, 0)}" for part in parts}
+
+    async def maturities(self, keys: Collection[str] | None = None) -> list[LatestResults]:
+        held = self._maturities
+        return [_latest(key, held[key].newest) for key in (held if keys is None else keys) if key in held]
 
     async def density(self, root: str, expiry: date) -> DensityResult | None:
-        return self._find(root, expiry).density
+        return self._find(root, expiry).newest.get("density")
+
+    async def densities(self, maturities: Iterable[tuple[str, date]]) -> list[DensityResult]:
+        return [density for maturity in maturities if (density := self._find(*maturity).newest.get("density"))]
 
     async def kept_times(self, root: str, expiry: date) -> list[datetime]:
-        return sorted({as_of for as_of, _ in self._find(root, expiry).kept.values()})
+        return sorted({each.as_of for each in self._find(root, expiry).all_kept()})
 
     async def kept_density(self, root: str, expiry: date, at: datetime) -> DensityResult | None:
-        earlier = [each for each in self._find(root, expiry).kept.values() if each[0] <= at]
-        return DensityResult.model_validate_json(max(earlier)[1]) if earlier else None
+        earlier = [each for each in reversed(self._find(root, expiry).all_kept()) if each.as_of <= at]
+        return DensityResult.model_validate_json(max(earlier, key=lambda each: each.as_of).json) if earlier else None
+
+    async def breaches(self) -> list[StandingBreach]:
+        return [
+            breach
+            for tables in self._maturities.values()
+            if "closed" not in tables.newest
+            for breach in map(StandingBreach._make, tables.last_alerts.items())
+            if breach.alert.event == "breach" and not breach.is_ended_by(tables.anchors.values())
+        ]
+
+    async def horizons(self) -> list[HorizonResult]:
+        return list(self._shared.horizons.values())
 
     async def history(self, root: str, expiry: date, since: int = 0) -> list[HistoryPoint]:
-        return [point for point in self._find(root, expiry).history if point.interval >= since]
+        tables = self._find(root, expiry)
+        points = [HistoryPoint.model_validate_json(data) for name, data in tables.history.items() if int(name) >= since]
+        if (density := tables.newest.get("density")) and history_interval(density.as_of) >= since:
+            points.append(HistoryPoint.of(density))
+        return points
 
     async def anchors(self, root: str, expiry: date) -> list[AnchorResult]:
         return list(self._find(root, expiry).anchors.values())
 
     async def corridors(self, root: str, expiry: date) -> list[StoredCorridor]:
-        return list(self._find(root, expiry).corridors)
+        return list(self._find(root, expiry).corridors.values())
 
     async def alerts(self, limit: int) -> list[AlertResult]:
-        return list(islice(self._alerts, limit))
+        return list(islice(reversed(self._shared.alerts.values()), limit))
 
     async def final_pits(self, limit: int) -> list[PitResult]:
-        return list(islice(reversed(self._final_pits.values()), limit))
+        return list(islice(reversed(self._shared.final_pits.values()), limit))
 
     async def figures(self) -> list[Figure]:
-        return list(self._figures.values())
+        return list(self._shared.figures.values())
 
     async def cursor(self) -> str:
         return f"{self._started}-{self._added}"
@@ -173,9 +284,25 @@ class MemoryStore:
         if seen >= self._added:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._changed.wait(), _WAIT_SECONDS)
-        first = self._added - len(self._updates) + 1
-        return [
-            Update(f"{self._started}-{number}", result)
-            for number, result in enumerate(self._updates, first)
-            if number > seen
-        ]
+        first = max(self._added - len(self._updates), seen)
+        unseen = islice(self._updates, first - self._added + len(self._updates), None)
+        return [Update(f"{self._started}-{number}", result) for number, result in enumerate(unseen, first + 1)]
+
+
+def _put(table: dict[str, _Value], name: str, value: _Value, limit: int) -> None:
+    """Add a row to a table, and drop the oldest row if the table is then over its limit."""
+    table[name] = value
+    if len(table) > limit:
+        del table[next(iter(table))]
+
+
+def _latest(key: str, newest: dict[str, Any]) -> LatestResults:
+    root, _, expiry = key.rpartition(":")
+    return LatestResults(
+        root=root,
+        expiry=date.fromisoformat(expiry),
+        updated_at=datetime.fromtimestamp(newest["updated_at"], UTC),
+        latest=HistoryPoint.of(newest["density"]) if "density" in newest else None,
+        no_fit=newest.get("no_fit"),
+        closed=newest.get("closed"),
+    )

@@ -1,9 +1,11 @@
 """Which earlier densities are kept: the first of each minute, of each five minutes and of each hour, in three rings.
 
 A density's slot follows from its time alone. So memory, Redis and the ledger keep the same ones with no list to agree
-on, and a ring cannot grow. `apply.lua` has the same rule for Redis.
+on, and a ring cannot grow. `apply.lua` has the same rule for Redis. Beside the rings, a store keeps the density that
+was the newest when each alert came.
 """
 
+from collections.abc import Mapping
 from datetime import datetime
 
 # Seconds between marks, and slots. No ring's length divides a day, so daily quotes move on through its slots.
@@ -14,8 +16,8 @@ SLOTS = tuple(f"{seconds}/{slot}" for seconds, length in RINGS for slot in range
 class Rings:
     """The time of the density in each of one maturity's slots."""
 
-    def __init__(self) -> None:
-        self._times: dict[str, float] = {}
+    def __init__(self, times: Mapping[str, datetime] | None = None) -> None:
+        self._times = {slot: time.timestamp() for slot, time in (times or {}).items()}
 
     def take(self, as_of: datetime) -> list[str]:
         """Return the slots that a density of this time takes over, which for most densities is none."""

@@ -1,6 +1,6 @@
-"""The dashboard's view over Redis, through which any instance shows the maturities of all."""
+"""Reads the store from Redis, through which any instance shows the maturities of all."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from datetime import UTC, date, datetime
 from typing import Any
 
@@ -9,8 +9,8 @@ from redis.asyncio import Redis
 from despd_stream.config.redis import RedisSettings
 from despd_stream.market.calendar import from_ns, to_ns
 from despd_stream.messages.events import maturity_key
-from despd_stream.messages.results import RESULT, AlertResult, AnchorResult, DensityResult, NoFitResult, PitResult
-from despd_stream.store.interface import Figure, HistoryPoint, LatestResults, StoredCorridor, Update
+from despd_stream.messages.results import RESULT, AlertResult, AnchorResult, DensityResult, HorizonResult, PitResult
+from despd_stream.store.interface import Figure, HistoryPoint, LatestResults, StandingBreach, StoredCorridor, Update
 from despd_stream.store.redis.connection import key_prefix, unavailable_on_failure
 
 _UPDATES_AT_ONCE = 200
@@ -18,91 +18,155 @@ _WAIT_MILLISECONDS = 1000
 
 
 class RedisStore:
+    """The `Store` interface over the keys that `apply.lua` writes."""
+
     def __init__(self, client: Redis, settings: RedisSettings) -> None:
         # The library's reply types are unions over its protocols and decodings, of which one is in use here.
         self._redis: Any = client
         self._prefix = key_prefix(settings)
 
-    async def maturities(self) -> list[LatestResults]:
+    async def versions(self) -> dict[str, str]:
         with unavailable_on_failure():
-            keys = [key.decode() for key in await self._redis.smembers(f"{self._prefix}maturities")]
             reads = self._redis.pipeline(transaction=False)
-            for key in keys:
-                reads.hmget(f"{self._prefix}maturity:{key}", "updated_at", "point", "no_fit")
-            rows = await reads.execute()
-        return [_state(key, *row) for key, row in zip(keys, rows, strict=True) if row[0]]
+            live, versions = await reads.smembers(self._key("maturities")).hgetall(self._key("versions")).execute()
+        # Maturities that an earlier release wrote have no version until their next result.
+        return {key.decode(): version.decode() for key, version in (dict.fromkeys(live, b"0") | versions).items()}
+
+    async def maturities(self, keys: Collection[str] | None = None) -> list[LatestResults]:
+        if keys is None:
+            with unavailable_on_failure():
+                reads = self._redis.pipeline(transaction=False)
+                live, settled = (
+                    await reads.smembers(self._key("maturities")).zrange(self._key("settled"), 0, -1).execute()
+                )
+            keys = [key.decode() for key in {*live, *settled}]
+        fields = "updated_at", "point", "no_fit", "closed"
+        rows = await self._read("maturity", keys, lambda reads, name: reads.hmget(name, fields), any)
+        return [_latest(key, *row) for key, row in rows.items() if row[0]]
 
     async def density(self, root: str, expiry: date) -> DensityResult | None:
-        with unavailable_on_failure():
-            data = await self._redis.hget(self._key("maturity", root, expiry), "density")
-        return DensityResult.model_validate_json(data) if data else None
+        return next(iter(await self.densities([(root, expiry)])), None)
+
+    async def densities(self, maturities: Iterable[tuple[str, date]]) -> list[DensityResult]:
+        keys = [maturity_key(*maturity) for maturity in maturities]
+        found = await self._read("maturity", keys, lambda reads, name: reads.hget(name, "density"))
+        return _parse(filter(None, found.values()))
 
     async def kept_times(self, root: str, expiry: date) -> list[datetime]:
-        with unavailable_on_failure():
-            slots = await self._redis.zrange(self._key("kept_times", root, expiry), 0, -1, withscores=True)
+        slots = await self._one(
+            "kept_times", root, expiry, lambda reads, name: reads.zrange(name, 0, -1, withscores=True)
+        )
         return sorted({from_ns(1000 * int(rank), UTC) for _, rank in slots})
 
     async def kept_density(self, root: str, expiry: date, at: datetime) -> DensityResult | None:
-        times, kept = self._key("kept_times", root, expiry), self._key("kept", root, expiry)
+        rank = to_ns(at) // 1000
+        # Two slots are read, as a newer density may take the first of them between the two requests.
+        slots = await self._one(
+            "kept_times", root, expiry, lambda reads, name: reads.zrevrangebyscore(name, rank, "-inf", start=0, num=2)
+        )
+        if not slots:
+            return None
+        kept = await self._one("kept", root, expiry, lambda reads, name: reads.hmget(name, slots), any)
+        return next((density for density in _parse(filter(None, kept)) if density.as_of <= at), None)
+
+    async def breaches(self) -> list[StandingBreach]:
         with unavailable_on_failure():
-            # A newer density may take the first of these slots between the two reads.
-            for slot in await self._redis.zrevrangebyscore(times, to_ns(at) // 1000, "-inf", start=0, num=2):
-                data = await self._redis.hget(kept, slot)
-                if data and (density := DensityResult.model_validate_json(data)).as_of <= at:
-                    return density
-        return None
+            stored = await self._redis.hgetall(self._key("breaches"))
+        names = [name.decode().partition("/") for name in stored]
+        found = await self._read("anchors", {key for key, _, _ in names}, lambda reads, name: reads.hvals(name))
+        anchors = {key: _parse(documents) for key, documents in found.items()}
+        return [
+            breach
+            for (key, _, rule), alert in zip(names, _parse(stored.values()), strict=True)
+            if not (breach := StandingBreach(rule, alert)).is_ended_by(anchors[key])
+        ]
+
+    async def horizons(self) -> list[HorizonResult]:
+        with unavailable_on_failure():
+            return _parse(await self._redis.hvals(self._key("horizons")))
 
     async def history(self, root: str, expiry: date, since: int = 0) -> list[HistoryPoint]:
-        with unavailable_on_failure():
-            points = await self._redis.zrangebyscore(self._key("history", root, expiry), since, "+inf")
+        points = await self._one("history", root, expiry, lambda reads, name: reads.zrangebyscore(name, since, "+inf"))
         return [HistoryPoint.model_validate_json(point) for point in points]
 
     async def anchors(self, root: str, expiry: date) -> list[AnchorResult]:
-        with unavailable_on_failure():
-            return _parse(await self._redis.hvals(self._key("anchors", root, expiry)))
+        return _parse(await self._one("anchors", root, expiry, lambda reads, name: reads.hvals(name)))
 
     async def corridors(self, root: str, expiry: date) -> list[StoredCorridor]:
-        with unavailable_on_failure():
-            corridors = await self._redis.zrange(self._key("corridors", root, expiry), 0, -1)
+        corridors = await self._one("corridors", root, expiry, lambda reads, name: reads.zrange(name, 0, -1))
         return [StoredCorridor.model_validate_json(corridor) for corridor in corridors]
 
     async def alerts(self, limit: int) -> list[AlertResult]:
         with unavailable_on_failure():
-            entries = await self._redis.xrevrange(f"{self._prefix}alerts", count=limit)
+            entries = await self._redis.xrevrange(self._key("alerts"), count=limit)
         return _parse(fields[b"data"] for _, fields in entries)
 
     async def final_pits(self, limit: int) -> list[PitResult]:
         with unavailable_on_failure():
-            ids = await self._redis.zrange(f"{self._prefix}pit_ids", -limit, -1)
-            return _parse(filter(None, await self._redis.hmget(f"{self._prefix}pits", ids))) if ids else []
+            ids = await self._redis.zrange(self._key("pit_ids"), -limit, -1)
+            return _parse(filter(None, await self._redis.hmget(self._key("pits"), ids))) if ids else []
 
     async def figures(self) -> list[Figure]:
         with unavailable_on_failure():
-            return _parse(await self._redis.hvals(f"{self._prefix}figures"))
+            return _parse(await self._redis.hvals(self._key("figures")))
 
     async def cursor(self) -> str:
         with unavailable_on_failure():
-            newest = await self._redis.xrevrange(f"{self._prefix}updates", count=1)
+            newest = await self._redis.xrevrange(self._key("updates"), count=1)
         return str(newest[0][0].decode()) if newest else "0-0"
 
     async def updates(self, after: str) -> list[Update]:
         with unavailable_on_failure():
-            streams = await self._redis.xread({f"{self._prefix}updates": after}, _UPDATES_AT_ONCE, _WAIT_MILLISECONDS)
+            streams = await self._redis.xread({self._key("updates"): after}, _UPDATES_AT_ONCE, _WAIT_MILLISECONDS)
         return [
             Update(cursor.decode(), RESULT.validate_json(fields[b"data"]))
             for _, entries in streams
             for cursor, fields in entries
         ]
 
-    def _key(self, kind: str, root: str, expiry: date) -> str:
-        return f"{self._prefix}{kind}:{maturity_key(root, expiry)}"
+    def _key(self, name: str) -> str:
+        return self._prefix + name
+
+    async def _one(
+        self,
+        kind: str,
+        root: str,
+        expiry: date,
+        ask: Callable[[Any, str], object],
+        is_found: Callable[[Any], bool] = bool,
+    ) -> Any:
+        key = maturity_key(root, expiry)
+        return (await self._read(kind, [key], ask, is_found))[key]
+
+    async def _read(
+        self,
+        kind: str,
+        keys: Collection[str],
+        ask: Callable[[Any, str], object],
+        is_found: Callable[[Any], bool] = bool,
+    ) -> dict[str, Any]:
+        """Send one command for each maturity's key of a kind, and return the replies by maturity.
+
+        A maturity's keys are renamed when it closes, so one that is not found is asked for again among the settled.
+        """
+        replies: dict[str, Any] = {}
+        for place in ("", "settled:"):
+            if missing := [key for key in keys if key not in replies or not is_found(replies[key])]:
+                with unavailable_on_failure():
+                    reads = self._redis.pipeline(transaction=False)
+                    for key in missing:
+                        ask(reads, self._key(f"{place}{kind}:{key}"))
+                    replies |= zip(missing, await reads.execute(), strict=True)
+        return replies
 
 
 def _parse(documents: Iterable[bytes]) -> list[Any]:
     return [RESULT.validate_json(document) for document in documents]
 
 
-def _state(key: str, updated_at: bytes, point: bytes | None, no_fit: bytes | None) -> LatestResults:
+def _latest(
+    key: str, updated_at: bytes, point: bytes | None, no_fit: bytes | None, closed: bytes | None
+) -> LatestResults:
     root, _, expiry = key.rpartition(":")
     return LatestResults.model_validate(
         {
@@ -110,6 +174,7 @@ def _state(key: str, updated_at: bytes, point: bytes | None, no_fit: bytes | Non
             "expiry": expiry,
             "updated_at": updated_at.decode(),
             "latest": point and HistoryPoint.model_validate_json(point),
-            "no_fit": no_fit and NoFitResult.model_validate_json(no_fit),
+            "no_fit": no_fit and RESULT.validate_json(no_fit),
+            "closed": closed and RESULT.validate_json(closed),
         }
     )

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import random
+import time
 from pathlib import Path
 
 import pytest
@@ -25,7 +26,8 @@ class Store:
         self.writer = RedisWriter(client, settings)
         self.view = RedisStore(client, settings)
 
-    async def add(self, *results, expected=None, reached=None, timestamp=0):
+    async def add(self, *results, expected=None, reached=None, timestamp=None):
+        timestamp = timestamp or int(time.time() * 1000)
         published = [Published(result, result.model_dump_json().encode(), timestamp) for result in results]
         await self.writer.apply(published, expected or {}, reached or {})
 
@@ -112,6 +114,14 @@ async def test_what_release_0_1_0_wrote_opens_whole_and_goes_on(store):
     assert (len(await view.maturities()), len(await view.alerts(9))) == (2, 1)
 
 
+async def test_a_breach_that_stood_under_an_earlier_release_is_found(store):
+    for line in RELEASED.read_text().splitlines():
+        await store.client.execute_command(*json.loads(line))
+    await store.add()
+    assert await store.view.breaches() == [("first", breach(60))]
+    assert len(await store.view.alerts(9)) == 1
+
+
 async def test_repeated_alerts_are_held_once_and_listed_newest_first(store):
     await store.add(breach(1), breach(2), breach(1))
     assert await store.view.alerts(10) == [breach(2), breach(1)]
@@ -123,11 +133,17 @@ async def test_a_corrected_pit_replaces_the_first_even_if_that_is_repeated(store
     assert await store.view.final_pits(10) == [corrected]
 
 
-async def test_a_closed_maturity_leaves_no_key_and_a_repeat_does_not_revive_it(store):
+async def test_a_closed_maturity_leaves_the_live_keys_and_a_repeat_does_not_revive_it(store):
     await store.add(density(0), anchor(0), density(0, FAR), breach(5), settled(), density(1), anchor(0), no_fit(2))
-    assert [state.expiry for state in await store.view.maturities()] == [FAR]
-    assert await store.client.keys(f"*{NEAR}*") == []
+    assert await store.client.smembers("{despd}:maturities") == {f"SPXW:{FAR}".encode()}
+    assert all(key.startswith(b"{despd}:settled:") for key in await store.client.keys(f"*{NEAR}*"))
     assert await store.view.alerts(10) == [breach(5)]
+
+
+async def test_a_closed_maturity_leaves_no_key_after_keep_days_of_the_wall_clock(store):
+    await store.add(density(0), anchor(0), breach(5), settled(), timestamp=int(time.time() - 7.1 * 86_400) * 1000)
+    assert await store.client.keys(f"*{NEAR}*") == []
+    assert f"SPXW:{NEAR}" not in await store.view.versions()
 
 
 async def test_an_older_figure_never_replaces_a_newer_one(store):

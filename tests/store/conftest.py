@@ -1,0 +1,8 @@
+import pytest
+
+from despd_stream.store.memory import MemoryStore
+
+
+@pytest.fixture
+def view():
+    return MemoryStore()
