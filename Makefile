@@ -7,7 +7,7 @@ INSTALL := uv pip install --python $(BIN)/python --compile-bytecode
 endif
 INSTALL += --quiet --constraint constraints.txt
 
-.PHONY: install demo test lint faults soak bench study
+.PHONY: install demo test test-wheel test-lowest test-markets lint faults soak bench study
 
 install: .venv/installed-dev
 
@@ -17,6 +17,18 @@ demo: .venv/installed
 test: install
 	scripts/install.sh
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+test-wheel: install
+	scripts/install.sh kafka redis
+	$(BIN)/pytest tests/install -k 'wheel and not real_quotes'
+
+test-lowest: install
+	scripts/install.sh kafka redis
+	$(BIN)/pytest tests/install -k 'lowest and not real_quotes'
+
+test-markets: install
+	scripts/install.sh kafka redis
+	$(BIN)/pytest tests/install -k 'real_quotes and not lowest'
 
 lint: install
 	$(BIN)/ruff check .
