@@ -4,6 +4,7 @@ import argparse
 import sys
 from importlib import import_module
 
+from benchmarks.baseline import NoBaselineError
 from benchmarks.real_chains import NoRealQuotesError
 from benchmarks.table import Row, show
 
@@ -35,7 +36,7 @@ def main() -> int:
         print(f"Running {name}", file=sys.stderr, flush=True)
         try:
             rows += import_module(f"benchmarks.{name}").measure()
-        except NoRealQuotesError as error:
+        except (NoBaselineError, NoRealQuotesError) as error:
             rows.append(Row(name, f"not run: {error}"))
     show(rows)
     return int(any(row.met is not None and not row.met for row in rows))
