@@ -14,6 +14,7 @@ DEFAULT = [
     "memory",
     "first_fit",
     "replay_day",
+    "replay_stream",
     "large_file",
     "tick_history",
     "scaling",

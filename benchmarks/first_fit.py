@@ -1,27 +1,47 @@
-"""The first ever `despd fit` on a machine, which has to compile the estimator."""
+"""The first ever `despd fit` of one chain on a machine, against a later one and against the previous release."""
 
 import os
 import subprocess
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
+from statistics import median
 
-from benchmarks.fit_speed import yardstick_seconds
+from benchmarks import baseline
 from benchmarks.table import Row
 from scripts.deployment import DESPD
 
-MOST_YARDSTICKS = 100
+ROUNDS = 5
+MOST_TIME_RATIO = 3
 
-_QUOTES = Path(__file__).parents[1] / "replay_data" / "synthetic.jsonl.gz"
+_CHAIN = [Path(__file__).parents[1] / "replay_data" / "synthetic.jsonl.gz", "--expiry", "2025-05-30"]
+
+
+def _seconds(despd: Sequence[str], *arguments: object, cache: str) -> float:
+    began = time.perf_counter()
+    command = [*despd, *map(str, arguments)]
+    subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True, capture_output=True)
+    return time.perf_counter() - began
+
+
+def _first_seconds(despd: Sequence[str]) -> float:
+    with tempfile.TemporaryDirectory() as empty:
+        return _seconds(despd, "fit", *_CHAIN, cache=empty)
 
 
 def measure() -> list[Row]:
-    before = yardstick_seconds(0)
     with tempfile.TemporaryDirectory() as cache:
-        began = time.perf_counter()
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        subprocess.run([*DESPD, "fit", _QUOTES], env=environment, check=True, capture_output=True)
-        seconds = time.perf_counter() - began
-    yardsticks = 2 * seconds / (before + yardstick_seconds(1))
-    result = f"{seconds:.1f} s: {yardsticks:.0f} yardstick fits"
-    return [Row("First ever fit, with no cache", result, f"at most {MOST_YARDSTICKS}", yardsticks <= MOST_YARDSTICKS)]
+        compiling = _seconds(DESPD, "compile", cache=cache)
+        rounds = [(_first_seconds(DESPD), _seconds(DESPD, "fit", *_CHAIN, cache=cache)) for _ in range(ROUNDS)]
+    first, later = map(median, zip(*rounds, strict=True))
+    before = _first_seconds(baseline.despd())
+    return [
+        Row(
+            "First ever fit of one chain, against a later one",
+            f"{first / later:.1f} times ({first:.2f} s and {later:.2f} s; {before:.0f} s in {baseline.RELEASE})",
+            f"at most {MOST_TIME_RATIO} times",
+            first <= MOST_TIME_RATIO * later,
+        ),
+        Row("despd compile", f"{compiling:.0f} s"),
+    ]

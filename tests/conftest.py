@@ -1,4 +1,5 @@
 import os
+import uuid
 from pathlib import Path
 
 import pytest
@@ -30,6 +31,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         file = item.nodeid.partition("::")[0]
         item.add_marker(pytest.mark.xdist_group("faults" if file.startswith("tests/faults/") else file))
+
+
+@pytest.fixture(autouse=True)
+def _state_folder_of_its_own(tmp_path_factory, monkeypatch):
+    """Keep every test away from the state that the user's own `despd live` has saved, and from other tests' state."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state" / uuid.uuid4().hex))
 
 
 @pytest.fixture(scope="session")

@@ -16,10 +16,11 @@ def _check_speed(speed: float | None) -> float | None:
     return speed or None
 
 
-def refuse_overwriting(out: Path | None, inputs: Iterable[Path | None]) -> None:
+def refuse_overwriting(out: Path | None, inputs: Iterable[Path | None], flag: str = "--out") -> None:
+    """Raise an error if the file that `flag` names is one of the command's inputs."""
     for path in inputs:
         if out and path and out.exists() and path.exists() and out.samefile(path):
-            raise DespdError(f"--out {out} would overwrite an input")
+            raise DespdError(f"{flag} {out} would overwrite an input; choose another name")
 
 
 Out = Annotated[
