@@ -124,6 +124,10 @@ class Intake:
                 del self._unsettled[listing]
         return [listing.maturity for listing in self._unsettled if listing.settlement <= now]
 
+    def await_settlement(self, maturity: Maturity) -> None:
+        """Ask the vendor for the settlement of a maturity that an earlier run followed, once it is due."""
+        self._unsettled.setdefault(self.board.listing(maturity), None)
+
     def settle(self, maturity: Maturity, price: float) -> None:
         listing = self.board.listing(maturity)
         if not 0 < price <= MAX_PRICE:
