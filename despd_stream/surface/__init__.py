@@ -1,5 +1,6 @@
 """The second stage: from the densities of all expiries of an underlying to a density for any date.
 
-`building` chooses the expiries, `ordering` removes calendar arbitrage between them, and `surface` reads a density at
-a horizon from the result, on the trading clock of `clock`. Nothing here does input or output.
+`building` is the way in. It takes each density as an `expiries.ExpiryDensity` and chooses those to use. `ordering`
+removes calendar arbitrage between them, `moves` learns the trading clock of `clock` from them, and `surface` reads the
+density at a horizon by mixing two `shapes`. Nothing here does input or output. docs/method.md states the model.
 """

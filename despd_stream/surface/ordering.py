@@ -1,0 +1,143 @@
+"""Put densities in calendar order with the least change.
+
+A later call must cost no less than an earlier one at the same share of the forward. That holds at every strike exactly
+when L(p) = ∫(1 − Q) from 0 to p rises from one expiry to the next at every p, where Q is the quantile function. Each
+density is stretched, Q′ → Q′ × (1 + δ), with δ linear between knots. L is linear in δ, and a change of L(p) is the
+change of the price at the strike Q(p). So the whole repair is one quadratic programme.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from despd_stream.measures.curve import Floats
+from despd_stream.surface.expiries import ExpiryDensity
+from despd_stream.surface.shapes import PROBABILITIES, SCORES
+
+KNOTS = SCORES[::4]
+"""The normal scores at which the stretch of a density is given."""
+
+# Crossings below this many ticks are left. It is well under a quarter, since they add up along a run of expiries.
+_TOLERANCE = 0.04
+# The error of a quoted price, in ticks and as a share of the price.
+_ERROR_IN_TICKS, _RELATIVE_ERROR = 0.2, 0.002
+# A degraded density's errors are this many times larger, and a late one's grow by their own size in this much time.
+_DEGRADED_ERROR, _LAG_SECONDS = 10.0, 5.0
+# The prior standard deviations of δ and of its second differences, and the least δ.
+_SIZE, _ROUGHNESS, _LEAST_STRETCH = 3.0, 0.3, -0.8
+_MOST_ROUNDS = 30
+
+_P = PROBABILITIES[1:-1]
+_CELL_SCORES = np.concatenate((SCORES[:1], (SCORES[1:] + SCORES[:-1]) / 2, SCORES[-1:]))
+_BASIS = np.array([np.interp(_CELL_SCORES, KNOTS, unit) for unit in np.eye(len(KNOTS))]).T
+_CURVATURE = np.diff(np.eye(len(KNOTS)), 2, axis=0)
+_PRIOR = _CURVATURE.T @ _CURVATURE / _ROUGHNESS**2 + np.eye(len(KNOTS)) / _SIZE**2
+
+
+class CalendarRepair(NamedTuple):
+    """What puts a run of expiries in order.
+
+    Attributes:
+        stretches: δ at `KNOTS`, with a row for each expiry. A row of zeros leaves its density as it is.
+        crossings: The largest crossing that is left between each expiry and the next, in ticks.
+    """
+
+    stretches: Floats
+    crossings: Floats
+
+
+def put_in_order(expiries: Sequence[ExpiryDensity]) -> CalendarRepair:
+    """Find the least stretches that put expiries, given in order of settlement, in calendar order."""
+    ticks = np.array([each.tick for each in expiries])[:, None]
+    lorenz = np.array([each.lorenz[1:-1] for each in expiries])
+    crossings = (lorenz[:-1] - lorenz[1:]) / ticks[:-1]
+    if not (crossings > _TOLERANCE).any():
+        return CalendarRepair(np.zeros((len(expiries), len(KNOTS))), crossings.max(axis=1))
+
+    levels, puts = (np.array(each) for each in zip(*(each.table for each in expiries), strict=True))
+    effects, lowering = _effects(levels, puts)
+    weighted = effects / _price_errors(expiries, levels, puts, ticks)[:, :, None]
+    whitening = np.linalg.inv(np.linalg.cholesky(weighted.transpose(0, 2, 1) @ weighted + _PRIOR))
+
+    # Each expiry has three kinds of constraint, all of the form excess + own · δ + following · (the next δ) ≤ 0:
+    # its order with the next expiry, in ticks; that no level turns negative; and that no stretch is too small.
+    count, order = len(expiries), slice(len(_P))
+    excess = np.full((count, len(_P) + 1 + len(KNOTS)), _LEAST_STRETCH)
+    own, following = np.zeros((2, *excess.shape, len(KNOTS)))
+    excess[:-1, order], excess[-1, order] = crossings, -np.inf
+    own[:, order], following[:-1, order] = effects / ticks[:, :, None], -effects[1:] / ticks[:-1, :, None]
+    excess[:, len(_P)], own[:, len(_P)] = -1000 * levels[:, 0], 1000 * lowering
+    own[:, len(_P) + 1 :] = -np.eye(len(KNOTS))
+    stretches, left = _solve(excess, own, following, whitening)
+    return CalendarRepair(np.maximum(stretches, _LEAST_STRETCH - _TOLERANCE), left[:-1, order].max(axis=1))
+
+
+def _effects(levels: Floats, puts: Floats) -> tuple[Floats, Floats]:
+    """Return, for each expiry, the change of L(p) for a unit of δ at each knot, and the fall of its lowest level.
+
+    L(p) = (1 − p) ∫u dQ(u) below p + p ∫(1 − u) dQ(u) above p. The first integral is the put, the second the call.
+    """
+    put_steps = np.diff(puts)
+    call_steps = np.diff(levels) - put_steps
+    below = (put_steps[:, :-1, None] * _BASIS[:-1]).cumsum(axis=1)
+    above = (call_steps[:, ::-1, None] * _BASIS[::-1]).cumsum(axis=1)[:, ::-1]
+    return (1 - _P[:, None]) * below + _P[:, None] * above[:, 1:], above[:, 0]
+
+
+def _price_errors(expiries: Sequence[ExpiryDensity], levels: Floats, puts: Floats, ticks: Floats) -> Floats:
+    """Return how far the price at each quantile may move. Beyond the bids, that is a multiple of a tick or more."""
+    prices = (puts - np.maximum(levels - 1, 0))[:, 1:-1]
+    quoted = np.array([each.quoted_probabilities for each in expiries])
+    is_quoted = (PROBABILITIES[2:] > quoted[:, :1]) & (PROBABILITIES[:-2] < quoted[:, 1:])
+    errors = np.where(is_quoted, _ERROR_IN_TICKS * ticks + _RELATIVE_ERROR * prices, 10 * ticks + prices)
+    now = max(each.as_of for each in expiries)
+    distrust = [
+        (_DEGRADED_ERROR if each.is_suspect else 1.0) + (now - each.as_of) / (1e9 * _LAG_SECONDS) for each in expiries
+    ]
+    return np.asarray(errors * np.array(distrust)[:, None])
+
+
+def _solve(excess: Floats, own: Floats, following: Floats, whitening: Floats) -> tuple[Floats, Floats]:
+    """Minimise Σ δᵀHδ under the constraints, by an active set in the dual. Return δ and the constraints' values.
+
+    `whitening` holds the inverse Cholesky factor of each H. Each round adds the peak of every run of violated
+    constraints, holds the active ones as equalities, and releases those whose multipliers come out negative.
+    """
+    count = len(excess)
+    is_active, values = np.zeros(excess.shape, np.bool_), excess
+    stretches = np.zeros((count + 1, len(KNOTS)))
+    for _ in range(_MOST_ROUNDS):
+        is_peak = values > _TOLERANCE
+        is_peak[:, 1 : len(_P)] &= values[:, 1 : len(_P)] >= values[:, : len(_P) - 1]
+        is_peak[:, : len(_P) - 1] &= values[:, : len(_P) - 1] >= values[:, 1 : len(_P)]
+        if not (is_peak & ~is_active).any():
+            break
+        expiry, row = (is_active | is_peak).nonzero()
+        first = (whitening[expiry] @ own[expiry, row, :, None])[:, :, 0]
+        second = (whitening[np.minimum(expiry + 1, count - 1)] @ following[expiry, row, :, None])[:, :, 0]
+        apart = expiry[:, None] - expiry
+        shared = (first @ second.T) * (apart == 1)
+        gram = (first @ first.T + second @ second.T) * (apart == 0) + shared + shared.T
+        kept, multipliers = _positive_multipliers(gram, excess[expiry, row])
+        is_active[:] = False
+        is_active[expiry[kept], row[kept]] = True
+        pull = np.zeros_like(stretches)
+        np.add.at(pull, expiry[kept], multipliers[:, None] * first[kept])
+        np.add.at(pull, expiry[kept] + 1, multipliers[:, None] * second[kept])
+        stretches[:-1] = -(pull[:-1, None, :] @ whitening)[:, 0]
+        values = excess + (own @ stretches[:-1, :, None] + following @ stretches[1:, :, None])[:, :, 0]
+    return stretches[:-1], values
+
+
+def _positive_multipliers(gram: Floats, excess: Floats) -> tuple[NDArray[np.intp], Floats]:
+    """Return the constraints that bind, and their multipliers."""
+    gram[np.diag_indices(len(gram))] *= 1 + 1e-9  # Neighbouring constraints can be all but parallel.
+    gram[np.diag_indices(len(gram))] += 1e-12
+    kept = np.arange(len(gram))
+    while True:
+        multipliers = np.linalg.solve(gram[kept][:, kept], excess[kept])
+        if not (multipliers < 0).any():
+            return kept, multipliers
+        kept = kept[multipliers >= 0]
