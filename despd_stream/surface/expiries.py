@@ -122,6 +122,6 @@ class ExpiryDensity:
 
     @cached_property
     def lorenz(self) -> Floats:
-        """L(p) = ∫(1 − Q) from 0 to p, at `PROBABILITIES`. Calls are in calendar order exactly when these curves are."""
+        """L(p) = ∫(1 − Q) from 0 to p, at `PROBABILITIES`. Calls are in calendar order when these curves are."""
         levels, puts = self.table
         return PROBABILITIES * (1 - levels) + puts
