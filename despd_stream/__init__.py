@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from despd_stream.estimator.options import FitOptions
     from despd_stream.estimator.result import Fit
     from despd_stream.sources.files.python import chains_from_frame, read_chains
+    from despd_stream.surface.building import fit_surface
+    from despd_stream.surface.surface import Surface
     from despd_stream.views.tables.reading import read_results
 
 __all__ = [
@@ -24,8 +26,10 @@ __all__ = [
     "Fit",
     "FitOptions",
     "NoFitError",
+    "Surface",
     "chains_from_frame",
     "fit",
+    "fit_surface",
     "read_chains",
     "read_results",
 ]
@@ -40,6 +44,8 @@ _HOMES = {
     "chains_from_frame": "sources.files.python",
     "read_chains": "sources.files.python",
     "fit": "estimator.fitting",
+    "Surface": "surface.surface",
+    "fit_surface": "surface.building",
     "read_results": "views.tables.reading",
 }
 

@@ -13,7 +13,7 @@ from despd_stream.market.calendar import NS_PER_YEAR, to_ns
 from despd_stream.market.products import Product, ProductTable
 from despd_stream.measures.common import bid_range
 from despd_stream.measures.curve import Floats
-from despd_stream.surface.shapes import PROBABILITIES, Shape
+from despd_stream.surface.shapes import Shape, lorenz_curve
 
 if TYPE_CHECKING:
     from despd_stream.estimator.result import Fit
@@ -122,6 +122,4 @@ class ExpiryDensity:
 
     @cached_property
     def lorenz(self) -> Floats:
-        """L(p) = ∫(1 − Q) from 0 to p, at `PROBABILITIES`. Calls are in calendar order when these curves are."""
-        levels, puts = self.table
-        return PROBABILITIES * (1 - levels) + puts
+        return lorenz_curve(*self.table)

@@ -50,6 +50,11 @@ class Shape(NamedTuple):
         return levels, expected_payoffs(self.x, self.values, levels, _PUTS)
 
 
+def lorenz_curve(levels: Floats, puts: Floats) -> Floats:
+    """Return L(p) = ∫(1 − Q) from 0 to p, from a shape's table. Calls are in calendar order when these curves are."""
+    return PROBABILITIES * (1 - levels) + puts
+
+
 def stretch(shape: Shape, knots: Floats, factors: Floats) -> Shape:
     """Multiply the distances between quantiles by factors, which are given at the normal scores `knots`."""
     p = _merged(shape.cumulative, _TAIL_PROBABILITIES)

@@ -24,7 +24,7 @@ from despd_stream.surface.shapes import Shape, mix, shrink, stretch
 if TYPE_CHECKING:
     import polars as pl
 
-    from despd_stream.messages.results import HorizonResult, PricedMove
+    from despd_stream.messages.results import HorizonResult, PricedMove, TermStructureResult
 
 When = str | timedelta | date | datetime
 
@@ -61,7 +61,7 @@ class HorizonDensity(Density):
         return f"HorizonDensity({self.horizon}, {self.status}, forward={self.forward:.6g}, sd={self.sd:.4g})"
 
 
-class _Point(NamedTuple):
+class _Term(NamedTuple):
     """What is interpolated between expiries. `price` is that of the at-the-money call, as a share of the forward."""
 
     ts: int
@@ -118,11 +118,11 @@ class Surface:
         text, ts = self._instant(horizon)
         near, far = _around(self._shaped, ts)
         before, after = _around(self._all, ts)
-        start = self._point(before) if before else self._spot()
-        point = self._between(start, self._point(after), ts)
-        shape = self._shape_with(point, near, far)
-        x, values = shape.x * point.forward, shape.values / point.forward
-        density = HorizonDensity(x, values, point.forward, point.discount, (ts - self._now) / NS_PER_YEAR)
+        start = self._term(before) if before else self._spot()
+        term = self._between(start, self._term(after), ts)
+        shape = self._shape_with(term, near, far)
+        x, values = shape.x * term.forward, shape.values / term.forward
+        density = HorizonDensity(x, values, term.forward, term.discount, (ts - self._now) / NS_PER_YEAR)
         used = [far] if ts == far.settles else [each for each in dict.fromkeys((near, before, after, far)) if each]
         doubts, notes = self._remarks(used, ts)
         density.horizon, density.ends = text, self._venue.local(ts)
@@ -154,6 +154,20 @@ class Surface:
             status=density.status,
             warnings=list(density.warnings),
             rests_on=list(density.rests_on),
+        )
+
+    def term_structure(self, horizons: "Mapping[str, HorizonResult]") -> "TermStructureResult":
+        """Return the `term_structure` message: the priced moves, and the percentiles of the horizons that are `ok`."""
+        from despd_stream.messages.results import TermStructureResult
+
+        return TermStructureResult(
+            id=f"term_structure:{self.underlying}:{self._now}",
+            as_of=self.as_of,
+            underlying=self.underlying,
+            horizons={days: horizon.percentiles for days, horizon in horizons.items() if horizon.status == "ok"},
+            calendar_arbitrage=self.has_arbitrage,
+            warnings=list(self.warnings),
+            moves=self.priced_moves,
         )
 
     def moves(self) -> "pl.DataFrame":
@@ -206,21 +220,21 @@ class Surface:
             self._shapes[expiry] = stretch(expiry.shape, KNOTS, 1 + change) if change.any() else expiry.shape
         return self._shapes[expiry]
 
-    def _point(self, expiry: ExpiryDensity) -> _Point:
+    def _term(self, expiry: ExpiryDensity) -> _Term:
         near, far = _around(self._shaped, expiry.settles)
         if expiry is far:
-            return _Point(expiry.settles, self._shape(expiry).at_the_money(), expiry.forward, expiry.discount)
+            return _Term(expiry.settles, self._shape(expiry).at_the_money(), expiry.forward, expiry.discount)
         # A few strikes give a poor discount factor, so the neighbours' is used, and the price in cash is kept.
-        start = self._point(near) if near else _Point(self._now, 0.0, expiry.forward, 1.0)
-        end = self._point(far)
+        start = self._term(near) if near else _Term(self._now, 0.0, expiry.forward, 1.0)
+        end = self._term(far)
         discount = self._between(start, end, expiry.settles).discount
         price = expiry.shape.at_the_money() * expiry.discount / discount
         earlier = _around(self._all, expiry.settles)[0]
-        least = self._point(earlier).price if earlier else 0.0
-        return _Point(expiry.settles, min(max(price, least), end.price), expiry.forward, discount)
+        least = self._term(earlier).price if earlier else 0.0
+        return _Term(expiry.settles, min(max(price, least), end.price), expiry.forward, discount)
 
-    def _spot(self) -> _Point:
-        """Return the point for the present, whose forward is the first expiry's less its cost of carry."""
+    def _spot(self) -> _Term:
+        """Return the term for the present, whose forward is the first expiry's less its cost of carry."""
         first = self._shaped[0]
         start, days = self._payment_day(self._now), self._payment_day(first.settles)
         later = next((each for each in self._shaped if self._payment_day(each.settles) >= days + _CARRY_DAYS), None)
@@ -233,7 +247,7 @@ class Surface:
             carry = 0.0
         nearest = self._all[0]
         forward = nearest.forward * math.exp(-carry * (self._payment_day(nearest.settles) - start))
-        return _Point(self._now, 0.0, forward, 1.0)
+        return _Term(self._now, 0.0, forward, 1.0)
 
     def _payment_day(self, ts: int) -> float:
         """Return the day on which a settlement at this instant is paid: the next session, on which interest counts."""
@@ -241,7 +255,7 @@ class Surface:
             return ts / NS_PER_DAY
         return self._venue.next_session(self._venue.session_on_or_before(self._venue.local(ts).date())).toordinal()
 
-    def _between(self, start: _Point, end: _Point, ts: int) -> _Point:
+    def _between(self, start: _Term, end: _Term, ts: int) -> _Term:
         """Interpolate the variance on the trading clock, and the log forward and discount by the day of payment."""
         if ts == end.ts:
             return end
@@ -249,25 +263,25 @@ class Surface:
         variance = (1 - share) * black_deviation(start.price) ** 2 + share * black_deviation(end.price) ** 2
         first, day, last = (self._payment_day(each) for each in (start.ts, ts, end.ts))
         carried = (day - first) / (last - first) if last > first else share
-        return _Point(
+        return _Term(
             ts,
             math.erf(math.sqrt(variance / 8)),
             start.forward * (end.forward / start.forward) ** carried,
             start.discount * (end.discount / start.discount) ** carried,
         )
 
-    def _shape_with(self, point: _Point, near: ExpiryDensity | None, far: ExpiryDensity) -> Shape:
-        """Mix the shapes on either side of a point in the proportion that gives its at-the-money price."""
+    def _shape_with(self, term: _Term, near: ExpiryDensity | None, far: ExpiryDensity) -> Shape:
+        """Mix the shapes on either side of a term in the proportion that gives its at-the-money price."""
         later = self._shape(far)
-        if point.ts == far.settles:
+        if term.ts == far.settles:
             return later
         if near is None:
-            return shrink(later, max(point.price / later.at_the_money(), 1e-4))
+            return shrink(later, max(term.price / later.at_the_money(), 1e-4))
         earlier = self._shape(near)
         low, high = earlier.at_the_money(), later.at_the_money()
         if abs(high - low) < 1e-9 * high:
-            return mix(earlier, later, self._clock.share(near.settles, point.ts, far.settles))
-        return mix(earlier, later, (point.price - low) / (high - low))
+            return mix(earlier, later, self._clock.share(near.settles, term.ts, far.settles))
+        return mix(earlier, later, (term.price - low) / (high - low))
 
     def _remarks(self, used: Sequence[ExpiryDensity], ts: int) -> tuple[list[str], list[str]]:
         """Return the reasons to doubt a horizon that rests on these expiries, and the notes that are no such reason."""
