@@ -1,4 +1,4 @@
-"""What `despd fit` prints: a line for each maturity and, for a few maturities, a table of each."""
+"""What `despd fit` prints: a line for each maturity or horizon and, if they are few, the tables of each."""
 
 from collections.abc import Iterable, Sequence
 
@@ -8,70 +8,130 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from despd_stream.cli.fit_results import Outcome, Question
+from despd_stream.cli.fit_results import ExpiryAnswers, HorizonAnswers, Request
+from despd_stream.estimator.density import Density
 from despd_stream.estimator.result import Fit
-from despd_stream.views.prices import chance, decimals
+from despd_stream.views.prices import chance, decimals, measure_error, measure_value
 
 _PERCENTILES = np.array([1, 5, 25, 50, 75, 95, 99])
 _MOST_DETAILED = 3
 _STYLES = {"ok": "green", "degraded": "yellow", "no fit": "red", "expired": "dim"}
-_FIGURES = ("Days", "Forward", "5%", "50%", "95%", "SD", "Skew", "Kurt", "Inside")
+_FIGURES = ("Days", "Forward", "5%", "50%", "95%", "SD", "L-skew", "L-kurt")
 
 
-def print_tables(outcomes: Sequence[Outcome], question: Question | None, to_error: bool) -> None:
+def print_answers(answers: ExpiryAnswers | HorizonAnswers, to_error: bool) -> None:
     # A fixed, ample width: a narrow terminal may wrap a line, but no figure is ever cut short.
     console = Console(width=1000, highlight=False, markup=False, stderr=to_error)
-    first, last = (pick(outcomes, key=lambda each: each.snapshot.ts).when for pick in (min, max))
+    if isinstance(answers, ExpiryAnswers):
+        _print_expiries(console, answers)
+    else:
+        _print_horizons(console, answers)
+
+
+def _print_expiries(console: Console, answers: ExpiryAnswers) -> None:
+    first, last = (pick(answers.fitted, key=lambda each: each.snapshot.ts).when for pick in (min, max))
     console.print(f"\nQuotes as of {first}" + (f" to {last}" if last != first else ""), style="bold")
-    console.print(_overview(outcomes, question))
-    if any(each.remarks for each in outcomes):
-        console.print()
-    for each in outcomes:
-        for remark in each.remarks:
-            console.print(f"{each.name}: {remark}", style=_STYLES[each.status] if each.status != "ok" else None)
-    fitted = [(each.title, each.fit) for each in outcomes if each.fit is not None]
-    if len(fitted) > _MOST_DETAILED:
+    headings = [*_FIGURES, "Inside", *_asked_headings(answers.request)]
+    table = _table("Root", "Expiry", *_numbers(headings), "Status")
+    for each in answers.fitted:
+        cells = [""] * len(headings)
+        if each.fit is not None:
+            cells = [*_figures(each.fit), f"{each.fit.inside:.1%}", *_asked(each.fit, answers.request)]
+        table.add_row(*map(str, each.snapshot.maturity), *cells, Text(each.status, _STYLES[each.status]))
+    console.print(table)
+    _print_remarks(console, [(each.name, each.status, each.remarks) for each in answers.fitted])
+    if len(answers.fits) > _MOST_DETAILED:
         console.print("\nInside: out-of-the-money quotes repriced within bid and ask. --expiry DATE shows one in full.")
         return
-    for title, result in fitted:
-        console.print(f"\n{title}", style="bold")
-        console.print(_percentiles(result))
-        if question:
-            console.print(f"Chance of settling {question}: {chance(question.answer(result))}.")
+    for title, result in answers.fits:
+        _print_details(console, title, result, answers)
         console.print(_diagnostics(result))
 
 
-def _overview(outcomes: Sequence[Outcome], question: Question | None) -> Table:
-    names = [*_FIGURES, str(question).capitalize()] if question else _FIGURES
-    table = _table("Root", "Expiry", *(Column(name, justify="right") for name in names), "Status")
-    for each in outcomes:
-        root, expiry = each.snapshot.maturity
-        figures = [""] * len(names) if each.fit is None else _figures(each.fit)
-        if question and each.fit is not None:
-            figures.append(chance(question.answer(each.fit)))
-        table.add_row(root, str(expiry), *figures, Text(each.status, _STYLES[each.status]))
-    return table
+def _print_horizons(console: Console, answers: HorizonAnswers) -> None:
+    surface, densities = answers.surface, answers.densities
+    console.print(f"\n{surface.underlying} as of {surface.as_of:%Y-%m-%d %H:%M:%S %Z}", style="bold")
+    if densities:
+        table = _table("Horizon", "Ends", *_numbers([*_FIGURES, *_asked_headings(answers.request)]), "Status")
+        for each in densities:
+            cells = [*_figures(each), *_asked(each, answers.request), Text(each.status, _STYLES[each.status])]
+            table.add_row(each.horizon, f"{each.ends:%Y-%m-%d %H:%M}", *cells)
+        console.print(table)
+    remarks = [(each.horizon, each.status, each.warnings) for each in densities]
+    _print_remarks(console, [*remarks, (surface.underlying, "ok", surface.warnings)])
+    for each in densities if len(densities) <= _MOST_DETAILED else ():
+        _print_details(console, f"{surface.underlying} at {each.horizon}: {each.status}", each, answers)
+        console.print(f"It rests on {', '.join(each.rests_on)}.")
+    if answers.request.moves:
+        _print_moves(console, answers)
 
 
-def _figures(result: Fit) -> list[str]:
-    days = 365 * (result.years or 0)
-    levels = (result.forward, *result.quantile([0.05, 0.5, 0.95]), result.sd)
+def _print_moves(console: Console, answers: HorizonAnswers) -> None:
+    if not answers.surface.priced_moves:
+        console.print("\nNo moves are priced between expiries, because each expiry follows its own future.")
+        return
+    table = _table("From", "To", *_numbers(["Trading days", "Move", "Ratio", "Excess"]))
+    for span in answers.surface.priced_moves:
+        cells = f"{span.days:.1f}", f"{span.move:.2%}", f"{span.ratio:.2f}", f"{span.excess:.2%}"
+        table.add_row(str(span.start), str(span.end), *cells)
+    console.print("\nPriced moves", style="bold")
+    console.print(table)
+    console.print("Move: one standard deviation. Ratio: to as many ordinary days. Excess: what is left without them.")
+
+
+def _print_remarks(console: Console, remarks: Sequence[tuple[str, str, Sequence[str]]]) -> None:
+    """Print each subject's remarks, in the colour of its status."""
+    if any(texts for _, _, texts in remarks):
+        console.print()
+    for subject, status, texts in remarks:
+        for text in texts:
+            console.print(f"{subject}: {text}", style=_STYLES[status] if status != "ok" else None)
+
+
+def _print_details(console: Console, title: str, density: Density, answers: ExpiryAnswers | HorizonAnswers) -> None:
+    console.print(f"\n{title}", style="bold")
+    console.print(_percentiles(density))
+    console.print()
+    console.print(_measures(density, list(dict.fromkeys((*answers.measures, "skewness", "kurtosis")))))
+    for question in answers.request.questions:
+        console.print(f"Chance of settling {question}: {chance(question.answer(density))}.")
+
+
+def _figures(density: Density) -> list[str]:
+    days = 365 * (density.years or 0)
     return [
         f"{days:.1f}" if days >= 1 else f"{days:.3f}",
-        *_prices(levels, result),
-        f"{result.skewness:.2f}",
-        f"{result.kurtosis:.1f}",
-        f"{result.inside:.1%}",
+        *_prices((density.forward, *density.quantile([0.05, 0.5, 0.95]), density.sd), density),
+        *(f"{value:.3f}" for value in density.measures(["l_skewness", "l_kurtosis"]).values()),
     ]
 
 
-def _percentiles(result: Fit) -> Table:
-    levels = result.quantile(_PERCENTILES / 100)
-    table = _table("Percentile", *(Column(f"{percentile}%", justify="right") for percentile in _PERCENTILES))
-    table.add_row("Level", *_prices(levels, result))
-    table.add_row("Standard error", *_prices(result.quantile_se(_PERCENTILES / 100), result))
-    table.add_row("From forward", *(f"{level / result.forward - 1:+.2%}" for level in levels))
-    table.add_row("Implied volatility", *(f"{volatility:.1%}" for volatility in result.implied_volatility(levels)))
+def _asked_headings(request: Request) -> list[str]:
+    return [*request.measures, *(str(question).capitalize() for question in request.questions)]
+
+
+def _asked(density: Density, request: Request) -> list[str]:
+    measures = (measure_value(*each, density.forward) for each in density.measures(request.measures).items())
+    return [*measures, *(chance(question.answer(density)) for question in request.questions)]
+
+
+def _percentiles(density: Density) -> Table:
+    levels = density.quantile(_PERCENTILES / 100)
+    table = _table("Percentile", *_numbers(f"{percentile}%" for percentile in _PERCENTILES))
+    table.add_row("Level", *_prices(levels, density))
+    if isinstance(density, Fit):
+        table.add_row("Standard error", *_prices(density.quantile_se(_PERCENTILES / 100), density))
+    table.add_row("From forward", *(f"{level / density.forward - 1:+.2%}" for level in levels))
+    table.add_row("Implied volatility", *(f"{volatility:.1%}" for volatility in density.implied_volatility(levels)))
+    return table
+
+
+def _measures(density: Density, names: Sequence[str]) -> Table:
+    values, errors = density.measures_with_se(names) if isinstance(density, Fit) else (density.measures(names), {})
+    table = _table("Measure", *_numbers(names))
+    table.add_row("Value", *(measure_value(*each, density.forward) for each in values.items()))
+    if errors:
+        table.add_row("Standard error", *(measure_error(*each, density.forward) for each in errors.items()))
     return table
 
 
@@ -88,5 +148,9 @@ def _table(*columns: Column | str) -> Table:
     return Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
 
 
-def _prices(values: Iterable[float], result: Fit) -> list[str]:
-    return [f"{value:.{decimals(result.forward)}f}" for value in values]
+def _numbers(headings: Iterable[str]) -> list[Column]:
+    return [Column(heading, justify="right") for heading in headings]
+
+
+def _prices(values: Iterable[float], density: Density) -> list[str]:
+    return [f"{value:.{decimals(density.forward)}f}" for value in values]

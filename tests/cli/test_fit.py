@@ -48,7 +48,7 @@ def test_each_maturity_gets_a_line_from_its_last_snapshot(run):
     assert forward(result, "2024-03-22") == pytest.approx(5050, abs=0.5)
     assert re.search(r"2024-03-04 +expired", result.stdout)
     assert "SPXW 2024-03-28: too few quotes" in result.stdout
-    assert result.stdout.count("Standard error") == 2
+    assert result.stdout.count("From forward") == 2
     assert "strike 'oops'" in result.stderr
 
 

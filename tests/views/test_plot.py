@@ -4,7 +4,7 @@ import pytest
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.fitting import fit
 from despd_stream.sources.synthetic.truth import TrueDensity
-from despd_stream.views.plot import draw
+from despd_stream.views.plot import draw_fits
 
 
 def test_the_picture_shows_the_fitted_density_and_marks_a_stale_quote():
@@ -14,7 +14,7 @@ def test_the_picture_shows_the_fitted_density_and_marks_a_stale_quote():
     chain = Chain(strike, is_call, np.maximum(price - 0.3, 0), price + 0.3, years=0.05)
     result = fit(chain)
 
-    figure = draw([("synthetic", chain, result)])
+    figure = draw_fits([("synthetic", result)])
 
     lines = {line.get_label(): line.get_data() for axes in figure.axes for line in axes.lines}
     x, height = lines["density"]

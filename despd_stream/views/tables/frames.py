@@ -1,4 +1,4 @@
-"""Rows as polars frames, and as Parquet."""
+"""Turns the rows of a table into a polars frame, or writes them as Parquet."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -22,17 +22,22 @@ _TYPES: dict[Kind, pl.DataType] = {
 
 
 def schema(type: str, columns: Iterable[str]) -> dict[str, pl.DataType]:
+    """Return the polars type of each of these columns in a table of this type."""
     return {name: _TYPES[kinds(type).get(name, "number")] for name in columns}
 
 
 def to_frame(type: str, rows: list[Row]) -> pl.DataFrame:
+    """Make a frame of rows. With no rows, it still has the columns that every table of this type has."""
     names = [name for row in rows for name in row] or [name for name, kind in kinds(type).items() if kind != "curve"]
     columns = dict.fromkeys(names)
     return pl.DataFrame({name: [row.get(name) for row in rows] for name in columns}, schema(type, columns))
 
 
-class ParquetTable:
-    """Parquet is whole only once it is closed. Until then the rows wait in parts on disk, so memory stays flat."""
+class ParquetWriter:
+    """Writes a table as Parquet. The file is whole only once it is closed.
+
+    Until then the rows wait in parts on disk, so that memory stays flat.
+    """
 
     def __init__(self, path: Path, type: str) -> None:
         self._file = path.open("wb")
@@ -59,3 +64,6 @@ class ParquetTable:
         with self._parts[-1].open("wb") as part:
             to_frame(self._type, self._rows).write_parquet(part)
         self._rows = []
+
+
+ParquetTable = ParquetWriter
