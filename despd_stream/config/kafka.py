@@ -10,6 +10,8 @@ Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,200}$")]
 
 
 class KafkaSettings(BaseModel):
+    """How to reach Kafka, and the names of the topics and the consumer group."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
 
     servers: str | None = Field(default=None, description="Brokers to start from, as HOST:PORT with commas between.")

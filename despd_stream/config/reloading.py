@@ -1,4 +1,4 @@
-"""Takes up the rules of a configuration file that is edited while the program runs."""
+"""Reloads the rules of a configuration file that is edited while the program runs."""
 
 import asyncio
 import logging
@@ -25,7 +25,10 @@ def say_in_log(text: str, is_fault: bool) -> None:
 
 
 async def follow_rules(config: Path, rulebook: Rulebook, say: Say = say_in_log) -> None:
-    """Run for ever. The content is compared, which also sees a file that is swapped in or has a coarse clock."""
+    """Look at the file twice a second, until cancelled, and put its rules in the rulebook when they change.
+
+    The content is compared, not the time, so a file that is swapped in or has a coarse clock is seen too.
+    """
     if not await asyncio.to_thread(config.is_file):
         return  # A pipe can be read only once.
     reloader = Reloader(config, rulebook, say)
@@ -35,6 +38,8 @@ async def follow_rules(config: Path, rulebook: Rulebook, say: Say = say_in_log) 
 
 
 class Reloader:
+    """Remembers what a configuration file held at the last look, and applies or refuses each edit."""
+
     def __init__(self, config: Path, rulebook: Rulebook, say: Say) -> None:
         self._config, self._rulebook, self._say = config, rulebook, say
         self._seen: bytes | None = None
@@ -42,7 +47,7 @@ class Reloader:
         self._at_start: Settings | None = None
 
     async def look(self) -> None:
-        """Act on a content once two looks in a row have found it, so never on a file that is being written."""
+        """Load the file once two looks in a row have found the same new content, so never while it is being written."""
         content = await asyncio.to_thread(self._read)
         is_steady, self._seen = content == self._seen, content
         if content == self._taken or not (is_steady or self._taken is None):
@@ -83,6 +88,7 @@ class Reloader:
 
 
 def _changes(before: tuple[Rule, ...], after: tuple[Rule, ...]) -> str:
+    """Say which rules were added, edited or removed."""
     old, new = ({rule.name: rule.model_dump() for rule in rules} for rules in (before, after))
     names = [name for name in old | new if old.get(name) != new.get(name)]
     return ", ".join(

@@ -1,4 +1,4 @@
-"""Loading the certificate files that the settings name."""
+"""Loads the certificate files that the Kafka and Redis settings name."""
 
 import ssl
 from pathlib import Path
@@ -7,7 +7,7 @@ from despd_stream.errors import DespdError
 
 
 def load_tls(ca_file: Path | None, cert_file: Path | None, key_file: Path | None) -> ssl.SSLContext:
-    """A client context that checks the server's certificate and name."""
+    """Return a TLS client context that checks the server's certificate and name."""
     try:
         context = ssl.create_default_context(cafile=ca_file)
         if cert_file:

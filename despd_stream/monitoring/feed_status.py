@@ -13,6 +13,8 @@ from despd_stream.sources.live.supervisor import Supervisor
 
 
 class _Counts(Collector):
+    """Reads a live source's counters whenever Prometheus asks for them."""
+
     def __init__(self, supervisor: Supervisor) -> None:
         self._supervisor = supervisor
 
@@ -35,6 +37,7 @@ def routes(
     registry: CollectorRegistry | None = None,
     kafka_problem: Callable[[], str | None] = lambda: None,
 ) -> list[Route]:
+    """Return `/healthz`, `/readyz` and `/metrics` for a live source, adding its metrics to `registry`."""
     if registry is None:
         ProcessCollector(registry=(registry := CollectorRegistry()))
     registry.register(_Counts(supervisor))

@@ -12,7 +12,7 @@ _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "color_message"
 
 
 class JsonFormatter(logging.Formatter):
-    """Whatever a call passes as `extra` becomes fields of the line."""
+    """Formats a log record as one line of JSON. Whatever a call passes as `extra` becomes fields of the line."""
 
     def format(self, record: logging.LogRecord) -> str:
         line = {
@@ -28,7 +28,10 @@ class JsonFormatter(logging.Formatter):
 
 
 class RepeatFilter(logging.Filter):
-    """Keeps an outage or a flood of bad input from filling the disk; the next line let through counts the rest."""
+    """Limits the warnings and errors from one place in the code, so that a flood of them cannot fill the disk.
+
+    The next line that is let through counts the lines left out, in its field `suppressed`.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -49,6 +52,7 @@ class RepeatFilter(logging.Filter):
 
 
 def log_as_json(level: str) -> None:
+    """Send all logs and warnings to standard error as JSON lines."""
     handler = logging.StreamHandler()
     handler.setFormatter(JsonFormatter())
     handler.addFilter(RepeatFilter())

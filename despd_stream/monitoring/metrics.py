@@ -1,5 +1,6 @@
-"""The service's Prometheus metrics."""
+"""The Prometheus metrics of `serve` and `live`."""
 
+import logging
 import time
 from collections.abc import Iterable
 from datetime import date
@@ -13,16 +14,23 @@ from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import AlertResult, ClosedResult, DensityResult, IndexResult, NoFitResult, Result
 from despd_stream.pipeline.observer import Observer
 
+log = logging.getLogger(__name__)
+
 _FIT_BUCKETS = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.5, 2)
 _ITERATION_BUCKETS = (1, 2, 3, 5, 8, 13, 20, 30, 50, 100)
 _LATENCY_BUCKETS = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 _OF_MATURITY = ("root", "expiry")
+_STAGES = ("book", "forward", "fit", "tracker", "message", "checkpoint", "restore", "figures")
+_QUIET_SECONDS = 60
 
 
 class Metrics(Observer):
+    """Holds the metrics in a registry of its own, and updates them from the pipeline's events and results."""
+
     def __init__(self, rules: Iterable[str], products: ProductTable) -> None:
         self._products = products
+        self._quiet_until: dict[tuple[str, str], float] = {}
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
@@ -30,9 +38,10 @@ class Metrics(Observer):
         self._ticks = self._counter("ticks", "Events read from the quotes topic.")
         self._ignored = self._counter("ignored_ticks", "Valid events that changed nothing.", "reason")
         self.rejects = self._counter("rejects", "Input sent to the dead-letter topic.", "reason")
-        self._skipped = self._counter("skipped_snapshots", "Snapshots passed over for a newer one.")
+        self._skipped = self._counter("skipped_snapshots", "Snapshots skipped for a newer one.")
         self._fits = self._counter("fits", "Fits by outcome; a failed one gives no density.", "outcome")
         self._fit_retries = self._counter("fit_retries", "Fits repeated because a worker hung or died.")
+        self._failures = self._counter("internal_errors", "Exceptions that were contained, by stage of work.", "stage")
         self._alerts = self._counter("alerts", "Alerts published, repeats included.", "rule", "event", "side")
         self.webhook_deliveries = self._counter("webhook_deliveries", "Alerts posted to the webhook.", "outcome")
         self.checkpoints = self._counter("checkpoints", "Checkpoints written.")
@@ -58,7 +67,7 @@ class Metrics(Observer):
         ]
         self._of_maturity = [*self._of_density, self._published_time, self._trading]
         self._series: dict[str, list[Gauge]] = {}
-        """By maturity, since looking a series up takes longer than setting it."""
+        """The series of each maturity, kept because looking one up takes longer than setting it."""
         self.index = self._gauge("index", "The newest value of an index, on the instance that computes it.", "name")
         self.lag = self._gauge("consumer_lag", "Records of the quotes topic not yet read.", "partition")
         self.checkpoint_time = self._gauge("checkpoint_timestamp_seconds", "When state was last safe.", "partition")
@@ -79,11 +88,13 @@ class Metrics(Observer):
         self.expect_alerts(rules)
         for outcome in ("converged", "unconverged", "failed"):
             self._fits.labels(outcome)
+        for stage in _STAGES:
+            self._failures.labels(stage)
         for outcome in ("delivered", "failed"):
             self.webhook_deliveries.labels(outcome)
 
     def expect_alerts(self, rules: Iterable[str]) -> None:
-        """Prometheus sees no increase in a series that is born at 1."""
+        """Create the alert counters of these rules at 0, since Prometheus sees no increase in a series born at 1."""
         for labels in product(rules, ("breach", "reentry"), ("lower", "upper")):
             self._alerts.labels(*labels)
 
@@ -99,12 +110,31 @@ class Metrics(Observer):
     def fit_retried(self, key: str, reason: str) -> None:
         self._fit_retries.inc()
 
+    def failed(self, key: str, stage: str, error: BaseException) -> None:
+        """Count an exception that was contained, and log it with its traceback.
+
+        A fault can repeat with every tick, so each maturity and stage gets at most one line a minute.
+        """
+        self._failures.labels(stage).inc()
+        now = time.monotonic()
+        if self._quiet_until.get((key, stage), 0) > now:
+            return
+        self._quiet_until = {each: until for each, until in self._quiet_until.items() if until > now}
+        self._quiet_until[key, stage] = now + _QUIET_SECONDS
+        fields = {"maturity": key, "stage": stage}
+        if stage == "checkpoint":
+            problem = f"the state of {key} cannot be stored, so its checkpoints keep the last state that could be"
+            log.critical(f"{problem}. A restart or rebalance will lose its ticks since", exc_info=error, extra=fields)
+        else:
+            log.error(f"an internal error in the {stage} stage of {key} was contained", exc_info=error, extra=fields)
+
     def forgotten(self, key: str) -> None:
         self._series.pop(key, None)
         for gauge in self._of_maturity:
             gauge.remove(*key.split(":"))
 
     def published(self, result: Result) -> None:
+        """Update the metrics for a result that has been published."""
         match result:
             case DensityResult():
                 self._density(result)
@@ -118,7 +148,7 @@ class Metrics(Observer):
                 self.index.labels(result.name).set(result.value)
 
     def restored(self, key: str) -> None:
-        """Start a maturity's clock, or one whose feed has stopped would have no series to go stale."""
+        """Create the series of a restored maturity, so that it goes stale even if no tick ever comes again."""
         root, expiry = key.split(":")
         self._start_clock(root, date.fromisoformat(expiry))
 
@@ -149,7 +179,7 @@ class Metrics(Observer):
         self._trading.labels(*labels).set_function(partial(self._is_trading, root, expiry))
 
     def _is_trading(self, root: str, expiry: date) -> bool:
-        """By the wall clock, since it is asked when no ticks come."""
+        """Tell whether the maturity trades now. It goes by the wall clock, since it matters when no ticks come."""
         now, venue = time.time_ns(), self._products.venue(root)
         if now >= self._products.last_trading_ns(root, expiry):
             return False

@@ -18,7 +18,7 @@ _REVIEW_SECONDS, _SECONDS_A_MATURITY = 2.0, 0.1
 async def monitor_rules(
     config: Path | None, rulebook: Rulebook, reviewer: RuleReviewer, metrics: Metrics, say: Say = say_in_log
 ) -> None:
-    """Run for ever."""
+    """Reload the rules when `config` is edited, and report the state of each rule, until cancelled."""
     metrics.rules_refused.set_function(lambda: rulebook.refused is not None)
     rulebook.listeners.append(lambda rules: metrics.expect_alerts(rule.name for rule in rules))
     async with asyncio.TaskGroup() as tasks:

@@ -1,4 +1,4 @@
-"""Keeps a record's dead letters few, however many of its events are refused."""
+"""Turns refused input into dead letters, and keeps them few however many events of a record are refused."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -10,10 +10,12 @@ from despd_stream.service.kafka.consumer import Record
 
 # Escaping can make a payload six times as long, and the dead letter must still fit a record.
 PAYLOAD_BYTES = 100_000
-_SINGLE_LETTERS = 10
+_SINGLE_DEAD_LETTERS = 10
 
 
 class DeadLetter(NamedTuple):
+    """Refused input and the reason. `record` is None when a whole stray book is dropped."""
+
     record: Record | None
     code: str
     reason: str
@@ -21,12 +23,15 @@ class DeadLetter(NamedTuple):
     refusals: int = 1
 
 
-def letters(rejections: Iterable[Rejection[Record]]) -> Iterator[DeadLetter]:
-    """A record's first refusals get a letter each. The rest share letters by code, whose payloads are JSON arrays."""
+def dead_letters(rejections: Iterable[Rejection[Record]]) -> Iterator[DeadLetter]:
+    """Yield a dead letter for each of a record's first ten refusals, and shared ones for the rest.
+
+    The refusals that share a dead letter have one code, and its payload is a JSON array of theirs.
+    """
     for _, of_record in groupby(rejections, lambda rejection: rejection.record.offset):
         by_code = defaultdict(list)
         for index, rejection in enumerate(of_record):
-            if index < _SINGLE_LETTERS:
+            if index < _SINGLE_DEAD_LETTERS:
                 yield DeadLetter(*rejection)
             else:
                 by_code[rejection.code].append(rejection)
@@ -35,6 +40,7 @@ def letters(rejections: Iterable[Rejection[Record]]) -> Iterator[DeadLetter]:
 
 
 def _filling_payloads(rejections: list[Rejection[Record]]) -> Iterator[list[Rejection[Record]]]:
+    """Split refusals into runs whose payloads together fit one dead letter."""
     start, size = 0, 1
     for index, rejection in enumerate(rejections):
         length = len(rejection.payload) + 1

@@ -1,4 +1,4 @@
-"""Reading the results of a time range from the results topic.
+"""Reads the results of a time range from the results topic, for `despd export`.
 
 The range is one of event time, and Kafka knows only when a record was sent. A result can be sent any time after its
 event, as in a replay, so reading starts where the range could begin and goes on to the topic's present end.
@@ -21,18 +21,18 @@ _CLOCK_SLACK_SECONDS = 3600
 
 
 async def collect(cluster: Cluster, spool: Spool, show_progress: Callable[[float], None]) -> list[str]:
-    """Put the results in the spool, and return what the user should know of them."""
+    """Put the results of the spool's period in the spool, and return notes for the user on any that are left out."""
     topic, since = cluster.settings.results_topic, spool.period.earliest_seconds
     async with open_admin(cluster) as admin:
         if not (found := await admin.describe([topic])):
             raise DespdError(f"Kafka has no topic {topic} that may be read; kafka.results_topic names another")
     async with cluster.consumer() as consumer:
         scanner = _Scanner(cluster, consumer)
-        held = await scanner.reader.watermarks(range(found[topic].partitions))
-        wanted = {partition: await scanner.since(partition, extent, since) for partition, extent in held.items()}
+        held = await scanner.consumer.watermarks(range(found[topic].partitions))
+        wanted = {partition: await scanner.since(partition, offsets, since) for partition, offsets in held.items()}
         total, done, foreign, cut_at = sum(map(len, wanted.values())), 0, 0, []
-        for partition, extent in wanted.items():
-            async for records in scanner.read(partition, extent):
+        for partition, offsets in wanted.items():
+            async for records in scanner.read(partition, offsets):
                 results = parse_results(records)
                 spool.add([(result, data) for result, data, _ in results])
                 done, foreign = done + len(records), foreign + len(records) - len(results)
@@ -46,31 +46,33 @@ async def collect(cluster: Cluster, spool: Spool, show_progress: Callable[[float
 
 
 class _Scanner:
+    """Searches and reads the partitions of the results topic."""
+
     def __init__(self, cluster: Cluster, consumer: Any) -> None:
         self._cluster, self._consumer, self._topic = cluster, consumer, cluster.settings.results_topic
-        self.reader = Consumer(cluster, consumer, self._topic)
+        self.consumer = Consumer(cluster, consumer, self._topic)
 
-    async def since(self, partition: int, extent: range, seconds: float) -> range:
-        """Leave out the records that were sent too early to tell of this Unix time or later."""
-        place, sent = TopicPartition(self._topic, partition), int(1000 * max(seconds - _CLOCK_SLACK_SECONDS, 0))
+    async def since(self, partition: int, offsets: range, seconds: float) -> range:
+        """Return the offsets without those whose records were sent too early to concern this Unix time or later."""
+        searched, sent = TopicPartition(self._topic, partition), int(1000 * max(seconds - _CLOCK_SLACK_SECONDS, 0))
         async with self._cluster.deadline(f"searching {self._topic}"):
-            found = (await self._consumer.offsets_for_times({place: sent}))[place]
-        start = min(found.offset, extent.stop) if found else extent.stop
-        before = await self.first_result(partition, range(max(start - 1, extent.start), start))
+            found = (await self._consumer.offsets_for_times({searched: sent}))[searched]
+        start = min(found.offset, offsets.stop) if found else offsets.stop
+        before = await self.first_result(partition, range(max(start - 1, offsets.start), start))
         # Synthetic quotes may be dated in the future.
         is_ahead = before and before.result.as_of.timestamp() > before.timestamp / 1000 + _CLOCK_SLACK_SECONDS
-        return extent if is_ahead else range(start, extent.stop)
+        return offsets if is_ahead else range(start, offsets.stop)
 
-    async def first_result(self, partition: int, extent: range) -> Published | None:
-        results = [each async for records in self.read(partition, extent[:1]) for each in parse_results(records)]
+    async def first_result(self, partition: int, offsets: range) -> Published | None:
+        results = [each async for records in self.read(partition, offsets[:1]) for each in parse_results(records)]
         return results[0] if results else None
 
-    async def read(self, partition: int, extent: range) -> AsyncIterator[list[Record]]:
-        self.reader.seek({partition: extent.start})
-        while await self.reader.position(partition) < extent.stop:
+    async def read(self, partition: int, offsets: range) -> AsyncIterator[list[Record]]:
+        self.consumer.seek({partition: offsets.start})
+        while await self.consumer.position(partition) < offsets.stop:
             records: list[Record] = []
             # A poll also comes back empty when the broker has gone.
             async with self._cluster.deadline(f"reading {self._topic}"):
-                while not records and await self.reader.position(partition) < extent.stop:
-                    records = await self.reader.poll()
-            yield [record for record in records if record.offset < extent.stop]
+                while not records and await self.consumer.position(partition) < offsets.stop:
+                    records = await self.consumer.poll()
+            yield [record for record in records if record.offset < offsets.stop]

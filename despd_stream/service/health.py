@@ -1,4 +1,4 @@
-"""What is wrong at the moment, and the HTTP routes that tell it."""
+"""Tracks the service's problems, and serves `/healthz`, `/readyz` and `/metrics`."""
 
 import logging
 import time
@@ -15,28 +15,32 @@ _STUCK_SECONDS = 300
 
 
 class Health:
-    """The service is ready while none of its parts has a problem, and alive while it keeps trying."""
+    """The present problem of each part of the service.
+
+    The service is ready while no part has a problem, and alive while `heartbeat` is being called.
+    """
 
     def __init__(self) -> None:
         self.problems: dict[str, str] = dict.fromkeys(("kafka", "redis", "partitions"), "starting")
-        self._last_beat = time.monotonic()
+        self._last_heartbeat = time.monotonic()
         self._was_ready = False
 
     def fail(self, part: str, problem: str) -> None:
+        """Mark a part as not ready because of a fault, and log the fault if it is new."""
         if self.problems.get(part) != problem:
             log.error(problem, extra={"part": part})
         self.problems[part] = problem
 
     def busy(self, part: str, activity: str) -> None:
-        """Not ready, in the ordinary course of things."""
+        """Mark a part as not ready for an ordinary reason, such as a rebalance. Nothing is logged."""
         self.problems[part] = activity
 
     def clear(self, part: str) -> None:
         self.problems.pop(part, None)
 
-    def beat(self) -> None:
-        """Call about once a second."""
-        self._last_beat = time.monotonic()
+    def heartbeat(self) -> None:
+        """Note that the service is not stuck. Call it about once a second."""
+        self._last_heartbeat = time.monotonic()
         if not self.problems and not self._was_ready:
             log.info("ready")
         self._was_ready = not self.problems
@@ -48,7 +52,7 @@ class Health:
         return [Route("/healthz", self._alive), Route("/readyz", self._ready), Route("/metrics", metrics)]
 
     async def _alive(self, _: Request) -> Response:
-        alive = time.monotonic() - self._last_beat < _STUCK_SECONDS
+        alive = time.monotonic() - self._last_heartbeat < _STUCK_SECONDS
         return JSONResponse({"alive": alive}, 200 if alive else 503)
 
     async def _ready(self, _: Request) -> Response:

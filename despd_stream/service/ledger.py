@@ -1,14 +1,16 @@
 """The ledger: a compacted topic with the results that must outlive the results topic's retention.
 
-It holds every alert, final PIT and closing, and for each live maturity the newest anchors and density and the earlier
-densities that the dashboard keeps. The ledger followed by the last records of the results topic rebuilds Redis and
-calibration in seconds, however long that topic is.
+It holds every alert and final PIT. For each maturity it holds the newest anchors and density, the earlier densities
+that the dashboard shows, and the closing, until `tracking.keep_days` after that closing. The ledger followed by the
+last records of the results topic rebuilds Redis and the calibration in seconds, however long that topic is.
 """
 
 import logging
+import re
 import time
 from collections import defaultdict
-from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Iterable, Mapping
+from datetime import datetime, timedelta
 
 import zstandard
 from pydantic import ValidationError
@@ -29,39 +31,48 @@ from despd_stream.messages.results import (
 from despd_stream.service.kafka.connection import Cluster
 from despd_stream.service.kafka.consumer import Consumer, Record, open_consumer
 from despd_stream.service.kafka.producer import Producer
-from despd_stream.service.partitions.ownership import HOME_PREFIX
-from despd_stream.store.retention import SLOTS, Rings
+from despd_stream.service.partitions.migration_records import OWNERSHIP_PREFIX
+from despd_stream.store.retention import Rings
 
 log = logging.getLogger(__name__)
 
 ALERT_PREFIX = "alert/"
 # These values are compressed, since every instance reads the whole ledger when it starts.
 _PAST_PREFIX = "past/v1/"
+_CLOSED_PREFIX = "closed/"
+# The keys that are deleted with their maturity. Migration deletes its own, which go on with `/to/`.
+_MATURITY_KEY = re.compile(
+    rf"(?:density/|no_fit/|anchor/|{_PAST_PREFIX}|{OWNERSHIP_PREFIX}(?![^/]+/to/))(?P<maturity>[^/]+)(?:/.*)?"
+)
 
-# Of each partition of the results topic: enough to hold the densities since the last checkpoint.
+# For each partition of the results topic: enough to hold the densities since the last checkpoint.
 _RECENT_RECORDS = 1000
+# Half a second of 300 maturities, which takes 20 MB.
+_CACHED_RESULTS = 600
 
 
 class Ledger:
-    def __init__(self, cluster: Cluster, producer: Producer, rules: Sequence[str], keeps_past: bool = True) -> None:
+    """Writes results to the ledger, and deletes those of maturities that closed long ago."""
+
+    def __init__(self, cluster: Cluster, producer: Producer, keeps_past: bool = True) -> None:
+        self._cluster = cluster
         self._topic = cluster.settings.ledger_topic
         self._producer = producer
-        self._rules = set(rules)
-        self._held: dict[str, dict[str, tuple[bytes, int]]] = defaultdict(dict)
+        self._newest_fits: dict[str, dict[str, tuple[bytes, int]]] = defaultdict(dict)
+        """By maturity and type of result: the JSON, and the time at which it was published."""
         self._keeps_past = keeps_past
         self._rings: dict[str, Rings] = defaultdict(Rings)
 
     async def record(self, result: Result, data: bytes) -> None:
-        """Write a result, given with its JSON, if it is of a kind that lasts. Fits are held until `flush`."""
+        """Write a result, given with its JSON, if it is of a kind that lasts. The newest fit waits for `flush`."""
         match result:
             case DensityResult() | NoFitResult():
                 maturity = maturity_key(result.root, result.expiry)
-                self._held[maturity][result.type] = data, int(time.time() * 1000)
+                self._newest_fits[maturity][result.type] = data, int(time.time() * 1000)
                 if self._keeps_past and result.type == "density":
                     for slot in self._rings[maturity].take(result.as_of):
                         await self._write(f"{_PAST_PREFIX}{maturity}/{slot}", zstandard.compress(data, 1))
             case AnchorResult():
-                self._rules.add(result.rule)
                 await self._write(f"anchor/{maturity_key(result.root, result.expiry)}/{result.rule}", data)
             case AlertResult():
                 await self._write(f"{ALERT_PREFIX}{result.id}", data)
@@ -69,42 +80,69 @@ class Ledger:
                 # With the revision in the key, a former owner's late repeat cannot undo a correction.
                 await self._write(f"pit/{result.id}/{result.revision}", data)
             case ClosedResult():
-                await self._write(f"closed/{result.id}/{result.revision}", data)
-                await self._delete(maturity_key(result.root, result.expiry))
+                await self.flush([maturity := maturity_key(result.root, result.expiry)])
+                self._rings.pop(maturity, None)
+                await self._write(f"{_CLOSED_PREFIX}{result.id}/{result.revision}", data)
             case CalibrationResult():
                 await self._write(f"calibration/{result.rule}", data)
 
     async def flush(self, maturities: Iterable[str]) -> None:
+        """Write the newest density and `no_fit` of each of these maturities, if they have not been written."""
         for maturity in maturities:
-            for kind, (data, timestamp) in self._held.pop(maturity, {}).items():
+            for kind, (data, timestamp) in self._newest_fits.pop(maturity, {}).items():
                 await self._write(f"{kind}/{maturity}", data, timestamp)
 
-    async def _delete(self, maturity: str) -> None:
-        self._held.pop(maturity, None)
-        for key in (f"density/{maturity}", f"no_fit/{maturity}", *(f"anchor/{maturity}/{r}" for r in self._rules)):
-            await self._write(key, None)
-        self._rings.pop(maturity, None)
-        for slot in SLOTS:
-            await self._write(f"{_PAST_PREFIX}{maturity}/{slot}", None)
+    async def expire_closed(self, keep: timedelta) -> None:
+        """Follow the ledger until cancelled, and delete each maturity that closed more than `keep` before another.
+
+        Its alerts and final PITs stay. The closings give the time, so a recorded feed is treated as a live one is.
+        """
+        keys: defaultdict[str, set[str]] = defaultdict(set)
+        closed_at: dict[str, datetime] = {}
+        async with open_consumer(self._cluster, self._topic) as consumer:
+            retained = (await consumer.watermarks([0]))[0]
+            consumer.seek({0: retained.start})
+            while True:
+                for record in await consumer.poll():
+                    key = (record.key or b"").decode(errors="replace")
+                    if match := _MATURITY_KEY.fullmatch(key):
+                        (set.discard if record.value is None else set.add)(keys[match["maturity"]], key)
+                        if not keys[match["maturity"]]:
+                            del keys[match["maturity"]]
+                    for closing, _, _ in parse_results([record] if key.startswith(_CLOSED_PREFIX) else []):
+                        if isinstance(closing, ClosedResult):
+                            maturity = maturity_key(closing.root, closing.expiry)
+                            keys[maturity].add(key)
+                            closed_at[maturity] = closing.as_of
+                if closed_at and await consumer.position(0) >= retained.stop:
+                    oldest_kept = max(closed_at.values()) - keep
+                    for maturity in [each for each, as_of in closed_at.items() if as_of < oldest_kept]:
+                        del closed_at[maturity]
+                        # The closing goes last. Without it, a rebuild would take the maturity for a live one.
+                        for key in sorted(keys.pop(maturity), key=lambda each: each.startswith(_CLOSED_PREFIX)):
+                            await self._write(key, None)
 
     async def _write(self, key: str, data: bytes | None, timestamp: int | None = None) -> None:
         await self._producer.send(self._topic, key, data, partition=0, timestamp=timestamp)
 
 
-async def recall(
+async def read_history(
     cluster: Cluster, results: Consumer, watermarks: Mapping[int, range], with_past: bool = False
 ) -> AsyncGenerator[list[Published], None]:
-    """Give the ledger, then the end of these watermarks of the results topic, where that reader is left."""
-    unwanted = (HOME_PREFIX.encode(),) if with_past else (HOME_PREFIX.encode(), _PAST_PREFIX.encode())
+    """Yield the ledger's results, then the last results within these watermarks of the results topic.
+
+    `results` is left at the end of the watermarks. The earlier densities of each maturity come only `with_past`.
+    """
+    unwanted = (OWNERSHIP_PREFIX.encode(),) if with_past else (OWNERSHIP_PREFIX.encode(), _PAST_PREFIX.encode())
     async with open_consumer(cluster, cluster.settings.ledger_topic) as ledger:
         async for batch in ledger.read(await ledger.watermarks([0])):
             yield parse_results(record for record in batch if not (record.key or b"").startswith(unwanted))
-    async for batch in results.read({partition: extent[-_RECENT_RECORDS:] for partition, extent in watermarks.items()}):
+    async for batch in results.read({partition: held[-_RECENT_RECORDS:] for partition, held in watermarks.items()}):
         yield parse_results(batch)
 
 
 def parse_results(records: Iterable[Record]) -> list[Published]:
-    """Deletions are passed over, and so is what another program or release wrote."""
+    """Parse records of the results topic or the ledger. Skip deletions, and what another program or release wrote."""
     results = []
     for record in records:
         try:
@@ -113,6 +151,29 @@ def parse_results(records: Iterable[Record]) -> list[Published]:
                 data = zstandard.decompress(record.value) if is_past else record.value
                 results.append(Published(RESULT.validate_json(data), data, record.timestamp))
         except (ValidationError, zstandard.ZstdError):
-            place = {"topic": record.topic, "partition": record.partition, "offset": record.offset}
-            log.warning("passed over a record that is not a known result", extra=place)
+            where = {"topic": record.topic, "partition": record.partition, "offset": record.offset}
+            log.warning("skipped a record that is not a known result", extra=where)
     return results
+
+
+class ResultCache:
+    """The results that this instance published last, so that it need not parse them when it reads them back."""
+
+    def __init__(self) -> None:
+        self._results: dict[bytes | None, Result] = {}
+
+    def add(self, result: Result, data: bytes) -> None:
+        """Remember a result by its JSON, and forget the oldest if the cache is full."""
+        self._results[data] = result
+        if len(self._results) > _CACHED_RESULTS:
+            del self._results[next(iter(self._results))]
+
+    def parse(self, records: Iterable[Record]) -> list[Published]:
+        """Return what `parse_results` would, without parsing the results that are in the cache."""
+        results: list[Published] = []
+        for record in records:
+            if record.value and (known := self._results.get(record.value)):
+                results.append(Published(known, record.value, record.timestamp))
+            else:
+                results += parse_results([record])
+        return results

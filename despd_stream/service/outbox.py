@@ -14,11 +14,12 @@ from despd_stream.service.context import Context
 from despd_stream.service.kafka.consumer import open_consumer
 from despd_stream.service.ledger import ALERT_PREFIX, parse_results
 
-_RECALLED_RECORDS = 5000
-_RECALLED_ALERTS = 2000
+_REREAD_RECORDS = 5000
+_REMEMBERED_ALERTS = 2000
 
 
 async def send_alerts(context: Context) -> None:
+    """Deliver the ledger's alerts to every configured destination, until cancelled."""
     async with asyncio.TaskGroup() as tasks:
         for destination in destinations(context.settings.webhook):
             tasks.create_task(_serve(context, destination))
@@ -38,31 +39,32 @@ async def _serve(context: Context, destination: Destination) -> None:
 
 
 async def _follow_ledger(context: Context, worker: DeliveryWorker) -> None:
+    """Give each new alert of the ledger to one destination's worker, and commit its offset once that is done."""
     kafka = context.settings.kafka
     group = f"{kafka.group}-{worker.destination.name}"
-    async with open_consumer(context.cluster, kafka.ledger_topic, group_id=group) as reader:
-        retained, committed = (await reader.watermarks([0]))[0], await reader.committed(0)
+    async with open_consumer(context.cluster, kafka.ledger_topic, group_id=group) as consumer:
+        retained, committed = (await consumer.watermarks([0]))[0], await consumer.committed(0)
         resume = committed if committed and retained.start <= committed <= retained.stop else retained.start
         is_new = resume != committed
-        reader.seek({0: max(resume - _RECALLED_RECORDS, retained.start)})
+        consumer.seek({0: max(resume - _REREAD_RECORDS, retained.start)})
         # After a crash, the alerts since the last checkpoint come again. Nobody should be paged twice for that.
-        told: deque[bytes] = deque(maxlen=_RECALLED_ALERTS)
+        delivered: deque[bytes] = deque(maxlen=_REMEMBERED_ALERTS)
         while True:
-            for record in await reader.poll():
+            for record in await consumer.poll():
                 key, raised_at = record.key or b"", record.timestamp / 1000
                 if not key.startswith(ALERT_PREFIX.encode()):
                     continue
                 if record.offset < resume:
-                    told.append(key)
+                    delivered.append(key)
                     continue
                 if is_new:
                     # A destination that is newly configured has not failed to get the alerts of past years.
                     if worker.time_left(raised_at) <= 0:
                         continue
-                    await reader.commit(0, record.offset)
+                    await consumer.commit(0, record.offset)
                     is_new = False
                 for alert, _, _ in parse_results([record]):
-                    if isinstance(alert, AlertResult) and key not in told:
+                    if isinstance(alert, AlertResult) and key not in delivered:
                         await worker.deliver(alert, raised_at)
-                told.append(key)
-                await reader.commit(0, record.offset + 1)
+                delivered.append(key)
+                await consumer.commit(0, record.offset + 1)

@@ -1,4 +1,4 @@
-"""The life of the process: HTTP, reconnecting to Kafka, and stopping on a signal."""
+"""Runs the `despd serve` process: its HTTP server, its reconnections to Kafka, and its shutdown on a signal."""
 
 import asyncio
 import gc
@@ -21,10 +21,9 @@ from despd_stream.notify.destinations import destinations
 from despd_stream.service.context import Context
 from despd_stream.service.health import Health
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError, report_orphan
-from despd_stream.service.session import Session, open_session
+from despd_stream.service.session import GroupSession, open_session
 from despd_stream.store.interface import StoreUnavailableError
 from despd_stream.store.redis.connection import connect
-from despd_stream.store.redis.origin import Origin
 from despd_stream.store.redis.reader import RedisStore
 from despd_stream.store.redis.writer import RedisWriter
 from despd_stream.views.web.rules import RuleReviewer
@@ -45,7 +44,7 @@ def serve(settings: Settings, accept_data_loss: bool, config: Path | None = None
     try:
         asyncio.run(_serve(settings, accept_data_loss, config))
     except* DespdError as failures:
-        raise DespdError(_first(failures)) from None
+        raise DespdError(_first_cause(failures)) from None
 
 
 async def _serve(settings: Settings, accept_data_loss: bool, config: Path | None) -> None:
@@ -72,9 +71,9 @@ async def _serve(settings: Settings, accept_data_loss: bool, config: Path | None
         log.info("listening", extra={"url": url})
         # A session's pipeline waits for this thread before the instance joins its group.
         threading.Thread(target=compile_all, args=[_log_compilation], daemon=True).start()
-        writer = RedisWriter(writing, settings.redis)
+        writer = RedisWriter(writing, settings.redis, settings.tracking.keep_days)
         context = Context(settings, products, cluster, writer, health, metrics, accept_data_loss, rulebook)
-        service = _Service(context, Origin(writing, settings.redis))
+        service = _Service(context)
         running = [tasks.create_task(service.stay_connected()), tasks.create_task(service.watch_redis())]
         reviewer = RuleReviewer(RedisStore(reading, settings.redis), products, rulebook)
         running.append(tasks.create_task(monitor_rules(config, rulebook, reviewer, metrics)))
@@ -86,28 +85,31 @@ async def _serve(settings: Settings, accept_data_loss: bool, config: Path | None
 
 
 class _Service:
-    def __init__(self, context: Context, origin: Origin) -> None:
+    """Keeps a Kafka session open and Redis watched, for as long as the process runs."""
+
+    def __init__(self, context: Context) -> None:
         self._context = context
-        self._origin = origin
-        self._session: Session | None = None
+        self._session: GroupSession | None = None
 
     async def stay_connected(self) -> None:
+        """Run one session after another, until cancelled."""
         while True:
             try:
                 async with open_session(self._context) as self._session:
                     await self._session.run()
             except* (KafkaUnavailableError, KafkaError) as failures:
-                self._context.health.fail("kafka", _first(failures))
+                self._context.health.fail("kafka", _first_cause(failures))
             self._session = None
-            self._context.health.beat()
+            self._context.health.heartbeat()
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def watch_redis(self) -> None:
+        """Check once a second that Redis answers, and that it was written from the present results topic."""
         while True:
             try:
                 await self._context.redis.places([])
                 if self._session and self._session.results_topic_id:
-                    await self._origin.note(self._session.results_topic_id)
+                    await self._context.redis.note_topic(self._session.results_topic_id)
             except StoreUnavailableError as error:
                 self._context.health.fail("redis", str(error))
             else:
@@ -115,6 +117,7 @@ class _Service:
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def finish(self) -> None:
+        """Drain and checkpoint the session, within the time that is allowed for stopping."""
         log.info("stopping")
         self._context.health.busy("service", "stopping")
         if self._session is None:
@@ -123,7 +126,10 @@ class _Service:
             async with asyncio.timeout(self._context.settings.service.shutdown_seconds * _DRAIN_SHARE):
                 await self._session.finish()
         except* (TimeoutError, KafkaUnavailableError, StoreUnavailableError) as failures:
-            log.warning("left work unfinished, which the next owner will do", extra={"cause": _first(failures)})
+            log.warning(
+                "stopped with work unfinished, which the partitions' next owner will do",
+                extra={"cause": _first_cause(failures)},
+            )
 
 
 def _log_compilation(share: float) -> None:
@@ -131,19 +137,21 @@ def _log_compilation(share: float) -> None:
         log.info("The estimator is compiled." if share else NOTICE)
 
 
-def _first(failure: BaseException) -> str:
+def _first_cause(failure: BaseException) -> str:
+    """Return the message of the first exception in a group."""
     while isinstance(failure, BaseExceptionGroup):
         failure = failure.exceptions[0]
     return str(failure) or type(failure).__name__
 
 
 def _quieten_garbage_collection() -> None:
-    """By default each fetch sets off collections, and every so often one that walks all the imported libraries."""
+    """Make garbage collections rare. By default each fetch sets some off, and a few walk every imported library."""
     gc.freeze()
     gc.set_threshold(100_000)
 
 
 def _stop_on_signal(seconds: float) -> asyncio.Event:
+    """Return an event that SIGTERM or SIGINT sets. The process is ended within `seconds` of the signal."""
     stop = asyncio.Event()
     # Neither a compiling thread nor a client stuck on a dead broker can be cancelled. Nothing is lost by leaving them.
     last_resort = threading.Timer(seconds - 0.5, os._exit, [0])

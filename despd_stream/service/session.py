@@ -1,4 +1,7 @@
-"""One connection to Kafka, from joining the group to leaving it. Any failure ends the session and all its state."""
+"""One connection to Kafka, from joining the consumer group to leaving it.
+
+Any failure of Kafka ends the session and drops its state. The next session restores that from the checkpoints.
+"""
 
 import asyncio
 import logging
@@ -10,14 +13,14 @@ from operator import attrgetter, length_hint
 
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.service.context import Context
-from despd_stream.service.dead_letters import DeadLetter, letters
+from despd_stream.service.dead_letters import DeadLetter, dead_letters
 from despd_stream.service.jobs import BackgroundJobs
 from despd_stream.service.kafka.aiokafka_internals import Topic
 from despd_stream.service.kafka.consumer import Record, open_consumer
 from despd_stream.service.kafka.group import GroupMember, open_group_member
 from despd_stream.service.kafka.producer import Producer, open_producer
 from despd_stream.service.kafka.topics import Admin, TopicChangedError, open_admin
-from despd_stream.service.partitions.admission import PASSED_OVER, Admission, Guard
+from despd_stream.service.partitions.admission import DEFERRED, Admission, Guard
 from despd_stream.service.partitions.checkpoints import CheckpointStore, Fingerprint
 from despd_stream.service.partitions.migration import Migrator
 from despd_stream.service.partitions.migration_records import PartitionCounts
@@ -28,22 +31,24 @@ from despd_stream.service.publisher import Publisher
 log = logging.getLogger(__name__)
 
 _ROUND_SECONDS = 1.0
-# Beyond the time in which the broker health monitor finds a silent broker, so that the report can name it.
+# The wait beyond the time in which the broker health monitor finds a silent broker, so that the report can name it.
 _PATIENCE_SECONDS = 2.0
 _SLICE_SECONDS = 0.02
 _PAUSE_SHARE = 0.1
 _KEYS_REMEMBERED = 10_000
 
-_place = attrgetter("partition", "key")
+_partition_and_key = attrgetter("partition", "key")
 
 
-class Session:
+class GroupSession:
+    """Connects the consumer, the pipeline and the producer, and runs the loops that keep them going."""
+
     def __init__(
         self,
         context: Context,
         admin: Admin,
         topics: Mapping[str, Topic],
-        widths: PartitionCounts,
+        partition_counts: PartitionCounts,
         producer: Producer,
         ownership: Ownership,
         member: GroupMember,
@@ -67,14 +72,14 @@ class Session:
         )
         quotes, results = topics[settings.kafka.quotes_topic], topics[settings.kafka.results_topic]
         store = CheckpointStore(context.cluster, producer, topics[settings.kafka.checkpoints_topic].partitions)
-        self._admission = Admission(ownership, quotes.id, widths)
-        self._recovery = Recovery(context, member, self._pipeline, self._publisher, store, self._admission)
+        self._admission = Admission(ownership, quotes.id, partition_counts)
+        self._recovery = Recovery(context, member, self._pipeline, self._publisher, store, ownership, self._admission)
         self._migrator = Migrator(
             context, self._pipeline, self._publisher, self._recovery, store, ownership, self._admission, self._submit
         )
         self._jobs = BackgroundJobs(context, self._publisher, quotes.partitions, results.partitions)
         self.results_topic_id = results.id
-        self._places_seen: set[tuple[int, bytes | None]] = set()
+        self._keys_seen: set[tuple[int, bytes | None]] = set()
         self._finishing = False
 
     async def run(self) -> None:
@@ -85,13 +90,13 @@ class Session:
         try:
             async with self._pipeline, asyncio.TaskGroup() as tasks:
                 self._member.join(
-                    lambda partitions: _start_unless_ended(tasks, self._take(partitions)),
-                    lambda: _start_unless_ended(tasks, self._give_up()),
+                    lambda partitions: _start_unless_ended(tasks, self._on_assigned(partitions)),
+                    lambda: _start_unless_ended(tasks, self._on_revoked()),
                 )
                 tasks.create_task(self._consume())
                 tasks.create_task(self._checkpoint())
                 tasks.create_task(self._watch())
-                tasks.create_task(self._tend_homes())
+                tasks.create_task(self._maintain_ownership())
                 tasks.create_task(self._ownership.follow())
                 tasks.create_task(self._migrator.run())
                 tasks.create_task(self._jobs.run())
@@ -107,7 +112,8 @@ class Session:
         log.info("drained and checkpointed")
         await self._jobs.finish()
 
-    async def _take(self, partitions: frozenset[int]) -> None:
+    async def _on_assigned(self, partitions: frozenset[int]) -> None:
+        """Restore the partitions that the group has assigned, and start the background jobs that go with them."""
         if self._finishing:
             return
         await self._recovery.restore(partitions)
@@ -116,7 +122,8 @@ class Session:
         self._context.health.clear("partitions")
         await self._jobs.assign(partitions)
 
-    async def _give_up(self) -> None:
+    async def _on_revoked(self) -> None:
+        """Checkpoint and drop every partition before a rebalance."""
         self._context.health.busy("rebalance", "giving up its partitions")
         await self._recovery.release()
         self._forget_assignment()
@@ -129,61 +136,69 @@ class Session:
         self._context.metrics.unassigned()
 
     async def _consume(self) -> None:
+        """Give each fetched batch to the pipeline, until cancelled."""
         offsets = self._recovery.offsets
         while True:
             async with self._checkpointing_on_change():
                 batches = await self._member.fetch()
                 async with self._recovery.lock:
-                    await self._check_layout_for(batches)
-                    # Or such a book would swallow more ticks, which would then be in no dead letter.
+                    await self._check_partition_count(batches)
+                    # Drop books on the wrong partition first, so that their next ticks become dead letters.
                     await self._drop_strays({partition for _, partition in self._ownership.proved_strays()})
                     for partition in self._pipeline.nearest_first(batches):
                         records = batches[partition]
                         await self._submit(partition, records, partial(self._admission.admit, partition), is_new=True)
-                        self._recovery.marks[partition] = Fingerprint.of(records[-1])
+                        self._recovery.last_records[partition] = Fingerprint.of(records[-1])
                     for partition in offsets:
                         offsets[partition] = await self._member.position(partition)
 
-    async def _check_layout_for(self, batches: Mapping[int, list[Record]]) -> None:
-        """A key that is new to a partition may be the first sign that partitions were added, and no stray.
+    async def _check_partition_count(self, batches: Mapping[int, list[Record]]) -> None:
+        """Raise TopicChangedError if partitions were added, before a key that has moved is taken for a stray.
 
-        While moves may be under way, so may a key that the partition knows.
+        The brokers are asked when a key is new to its partition, and for every batch while keys may be coming back.
         """
-        widths = self._admission.widths
-        may_return = bool(batches) and len(widths.counts) > 1 and time.time() < widths.settled_at
-        places = {place for records in batches.values() for place in map(_place, records)}
-        if may_return or not places <= self._places_seen:
+        partition_counts = self._admission.partition_counts
+        may_return = bool(batches) and len(partition_counts.counts) > 1 and time.time() < partition_counts.settled_at
+        keys = {key for records in batches.values() for key in map(_partition_and_key, records)}
+        if may_return or not keys <= self._keys_seen:
             await self._admin.check_unchanged(self._topics)
-            self._places_seen = places | (self._places_seen if len(self._places_seen) < _KEYS_REMEMBERED else set())
+            self._keys_seen = keys | (self._keys_seen if len(self._keys_seen) < _KEYS_REMEMBERED else set())
 
     @asynccontextmanager
     async def _checkpointing_on_change(self) -> AsyncIterator[None]:
-        """The next session then repeats nothing, and halts a partition that has a gap behind its checkpoint."""
+        """Write checkpoints if a topic was recreated, truncated or given partitions, then re-raise.
+
+        The next session then repeats no result, and can detect a gap behind a checkpoint and halt that partition.
+        """
         try:
             yield
         except TopicChangedError:
-            self._recovery.distrust_saved()
+            self._recovery.force_checkpoints()
             await self._recovery.release()
             raise
 
     async def _submit(self, partition: int, records: list[Record], guard: Guard, is_new: bool = False) -> None:
+        """Give records to the pipeline in slices of 20 ms, and write dead letters for what it refuses.
+
+        `is_new` marks records of the main consumer, from which those of migrating maturities must be left out.
+        """
         is_behind = await self._member.is_behind(partition)
         rest = iter(records)
         while length_hint(rest):
             started = time.monotonic()
             some = _until(started + _SLICE_SECONDS, rest)
-            if is_new and self._admission.may_sift(partition):
-                some = self._admission.sift(partition, some, partial(self._pipeline.maturities, partition))
+            if is_new and self._admission.may_defer(partition):
+                some = self._admission.without_deferred(partition, some, partial(self._pipeline.maturities, partition))
             rejections = self._pipeline.submit(partition, some, guard, is_behind)
-            for letter in letters(each for each in rejections if each.reason is not PASSED_OVER):
-                await self._publisher.dead_letter(partition, letter)
+            for refused in dead_letters(each for each in rejections if each.reason is not DEFERRED):
+                await self._publisher.dead_letter(partition, refused)
             if (spent := time.monotonic() - started) > 2 * _SLICE_SECONDS:
-                # A heartbeat or a probe takes many rounds of the event loop, and must not wait for a slice in each.
+                # Pause, since a heartbeat or a probe takes many rounds of the event loop and would wait in each.
                 await asyncio.sleep(spent * _PAUSE_SHARE)
             await self._pipeline.ready()
 
     async def _checkpoint(self) -> None:
-        """Take the partitions in turn, so that the stream never waits for all their checkpoints at once."""
+        """Checkpoint the partitions in turn, so that the stream never waits for all of them at once."""
         interval = self._context.settings.kafka.checkpoint_seconds
         while True:
             partitions = list(self._recovery.offsets) or [0]
@@ -194,7 +209,7 @@ class Session:
                     self._context.metrics.checkpoint_time.labels(partition).set_to_current_time()
 
     async def _watch(self) -> None:
-        """Measure the lag. That also notices an outage, in which the consumer merely falls silent."""
+        """Measure the lag once a second. That also notices an outage, in which the consumer merely falls silent."""
         health, cluster, loop = self._context.health, self._context.cluster, asyncio.get_running_loop()
         while True:
             self._producer.check()
@@ -217,33 +232,40 @@ class Session:
             await asyncio.sleep(_ROUND_SECONDS)
 
     async def _drop_strays(self, partitions: Iterable[int]) -> None:
-        """Throw away, and report, any book of a maturity whose home has turned out to be another partition."""
+        """Drop and report any book of a maturity that has turned out to belong to another partition."""
         for partition in partitions:
             for maturity in self._pipeline.maturities(partition):
                 if reason := self._ownership.refusal(maturity, partition):
                     self._pipeline.forget(partition, maturity)
                     # The copy that a frozen instance kept of a book that has moved is no stray.
                     if self._admission.has_left(maturity, partition):
-                        self._ownership.let_go(maturity, partition)
+                        self._ownership.note_migrated(maturity, partition)
                     else:
                         await self._publisher.dead_letter(partition, DeadLetter(None, "wrong_partition", reason))
 
-    async def _tend_homes(self) -> None:
+    async def _maintain_ownership(self) -> None:
+        """Once a second, drop stray books, update this instance's claims, and count the split maturities."""
         while True:
             async with self._recovery.lock:
                 held = {partition: set(self._pipeline.maturities(partition)) for partition in self._recovery.offsets}
                 await self._drop_strays(held)
-            await self._ownership.tend(held)
+            await self._ownership.maintain_claims(held)
             split = {
-                maturity for maturities in held.values() for maturity in maturities if self._ownership.rivals(maturity)
+                maturity
+                for maturities in held.values()
+                for maturity in maturities
+                if self._ownership.stray_partitions(maturity)
             }
             self._context.metrics.split_maturities.set(len(split))
-            self._context.health.beat()
+            self._context.health.heartbeat()
             await asyncio.sleep(_ROUND_SECONDS)
 
 
 def _start_unless_ended(tasks: asyncio.TaskGroup, work: Coroutine[object, object, None]) -> asyncio.Task[None]:
-    """A rebalance can come between a session's failure and its leaving the group."""
+    """Start work in a task group, or discard it if the group has ended.
+
+    A rebalance can come between a session's failure and its leaving the consumer group.
+    """
     try:
         return tasks.create_task(work)
     except RuntimeError:
@@ -252,7 +274,7 @@ def _start_unless_ended(tasks: asyncio.TaskGroup, work: Coroutine[object, object
 
 
 def _until(deadline: float, records: Iterator[Record]) -> Iterator[Record]:
-    """At least one record, and more for as long as the caller is through with them before the deadline."""
+    """Yield at least one record, and then more until the monotonic clock has passed the deadline."""
     for record in records:
         yield record
         if time.monotonic() > deadline:
@@ -260,7 +282,8 @@ def _until(deadline: float, records: Iterator[Record]) -> Iterator[Record]:
 
 
 @asynccontextmanager
-async def open_session(context: Context) -> AsyncIterator[Session]:
+async def open_session(context: Context) -> AsyncIterator[GroupSession]:
+    """Create any missing topics, start the session's Kafka clients, and read the claims from the ledger."""
     cluster, names = context.cluster, context.settings.kafka
     async with open_admin(cluster) as admin:
         topics = await admin.ensure_all()
@@ -269,9 +292,11 @@ async def open_session(context: Context) -> AsyncIterator[Session]:
             open_consumer(cluster, names.ledger_topic) as ledger,
             open_group_member(cluster) as member,
         ):
-            width = topics[names.quotes_topic].partitions
-            ownership = Ownership(cluster, producer, ledger, width)
+            count = topics[names.quotes_topic].partitions
+            ownership = Ownership(cluster, producer, ledger, count)
             await ownership.load()
             # The checkpoints topic was made as wide as the quotes topic was then.
-            widths = await ownership.migrations.note_width(width, topics[names.checkpoints_topic].partitions)
-            yield Session(context, admin, topics, widths, producer, ownership, member)
+            partition_counts = await ownership.migrations.note_partition_count(
+                count, topics[names.checkpoints_topic].partitions
+            )
+            yield GroupSession(context, admin, topics, partition_counts, producer, ownership, member)

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+from contextlib import asynccontextmanager
 
 from aiokafka import AIOKafkaProducer
 
@@ -73,16 +74,16 @@ def _die_at(owner, method):
     setattr(owner, method, fatal)
 
 
-def death_after_a_parcel():
+def death_after_a_snapshot():
     from despd_stream.service.partitions.checkpoints import CheckpointStore
 
-    _die_at(CheckpointStore, "save_parcel")
+    _die_at(CheckpointStore, "save_snapshot")
 
 
-def death_after_an_answer():
+def death_after_a_reply():
     from despd_stream.service.partitions.migration_records import MigrationRecords
 
-    _die_at(MigrationRecords, "write_answer")
+    _die_at(MigrationRecords, "write_reply")
 
 
 def death_after_a_transfer():
@@ -91,20 +92,76 @@ def death_after_a_transfer():
     _die_at(Ownership, "transfer")
 
 
-def sleep_before_a_receipt():
+def sleep_before_adopting():
     """The process freezes as it is about to receive a maturity that comes back, and so misses both of its moves."""
     from despd_stream.service.partitions.checkpoints import CheckpointStore
 
-    real = CheckpointStore.load_parcels
+    real = CheckpointStore.load_snapshots
 
-    async def sleepy(self, receiver, names):
-        parcels = await real(self, receiver, names)
+    async def sleepy(self, target, names):
+        snapshots = await real(self, target, names)
         if any(name.startswith("SPXW:2025-05-30") for name in names):
-            CheckpointStore.load_parcels = real
+            CheckpointStore.load_snapshots = real
             os.kill(os.getpid(), signal.SIGSTOP)
-        return parcels
+        return snapshots
 
-    CheckpointStore.load_parcels = sleepy
+    CheckpointStore.load_snapshots = sleepy
+
+
+def stalled_catch_ups():
+    """After a migration, the target reads half of the records that it had skipped, and never gets the rest."""
+    from despd_stream.service.kafka.consumer import Consumer
+    from despd_stream.service.partitions import migration
+
+    real_open = migration.open_consumer
+
+    class Stalling(Consumer):
+        has_polled = False
+
+        async def poll(self):
+            if self.has_polled:
+                print("a catch-up has stalled", flush=True)
+                await asyncio.Event().wait()
+            if records := await super().poll():
+                self.has_polled, records = True, records[: len(records) // 2 + 1]
+                self.seek({records[-1].partition: records[-1].offset + 1})
+            return records
+
+    @asynccontextmanager
+    async def open_stalling(*arguments, **options):
+        async with real_open(*arguments, **options) as consumer:
+            consumer.__class__ = Stalling
+            yield consumer
+
+    migration.open_consumer = open_stalling
+
+
+def internal_errors():
+    """Once the file in BROKEN_WHEN exists, the state and the densities of one maturity fail, and so do the figures."""
+    from despd_stream.messages.results import DensityResult
+    from despd_stream.tracking.aggregator import Aggregator
+    from despd_stream.tracking.tracker import Tracker
+
+    def fail(owner, method, is_victim):
+        real = getattr(owner, method)
+
+        def failing(self, *arguments, **options):
+            if is_victim(self) and os.path.exists(os.environ["BROKEN_WHEN"]):
+                raise ZeroDivisionError("sabotage")
+            return real(self, *arguments, **options)
+
+        setattr(owner, method, failing)
+
+    real_init = Tracker.__init__
+
+    def init(self, root, *arguments):
+        real_init(self, root, *arguments)
+        self.is_victim = root == "SPX"
+
+    Tracker.__init__ = init
+    fail(Tracker, "to_state", lambda tracker: tracker.is_victim)
+    fail(DensityResult, "model_dump_json", lambda density: density.root == "SPX")
+    fail(Aggregator, "flush", lambda _: True)
 
 
 if __name__ == "__main__":

@@ -3,14 +3,18 @@
 import asyncio
 import json
 import signal
+import time
 from collections import Counter
 
 import psutil
 import pytest
 from aiokafka.partitioner import murmur2
 
+from despd_stream.service.kafka.connection import Cluster
+from despd_stream.service.kafka.topics import ensure_topics
 from scripts.deployment import until
 from tests.faults.sabotage import sabotaged
+from tests.faults.test_lost_state import halted
 from tests.faults.test_rebalances import owning
 from tests.faults.test_undisturbed import kcat
 from tests.faults.traffic import as_records, key_of
@@ -18,8 +22,8 @@ from tests.faults.traffic import as_records, key_of
 _MOST_DEATHS = 30
 
 
-def place(batch, width):
-    return (murmur2(key_of(batch[0]).encode()) & 0x7FFFFFFF) % width
+def place(batch, count):
+    return (murmur2(key_of(batch[0]).encode()) & 0x7FFFFFFF) % count
 
 
 async def dies_before_the_end(instance, deployment):
@@ -28,6 +32,16 @@ async def dies_before_the_end(instance, deployment):
     done, waiting = await asyncio.wait([death, end], return_when=asyncio.FIRST_COMPLETED)
     waiting.pop().cancel()
     return done.pop().result() == 9
+
+
+async def die_after_each_reply(deployment):
+    """Return the number of deaths. Each instance gets one reply further, so they meet every step of the migrations."""
+    for deaths in range(_MOST_DEATHS):
+        instance = deployment.serve(program=sabotaged("death_after_a_reply"))
+        if not await dies_before_the_end(instance, deployment):
+            assert await instance.stop() == 0
+            return deaths
+    pytest.fail("the migrations never ended")
 
 
 async def finish_with_nothing_refused(trial):
@@ -53,6 +67,8 @@ async def test_maturities_move_with_no_alert_lost_or_repeated(trial, full):
     assert set(Counter(each["id"] for each in results if each["type"] == "alert").values()) == {1}
     assert "has moved here with its state" in "".join(instance.log() for instance in instances)
     assert sum([await instance.metric("despd_assigned_partitions") for instance in instances]) == 7
+    ticks = sum([await instance.metric("despd_ticks_total") for instance in instances])
+    assert ticks == sum(map(len, trial.traffic.batches)), "the records that waited were counted twice"
 
 
 @pytest.mark.full
@@ -92,24 +108,85 @@ async def grow_twice_with_ticks_waiting(trial, was_read):
     await trial.send(0.6)
 
 
-@pytest.mark.parametrize(
-    ("was_read", "death"),
-    [
-        (True, None),
-        pytest.param(False, None, marks=pytest.mark.full),
-        pytest.param(True, "an_answer", marks=pytest.mark.full),
-        pytest.param(False, "an_answer", marks=pytest.mark.full),
-    ],
-)
-async def test_a_maturity_that_is_back_on_its_partition_before_it_has_left_loses_nothing(trial, was_read, death):
-    deployment = trial.deployment
+@pytest.mark.full
+@pytest.mark.parametrize("dies", [False, True])
+@pytest.mark.parametrize("was_read", [False, True])
+async def test_a_maturity_that_is_back_on_its_partition_before_it_has_left_loses_nothing(trial, was_read, dies):
     await grow_twice_with_ticks_waiting(trial, was_read)
-    # Each instance gets one answer further, so that the deaths meet every step of the way there and back.
-    for _ in range(_MOST_DEATHS if death else 0):
-        instance = deployment.serve(program=sabotaged(f"death_after_{death}"))
-        if not await dies_before_the_end(instance, deployment):
-            await instance.stop()
-            break
+    if dies:
+        assert await die_after_each_reply(trial.deployment) >= 2, "no death on the way there, or on the way back"
+    await trial.start()
+    await finish_with_nothing_refused(trial)
+
+
+async def queue_stays(trial, counts):
+    """Grow the topic to 5, 6 and 7 partitions, and queue a part of the first day as under each of these counts."""
+    deployment, batches = trial.deployment, trial.traffic.batches
+    await ensure_topics(Cluster(deployment.kafka_settings))
+    await deployment.add_partitions(3)
+    # As instances would have written it, had one run after each addition.
+    history = {"counts": [4, 5, 6, 7], "changed_at": time.time(), "v": 1}
+    await deployment.send([("home/widths", json.dumps(history).encode())], "ledger")
+    assert [place(batches[0], count) for count in (4, 5, 6, 7)] == [1, 3, 1, 3]
+    life = max(index for index, batch in enumerate(batches) if key_of(batch[0]) == key_of(batches[0][0])) / len(batches)
+    for number, count in enumerate(counts, 1):
+        stay = trial.take(life * number / (len(counts) + 1))
+        for partition in {place(batch, count) for batch in stay}:
+            await deployment.send(as_records(b for b in stay if place(b, count) == partition), partition=partition)
+
+
+@pytest.mark.parametrize("dies", [False, pytest.param(True, marks=pytest.mark.full)])
+async def test_a_maturity_that_goes_to_and_fro_in_one_backlog_loses_nothing(trial, dies):
+    await queue_stays(trial, [4, 5, 6, 7])
+    if dies:
+        assert await die_after_each_reply(trial.deployment) >= 3
+    await trial.start()
+    await finish_with_nothing_refused(trial)
+
+
+@pytest.mark.full
+async def test_ticks_that_cannot_be_put_in_order_halt_their_partitions_until_the_operator_agrees(trial):
+    await queue_stays(trial, [4, 5, 6, 5, 6, 7])
+    for _ in range(2):
+        instance, said = await halted(trial, 1)
+        assert "SPXW:2025-05-02 that wait on partitions [1, 3] overlap in their record timestamps" in said
+        await until(lambda instance=instance: instance.metric("despd_halted_partitions"), "the halt to be counted")
+        assert "partition 3" in await instance.problems()
+        await instance.stop()
+    assert not [each for each in await trial.deployment.messages() if each.get("expiry") == "2025-05-02"]
+
+    instance = await trial.start("--accept-data-loss")
+    await trial.deployment.checkpointed()
+    assert "cannot be put in order" in instance.log()
+
+
+async def test_a_slow_catch_up_holds_up_no_other_maturity_and_a_crash_in_it_loses_nothing(trial):
+    deployment = trial.deployment
+    await ensure_topics(Cluster(deployment.kafka_settings))
+    await trial.send(0.1)
+    await deployment.add_partitions(4)
+    await trial.send(0.3)
+    instance = deployment.serve(program=sabotaged("stalled_catch_ups"))
+    await until(lambda: "a catch-up has stalled" in instance.log(), "a catch-up to stall")
+
+    later = trial.take(0.4)
+    await deployment.send(as_records(later))
+    last = next(batch for batch in reversed(later) if place(batch, 4) == place(batch, 8) and len(batch) > 30)
+
+    async def has_gone_on():
+        data = await deployment.redis.hget(deployment.key(f"maturity:{key_of(last[0])}"), "density")
+        return data and json.loads(data)["as_of"] >= last[-1]["ts"][:16]
+
+    await until(has_gone_on, "the maturity that stays to go on")
+    seen = time.time()
+
+    async def is_checkpointed():
+        times = [await instance.metric("despd_checkpoint_timestamp_seconds", partition=str(each)) for each in range(8)]
+        return min(times) > seen + 0.5
+
+    await until(is_checkpointed, "a checkpoint in the middle of the catch-up")
+    assert await instance.metric("despd_moving_maturities") > 0
+    await instance.stop(signal.SIGKILL)
     await trial.start()
     await finish_with_nothing_refused(trial)
 
@@ -118,7 +195,7 @@ async def test_a_maturity_that_is_back_on_its_partition_before_it_has_left_loses
 async def test_an_owner_that_slept_through_two_moves_does_not_take_the_maturity_back(trial):
     deployment = trial.deployment
     await grow_twice_with_ticks_waiting(trial, was_read=True)
-    sleeper = deployment.serve(program=sabotaged("sleep_before_a_receipt"))
+    sleeper = deployment.serve(program=sabotaged("sleep_before_adopting"))
     await until(lambda: psutil.Process(sleeper.process.pid).status() == psutil.STATUS_STOPPED, "the service to freeze")
     await trial.start()
     await deployment.checkpointed()
@@ -139,7 +216,7 @@ async def test_maturities_move_under_the_hash_of_librdkafka(trial):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("step", ["a_parcel", "an_answer", "a_transfer"])
+@pytest.mark.parametrize("step", ["a_snapshot", "a_reply", "a_transfer"])
 async def test_a_death_at_any_step_of_a_move_loses_nothing(trial, step):
     deployment = trial.deployment
     instance = await trial.start(program=sabotaged(f"death_after_{step}"))

@@ -31,7 +31,7 @@ def as_records(batches):
     return [(key_of(batch[0]), json.dumps(batch).encode()) for batch in batches]
 
 
-def _batches(scenario):
+def batches_of(scenario):
     """Steps are minutes apart, and so all keyframes. A few quotes after each make a snapshot that may be skipped."""
     for step in simulate(scenario):
         batches = [list(batch) for _, batch in groupby(events(step.ticks), key_of)]
@@ -43,9 +43,12 @@ def _batches(scenario):
 
 
 def make_traffic(scenario, folder):
-    batches = list(_batches(scenario))
+    return replayed(list(batches_of(scenario)), folder)
+
+
+def replayed(batches, folder, rules=RULES):
     file, out = folder / "synthetic.jsonl", folder / "replayed.jsonl"
     file.write_text("".join(json.dumps(event) + "\n" for batch in batches for event in batch))
     environment = {name: value for name, value in os.environ.items() if not name.startswith("DESPD_")}
-    subprocess.run([*DESPD, "replay", file, "--out", out, "--config", RULES], check=True, env=environment)
+    subprocess.run([*DESPD, "replay", file, "--out", out, "--config", rules], check=True, env=environment)
     return Traffic(file, batches, [json.loads(line) for line in out.read_text().splitlines()])

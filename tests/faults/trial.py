@@ -44,8 +44,8 @@ class Trial:
 
 
 @asynccontextmanager
-async def run_trial(deployment, traffic):
-    deployment.environment["DESPD_CONFIG"] = str(RULES)
+async def run_trial(deployment, traffic, rules=RULES):
+    deployment.environment["DESPD_CONFIG"] = str(rules)
     watch = BackwardsWatch(deployment)
     watching = asyncio.create_task(watch.run())
     try:

@@ -68,7 +68,8 @@ async def _check_densities_in_redis(deployment, replayed):
     last = {_key(density): density for density in _of_type("density", replayed) if _key(density) not in closed}
     assert await deployment.redis.smembers(deployment.key("maturities")) == last.keys()
     for maturity in closed:
-        assert await deployment.redis.keys(deployment.key(f"*{maturity}")) == []
+        keys = await deployment.redis.keys(deployment.key(f"*{maturity}"))
+        assert [key for key in keys if not key.startswith(deployment.key("settled:"))] == []
     for maturity, expected in last.items():
         stored = await deployment.redis.hgetall(deployment.key(f"maturity:{maturity}"))
         density = json.loads(stored["density"])

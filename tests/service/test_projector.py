@@ -5,9 +5,8 @@ from despd_stream.config.redis import RedisSettings
 from despd_stream.service.kafka.connection import Cluster
 from despd_stream.service.kafka.producer import open_producer
 from despd_stream.service.kafka.topics import ensure_topics
-from despd_stream.service.ledger import Ledger
+from despd_stream.service.ledger import Ledger, ResultCache
 from despd_stream.service.projector import caught_up, project
-from despd_stream.service.result_cache import ResultCache
 from despd_stream.store.memory import MemoryStore
 from despd_stream.store.redis.connection import connect
 from despd_stream.store.redis.reader import RedisStore
@@ -48,12 +47,12 @@ async def test_a_redis_out_of_memory_is_a_problem_until_it_takes_results_again(d
         await asyncio.wait([projecting])
 
 
-async def test_earlier_densities_come_back_from_the_ledger_alone_unless_their_maturity_closed(deployment, own_redis):
+async def test_earlier_densities_come_back_from_the_ledger_alone_also_of_a_settled_maturity(deployment, own_redis):
     cluster, settings = Cluster(deployment.kafka_settings), RedisSettings(url=own_redis.url)
     await ensure_topics(cluster)
     day = [density(seconds, forward=5000.0 + seconds) for seconds in range(0, 7200, 45)]
     async with open_producer(cluster) as producer:
-        ledger = Ledger(cluster, producer, [])
+        ledger = Ledger(cluster, producer)
         for result in [*day, density(0, FAR), settled(60, FAR)]:
             await ledger.record(result, result.model_dump_json().encode())
         await ledger.flush([f"SPXW:{NEAR}"])
@@ -72,5 +71,7 @@ async def test_earlier_densities_come_back_from_the_ledger_alone_unless_their_ma
         assert times == await expected.kept_times("SPXW", NEAR)
         assert await view.kept_density("SPXW", NEAR, day[25].as_of) == day[20]
         assert {point.as_of for point in await view.history("SPXW", NEAR)} >= {*times, day[-1].as_of}
-        assert [update.result for update in await view.updates("0-0")] == [settled(60, FAR), day[-1]]
-        assert await client.keys(f"*{FAR}*") == []
+        updates = [update.result for update in await view.updates("0-0")]
+        assert updates == [density(0, FAR), settled(60, FAR), day[-1]]
+        assert await client.smembers(f"{{{settings.prefix}}}:maturities") == {f"SPXW:{NEAR}".encode()}
+        assert await view.kept_density("SPXW", FAR, day[0].as_of) == density(0, FAR)

@@ -1,1 +1,1 @@
-"""Kafka: topics, producing, consuming and checkpoints."""
+"""The Kafka clients: connections, broker health, topics, the producer and the consumers."""

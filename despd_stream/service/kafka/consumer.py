@@ -1,4 +1,4 @@
-"""Reading chosen partitions of a topic from chosen offsets."""
+"""Reads chosen partitions of a topic from chosen offsets."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
@@ -16,13 +16,15 @@ _BATCH_RECORDS = 200
 
 
 class Consumer:
+    """A consumer of one topic, whose every request has a deadline."""
+
     def __init__(self, cluster: Cluster, consumer: AIOKafkaConsumer, topic: str) -> None:
         self._cluster = cluster
         self._consumer = consumer
         self._topic = topic
 
     async def watermarks(self, partitions: Iterable[int]) -> dict[int, range]:
-        """The offsets that each partition holds now."""
+        """Return the range of offsets that each partition holds now."""
         wanted = [TopicPartition(self._topic, partition) for partition in partitions]
         async with self._cluster.deadline(f"asking for the offsets of {self._topic}"):
             starts = await self._consumer.beginning_offsets(wanted)
@@ -30,7 +32,7 @@ class Consumer:
         return {each.partition: range(starts[each], ends[each]) for each in wanted}
 
     async def watermarks_before(self, partitions: Iterable[int], seconds: float) -> dict[int, range]:
-        """Like `watermarks`, up to the first record that is stamped this Unix time or later."""
+        """Like `watermarks`, but each range ends at the first record that is stamped this Unix time or later."""
         watermarks = await self.watermarks(partitions)
         wanted = {TopicPartition(self._topic, partition): int(1000 * seconds) for partition in watermarks}
         async with self._cluster.deadline(f"asking for the offsets of {self._topic}"):
@@ -42,31 +44,31 @@ class Consumer:
         }
 
     def seek(self, offsets: Mapping[int, int]) -> None:
-        """From now on read these partitions alone."""
+        """From now on read only these partitions, from these offsets."""
         self._consumer.assign([TopicPartition(self._topic, partition) for partition in offsets])
         for partition, offset in offsets.items():
             self._consumer.seek(TopicPartition(self._topic, partition), offset)
 
     async def poll(self) -> list[Record]:
-        """The next records, or none after a short wait."""
+        """Return the next records, or none after half a second."""
         async with self._cluster.deadline(f"reading {self._topic}"):
             batches = await self._consumer.getmany(timeout_ms=_POLL_MILLISECONDS, max_records=_BATCH_RECORDS)
         return [record for batch in batches.values() for record in batch]
 
     async def read(self, watermarks: Mapping[int, range]) -> AsyncGenerator[list[Record], None]:
-        """Batches that cover at least these offsets. `poll` then goes on from where they end."""
-        self.seek({partition: extent.start for partition, extent in watermarks.items()})
-        for partition, extent in watermarks.items():
-            while await self.position(partition) < extent.stop:
+        """Yield batches that cover at least these offsets. `poll` then goes on from where they end."""
+        self.seek({partition: offsets.start for partition, offsets in watermarks.items()})
+        for partition, offsets in watermarks.items():
+            while await self.position(partition) < offsets.stop:
                 yield await self.poll()
 
     async def position(self, partition: int) -> int:
-        """The next offset to read. Past transaction markers, it is more than one after the last record."""
+        """Return the next offset to read. After transaction markers, that is more than one past the last record."""
         offset: int = await self._consumer.position(TopicPartition(self._topic, partition))
         return offset
 
     async def committed(self, partition: int) -> int | None:
-        """Like `commit`, this needs a consumer with a `group_id`."""
+        """Return the group's committed offset, if any. Like `commit`, this needs a consumer with a `group_id`."""
         async with self._cluster.deadline(f"asking for the committed offset of {self._topic}"):
             offset: int | None = await self._consumer.committed(TopicPartition(self._topic, partition))
         return offset
@@ -78,5 +80,6 @@ class Consumer:
 
 @asynccontextmanager
 async def open_consumer(cluster: Cluster, topic: str, **options: Any) -> AsyncIterator[Consumer]:
+    """Start a consumer with these aiokafka options, and stop it on leaving."""
     async with cluster.consumer(**options) as consumer:
         yield Consumer(cluster, consumer, topic)

@@ -23,12 +23,16 @@ _PIECE_EVENTS = 20_000
 
 @dataclass
 class FeedTotals:
+    """How much `feed` has sent."""
+
     events: int = 0
     records: int = 0
     maturities: set[Maturity] = field(default_factory=set)
 
 
 class _Feeder:
+    """Encodes ticks as records, and remembers which maturities still need a heartbeat to close their snapshot."""
+
     def __init__(self, producer: Producer, topic: str, interval_ns: int, batch: int, columnar: bool) -> None:
         self.totals = FeedTotals()
         self._producer = producer

@@ -1,4 +1,4 @@
-"""Membership of the consumer group on the quotes topic."""
+"""The service's membership of the consumer group on the quotes topic."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Collection
@@ -23,10 +23,13 @@ _size = attrgetter("serialized_value_size")
 
 
 class GroupMember(Consumer, ConsumerRebalanceListener):  # type: ignore[misc]
-    """Partitions are assigned paused, and give records only after `resume`."""
+    """The main consumer of the quotes topic. Its partitions are assigned paused, and give records after `resume`."""
 
     def join(self, assigned: Callable[[frozenset[int]], object], revoked: Callable[[], asyncio.Future[None]]) -> None:
-        """Both callbacks should start a task: aiokafka swallows their errors, and pauses heartbeats for the first."""
+        """Join the group, and call these functions at each rebalance.
+
+        Both should start a task, because aiokafka swallows their errors and sends no heartbeat during `assigned`.
+        """
         self._assigned, self._revoked = assigned, revoked
         self._served: set[TopicPartition] = set()
         self._consumer.subscribe([self._topic], listener=self)
@@ -49,7 +52,10 @@ class GroupMember(Consumer, ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer.resume(TopicPartition(self._topic, partition))
 
     async def fetch(self) -> dict[int, list[Record]]:
-        """Partitions take turns: aiokafka would give all that it holds of one before anything of the next."""
+        """Return the next records by partition.
+
+        Partitions take turns, since aiokafka would give all that it holds of one before anything of the next.
+        """
         try:
             waiting = self._consumer.assignment() - self._served
             batches = await self._unpack(waiting, 0) if self._served and waiting else {}
@@ -68,23 +74,23 @@ class GroupMember(Consumer, ConsumerRebalanceListener):  # type: ignore[misc]
         return {each.partition: records for each, records in batches.items()}
 
     async def is_behind(self, partition: int) -> bool:
-        """Whether the last fetch left records waiting at the broker."""
+        """Tell whether the last fetch left records waiting at the broker."""
         end: int = self._consumer.last_stable_offset(TopicPartition(self._topic, partition)) or 0
         return await self.position(partition) < end
 
     def known_end(self, partition: int) -> int:
-        """As of the last fetch. Unlike `watermarks`, it counts the records that wait behind an open transaction."""
+        """Return the end offset as of the last fetch. Unlike `watermarks`, it counts records of open transactions."""
         each = TopicPartition(self._topic, partition)
         return (self._consumer.highwater(each) or 0) if each in self._consumer.assignment() else 0
 
     async def commit(self, partition: int, offset: int) -> None:
-        """Do nothing if the partition has meanwhile gone to another member."""
+        """Commit an offset, unless the partition has meanwhile gone to another member."""
         async with self._cluster.deadline("committing an offset"):
             with suppress(CommitFailedError, IllegalStateError):
                 await self._consumer.commit({TopicPartition(self._topic, partition): offset})
 
     async def _unpack(self, among: Collection[TopicPartition], wait_ms: int) -> dict[TopicPartition, list[Record]]:
-        """Only the first step can wait, so no rebalance comes between the steps."""
+        """Take up to a megabyte of records in small steps. Only the first waits, so no rebalance comes between them."""
         batches: dict[TopicPartition, list[Record]] = {}
         size = 0
         for _ in range(_BATCH_RECORDS // _STEP_RECORDS):

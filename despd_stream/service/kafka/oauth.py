@@ -17,21 +17,25 @@ from despd_stream.config.kafka import KafkaSettings
 
 _TIMEOUT_SECONDS = 5
 _RETRY_SECONDS = 2
-# Of a token's life. In the rest it is renewed, and still used if that fails.
+# Shares of a token's life. After the first it is renewed. If that fails, it is still used up to the second.
 _FRESH_SHARE = 0.5
 _SAFE_SHARE = 0.95
 
 
 class TokenError(OSError):
-    """An OSError, since aiokafka then treats it as a connection that failed, and tries again."""
+    """No token can be had. It is an OSError, so that aiokafka treats it as a failed connection and tries again."""
 
 
 class _Grant(msgspec.Struct):
+    """The token server's reply."""
+
     access_token: str
     expires_in: float = 60
 
 
 class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
+    """Gives aiokafka a token for each new connection, and renews the token in the background before it expires."""
+
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings = settings
         self._token = self._failure = ""

@@ -1,4 +1,4 @@
-"""A live source's way to the quotes topic, which outlasts an outage of Kafka."""
+"""Sends a live source's records to the quotes topic, and goes on after an outage of Kafka."""
 
 import asyncio
 import logging
@@ -16,6 +16,8 @@ _RETRY_SECONDS = 1.0
 
 
 class KafkaOutlet:
+    """Sends batches through a producer that it replaces after a failure. `problem` tells of a present outage."""
+
     def __init__(self, cluster: Cluster, stack: AsyncExitStack, is_columnar: bool) -> None:
         self.problem: str | None = None
         self._cluster = cluster
@@ -50,7 +52,7 @@ class KafkaOutlet:
 
 @asynccontextmanager
 async def open_outlet(cluster: Cluster, is_columnar: bool) -> AsyncIterator[KafkaOutlet]:
-    """Kafka must answer at the start, where a failure most likely means a wrong address."""
+    """Connect, and raise if Kafka does not answer: at the start, that most likely means a wrong address."""
     async with AsyncExitStack() as stack:
         outlet = KafkaOutlet(cluster, stack, is_columnar)
         await outlet.connect()

@@ -1,143 +1,168 @@
-"""A record of a maturity that is new to its partition, or back there, begins a book, waits for one, or is refused."""
+"""Decides what happens to a record of a maturity that is new to its partition, or has come back to it.
+
+The record starts a book, or waits for the maturity's state to be migrated, or is refused as being on the wrong
+partition. A record that waits is skipped for now, and `migration.py` reads it again once the state has come.
+"""
 
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
 
-from despd_stream.messages.decoding import decode
+from despd_stream.messages.decoding import decode, maturity_of_columns
 from despd_stream.messages.events import maturity_key
+from despd_stream.messages.scanning import scan
 from despd_stream.service.kafka.consumer import Record
-from despd_stream.service.partitions.detours import Detours
 from despd_stream.service.partitions.migration_records import PartitionCounts, StateReply, StateRequest
 from despd_stream.service.partitions.ownership import Ownership
-from despd_stream.service.partitions.placement import former_partitions, has_returned
+from despd_stream.service.partitions.partitioners import RoundTrips, can_return, former_partitions
 
 Guard = Callable[[str, Record], str | None]
+"""Takes a maturity and its record, and returns the reason to refuse the record, if there is one."""
 
-PASSED_OVER = "it is read elsewhere, or later"
-"""A refusal that needs no dead letter."""
+DEFERRED = "it is read elsewhere, or later"
+"""The refusal of a record that is not lost, and so needs no dead letter."""
 
 
 def maturity_in(record: Record) -> str:
-    """By the record's contents, whatever its key. Empty if it is unreadable."""
-    maturity = decode(record.value or b"")[0]
+    """Return the maturity that a record's value names, whatever its key. Return "" if the value cannot be read."""
+    value = record.value or b""
+    maturity = maturity_of_columns(value) or (scan(value) or decode(value))[0]
     return maturity_key(*maturity) if maturity else ""
 
 
+@dataclass(eq=False)
+class CatchUp:
+    """Marks a maturity whose skipped records are being read again."""
+
+    state_before: dict[str, Any] | None
+    """What checkpoints hold of the maturity meanwhile, so that the catch-up starts over after a crash."""
+
+
 class Admission:
-    def __init__(self, ownership: Ownership, topic_id: str | None, widths: PartitionCounts) -> None:
+    """Knows which maturities each partition is waiting for, and keeps their records from the pipeline until then."""
+
+    def __init__(self, ownership: Ownership, topic_id: str | None, partition_counts: PartitionCounts) -> None:
         self.topic_id = topic_id
+        self.partition_counts = partition_counts
         self.awaited: defaultdict[int, dict[str, StateRequest]] = defaultdict(dict)
-        """For each partition, the maturities that are moving to it."""
-        self.widths = widths
-        self.detours: Detours = {}
+        """For each partition, the maturities that are migrating to it."""
+        self.catching_up: defaultdict[int, dict[str, CatchUp]] = defaultdict(dict)
+        """Those of the awaited maturities whose state has come."""
+        self.round_trips = RoundTrips()
         self._ownership = ownership
         self._migrations = ownership.migrations
 
-    async def catch_up(self) -> None:
-        await self._ownership.catch_up()
-
     def admit(self, partition: int, maturity: str, record: Record) -> str | None:
-        """Give the reason why the record may not begin a book, if there is one."""
-        if maturity in self.awaited[partition] or record.offset < self.given_until(maturity, partition):
-            return PASSED_OVER
-        if ask := self._ask(partition, maturity, record):
-            self.awaited[partition][maturity] = ask
-            return PASSED_OVER
+        """Return the reason why a record may not start a book on the partition, or None if it may."""
+        if maturity in self.awaited[partition] or record.offset < self.sent_until(maturity, partition):
+            return DEFERRED
+        if request := self._first_request(partition, maturity, record):
+            self.awaited[partition][maturity] = request
+            return DEFERRED
         if reason := self._ownership.admit(maturity, partition):
             return reason
         if self.has_left(maturity, partition):
-            return f"{maturity} arrived on partition {partition}, but its book has just left for another"
+            return f"{maturity} arrived on partition {partition}, but its book has just left for another partition"
         return None
 
-    def sift(self, partition: int, records: Iterator[Record], held: Callable[[], Collection[str]]) -> Iterator[Record]:
-        """Pass over a held maturity from the record on with which it is back from a detour, and ask for it again."""
-        awaited, detours = self.awaited[partition], self.detours.get(partition, {})
+    def without_deferred(
+        self, partition: int, records: Iterator[Record], held: Callable[[], Collection[str]]
+    ) -> Iterator[Record]:
+        """Leave out the records of awaited maturities.
+
+        A maturity that is `held` becomes awaited at the first record with which it is back from another partition.
+        """
+        awaited, departures = self.awaited[partition], self.round_trips.departures[partition]
         for record in records:
-            maturity = (record.key or b"").decode(errors="replace")
-            ask = awaited.get(maturity)
-            if ask is None and record.key in detours:
-                ask = self.ask_after_detour(partition, record, self._earlier_ask(maturity, partition))
-            if ask and maturity in held() and maturity_in(record) == maturity:
-                awaited[maturity] = ask
-            else:
+            if record.key in departures and (maturity := record.key.decode(errors="replace")) not in awaited:
+                request = self.request_on_return(partition, record, self._earlier_request(maturity, partition))
+                if request and maturity in held() and maturity_in(record) == maturity:
+                    awaited[maturity] = request
+            if not (awaited and maturity_in(record) in awaited):
                 yield record
 
-    def may_sift(self, partition: int) -> bool:
-        return bool(self.awaited[partition] or self.detours.get(partition))
+    def may_defer(self, partition: int) -> bool:
+        """Tell whether `without_deferred` could leave out any of the partition's records."""
+        return bool(self.awaited[partition] or self.round_trips.departures[partition])
 
-    def ask_after_detour(self, partition: int, record: Record, earlier: StateRequest | None) -> StateRequest | None:
-        """An ask, if the key has been elsewhere between the partition's earlier ask for it and this record."""
-        key, since = record.key or b"", earlier.timestamp if earlier else -1
-        if not any(since < left < record.timestamp for left in self.detours.get(partition, {}).get(key, ())):
-            return None
-        formers = former_partitions(key, partition, self.widths.counts)
-        return StateRequest(self.topic_id, record.offset, record.timestamp, tuple(formers), time.time())
+    def request_on_return(self, partition: int, record: Record, earlier: StateRequest | None) -> StateRequest | None:
+        """Return a new request if the key has been on another partition between the earlier request and the record."""
+        since, departures = earlier.timestamp if earlier else -1, self.round_trips.departures[partition]
+        if any(since < left < record.timestamp for left in departures.get(record.key, ())):
+            return self._request(partition, record)
+        return None
 
-    def asks(self) -> dict[tuple[str, int], StateRequest]:
-        return {place: ask for place, ask in self._migrations.asks.items() if ask.topic_id == self.topic_id}
+    def requests(self) -> dict[tuple[str, int], StateRequest]:
+        """Return the ledger's requests by maturity and target, except those from before the topic was recreated."""
+        return {key: each for key, each in self._migrations.requests.items() if each.topic_id == self.topic_id}
 
-    def answer(self, maturity: str, receiver: int, giver: int, ask: StateRequest) -> StateReply | None:
-        answer = self._migrations.answers.get(maturity, {}).get((receiver, giver))
-        return answer if answer and (answer.topic_id, answer.asked_offset) == (self.topic_id, ask.offset) else None
-
-    def next_to_answer(self, maturity: str, receiver: int, ask: StateRequest) -> int | None:
-        """None once a former partition has sent a parcel, or all have said that they have nothing."""
-        for former in ask.formers:
-            if (answer := self.answer(maturity, receiver, former, ask)) is None:
-                return former
-            if answer.until is not None:
+    def next_to_reply(self, maturity: str, target: int, request: StateRequest) -> int | None:
+        """Return the source whose turn it is, or None once one has sent the state or all have said they have none."""
+        for source in request.sources:
+            if (reply := self._reply(maturity, target, source, request)) is None:
+                return source
+            if reply.until is not None:
                 break
         return None
 
-    def has_parcel(self, maturity: str, receiver: int, ask: StateRequest) -> bool:
-        answers = (self.answer(maturity, receiver, former, ask) for former in ask.formers)
-        return any(answer and answer.until is not None for answer in answers)
+    def has_snapshot(self, maturity: str, target: int, request: StateRequest) -> bool:
+        """Tell whether a source has replied to the request with a state snapshot."""
+        replies = (self._reply(maturity, target, source, request) for source in request.sources)
+        return any(reply and reply.until is not None for reply in replies)
 
-    def given_until(self, maturity: str, partition: int) -> int:
-        """The offset up to which the partition's records of a maturity are covered by a parcel that it sent, or -1."""
+    def sent_until(self, maturity: str, partition: int) -> int:
+        """Return the offset up to which the partition has sent the maturity away in a state snapshot, or -1."""
         return max(
             (
-                answer.until
-                for (_, giver), answer in self._migrations.answers.get(maturity, {}).items()
-                if giver == partition and answer.topic_id == self.topic_id and answer.until is not None
+                reply.until
+                for (_, source), reply in self._migrations.replies.get(maturity, {}).items()
+                if source == partition and reply.topic_id == self.topic_id and reply.until is not None
             ),
             default=-1,
         )
 
+    def sent_away(self, partition: int, offsets: Mapping[str, int]) -> set[str]:
+        """Given the offsets up to which maturities had been read, return those that have been sent away since."""
+        return {maturity for maturity, offset in offsets.items() if offset <= self.sent_until(maturity, partition)}
+
     def forget_outdated(self, partition: int) -> None:
-        """Stop waiting for maturities that another owner of the partition has received and sent on."""
+        """Stop waiting for maturities that another instance has already received on the partition and sent away."""
         awaited = self.awaited[partition]
-        for maturity, ask in list(awaited.items()):
-            if ask.offset < self.given_until(maturity, partition):
+        for maturity, request in list(awaited.items()):
+            if request.offset < self.sent_until(maturity, partition):
                 del awaited[maturity]
 
-    def given_away(self, partition: int, offsets: Mapping[str, int]) -> set[str]:
-        """Of maturities that had been read up to these offsets, those that have since been sent on."""
-        return {maturity for maturity, offset in offsets.items() if offset <= self.given_until(maturity, partition)}
-
     def has_left(self, maturity: str, partition: int) -> bool:
-        """Whether the partition has sent it on, and has not asked for it since."""
-        until, returned = self.given_until(maturity, partition), self._migrations.asks.get((maturity, partition))
-        return until >= 0 and not (returned and returned.offset >= until)
+        """Tell whether the partition has sent the maturity's state away, and has not requested it since."""
+        until, request = self.sent_until(maturity, partition), self._migrations.requests.get((maturity, partition))
+        return until >= 0 and not (request and request.offset >= until)
 
-    def _ask(self, partition: int, maturity: str, record: Record) -> StateRequest | None:
-        if len(self.widths.counts) < 2 or record.key is None:
+    def _first_request(self, partition: int, maturity: str, record: Record) -> StateRequest | None:
+        """Return a request if another partition may hold the state of a maturity that this one does not hold."""
+        counts = self.partition_counts.counts
+        if len(counts) < 2 or record.key is None:
             return None
-        earlier = self._earlier_ask(maturity, partition)
+        earlier = self._earlier_request(maturity, partition)
         if earlier and record.offset <= earlier.offset:
             # The record is being read again after a crash.
             return earlier
-        home, formers = self._ownership.home(maturity), former_partitions(record.key, partition, self.widths.counts)
-        may_be_unread = earlier is None and record.timestamp / 1000 < self.widths.settled_at
-        # Partitions were added twice, and it is back before its last move has ended.
-        is_back = self.has_left(maturity, partition) and any(
-            has_returned(record.key, partition, former, self.widths.counts) for former in formers
-        )
-        if home in formers or is_back or (home is None and formers and may_be_unread):
-            return StateRequest(self.topic_id, record.offset, record.timestamp, tuple(formers), time.time())
-        return None
+        request, owner = self._request(partition, record), self._ownership.owning_partition(maturity)
+        # A maturity has no owner yet if its former partition has not been read.
+        may_be_unread = owner is None and earlier is None and record.timestamp / 1000 < self.partition_counts.settled_at
+        # Partitions were added twice, and the maturity is back before its last migration has ended.
+        is_back = self.has_left(maturity, partition) and can_return(record.key, partition, counts)
+        return request if owner in request.sources or is_back or (request.sources and may_be_unread) else None
 
-    def _earlier_ask(self, maturity: str, partition: int) -> StateRequest | None:
-        ask = self._migrations.asks.get((maturity, partition))
-        return ask if ask and ask.topic_id == self.topic_id else None
+    def _request(self, partition: int, record: Record) -> StateRequest:
+        sources = former_partitions(record.key, partition, self.partition_counts.counts)
+        return StateRequest(self.topic_id, record.offset, record.timestamp, tuple(sources), time.time())
+
+    def _earlier_request(self, maturity: str, partition: int) -> StateRequest | None:
+        request = self._migrations.requests.get((maturity, partition))
+        return request if request and request.topic_id == self.topic_id else None
+
+    def _reply(self, maturity: str, target: int, source: int, request: StateRequest) -> StateReply | None:
+        reply = self._migrations.replies.get(maturity, {}).get((target, source))
+        return reply if reply and (reply.topic_id, reply.request_offset) == (self.topic_id, request.offset) else None

@@ -1,4 +1,4 @@
-"""Checkpoints on a compacted topic: a partition's state together with the offset that it covers.
+"""Stores checkpoints on a compacted topic. Each holds a partition's state together with the offset that it covers.
 
 A checkpoint is gzipped JSON, cut into parts that fit a record. The parts are keyed
 
@@ -7,8 +7,8 @@ A checkpoint is gzipped JSON, cut into parts that fit a record. The parts are ke
 so no checkpoint overwrites another. Older ones are deleted only once a newer one is whole. A crash while writing,
 or two owners writing at once, therefore always leaves a whole checkpoint, and the furthest is the one to load.
 
-The state of a maturity that changes partitions travels as a *parcel*: a checkpoint of that maturity alone, with
-`parcel/NAME` in place of PARTITION.
+The state of a maturity that changes partitions travels as a *state snapshot*: a checkpoint of that maturity alone,
+with `parcel/NAME` in place of PARTITION.
 """
 
 import asyncio
@@ -52,20 +52,24 @@ class Fingerprint(NamedTuple):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Release 0.1.0 wrote only the first two fields, and passes over the others."""
+    """The state of a partition's maturities at one offset.
+
+    Release 0.1.0 wrote only the first two fields, and ignores the others.
+    """
 
     offset: int
-    """Of the first record that the state does not cover."""
+    """The offset of the first record that the state does not cover."""
     maturities: dict[str, dict[str, Any]]
     topic_id: str | None = None
     last: Fingerprint | None = None
-    """The last record that it covers."""
+    """The last record that the state covers."""
     awaited: dict[str, StateRequest] = field(default_factory=dict)
-    """Maturities that are moving here, whose records it does not cover."""
+    """The maturities that are migrating to the partition. The state does not cover their records."""
 
     @property
     def first_needed(self) -> int:
-        return min([self.offset, *(ask.offset for ask in self.awaited.values())])
+        """The first offset that must be read again to resume from this checkpoint."""
+        return min([self.offset, *(request.offset for request in self.awaited.values())])
 
     def encode(self) -> bytes:
         document = {"v": VERSION, **vars(self)}
@@ -73,6 +77,7 @@ class Checkpoint:
 
     @classmethod
     def decode(cls, data: bytes) -> "Checkpoint":
+        """Read what `encode` wrote. Raise CheckpointError if it is corrupt or comes from a newer release."""
         try:
             document = msgspec.json.decode(gzip.decompress(data), type=dict[str, Any])
             if msgspec.convert(document.get("v"), int) > VERSION:
@@ -83,6 +88,8 @@ class Checkpoint:
 
 
 class CheckpointStore:
+    """Writes and reads the checkpoints and state snapshots of one consumer group."""
+
     def __init__(self, cluster: Cluster, producer: Producer, topic_partitions: int) -> None:
         self._cluster = cluster
         self._producer = producer
@@ -92,7 +99,7 @@ class CheckpointStore:
         self._keys: dict[int, set[str]] = defaultdict(set)
 
     async def load(self, partitions: Collection[int]) -> dict[int, bytes]:
-        """The furthest whole checkpoint of each partition that has one, still encoded."""
+        """Return the furthest whole checkpoint of each partition that has one, still encoded."""
         records = await self._read({partition % self._topic_partitions for partition in partitions})
         for partition in partitions:
             self._keys[partition] = self._under(str(partition), records)
@@ -100,29 +107,33 @@ class CheckpointStore:
         return {partition: data for partition, data in found.items() if data is not None}
 
     async def save(self, partition: int, checkpoint: Checkpoint) -> None:
+        """Write a checkpoint, and delete the partition's earlier ones once it is acknowledged."""
         superseded = set(self._keys[partition])
         written = await self._write(partition, str(partition), checkpoint)
         self._keys[partition] = self._keys[partition] - superseded | written
         for key in superseded:
             await self._send(partition, key, None)
 
-    async def save_parcel(self, receiver: int, name: str, parcel: Checkpoint) -> None:
-        await self._write(receiver, f"parcel/{name}", parcel)
+    async def save_snapshot(self, target: int, name: str, snapshot: Checkpoint) -> None:
+        """Write a state snapshot for a target partition, and wait until it is acknowledged."""
+        await self._write(target, f"parcel/{name}", snapshot)
 
-    async def load_parcels(self, receiver: int, names: Collection[str]) -> dict[str, bytes | None]:
-        records = await self._read({receiver % self._topic_partitions}) if names else {}
+    async def load_snapshots(self, target: int, names: Collection[str]) -> dict[str, bytes | None]:
+        """Return each named state snapshot, still encoded, or None for one that is missing."""
+        records = await self._read({target % self._topic_partitions}) if names else {}
         return {name: self._furthest(self._under(f"parcel/{name}", records), records) for name in names}
 
-    async def delete_parcels(self, receiver: int, names: Collection[str]) -> None:
-        records = await self._read({receiver % self._topic_partitions})
+    async def delete_snapshots(self, target: int, names: Collection[str]) -> None:
+        records = await self._read({target % self._topic_partitions})
         for name in names:
             for key in self._under(f"parcel/{name}", records):
-                await self._send(receiver, key, None)
+                await self._send(target, key, None)
 
     def _under(self, folder: str, records: Mapping[str, bytes]) -> set[str]:
         return {key for key in records if key.startswith(f"{self._prefix}/{folder}/")}
 
     async def _write(self, partition: int, folder: str, checkpoint: Checkpoint) -> set[str]:
+        """Write a checkpoint in parts, wait until they are acknowledged, and return their keys."""
         data = await asyncio.to_thread(checkpoint.encode)
         starts = range(0, len(data), _PART_BYTES)
         name = f"{self._prefix}/{folder}/{checkpoint.offset}-{secrets.token_hex(4)}"
@@ -134,9 +145,10 @@ class CheckpointStore:
         return await self._producer.send(self._topic, key, value, partition % self._topic_partitions)
 
     async def _read(self, topic_partitions: set[int]) -> dict[str, bytes]:
+        """Return the value of each key on these partitions of the checkpoints topic that has not been deleted."""
         live: dict[str, bytes] = {}
-        async with open_consumer(self._cluster, self._topic, fetch_max_wait_ms=50) as reader:
-            async for batch in reader.read(await reader.watermarks(topic_partitions)):
+        async with open_consumer(self._cluster, self._topic, fetch_max_wait_ms=50) as consumer:
+            async for batch in consumer.read(await consumer.watermarks(topic_partitions)):
                 for record in batch:
                     key = (record.key or b"").decode(errors="replace")
                     if record.value is None:
@@ -146,6 +158,7 @@ class CheckpointStore:
         return live
 
     def _furthest(self, keys: set[str], records: Mapping[str, bytes]) -> bytes | None:
+        """Join the parts of the whole checkpoint with the highest offset among these keys."""
         # Of two at one offset, the one written later comes first.
         first_parts = filter(None, (_FIRST_PART.fullmatch(key) for key in reversed(list(records)) if key in keys))
         for first in sorted(first_parts, key=lambda match: int(match[1]), reverse=True):

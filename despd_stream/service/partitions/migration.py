@@ -1,15 +1,21 @@
-"""Moving a maturity's state to the partition on which its ticks arrive after partitions have been added.
+"""Moves a maturity's state to the partition on which its ticks arrive after partitions have been added.
 
-1. The *receiver* passes over the maturity's records, and asks the partitions on which its key used to be.
-2. Each of those in turn reads to its own end. One that holds the maturity, the *giver*, finishes its fits, waits for
-   their results to be acknowledged, writes its state as a parcel, answers, and only then forgets it.
-3. The receiver takes the parcel, becomes the home, and reads the records that it passed over.
+The *target* is the partition that now gets the ticks, and a *source* is one that may have had them before. They can be
+on different instances, so they talk through the ledger (`migration_records.py`).
 
-When partitions are added twice, a maturity can be back before it has left. Its partition then stops reading it at the
-gap (`kafka/detours.py`), gives it as it stood there, and asks for it again.
+1. The target skips the maturity's records (`admission.py`), and writes a request that names the possible sources.
+2. Each source in turn reads to its own end, and replies. The one that holds the maturity first finishes its fits, waits
+   for their results to be acknowledged, and writes a state snapshot. It forgets the maturity only after its reply.
+3. The target loads the snapshot, and claims the maturity in place of the source.
+4. The target catches up: a second consumer reads the skipped records, a batch at a time between the main consumer's
+   batches. When it has reached the main consumer, the maturity's records are no longer skipped.
+5. Three days later the target deletes the request, the replies and the snapshot.
 
-No partition ever waits for another, so maturities can cross. Asks, answers and parcels stay for days, so a crash at any
-point, or a former owner's late checkpoint, only has the same steps taken again.
+A key can come back to a partition that it has left (`partitioners.py`). That partition stops reading the maturity at
+the gap, is a source with the state as it stood there, and is a target again from the first record after the gap.
+
+No partition ever waits for another, so maturities can cross. Until step 5, a crash at any point, or a late checkpoint
+from a partition's former owner, only causes the same steps to be taken again.
 """
 
 import asyncio
@@ -21,27 +27,29 @@ from despd_stream.pipeline.engine import Pipeline
 from despd_stream.pipeline.state import StateError
 from despd_stream.service.context import Context
 from despd_stream.service.kafka.consumer import Record, open_consumer
-from despd_stream.service.partitions.admission import Admission, Guard, maturity_in
+from despd_stream.service.partitions.admission import Admission, CatchUp, Guard, maturity_in
 from despd_stream.service.partitions.checkpoints import Checkpoint, CheckpointError, CheckpointStore
 from despd_stream.service.partitions.migration_records import StateReply, StateRequest
 from despd_stream.service.partitions.ownership import Ownership
-from despd_stream.service.partitions.placement import goes_to_and_fro
-from despd_stream.service.partitions.recovery import Recovery
+from despd_stream.service.partitions.recovery import REMEDY, Recovery
 from despd_stream.service.publisher import Publisher
 
 log = logging.getLogger(__name__)
 
 Submit = Callable[[int, list[Record], Guard], Awaitable[None]]
+"""Gives records of a partition to the pipeline."""
 
-_PART = "moves"
+_HEALTH_PART = "moves"
 _ROUND_SECONDS = 0.25
-# For records that a producer sent to the old partition before it switched, and that are still on their way.
+# The wait for records that a producer sent to the source before it switched, and that are still on their way.
 _GRACE_SECONDS = 2.0
 _OVERDUE_SECONDS = 30
 _KEPT_SECONDS = 3 * 86_400
 
 
 class Migrator:
+    """Takes the steps of migration for each of the instance's partitions, as a target and as a source."""
+
     def __init__(
         self,
         context: Context,
@@ -63,220 +71,256 @@ class Migrator:
         self._admission = admission
         self._submit = submit
         self._topic = context.settings.kafka.quotes_topic
-        self._ends: dict[tuple[str, int, int, int], int] = {}
-        """For a maturity, its receiver, the offset there and a former partition: the end that this one must reach."""
+        self._source_ends: dict[tuple[str, int, int, int], int] = {}
+        """By maturity, target, request offset and source: the offset that the source must reach before it replies."""
         self._unusable: dict[tuple[str, int], str] = {}
+        """By maturity and target: why the state snapshot cannot be used."""
 
     async def run(self) -> None:
+        """Take whichever steps are due, four times a second, until cancelled."""
         try:
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._find_ends())
+                tasks.create_task(self._find_source_ends())
                 while True:
                     for partition in list(self._recovery.offsets):
-                        await self._ask(partition)
-                        await self._give(partition)
-                        await self._receive(partition)
-                        await self._tidy(partition)
+                        await self._request(partition)  # Step 1
+                        await self._reply(partition)  # Step 2
+                        if adopted := await self._adopt(partition):  # Step 3
+                            tasks.create_task(self._catch_up(partition, adopted))  # Step 4
+                        await self._clean_up(partition)  # Step 5
                     self._report()
                     await asyncio.sleep(_ROUND_SECONDS)
         finally:
-            self._context.health.clear(_PART)
+            self._context.health.clear(_HEALTH_PART)
 
-    async def _ask(self, partition: int) -> None:
-        self._admission.forget_outdated(partition)
+    async def _request(self, target: int) -> None:
+        """Write the target's requests that the ledger does not hold yet."""
+        self._admission.forget_outdated(target)
         new = {
-            maturity: ask
-            for maturity, ask in self._admission.awaited[partition].items()
-            if self._migrations.asks.get((maturity, partition)) != ask
+            maturity: request
+            for maturity, request in self._admission.awaited[target].items()
+            if self._migrations.requests.get((maturity, target)) != request
         }
         if not new:
             return
-        # An ask replaces the maturity's last one here, which an older checkpoint may still need.
-        await self._recovery.checkpoint(partition)
-        receipts = [await self._migrations.write_ask(maturity, partition, ask) for maturity, ask in new.items()]
-        await self._ownership.written(receipts[-1])
+        # A request replaces the maturity's last one on this target, which an older checkpoint may still need.
+        await self._recovery.checkpoint(target)
+        receipts = [await self._migrations.write_request(maturity, target, each) for maturity, each in new.items()]
+        await self._ownership.read_back(receipts[-1])
 
-    async def _find_ends(self) -> None:
+    async def _find_source_ends(self) -> None:
+        """For each open request, note the end offset of each of its sources on this instance. Runs until cancelled."""
         while True:
             wanted = {
-                (maturity, receiver, ask.offset, former)
-                for (maturity, receiver), ask in self._admission.asks().items()
-                if self._admission.next_to_answer(maturity, receiver, ask) is not None
-                for former in self._recovery.offsets.keys() & ask.formers
+                (maturity, target, request.offset, source)
+                for (maturity, target), request in self._admission.requests().items()
+                if self._admission.next_to_reply(maturity, target, request) is not None
+                for source in self._recovery.offsets.keys() & request.sources
             }
-            self._ends = {move: end for move, end in self._ends.items() if move in wanted}
-            if new := wanted - self._ends.keys():
-                formers = {former for *_, former in new}
-                # Unlike the member, this reader's ends include the records behind an open transaction.
-                async with open_consumer(self._context.cluster, self._topic) as reader:
-                    # The grace begins once the partitions have leaders that can take those records.
-                    await reader.watermarks(formers)
+            self._source_ends = {key: end for key, end in self._source_ends.items() if key in wanted}
+            if new := wanted - self._source_ends.keys():
+                sources = {source for *_, source in new}
+                # Unlike the group's consumer, this one also counts the records behind an open transaction.
+                async with open_consumer(self._context.cluster, self._topic) as consumer:
+                    # The grace begins once the partitions have leaders that can take the late records.
+                    await consumer.watermarks(sources)
                     await asyncio.sleep(_GRACE_SECONDS)
-                    watermarks = await reader.watermarks(formers)
-                self._ends |= {move: watermarks[move[-1]].stop for move in new}
+                    watermarks = await consumer.watermarks(sources)
+                self._source_ends |= {key: watermarks[key[-1]].stop for key in new}
             await asyncio.sleep(_ROUND_SECONDS)
 
-    def _due(self, giver: int) -> dict[tuple[str, int], StateRequest]:
-        """The asks that the partition can answer now. Of two that wait for one maturity, the earlier gets it first."""
-        offset, own = self._recovery.offsets.get(giver, -1), self._admission.awaited[giver]
+    def _due_replies(self, source: int) -> dict[tuple[str, int], StateRequest]:
+        """Return the requests that a source can reply to now, by maturity and target.
+
+        If the source awaits the same maturity, the partition whose first record is the earlier gets the state first.
+        """
+        offset, own = self._recovery.offsets.get(source, -1), self._admission.awaited[source]
         return {
-            (maturity, receiver): ask
-            for (maturity, receiver), ask in (self._admission.asks() if self._ends else {}).items()
-            if offset >= self._ends.get((maturity, receiver, ask.offset, giver), offset + 1)
-            and self._admission.next_to_answer(maturity, receiver, ask) == giver
-            and not (maturity in own and (own[maturity].timestamp, giver) < (ask.timestamp, receiver))
+            (maturity, target): request
+            for (maturity, target), request in (self._admission.requests() if self._source_ends else {}).items()
+            if offset >= self._source_ends.get((maturity, target, request.offset, source), offset + 1)
+            and self._admission.next_to_reply(maturity, target, request) == source
+            and maturity not in self._admission.catching_up[source]
+            and not (maturity in own and (own[maturity].timestamp, source) < (request.timestamp, target))
         }
 
-    async def _give(self, giver: int) -> None:
-        if not self._due(giver):
+    async def _reply(self, source: int) -> None:
+        """Reply to the requests that are due, with a state snapshot of each maturity that the source holds."""
+        if not self._due_replies(source):
             return
         async with self._recovery.lock:
-            if not (due := self._due(giver)):
+            if not (due := self._due_replies(source)):
                 return
-            await self._pipeline.drain(giver)
-            states, offset = self._pipeline.checkpoint(giver), self._recovery.offsets[giver]
+            await self._pipeline.drain(source)
+            states, offset = self._pipeline.checkpoint(source), self._recovery.offsets[source]
             await self._publisher.acknowledged(states)
-            given = []
-            for (maturity, receiver), ask in due.items():
-                state = None if self._ownership.refusal(maturity, giver) else states.pop(maturity, None)
-                own = self._admission.awaited[giver].get(maturity)
+            sent = []
+            for (maturity, target), request in due.items():
+                state = None if self._ownership.refusal(maturity, source) else states.pop(maturity, None)
+                own = self._admission.awaited[source].get(maturity)
                 until = own.offset if own else offset
                 if state is not None:
-                    parcel = Checkpoint(until, {maturity: state})
-                    await self._store.save_parcel(receiver, _parcel_name(maturity, receiver, ask), parcel)
-                    given.append(maturity)
-                    if goes_to_and_fro(maturity.encode(), giver, receiver, self._admission.widths.counts):
-                        log.warning(
-                            f"{maturity} has moved between partitions {giver} and {receiver} three times: "
-                            "if its ticks of all three moves were waiting together, alerts may be lost"
-                        )
-                answer = StateReply(ask.topic_id, ask.offset, None if state is None else until)
-                receipt = await self._migrations.write_answer(maturity, receiver, giver, answer)
-            for maturity in given:
-                self._pipeline.forget(giver, maturity)
-                self._ownership.let_go(maturity, giver)
-            await self._ownership.written(receipt)
+                    name = _snapshot_name(maturity, target, request)
+                    await self._store.save_snapshot(target, name, Checkpoint(until, {maturity: state}))
+                    sent.append(maturity)
+                reply = StateReply(request.topic_id, request.offset, None if state is None else until)
+                receipt = await self._migrations.write_reply(maturity, target, source, reply)
+            for maturity in sent:
+                self._pipeline.forget(source, maturity)
+                self._ownership.note_migrated(maturity, source)
+            await self._ownership.read_back(receipt)
 
-    def _answered(self, receiver: int) -> dict[str, StateRequest]:
+    def _replied(self, target: int) -> dict[str, StateRequest]:
+        """Return the target's requests that have had their last reply and have not been acted on."""
         return {
-            maturity: ask
-            for maturity, ask in self._admission.awaited[receiver].items()
-            if self._admission.next_to_answer(maturity, receiver, ask) is None
-            and (maturity, receiver) not in self._unusable
+            maturity: request
+            for maturity, request in self._admission.awaited[target].items()
+            if self._admission.next_to_reply(maturity, target, request) is None
+            and maturity not in self._admission.catching_up[target]
+            and (maturity, target) not in self._unusable
         }
 
-    async def _receive(self, receiver: int) -> None:
-        if not (asks := self._answered(receiver)):
-            return
+    async def _adopt(self, target: int) -> dict[str, CatchUp]:
+        """Load the state snapshots that have been sent to the target, and return the maturities that may catch up."""
+        if not (requests := self._replied(target)):
+            return {}
         names = {
-            maturity: _parcel_name(maturity, receiver, ask)
-            for maturity, ask in asks.items()
-            if self._admission.has_parcel(maturity, receiver, ask)
+            maturity: _snapshot_name(maturity, target, request)
+            for maturity, request in requests.items()
+            if self._admission.has_snapshot(maturity, target, request)
         }
-        parcels = await self._store.load_parcels(receiver, names.values())
+        snapshots = await self._store.load_snapshots(target, names.values())
         async with self._recovery.lock:
-            await self._pipeline.drain(receiver)
+            await self._pipeline.drain(target)
             # If this instance was frozen, another may have received a maturity here and sent it on.
-            await self._admission.catch_up()
-            self._admission.forget_outdated(receiver)
-            asks = {maturity: ask for maturity, ask in self._answered(receiver).items() if asks.get(maturity) == ask}
-            if not asks:
-                return
-            for maturity in asks.keys() & names.keys():
-                if not self._unpack(receiver, maturity, parcels[names[maturity]]):
-                    del asks[maturity]
-            for maturity in self._pipeline.fitted_maturities(receiver):
-                self._context.metrics.restored(maturity)
-            receipts = [
-                await self._ownership.transfer(maturity, receiver)
-                for maturity, ask in asks.items()
-                if maturity in names or self._ownership.home(maturity) in ask.formers
-            ]
+            await self._ownership.catch_up()
+            self._admission.forget_outdated(target)
+            adopted, receipts, states = {}, [], self._pipeline.checkpoint(target)
+            for maturity, request in self._replied(target).items():
+                if requests.get(maturity) != request:
+                    continue
+                if maturity in names and not self._load(target, maturity, snapshots[names[maturity]]):
+                    continue
+                adopted[maturity] = self._admission.catching_up[target][maturity] = CatchUp(states.get(maturity))
+                if maturity in names or self._ownership.owning_partition(maturity) in request.sources:
+                    receipts.append(await self._ownership.transfer(maturity, target))
             if receipts:
-                await self._ownership.written(receipts[-1])
-            returned = await self._read_again(receiver, asks)
-            for maturity in asks:
-                del self._admission.awaited[receiver][maturity]
-            self._admission.awaited[receiver] |= returned
-        for maturity in asks.keys() & names.keys():
-            log.info("a maturity has moved here with its state", extra={"maturity": maturity, "partition": receiver})
+                await self._ownership.read_back(receipts[-1])
+            for maturity in adopted.keys() & self._pipeline.fitted_maturities(target):
+                self._context.metrics.restored(maturity)
+        for maturity in adopted.keys() & names.keys():
+            log.info("a maturity has moved here with its state", extra={"maturity": maturity, "partition": target})
+        return adopted
 
-    def _unpack(self, receiver: int, maturity: str, parcel: bytes | None) -> bool:
+    def _load(self, target: int, maturity: str, snapshot: bytes | None) -> bool:
+        """Give a state snapshot to the pipeline. Return False if it is unusable and the maturity must wait."""
         try:
-            if parcel is None:
+            if snapshot is None:
                 raise CheckpointError("it is missing")
-            self._pipeline.restore(receiver, self._pipeline.checkpoint(receiver) | Checkpoint.decode(parcel).maturities)
+            self._pipeline.adopt(target, maturity, Checkpoint.decode(snapshot).maturities.get(maturity))
         except (CheckpointError, StateError) as problem:
-            cause = f"the state of {maturity} that was sent to partition {receiver} cannot be used: {problem}"
+            cause = f"the state of {maturity} that was sent to partition {target} cannot be used: {problem}"
             if not self._context.accept_data_loss:
-                self._unusable[maturity, receiver] = f"{cause}; put that right, or start once with --accept-data-loss"
+                self._unusable[maturity, target] = f"{cause}. {REMEDY}"
                 return False
-            log.error(f"{cause}; it begins afresh, as allowed")
+            log.error(f"{cause}. The maturity starts afresh, because --accept-data-loss was given")
         return True
 
-    async def _read_again(self, receiver: int, asks: Mapping[str, StateRequest]) -> dict[str, StateRequest]:
-        """Return new asks for the maturities that could be read only up to a detour."""
-        returned: dict[str, StateRequest] = {}
-        if not asks:
-            return returned
-        extent = range(min(ask.offset for ask in asks.values()), self._recovery.offsets[receiver])
+    async def _catch_up(self, target: int, adopted: Mapping[str, CatchUp]) -> None:
+        """Read the records that the target has skipped. The lock is held for one batch at a time."""
+        if not (requests := self._still_catching_up(target, adopted)):
+            return
+        position = min(request.offset for request in requests.values())
+        batch: list[Record] = []
+        async with open_consumer(self._context.cluster, self._topic, isolation_level="read_committed") as consumer:
+            consumer.seek({target: position})
+            while True:
+                async with self._recovery.lock:
+                    if not (requests := self._still_catching_up(target, adopted)):
+                        return
+                    # The main consumer stands still while the lock is held, and takes the records from `end` on.
+                    end = self._recovery.offsets[target]
+                    await self._submit_skipped(target, requests, [each for each in batch if each.offset < end])
+                    if position >= end:
+                        for maturity in requests:
+                            del self._admission.catching_up[target][maturity]
+                            self._admission.awaited[target].pop(maturity, None)
+                        return
+                batch = await consumer.poll()
+                position = await consumer.position(target)
 
-        def is_due(record: Record) -> bool:
+    def _still_catching_up(self, target: int, adopted: Mapping[str, CatchUp]) -> dict[str, StateRequest]:
+        """Return the requests of the adopted maturities whose catch-up has not ended.
+
+        A rebalance ends it. So does another instance that took over the target while this one was frozen.
+        """
+        self._admission.forget_outdated(target)
+        awaited, catching_up = self._admission.awaited[target], self._admission.catching_up[target]
+        own = {maturity for maturity, mark in adopted.items() if catching_up.get(maturity) is mark}
+        for maturity in own - awaited.keys():
+            del catching_up[maturity]
+            self._pipeline.forget(target, maturity)
+        return {maturity: awaited[maturity] for maturity in own & awaited.keys()}
+
+    async def _submit_skipped(self, target: int, requests: dict[str, StateRequest], batch: list[Record]) -> None:
+        """Submit the requested maturities' records, each maturity only up to where it is back from another partition.
+
+        Such a maturity is taken out of `requests`, and is awaited again from there.
+        """
+        records, returned = [], {}
+        for record in batch:
             maturity = maturity_in(record)
-            if maturity in returned or maturity not in asks or not asks[maturity].offset <= record.offset < extent.stop:
-                return False
-            if again := self._admission.ask_after_detour(receiver, record, asks[maturity]):
-                returned[maturity] = again
-            return again is None
+            if maturity in requests and record.offset >= requests[maturity].offset:
+                if again := self._admission.request_on_return(target, record, requests[maturity]):
+                    returned[maturity] = again
+                    del requests[maturity]
+                else:
+                    records.append(record)
+        await self._submit(target, records, lambda maturity, _: self._ownership.admit(maturity, target))
+        for maturity, again in returned.items():
+            del self._admission.catching_up[target][maturity]
+            self._admission.awaited[target][maturity] = again
 
-        def guard(maturity: str, _: Record) -> str | None:
-            return self._ownership.admit(maturity, receiver)
-
-        cluster = self._context.cluster
-        async with open_consumer(cluster, self._topic, isolation_level="read_committed") as reader:
-            async for batch in reader.read({receiver: extent}):
-                await self._submit(receiver, list(filter(is_due, batch)), guard)
-                self._context.health.beat()
-        return returned
-
-    async def _tidy(self, receiver: int) -> None:
+    async def _clean_up(self, target: int) -> None:
+        """Delete the requests, replies and state snapshots of migrations that ended long ago."""
         old = {
-            maturity: ask
-            for (maturity, partition), ask in self._migrations.asks.items()
-            if partition == receiver
-            and time.time() - ask.asked_at > _KEPT_SECONDS
-            and maturity not in self._admission.awaited[receiver]
+            maturity: request
+            for (maturity, partition), request in self._migrations.requests.items()
+            if partition == target
+            and time.time() - request.requested_at > _KEPT_SECONDS
+            and maturity not in self._admission.awaited[target]
         }
         if not old:
             return
-        # A move that took all that time to end must be in a checkpoint before its parcel goes.
-        await self._recovery.checkpoint(receiver)
-        await self._store.delete_parcels(receiver, [_parcel_name(each, receiver, ask) for each, ask in old.items()])
-        for maturity, ask in old.items():
-            for former in ask.formers:
-                await self._migrations.write_answer(maturity, receiver, former, None)
-            receipt = await self._migrations.write_ask(maturity, receiver, None)
-        await self._ownership.written(receipt)
+        # A migration that took all that time to end must be in a checkpoint before its snapshot goes.
+        await self._recovery.checkpoint(target)
+        await self._store.delete_snapshots(target, [_snapshot_name(key, target, each) for key, each in old.items()])
+        for maturity, request in old.items():
+            for source in request.sources:
+                await self._migrations.write_reply(maturity, target, source, None)
+            receipt = await self._migrations.write_request(maturity, target, None)
+        await self._ownership.read_back(receipt)
 
     def _report(self) -> None:
+        """Show the migrations under way in the metrics, and any that is stuck in `/readyz`."""
         waiting = {
-            (maturity, receiver): ask
-            for receiver in self._recovery.offsets
-            for maturity, ask in self._admission.awaited[receiver].items()
+            (maturity, target): request
+            for target in self._recovery.offsets
+            for maturity, request in self._admission.awaited[target].items()
         }
         self._context.metrics.moving_maturities.set(len(waiting))
-        self._unusable = {move: problem for move, problem in self._unusable.items() if move in waiting}
+        self._unusable = {key: problem for key, problem in self._unusable.items() if key in waiting}
         overdue = [
-            f"{maturity} is moving to partition {receiver}, and waits for partition {former} to be read to its end"
-            for (maturity, receiver), ask in waiting.items()
-            if time.time() - ask.asked_at > _OVERDUE_SECONDS
-            and (former := self._admission.next_to_answer(maturity, receiver, ask)) is not None
+            f"{maturity} is moving to partition {target}, and waits for partition {source} to be read to its end"
+            for (maturity, target), request in waiting.items()
+            if time.time() - request.requested_at > _OVERDUE_SECONDS
+            and (source := self._admission.next_to_reply(maturity, target, request)) is not None
         ]
         if problems := [*self._unusable.values(), *overdue]:
-            self._context.health.fail(_PART, problems[0])
+            self._context.health.fail(_HEALTH_PART, problems[0])
         else:
-            self._context.health.clear(_PART)
+            self._context.health.clear(_HEALTH_PART)
 
 
-def _parcel_name(maturity: str, receiver: int, ask: StateRequest) -> str:
-    return f"{maturity}/{ask.topic_id}-{receiver}-{ask.offset}"
+def _snapshot_name(maturity: str, target: int, request: StateRequest) -> str:
+    return f"{maturity}/{request.topic_id}-{target}-{request.offset}"

@@ -35,12 +35,12 @@ async def test_a_checkpoint_larger_than_a_record_comes_back_whole(new_store):
     assert await loaded(new_store) == large(7)
 
 
-async def test_a_parcel_larger_than_a_record_comes_back_whole_and_is_no_checkpoint(new_store):
+async def test_a_state_snapshot_larger_than_a_record_comes_back_whole_and_is_no_checkpoint(new_store):
     name = "SPXW:2025-05-02/to-0"
-    await new_store().save_parcel(0, name, large(7))
+    await new_store().save_snapshot(0, name, large(7))
     assert await new_store().load([0]) == {}
     await new_store().save(0, Checkpoint(9, {}))
-    assert Checkpoint.decode((await new_store().load_parcels(0, [name]))[name]) == large(7)
+    assert Checkpoint.decode((await new_store().load_snapshots(0, [name]))[name]) == large(7)
 
 
 async def test_a_checkpoint_cut_short_by_a_crash_gives_way_to_the_one_before(new_store, deployment):

@@ -9,8 +9,8 @@ from despd_stream.service.partitions.ownership import Ownership
 KEY = "SPXW:2025-05-30"
 
 
-@pytest.mark.parametrize(("was_home", "rivals"), [(True, []), (False, [3])])
-async def test_a_dropped_book_counts_as_a_stray_unless_it_was_the_home(deployment, was_home, rivals):
+@pytest.mark.parametrize(("was_owner", "strays"), [(True, []), (False, [3])])
+async def test_a_dropped_book_counts_as_a_stray_unless_it_was_the_owner(deployment, was_owner, strays):
     cluster = Cluster(deployment.kafka_settings)
     await ensure_topics(cluster)
     async with open_producer(cluster) as producer, open_consumer(cluster, deployment.topic("ledger")) as ledger:
@@ -19,14 +19,14 @@ async def test_a_dropped_book_counts_as_a_stray_unless_it_was_the_home(deploymen
         async def after(*claims):
             await deployment.send([(f"home/{KEY}/{partition}", value) for partition, value in claims], "ledger")
             await ownership.load()
-            await ownership.tend({3: {KEY}})
+            await ownership.maintain_claims({3: {KEY}})
             await producer.acknowledged()
             await ownership.load()
 
         assert ownership.admit(KEY, 3) is None
-        if was_home:
+        if was_owner:
             await after((3, b"{}"))
         await after((3, None), (1, b"{}"))
         assert ownership.refusal(KEY, 3)
         await after()
-        assert (ownership.home(KEY), ownership.rivals(KEY)) == (1, rivals)
+        assert (ownership.owning_partition(KEY), ownership.stray_partitions(KEY)) == (1, strays)
