@@ -1,5 +1,6 @@
 """Venues whose days and hours come from exchange-calendars. It brings pandas along, so it is loaded on first use."""
 
+from collections.abc import Mapping
 from datetime import date, time
 from functools import cache
 from typing import Any, NamedTuple
@@ -8,18 +9,31 @@ from despd_stream.market.calendar import NS_PER_SECOND, clock_ns, from_ns
 from despd_stream.market.venue import DAY, SATURDAY, Venue
 
 _YEARS_LOADED_AT_ONCE = 8
+_EARLIEST, _LATEST = date(1968, 1, 1), date(2199, 12, 31)
 # Orders rest in the book, and quotes are sent, in the auctions around the regular hours.
 _AUCTION_NS = 3600 * NS_PER_SECOND
 
 
 class _Session(NamedTuple):
+    """The opening and closing instants of one trading day."""
+
     open: int
     close: int
     is_cut_short: bool = False
 
 
+class _Years(NamedTuple):
+    """The sessions of several years, and the first and last of their days for which the calendar knows holidays."""
+
+    sessions: dict[date, _Session]
+    known_from: date
+    known_until: date
+
+
 class Exchange(Venue):
-    """Past the years for which the calendar knows holidays, every weekday is a session.
+    """A venue with the days and hours of an exchange-calendars calendar.
+
+    In years for which the calendar has no holidays, every weekday counts as a session.
 
     Args:
         code: The calendar, such as XLON.
@@ -27,6 +41,7 @@ class Exchange(Venue):
         overrun_minutes: How long the options trade on after the close.
         evening: The time from which trading belongs to the next session.
         night_ends: The end of a night session that starts at `evening` and that the calendar leaves out.
+        special_sessions: The opening and close of sessions on weekends and holidays, which the calendar leaves out.
     """
 
     def __init__(
@@ -39,13 +54,22 @@ class Exchange(Venue):
         overrun_minutes: int = 0,
         evening: time | None = None,
         night_ends: time | None = None,
+        special_sessions: Mapping[date, tuple[time, time]] | None = None,
     ) -> None:
         super().__init__(name, zone, evening)
         self._code, self._hours, self._night_ends = code, hours, night_ends
         self._overrun_ns = overrun_minutes * 60 * NS_PER_SECOND
+        self._special_sessions = {
+            day: _Session(clock_ns(day, opens, self.zone), clock_ns(day, closes, self.zone))
+            for day, (opens, closes) in (special_sessions or {}).items()
+        }
 
     def is_session(self, day: date) -> bool:
         return self._listed(day) is not None
+
+    def knows_holidays(self, day: date) -> bool:
+        years = _years(self._code, day.year // _YEARS_LOADED_AT_ONCE)
+        return years.known_from <= day <= years.known_until
 
     def session_time_ns(self, day: date, clock: time) -> int:
         ts, session = super().session_time_ns(day, clock), self._listed(day)
@@ -56,7 +80,9 @@ class Exchange(Venue):
         if self._hours:
             opens, closes = (self.session_time_ns(day, clock) for clock in self._hours)
         else:
-            opens, closes, _ = _sessions(self._code, day.year // _YEARS_LOADED_AT_ONCE)[day]
+            session = self._listed(day)
+            assert session
+            opens, closes, _ = session
         return opens, closes + self._overrun_ns
 
     def close_ns(self, day: date) -> int:
@@ -70,7 +96,9 @@ class Exchange(Venue):
         return session is not None and session.open - _AUCTION_NS <= ts <= session.close + self._overrun_ns
 
     def _listed(self, day: date) -> _Session | None:
-        return _sessions(self._code, day.year // _YEARS_LOADED_AT_ONCE).get(day)
+        return self._special_sessions.get(day) or _years(self._code, day.year // _YEARS_LOADED_AT_ONCE).sessions.get(
+            day
+        )
 
 
 @cache
@@ -85,6 +113,7 @@ def exchange(code: str) -> Exchange:
 
 
 def codes() -> list[str]:
+    """Return the names of all calendars."""
     import exchange_calendars
 
     return list(exchange_calendars.get_calendar_names())
@@ -97,23 +126,20 @@ def _calendar(code: str, first: date | None = None, last: date | None = None) ->
 
 
 @cache
-def _bounds(code: str) -> tuple[date, date]:
-    """The first and last day that the calendar can be asked about."""
-    from exchange_calendars.calendar_utils import global_calendar_dispatcher as calendars
-
-    kind = calendars._calendar_factories[calendars.resolve_alias(code)]
-    first, last = kind.bound_min(), kind.bound_max()
-    return first.date() if first else date(1970, 1, 1), last.date() if last else date(2199, 12, 31)
-
-
-@cache
-def _sessions(code: str, block: int) -> dict[date, _Session]:
-    first = date(max(block * _YEARS_LOADED_AT_ONCE, 1), 1, 1)
-    last = date(min((block + 1) * _YEARS_LOADED_AT_ONCE - 1, 9999), 12, 31)
-    earliest, latest = _bounds(code)
-    # A block that lies wholly outside the calendar still takes its hours from the nearest year.
-    start = max(earliest, min(first, latest - 365 * DAY))
-    calendar = _calendar(code, start, min(latest, max(last, start + 365 * DAY)))
+def _years(code: str, block: int) -> _Years:
+    """Load the sessions of one block of years. Building a calendar is slow, so only the blocks in use are built."""
+    earliest = first = date(max(block * _YEARS_LOADED_AT_ONCE, 1), 1, 1)
+    latest = last = date(min((block + 1) * _YEARS_LOADED_AT_ONCE - 1, 9999), 12, 31)
+    try:
+        calendar = _calendar(code, first, last) if first >= _EARLIEST and last <= _LATEST else None
+    except ValueError:  # The block reaches beyond the years that the calendar covers.
+        calendar = None
+    if calendar is None:
+        lowest, highest = (default := _calendar(code)).bound_min(), default.bound_max()
+        earliest, latest = lowest.date() if lowest else _EARLIEST, highest.date() if highest else _LATEST
+        # A block that lies wholly outside the calendar still takes its hours from the nearest year.
+        start = max(earliest, min(first, latest - 365 * DAY))
+        calendar = _calendar(code, start, min(latest, max(last, start + 365 * DAY)))
     cut_short = {day.date() for day in calendar.early_closes}
     sessions = {
         day.date(): _Session(opens.value, closes.value, day.date() in cut_short)
@@ -125,4 +151,4 @@ def _sessions(code: str, block: int) -> dict[date, _Session]:
         if not earliest <= day <= latest and day.weekday() < SATURDAY:
             opens, closes = (clock_ns(day + (at.date() - usual_day), at.time(), calendar.tz) for at in hours)
             sessions[day] = _Session(opens, closes)
-    return sessions
+    return _Years(sessions, earliest, latest)

@@ -2,27 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import date, time, timedelta
+from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from typing import TYPE_CHECKING, Literal
 
-from despd_stream.market.calendar import NS_PER_YEAR
+from despd_stream.market.calendar import NS_PER_YEAR, to_ns
 from despd_stream.market.united_states import CURB_CLOSE, INDEX_CLOSE, OPEN
 from despd_stream.market.venue import Venue
-from despd_stream.market.venues import DERIBIT, EUREX, KOREA, NSE, US, find_venue
+from despd_stream.market.venues import COIN_VENUES, DERIBIT, EUREX, KOREA, NSE, US, find_venue
 
 if TYPE_CHECKING:
     from despd_stream.market.settings import ProductSettings
 
 Settlement = Literal["AM", "PM"]
+# These quote premiums in coin, apart from OKX's options with margin in dollars, which it marks _UM.
+_INVERSE_VENUES = ("deribit", "okx")
 
 
 @dataclass(frozen=True)
 class Product:
-    """One root's conventions. `known` is false for a root that is neither built in nor configured.
+    """The contract terms of one option root. `known` is false for a root that is neither built in nor configured.
 
-    Times are the venue's. One left out follows its hours: the opening or the end of the session before for AM, and
-    the close for PM.
+    Times are the venue's. Without them, an AM root settles at the opening and stops trading at the end of the session
+    before, and a PM root does both at the close.
     """
 
     root: str
@@ -38,7 +40,7 @@ class Product:
 
     @property
     def warning(self) -> str | None:
-        """What a user must be told about an unknown root."""
+        """The assumptions made for an unknown root, as a sentence for the user, or None for a known root."""
         if self.known:
             return None
         return (
@@ -53,21 +55,32 @@ def _us(root: str, underlying: str, settlement: Settlement, tick: float | None) 
     return Product(root, underlying, US, tick, settlement, *times)
 
 
-def _deribit(root: str) -> Product:
-    """Deribit lists new coins often, and their roots say what they are."""
-    return (
-        Product(root, root, DERIBIT) if root.endswith("_USDC") else Product(root, root, DERIBIT, 1e-4, premium="coin")
-    )
+def _fund(root: str) -> Product:
+    """Describe options on an exchange-traded fund. They trade until 16:15, but the 16:00 close decides exercise."""
+    return replace(_us(root, root, "PM", 0.01), exercise="american")
+
+
+def _coin(root: str) -> Product | None:
+    """Describe a root such as BTC.OKX or SOL_USDC by its name, since the crypto exchanges often list new coins."""
+    if root.endswith("_USDC"):
+        return Product(root, root, DERIBIT)
+    coin, _, suffix = root.rpartition(".")
+    venue = COIN_VENUES.get(suffix.lower())
+    if not (coin and venue):
+        return None
+    is_inverse = venue.name in _INVERSE_VENUES and not coin.endswith("_UM")
+    return Product(root, root, venue, 1e-4, premium="coin") if is_inverse else Product(root, root, venue)
 
 
 def _named(root: str) -> Product | None:
-    return BUILT_IN.get(root) or (_deribit(root) if root.endswith((".DERIBIT", "_USDC")) else None)
+    return BUILT_IN.get(root) or _FUNDS.get(root) or _coin(root)
 
 
 def _table_key(root: str) -> str:
     return f'"{root}"' if "." in root else root
 
 
+# The options on indices and coins. Those on funds are apart, as vendors price a fund as a share and not as an index.
 BUILT_IN = {
     product.root: product
     for product in (
@@ -83,7 +96,7 @@ BUILT_IN = {
         _us("RUTW", "RUT", "PM", 0.05),
         _us("VIX", "VIX", "AM", 0.01),
         _us("VIXW", "VIX", "AM", 0.01),
-        *map(_deribit, ("BTC.DERIBIT", "ETH.DERIBIT", "BTC_USDC", "ETH_USDC", "SOL_USDC", "XRP_USDC")),
+        *filter(None, map(_coin, ("BTC.DERIBIT", "ETH.DERIBIT", "BTC_USDC", "ETH_USDC", "SOL_USDC", "XRP_USDC"))),
         *(Product(root, root, NSE, 0.05) for root in ("NIFTY", "BANKNIFTY", "FINNIFTY", "MIDCPNIFTY", "NIFTYNXT50")),
         Product("OESX", "SX5E", EUREX, 0.1, "PM", time(12), time(12)),
         Product("ODAX", "DAX", EUREX, 0.1, "PM", time(13), time(13)),
@@ -91,22 +104,64 @@ BUILT_IN = {
         Product("KOSPI200", "KOSPI200", KOREA, 0.01),
     )
 }
+_FUNDS = {root: _fund(root) for root in ("SPY", "QQQ", "IWM")}
 WEEKLY_ROOTS = {"SPX": "SPXW", "NDX": "NDXP", "RUT": "RUTW", "VIX": "VIXW"}
-_ROOTS_OF_INDICES = {"SX5E": "OESX"}
-_INDEX_ALIASES = {"GSPC": "SPX", "INX": "SPX", "STOXX50E": "SX5E", "NSEI": "NIFTY", "NSEBANK": "BANKNIFTY"}
+_ROOTS_OF_INDICES = {"SX5E": "OESX", "DAX": "ODAX"}
+_INDEX_ALIASES = {
+    "GSPC": "SPX",
+    "GDAXI": "DAX",
+    "INX": "SPX",
+    "STOXX50E": "SX5E",
+    "NSEI": "NIFTY",
+    "NSEBANK": "BANKNIFTY",
+}
 _CONFIGURED_TICK = 0.01
 
 
 class ProductTable:
-    """The built-in products, with the user's additions and changes."""
+    """Looks up a root's product and its times: the built-in products, with the user's additions and changes."""
 
     def __init__(self, overrides: "Mapping[str, ProductSettings] | None" = None) -> None:
+        self.overrides = {root.upper(): settings for root, settings in (overrides or {}).items()}
         self._products = dict(BUILT_IN)
+        self._settles_at: dict[tuple[str, date], int] = {}
         self._settlement_ns = lru_cache(maxsize=4096)(self.settlement_ns)
-        for root, settings in (overrides or {}).items():
-            self._products[root.upper()] = _configured(root.upper(), settings)
+        for root, settings in self.overrides.items():
+            self._settles_at |= {(root, expiry): to_ns(at) for expiry, at in (settings.settles_at or {}).items()}
+            # The times of single expiries do not say what kind of option an unknown root is.
+            if settings.model_dump(exclude_none=True).keys() != {"settles_at"}:
+                self._products[root] = _configured(root, settings)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return ProductTable, (self.overrides,)
+
+    def set_settlement(self, root: str, expiry: date, moment: datetime) -> None:
+        """Fix when one maturity settles, unless the settings already do. The time is added to `overrides` too."""
+        from despd_stream.market.settings import ProductSettings
+
+        settings = self.overrides.get(root) or ProductSettings()
+        times = {expiry: moment} | (settings.settles_at or {})
+        self.overrides[root] = settings.model_copy(update={"settles_at": times})
+        self._settles_at[root, expiry] = to_ns(times[expiry])
+        self._settlement_ns.cache_clear()
+
+    def warning(self, root: str, expiry: date) -> str | None:
+        """Return what a user must be told about the assumed terms or calendar of a maturity, if anything."""
+        product = self.get(root)
+        if not product.known and (root, expiry) in self._settles_at:
+            return (
+                f"unknown root {root}: taken as a US option with American exercise unless its quotes rule that out; "
+                f"[products.{_table_key(root)}] in the settings describes it"
+            )
+        if not product.venue.knows_holidays(expiry):
+            return (
+                f"the holidays of {product.venue.name} in {expiry.year} are not known, so every weekday counts as a "
+                "trading day; a newer exchange-calendars may have them"
+            )
+        return product.warning
 
     def get(self, root: str) -> Product:
+        """Return a root's product. An unknown root is taken as a US option that settles at the close."""
         product = self._products.get(root) or _named(root)
         return product or replace(_us(root, root, "PM", None), exercise="unknown", known=False)
 
@@ -116,6 +171,8 @@ class ProductTable:
 
     def settlement_ns(self, root: str, expiry: date) -> int:
         """Return when a maturity settles. An expiry on a day without a session settles on the session before."""
+        if stated := self._settles_at.get((root, expiry)):
+            return stated
         product = self.get(root)
         venue = product.venue
         day = venue.session_on_or_before(expiry)
@@ -126,6 +183,8 @@ class ProductTable:
     def last_trading_ns(self, root: str, expiry: date) -> int:
         """Return when a maturity stops trading: quotes from this instant on are not fitted."""
         product = self.get(root)
+        if product.settlement == "PM" and (stated := self._settles_at.get((root, expiry))):
+            return stated
         venue = product.venue
         day = venue.session_on_or_before(expiry)
         if product.settlement == "AM":
@@ -142,7 +201,8 @@ class ProductTable:
 
 
 def _configured(root: str, settings: "ProductSettings") -> Product:
-    given = settings.model_dump(exclude_none=True, exclude={"venue"})
+    """Apply a root's settings to its built-in product, or to the defaults of its venue if it has none."""
+    given = settings.model_dump(exclude_none=True, exclude={"venue", "settles_at"})
     base = _named(root)
     # Times given without a venue have always been New York's.
     has_times = settings.settlement_time is not None or settings.last_trading_time is not None
@@ -150,10 +210,10 @@ def _configured(root: str, settings: "ProductSettings") -> Product:
     if base is None or venue is not base.venue or settings.settlement:
         underlying = base.underlying if base else root
         tick = base.tick if base else _CONFIGURED_TICK if venue is US and settings.premium != "coin" else None
-        premium = base.premium if base else "cash"
+        premium, exercise = (base.premium, base.exercise) if base else ("cash", "european")
         settlement = settings.settlement or (base.settlement if base else "PM")
         base = _us(root, underlying, settlement, tick) if venue is US else Product(root, underlying, venue, tick)
-        base = replace(base, settlement=settlement, premium=premium)
+        base = replace(base, settlement=settlement, premium=premium, exercise=exercise)
     product = replace(base, **given)
     if product.premium == "coin" and product.exercise == "american":
         raise ValueError(f"{root} has premiums in coin, for which American exercise is not modelled")

@@ -1,9 +1,9 @@
 """The settings of one option root."""
 
-from datetime import time
+from datetime import date, time
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, field_validator
 
 from despd_stream.market.venues import find_venue
 
@@ -14,7 +14,8 @@ class ProductSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     venue: str | None = Field(
-        default=None, description="us, deribit, nse, eurex, korea, or an exchange-calendars code such as XLON."
+        default=None,
+        description="A built-in venue such as us, deribit or nse, or an exchange-calendars code such as XLON.",
     )
     exercise: Literal["european", "american"] | None = None
     premium: Literal["cash", "coin"] | None = Field(
@@ -29,6 +30,9 @@ class ProductSettings(BaseModel):
     )
     last_trading_time: time | None = Field(
         default=None, description="The venue's time at which trading stops. By default the end of that session."
+    )
+    settles_at: dict[date, AwareDatetime] | None = Field(
+        default=None, description="The exact time, with its offset, at which each of these expiries settles."
     )
     tick: float | None = Field(default=None, gt=0, description="The smallest price step.")
 

@@ -20,6 +20,8 @@ _FRIDAY = 4
 
 
 class UnitedStates(Venue):
+    """The calendar of the US options exchanges, with Cboe's curb and overnight sessions."""
+
     def __init__(self) -> None:
         super().__init__("us", NEW_YORK.key, OVERNIGHT_OPEN)
 

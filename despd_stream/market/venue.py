@@ -1,4 +1,4 @@
-"""A venue owns the clock: its zone, trading days and hours, and the trade date of each instant."""
+"""The calendar of a trading venue: its time zone, its trading days and hours, and the trade date of each instant."""
 
 from abc import ABC, abstractmethod
 from datetime import date, datetime, time, timedelta
@@ -15,7 +15,9 @@ _FOR_EVER = 0, 2**63 - 1
 
 
 class Venue(ABC):
-    """A *session* is a trading day. Instants are nanoseconds, and clock times are the venue's own.
+    """The trading calendar of an exchange.
+
+    A *session* is a trading day. Instants are nanoseconds since the epoch, and clock times are the venue's own.
 
     Args:
         name: As in the settings.
@@ -34,7 +36,8 @@ class Venue(ABC):
         return f"Venue({self.name})"
 
     @abstractmethod
-    def is_session(self, day: date) -> bool: ...
+    def is_session(self, day: date) -> bool:
+        """Tell whether the venue trades on this day."""
 
     @abstractmethod
     def regular_hours(self, day: date) -> tuple[int, int]:
@@ -47,6 +50,10 @@ class Venue(ABC):
     @abstractmethod
     def is_trading(self, ts: int) -> bool:
         """Tell whether quotes can be live: in regular hours, or in any session around them."""
+
+    def knows_holidays(self, day: date) -> bool:
+        """Tell whether the calendar has the holidays of this day's year. If not, every weekday counts as a session."""
+        return True
 
     def session_time_ns(self, day: date, clock: time) -> int:
         """Return the instant of a scheduled time, which comes early if the session is cut short."""
@@ -117,7 +124,7 @@ class Venue(ABC):
 
 
 class AlwaysOpen(Venue):
-    """Every calendar day is a session, and the close is the daily settlement."""
+    """A venue that never closes: every calendar day is a session, and its close is the hour of settlement."""
 
     is_always_open = True
 

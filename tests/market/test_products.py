@@ -1,4 +1,5 @@
-from datetime import date, time
+import pickle
+from datetime import UTC, date, datetime, time
 
 import pytest
 
@@ -65,3 +66,36 @@ def test_vendors_marks_are_stripped_from_an_index(ticker):
 )
 def test_an_index_has_one_root_for_monthly_expiries_and_one_for_the_rest(index, expiry, root):
     assert root_for(index, date.fromisoformat(expiry)) == root
+
+
+@pytest.mark.parametrize("root", ["SPY", "QQQ", "IWM"])
+def test_the_most_traded_funds_are_american_and_stay_so_when_their_times_are_changed(root):
+    product = ProductTable().get(root)
+    assert (product.exercise, product.tick, product.warning) == ("american", 0.01, None)
+    assert schedule(ProductTable(), root, "2023-11-24") == ["11-24 13:00", "11-24 13:00"]
+    assert ProductTable({root: ProductSettings(settlement="PM")}).get(root).exercise == "american"
+
+
+@pytest.mark.parametrize(
+    ("root", "premium"),
+    [("BTC.OKX", "coin"), ("BTC_UM.OKX", "cash"), ("DOGE.BINANCE", "cash"), ("ETH.BYBIT", "cash")],
+)
+def test_a_coins_root_names_its_venue_which_settles_on_a_sunday_too(root, premium):
+    assert ProductTable().get(root).premium == premium
+    assert schedule(ProductTable(), root, "2025-05-11") == ["05-11 04:00", "05-11 04:00"]
+
+
+def test_the_time_of_one_expiry_leaves_the_root_unknown_and_reaches_another_process():
+    table = ProductTable()
+    table.set_settlement("ESX", date(2025, 5, 16), datetime(2025, 5, 16, 9, 15, tzinfo=UTC))
+    table = pickle.loads(pickle.dumps(table))
+    assert schedule(table, "ESX", "2025-05-16") == ["05-16 05:15", "05-16 05:15"]
+    assert schedule(table, "ESX", "2025-05-23") == ["05-23 16:00", "05-23 16:00"]
+    assert table.get("ESX").exercise == "unknown"
+
+
+def test_a_year_without_known_holidays_is_pointed_out():
+    table = ProductTable()
+    assert "holidays of nse in 2060 are not known" in table.warning("NIFTY", date(2060, 3, 30))
+    assert table.warning("NIFTY", date(2026, 3, 31)) is None
+    assert not table.venue("NIFTY").is_session(date(2026, 1, 26))

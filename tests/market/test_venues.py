@@ -77,7 +77,7 @@ def test_any_calendar_code_makes_a_venue_that_knows_its_short_days():
 
 @pytest.mark.parametrize(
     ("given", "choices"),
-    [({"venue": "moon"}, "us, deribit, nse, eurex, korea.*XLON"), ({"exercise": "asian"}, "european.*american")],
+    [({"venue": "moon"}, "us, deribit, .*nse, eurex, korea.*XLON"), ({"exercise": "asian"}, "european.*american")],
 )
 def test_an_unknown_venue_or_style_lists_the_choices(given, choices):
     with pytest.raises(ValueError, match=choices):
