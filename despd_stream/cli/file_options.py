@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from despd_stream.errors import FileError
-from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions, Right
+from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions, Right, parse_strikes
 
 Files = Annotated[
     list[Path],
@@ -38,17 +38,24 @@ def _flag(name: str, help: str, metavar: str | None = None) -> Any:
 
 def _read_options(
     root: Annotated[
-        str | None, _flag("root", "The root of files that name none. ^SPX picks SPX or SPXW by expiry.", "ROOT")
+        str | None,
+        _flag("root", "The option root, for files that name none. ^SPX picks SPX or SPXW by expiry.", "ROOT"),
     ] = None,
     expiry: Annotated[
-        str | None, _flag("expiry", "The expiry of files that name none; in others it picks that one.", "DATE")
+        str | None,
+        _flag("expiry", "The expiry, for files that name none. From other files, read only this expiry.", "DATE"),
     ] = None,
     as_of: Annotated[
         str | None,
         _flag("as-of", "The quote time of files that name none: a date for its close, a time, or 'filename'.", "WHEN"),
     ] = None,
-    right: Annotated[Right | None, _flag("right", "The right of files that hold only calls or only puts.")] = None,
-    only: Annotated[str | None, _flag("only", "Read these roots alone, as in SPX,SPXW.", "ROOTS")] = None,
+    right: Annotated[
+        Right | None, _flag("right", "Say that a file without a column for it holds only calls or only puts.")
+    ] = None,
+    only: Annotated[str | None, _flag("only", "Read only these roots, as in SPX,SPXW.", "ROOTS")] = None,
+    strikes: Annotated[
+        str | None, _flag("strikes", "Read only the strikes in this range, as in 40:120 or :120.", "LOW:HIGH")
+    ] = None,
     timezone: Annotated[
         str | None, _flag("timezone", "The zone of times that name none, if not their venue's.", "ZONE")
     ] = None,
@@ -70,7 +77,10 @@ def _read_options(
             raise FileError(f"--column {pair}: write it as OURS=THEIRS, such as bid=BestBid")
         columns[ours.strip().lower()] = theirs.strip()
     roots = (only or "").replace(",", " ").split()
-    return ReadOptions(root, expiry, as_of, timezone, columns, date_order, decimal, strict, right, roots)
+    limits = parse_strikes(strikes) if strikes else None
+    return ReadOptions(
+        root, expiry, as_of, timezone, columns, date_order, decimal, strict, right, roots, strikes=limits
+    )
 
 
 def with_read_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,8 +1,9 @@
-"""Quote files, as vendors and spreadsheets write them, read into one stream of ticks in time order.
+"""Reads quote files, as vendors and spreadsheets write them, into one stream of ticks in time order.
 
-Every file takes one path, which `source` leads it along:
+`source` is the way in. Every file takes the same steps, through which `reader` leads it:
 
-1. `formats`: bytes to tables of text. Events and DBN need no interpreting, and become records at once.
-2. `rows`: a table's rows to records, with what `vendors.layouts` says of its vendor.
-3. `stream`: the records of all files to ticks in time order.
+1. `formats` turns bytes into tables of text. Events and DBN need no interpreting, and become records at once.
+2. `rows` turns a table's rows into records, with what `vendors.layouts` says of its vendor.
+3. `checks` tests the guesses of step 2 against the rest of the table.
+4. `stream` merges the records of all files into ticks in time order.
 """

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from despd_stream.errors import FileError
-from despd_stream.market.products import index_name
+from despd_stream.market.products import ProductTable, index_name
 from despd_stream.market.venue import Venue
 from despd_stream.market.venues import US
 from despd_stream.sources.files.dates import find_date_order, parse_session
@@ -29,11 +29,12 @@ _NAMES = {
     "root": "root",
     "index": "underlying index symbol ticker",
 }
+_HEADER_LABELS = ("ticker", "symbols", "date", "datetime", "")
 _KNOWN_NAMES = frozenset(" ".join(_NAMES.values()).split())
 
 
 class Close(NamedTuple):
-    """A row with a `root` is that root's settlement value. Any other is a close, of `underlying` if that is set."""
+    """One row of a table of closes: the settlement value of `root` if that is set, or else an underlying's close."""
 
     day: date
     value: float
@@ -47,27 +48,47 @@ def read_closes(path: Path, report: Report | None = None) -> dict[date, float]:
 
 
 def close_rows(path: Path, options: ReadOptions, report: Report, venue: Venue = US) -> Iterator[Close]:
+    """Yield the closes in a file or folder. Bad rows go to the report."""
     for document in find_documents([path]):
         table = open_table(document, lambda name: plain_name(name) in _KNOWN_NAMES)
-        positions = _find_columns(table)
+        tickers = _tickers_in_header(table)
+        positions = _find_columns(table, has_tickers=bool(tickers))
         if plain_name(name := table.header[positions["close"]]) != "close":
             report.note(table.name, f"the column {name!r} is taken as the close")
         order = options.date_order or find_date_order(table, [positions["date"]])
         decimal = options.decimal or find_decimal_mark(table, [positions["close"]])
         reject, good_rows = partial(report.reject, table.name), 0
-        for chunk in table.chunks(positions, reject):
-            for row in chunk.iter_rows(named=True):
-                line = row.pop(LINE)
-                try:
-                    yield _parse({name: tidy(cell) for name, cell in row.items()}, order, decimal, venue)
-                    good_rows += 1
-                except ValueError as error:
-                    reject(line, str(error))
+        series = {place: ticker for place, ticker in tickers.items() if table.header[place] == name}
+        for place, ticker in (series or {positions["close"]: ""}).items():
+            # A lone series under a ticker that we cannot match, such as BTC-USD, settles whatever was quoted.
+            named = {"index": ticker} if len(series) > 1 or ProductTable().get(index_name(ticker)).known else {}
+            for chunk in table.chunks(positions | {"close": place}, reject):
+                for row in chunk.iter_rows(named=True):
+                    line = row.pop(LINE)
+                    cells = {name: tidy(cell) for name, cell in row.items()} | named
+                    if tickers and (cells["date"].lower() in _HEADER_LABELS or not cells["close"]):
+                        continue
+                    try:
+                        yield _parse(cells, order, decimal, venue)
+                        good_rows += 1
+                    except ValueError as error:
+                        reject(line, str(error))
         report.require_rows(table.name, good_rows)
 
 
-def _find_columns(table: Table) -> dict[str, int]:
+def _tickers_in_header(table: Table) -> dict[int, str]:
+    """Return each column's ticker, if a second header row gives it. yfinance saves its downloads so."""
+    for row in (*table.titles[-1:], *table.top.head(1).rows()):
+        label, *cells = map(tidy, row)
+        if label.lower() in _HEADER_LABELS and cells and all(cell and not readings(cell) for cell in cells):
+            return dict(enumerate(cells[: len(table.header) - 1], 1))
+    return {}
+
+
+def _find_columns(table: Table, has_tickers: bool) -> dict[str, int]:
     names = [plain_name(name) for name in table.header]
+    if has_tickers:
+        names[0] = "date"  # Its heading names the header row, not the column.
     if "strike" in names:
         raise FileError(f"{table.name}: holds option quotes, where dates and closes are expected")
     positions = {}

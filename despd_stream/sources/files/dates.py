@@ -49,6 +49,13 @@ _NAMED_OFFSET = re.compile(r"(?:gmt|utc) ?([+-]\d\d?(?::?\d\d)?)")
 _DATE_IN_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[-_T ](\d\d)[-_:.h]?(\d\d)(?:[-_:.]?(\d\d))?)?(?!\d)"
 )
+_MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE_IN_TEXT = re.compile(
+    r"(?<![\d.])(?:(?:19|20)\d\d[-_./]?\d\d[-_./]?\d\d|\d\d?([-_./])\d\d?\1(?:\d{4}|\d\d)"
+    rf"|\d\d?[-_ ]?{_MONTH_NAME}[-_ ,]*(?:\d{{4}}|\d\d)|{_MONTH_NAME}[-_ .]*\d\d?[-_ ,']+(?:\d{{4}}|\d\d))(?!\d)",
+    re.IGNORECASE,
+)
+_WINTER_TIMES = frozenset({"est", "cst", "mst", "pst", "cet", "mez"})
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
 # A count since 1970 that has passed through a float. With fewer digits, a spreadsheet has rounded the seconds away.
 _EXPONENT = re.compile(r"\d\.\d{9,18}[eE]\+?(?:0?9|1[258])")
@@ -87,6 +94,7 @@ def parse_moment(text: str, order: DateOrder | None) -> Moment:
 
 
 def parse_day(text: str, order: DateOrder | None) -> date:
+    """Read the date in a tidy cell. Raises ValueError if it has none."""
     day = parse_moment(text, order).day
     if day is None:
         raise ValueError(f"{text!r} is not a date")
@@ -125,12 +133,30 @@ def as_of_for(file_name: str, options: ReadOptions) -> When | None:
     if options.as_of != "filename":
         return parse_flag("--as-of", options.as_of, options.date_order) if options.as_of else None
     found = _DATE_IN_NAME.findall(file_name.rpartition("/")[2]) or _DATE_IN_NAME.findall(file_name)[-1:]
+    if not found and (day := day_in_name(file_name.rpartition("/")[2], (), options.date_order)):
+        return day, None
     if len(found) != 1:
-        raise FileError(
-            f"{file_name}: --as-of filename needs a name with one date written year first, such as spx_2024-01-31.csv"
-        )
+        raise FileError(f"{file_name}: --as-of filename needs a name with one date, such as spx_2024-01-31.csv")
     year, month, day, *clock = found[0]
     return parse_flag(f"{file_name}: --as-of", f"{year}-{month}-{day} {':'.join(filter(None, clock))}".strip(), None)
+
+
+def dates_in(text: str) -> list[str]:
+    """Return the parts of a name or a heading that are written like dates."""
+    return [match[0].replace("_", "-") for match in _DATE_IN_TEXT.finditer(text)]
+
+
+def day_in_name(name: str, siblings: Iterable[str], order: DateOrder | None) -> date | None:
+    """Return the one date in the name of a file or sheet. The names of its siblings may show the order of its parts."""
+    if len(dates := dates_in(name)) != 1:
+        return None
+    order = order or _order_shown([*dates, *(text for sibling in siblings for text in dates_in(sibling))])
+    if not order and len(set(_readings(dates[0]).values())) > 1:
+        raise FileError(f"cannot tell day from month in the name {name!r}; pass --date-order dmy or --date-order mdy")
+    try:
+        return parse_day(dates[0], order)
+    except ValueError:
+        return None
 
 
 def find_date_order(table: Table, positions: Sequence[int]) -> DateOrder | None:
@@ -226,16 +252,18 @@ def _from_words(text: str, order: DateOrder | None) -> Moment:
         zone, text = _offset(clock["offset"]) if clock["offset"] else zone, text.replace(clock[0], " ")
     if ":" in text:
         raise ValueError(text)
-    month = None
+    month, fold = None, 0
     for word in re.findall(r"[^\W\d_]+", text):
         if word in _ZONES:
-            zone = zone or ZoneInfo(_ZONES[word])
+            # In the hour that repeats when clocks go back, the name of winter time means the second pass.
+            zone, fold = zone or ZoneInfo(_ZONES[word]), int(word in _WINTER_TIMES)
         elif not month and (word[:4] in _MONTHS or word[:3] in _MONTHS):
             month = _MONTHS.get(word[:4]) or _MONTHS[word[:3]]
         elif not _FILLER.fullmatch(word):
             raise ValueError(word)
     numbers = re.findall(r"\d+", text)
-    return Moment(_day(numbers, month, order) if numbers or month else None, _clock(clock, zone) if clock else None)
+    day = _day(numbers, month, order) if numbers or month else None
+    return Moment(day, _clock(clock, zone).replace(fold=fold) if clock else None)
 
 
 def _day(numbers: list[str], month: int | None, order: DateOrder | None) -> date:

@@ -5,8 +5,8 @@ import unicodedata
 
 from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, Layout
 
-# A price may have these words around its name, as in best_bid_price and bid_px_00.
-_QUALIFIED = re.compile(r"(?:best|nbbo|top|option|quote|closing|close)*(.+?)(?:price|px|value|close)?(?:00|1)?")
+# A price may have these words around its name, as in best_bid_price, bid1Price and bid_px_00.
+_QUALIFIED = re.compile(r"(?:best|nbbo|top|option|quote|closing|close)*(.+?)1?(?:price|px|value|close)?(?:00|1)?")
 _PRICES = ("strike", "bid", "ask", "mid", "call_bid", "call_ask", "put_bid", "put_ask", "underlying")
 _UNIT = re.compile(r"\((?:\$|usd|points|pts)\)")
 _MEANINGS: dict[str, set[str]] = {}
@@ -17,6 +17,7 @@ for _naming in (ORDINARY_NAMES, *(layout.names for layout in LAYOUTS)):
 
 
 def plain_name(name: str) -> str:
+    """Return a heading in lower case, with only its letters and digits and without a unit."""
     return "".join(filter(str.isalnum, _UNIT.sub("", unicodedata.normalize("NFKC", name).lower())))
 
 

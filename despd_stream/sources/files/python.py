@@ -36,6 +36,7 @@ def read_chains(
     decimal: DecimalMark | None = None,
     strict: bool = False,
     products: Products | None = None,
+    strikes: tuple[float, float] | None = None,
 ) -> Chains:
     """Make a chain for each unexpired maturity in quote files or folders, keyed by root and expiry.
 
@@ -48,7 +49,17 @@ def read_chains(
     paths = [Path(path)] if isinstance(path, str | PathLike) else list(map(Path, path))
     roots = only.split(",") if isinstance(only, str) else only
     options = ReadOptions(
-        root, _text(expiry), _text(as_of), timezone, columns or {}, date_order, decimal, strict, right, roots
+        root,
+        _text(expiry),
+        _text(as_of),
+        timezone,
+        columns or {},
+        date_order,
+        decimal,
+        strict,
+        right,
+        roots,
+        strikes=strikes,
     )
     until = parse_until(str(at), date_order, options.zone) if at else None
     return _chains(lambda source: source.read_files(paths), options, products, until)
@@ -67,6 +78,7 @@ def chains_from_frame(
     decimal: DecimalMark | None = None,
     strict: bool = False,
     products: Products | None = None,
+    strikes: tuple[float, float] | None = None,
 ) -> Chains:
     """Make a chain for each unexpired maturity in a pandas or polars frame of quotes, keyed by root and expiry.
 
@@ -77,7 +89,7 @@ def chains_from_frame(
         DespdError: The frame cannot be read without a guess.
     """
     options = ReadOptions(
-        root, _text(expiry), _text(as_of), timezone, columns or {}, date_order, decimal, strict, right
+        root, _text(expiry), _text(as_of), timezone, columns or {}, date_order, decimal, strict, right, strikes=strikes
     )
     table = FrameTable("the frame", _as_polars(frame))
     return _chains(lambda source: source.read_table(table), options, products, None)

@@ -4,17 +4,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import time, timedelta
 
+OWN_TIMES = "bidtime bidtimestamp biddatetime biddate asktime asktimestamp askdatetime askdate"
+"""The headings of the time at which a quote last changed."""
+
 # Our name for each column, and the names that it goes by, the most telling first.
 ORDINARY_NAMES: Mapping[str, str] = {
     "time": "quotedatetime quotetimestamp ts timestamp datetime quotereadtime quotetime asof asoftime snapshottime "
     "tsrecv tsevent siptimestamp "
-    "timestampet datetimeet timeet timestamputc datetimeutc tsutc timeutc quoteunixtime time",
-    "date": "quotedate date tradedate datadate asofdate snapshotdate tradingdate pricedate valuationdate tdate",
+    "timestampet datetimeet timeet timestamputc datetimeutc tsutc timeutc quoteunixtime time " + OWN_TIMES,
+    "date": "quotedate date tradedate datadate asofdate snapshotdate tradingdate pricedate valuationdate tdate "
+    "biddate askdate",
     "downloaded": "downloaded downloadedat downloadtime downloaddate fetchedat fetchtime retrievedat scrapedat",
+    "last_trade": "lasttradedatetime lasttradetimestamp lasttradetime lasttradedate lasttradedtime lasttradeat "
+    "lasttradets lasttradesiptimestamp lasttradet latesttradet tradetimeinlong lastdate lasttime ltt",
     "symbol": "optionsymbol contractsymbol osisymbol occsymbol osi occ optionroot optionticker contractid contractname "
-    "contract symbol ticker option localsymbol instrument",
+    "contract symbol ticker option localsymbol instrument instrumentname instid",
     "root": "root optionroot rootsymbol tradingclass",
-    "index": "symbol underlyingsymbol underlyingticker ticker underlying actsymbol index",
+    "index": "symbol underlyingsymbol underlyingticker ticker underlying actsymbol index underlyingasset "
+    "undsymbol undl uly basecurrency basecoin coin asset stocksymbol stock",
     "expiry": "expiry expiration expirationdate expirydate expiredate expirdate expdate exdate optionexpiration "
     "exp expires maturity maturitydate",
     "strike": "strike strikeprice strikes exerciseprice k",
@@ -30,6 +37,8 @@ ORDINARY_NAMES: Mapping[str, str] = {
     "put_ask": "putask pask putsask askput askp putoffer peask",
     "call_symbol": "calls callsymbol",
     "put_symbol": "puts putsymbol",
+    "call_strike": "callstrike",
+    "put_strike": "putstrike",
     "underlying": "activeunderlyingprice underlyingprice underlyinglast underlying underlyingclose underlyinglevel "
     "underlyingmid spot spotprice indexlevel indexprice stockprice stockpriceclose undprice stkpx level",
     "underlying_bid": "underlyingbid",
@@ -45,7 +54,7 @@ JSON_EXCERPTS = frozenset({"filtered"})
 
 @dataclass(frozen=True)
 class Layout:
-    """A table has the first layout whose `signature` names all occur in its header."""
+    """How one vendor writes its tables. A table gets the first layout whose whole `signature` is in its header."""
 
     name: str
     signature: str
@@ -67,6 +76,8 @@ class Layout:
     """Every row is an update, however many a contract has at one time."""
     venue: str | None = None
     """Where all of its options trade."""
+    coin_venue: str | None = None
+    """The crypto exchange of its options, where its symbols have the form of another exchange's."""
     zone: str | None = None
     """The zone of its times, if not the venue's."""
     lag: timedelta = timedelta(0)
@@ -122,6 +133,19 @@ LAYOUTS = (
     ),
     Layout(
         "Schwab or TD Ameritrade", "putcall quotetimeinlong", {"time": "quotetimeinlong"}, ("date",), one_moment=True
+    ),
+    Layout("Tradier", "biddate askdate", {"last_trade": "tradedate"}, one_moment=True),
+    Layout("Alpaca", "bp ap t", {"bid": "bp", "ask": "ap", "time": "t"}, ("date",), one_moment=True),
+    Layout("Massive chain snapshot", "contracttype lastupdated midpoint", {"time": "lastupdated"}, one_moment=True),
+    Layout("OKX tickers", "instid bidpx", one_moment=True),
+    # Its underlyingPrice is each expiry's own forward.
+    Layout("Bybit tickers", "symbol bid1price", {"underlying": "indexprice"}, coin_venue="bybit"),
+    # Its exercisePrice is the index, and its times are those of the day's first and last trades.
+    Layout(
+        "Binance tickers",
+        "symbol exerciseprice pricechangepercent",
+        {"underlying": "exerciseprice"},
+        unused=("strike", "date"),
     ),
     Layout("Barchart", "strike openint type time", unused=("time",)),
     Layout(

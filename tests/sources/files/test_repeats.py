@@ -46,7 +46,7 @@ def test_a_timed_snapshot_that_lists_most_contracts_twice_is_refused(read, monke
 def test_files_that_clash_are_refused_and_identical_ones_are_not(write):
     paths = [write(UNTIMED + chain("", bid), f"{name}.csv") for name, bid in (("a", 1), ("b", 1), ("c", 2))]
     assert "replaced" not in read_paths(paths[:2], as_of="2024-03-05", strict=True).report
-    with pytest.raises(FileError, match=r"b\.csv: no row can be used; line 2: this expiry lists"):
+    with pytest.raises(FileError, match=r"b\.csv: no row can be used; line 2: .*c\.csv quotes the same"):
         read_paths(paths[1:], as_of="2024-03-05")
 
 

@@ -34,12 +34,14 @@ class Document:
     """Uncompressed content that can be read any number of times.
 
     `named` is false if it was found in a folder or an archive. `path` is set if the content is a plain file.
+    `sheets` is set for a sheet of a workbook: its own name, and then those of the other sheets.
     """
 
     name: str
     opener: Callable[[], AbstractContextManager[IO[bytes]]]
     named: bool = True
     path: Path | None = None
+    sheets: tuple[str, ...] = ()
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -93,15 +95,24 @@ class Document:
         return replace(self, opener=opener, path=path)
 
 
-def find_documents(paths: Sequence[Path]) -> Iterator[Document]:
-    """Yield every document under the paths, each file once, a folder's in the order of their names."""
-    seen: set[Path] = set()
+def find_files(paths: Sequence[Path]) -> list[tuple[Path, bool]]:
+    """Return each file under the paths once, with whether it was itself named. A folder's come in order of name."""
+    found: dict[Path, tuple[Path, bool]] = {}
     for path in paths:
-        files = _files_in(path) if str(path) != "-" and path.is_dir() else [path]
-        for file in files:
-            if file.resolve() not in seen:
-                seen.add(file.resolve())
-                yield from unpack(_document(file, named=file == path))
+        for file in _files_in(path) if str(path) != "-" and path.is_dir() else [path]:
+            found.setdefault(file.resolve(), (file, file == path))
+    return list(found.values())
+
+
+def documents_in(file: Path, named: bool) -> Iterator[Document]:
+    """Yield the documents of one file: the file itself, or the members of an archive, or the sheets of a workbook."""
+    return unpack(_document(file, named))
+
+
+def find_documents(paths: Sequence[Path]) -> Iterator[Document]:
+    """Yield every document under the paths."""
+    for file, named in find_files(paths):
+        yield from documents_in(file, named)
 
 
 def _files_in(folder: Path) -> list[Path]:
@@ -117,7 +128,7 @@ def _is_litter(path: PurePath) -> bool:
 
 
 def _document(path: Path, named: bool) -> Document:
-    """A pipe can be read only once, and so is copied."""
+    """Return a file as a document. A pipe can be read only once, so it is copied to a temporary file."""
     if str(path) == "-":
         return Document("standard input", lambda: nullcontext(sys.stdin.buffer)).on_disk()
     return Document(str(path), lambda: path.open("rb"), named, path if path.is_file() else None).on_disk()
@@ -184,4 +195,6 @@ def _sheets(workbook: Document) -> Iterator[Document]:
     filled = {name: cells for name, cells in sheets.items() if cells.height}
     for name, cells in filled.items():
         content = cells.write_csv(include_header=False).encode()
-        yield Document(f"{workbook.name}[{name}]", partial(io.BytesIO, content), workbook.named and len(filled) == 1)
+        others = [other for other in filled if other != name]
+        opener = partial(io.BytesIO, content)
+        yield Document(f"{workbook.name}[{name}]", opener, workbook.named and not others, sheets=(name, *others))

@@ -24,7 +24,7 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
 class DelimitedTable(Table):
-    """The header is the line near the top with the most names that `is_known`."""
+    """A CSV file as a table. Its header is the line near the top with the most names that pass `is_known`."""
 
     separator: str
 
@@ -33,11 +33,12 @@ class DelimitedTable(Table):
         self._document = document
         lines = _first_lines(document)
         header_index, self.separator = _find_header(lines[:_MOST_TITLE_ROWS], is_known)
-        self.titles = [[tidy(cell) for cell in _split(line, self.separator)] for line in lines[:header_index]]
-        self.header = [tidy(cell) for cell in _split(lines[header_index], self.separator)]
+        self.titles = [[tidy(cell) for cell in split_line(line, self.separator)] for line in lines[:header_index]]
+        self.header = [tidy(cell) for cell in split_line(lines[header_index], self.separator)]
         self._first_line = header_index + 2
+        self.first_lines = lines
         self._head = lines[header_index + 1 :][:SAMPLE_ROWS]
-        widths = Counter(len(_split(line, self.separator)) for line in self._head if self.separator in line)
+        widths = Counter(len(split_line(line, self.separator)) for line in self._head if self.separator in line)
         self._widest = max(len(self.header), max(widths, key=widths.__getitem__, default=0))
         while self.header and not self.header[-1]:
             self.header.pop()
@@ -73,7 +74,7 @@ class DelimitedTable(Table):
         before, line = ["", *lines][-2:]
         start, start_before = line[:1], before[:1]
         is_row = start.strip() and (start == start_before or (start.isdigit() and start_before.isdigit()))
-        if is_row and len(_split(line, self.separator)) < len(self.header):
+        if is_row and len(split_line(line, self.separator)) < len(self.header):
             raise FileError(
                 f"{self.name}: is truncated in the middle of line {number}; fetch it again or remove that line"
             )
@@ -107,7 +108,7 @@ class DelimitedTable(Table):
             if text == _TOO_LONG:
                 reject(number, f"is longer than the limit of {LONGEST_LINE:,} bytes")
                 continue
-            cells = _split(text, self.separator)
+            cells = split_line(text, self.separator)
             if not any(map(tidy, cells)):
                 continue
             # A cell too many or too few shifts its neighbours, which would then be read as one another.
@@ -147,7 +148,7 @@ def _first_lines(document: Document) -> list[str]:
 
 def _find_header(lines: Iterable[str], is_known: Callable[[str], bool]) -> tuple[int, str]:
     def merit(candidate: tuple[int, str, str]) -> tuple[int, int]:
-        cells = _split(*candidate[1:])
+        cells = split_line(*candidate[1:])
         return sum(map(is_known, set(cells))), sum(map(bool, cells))
 
     candidates = ((index, line, separator) for index, line in enumerate(lines) for separator in _SEPARATORS)
@@ -155,7 +156,8 @@ def _find_header(lines: Iterable[str], is_known: Callable[[str], bool]) -> tuple
     return index, separator
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
+    """Split one line into its cells, which may be quoted."""
     if '"' not in line:
         return line.split(separator)
     try:

@@ -4,40 +4,45 @@ A row is an object with a bid or an ask. It takes on the plain fields of the obj
 and underlying price, and the keys on the way to it, which may name its right, expiry or symbol.
 """
 
+import re
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
-from despd_stream.sources.files.headings import meanings
+from despd_stream.sources.files.headings import meanings, plain_name
 from despd_stream.sources.vendors.layouts import JSON_BOOK_LEVELS, JSON_EXCERPTS
 
 _PRICES = frozenset({"bid", "ask", "mid", "call_bid", "call_ask", "put_bid", "put_ask"})
+_TRADES = re.compile("trade|bar$|^day$|^session$", re.IGNORECASE)
 _KEY = "key {}"
 _SCALARS = frozenset({str, int, float, bool, type(None)})
 
 JsonRow = dict[str, Any]
+PriceTest = Callable[[str], bool]
 
 
-def rows_in(node: Any, depth: int = 1) -> list[JsonRow]:
+def rows_in(node: Any, is_price: PriceTest, depth: int = 1) -> list[JsonRow]:
+    """Return the quotes in a JSON value, each as one flat object."""
     if type(node) is list:
-        return [row for element in node for row in rows_in(element, depth)]
+        return [row for element in node for row in rows_in(element, is_price, depth)]
     if type(node) is not dict:
         return []
     nested = {key: value for key, value in node.items() if type(value) not in _SCALARS}
     if not nested:
-        return [node] if any(map(_is_price, node)) else []
+        return [node] if any(map(is_price, node)) else []
     fields = {key: value for key, value in node.items() if key not in nested}
-    rows = _from_columns(nested) or _from_branches(nested, fields, depth)
+    rows = _from_columns(nested, is_price) or _from_branches(nested, fields, is_price, depth)
     if not rows:
-        return [fields] if any(map(_is_price, fields)) else []
+        return [fields] if any(map(is_price, fields)) else []
     # The bid beside a list of quotes is the underlying's.
-    shared = {key: value for key, value in fields.items() if not _is_price(key)}
+    shared = {key: value for key, value in fields.items() if not is_price(key)}
     return [shared | row for row in rows]
 
 
-def _from_branches(nested: JsonRow, fields: JsonRow, depth: int) -> list[JsonRow]:
+def _from_branches(nested: JsonRow, fields: JsonRow, is_price: PriceTest, depth: int) -> list[JsonRow]:
     """Return the rows within an object. Its other branches, such as a header or the underlying, add to `fields`."""
     branches = {
-        key: rows_in(value[:1] if key == JSON_BOOK_LEVELS and type(value) is list else value, depth + 1)
+        key: rows_in(value[:1] if key == JSON_BOOK_LEVELS and type(value) is list else value, is_price, depth + 1)
         for key, value in nested.items()
     }
     if any(found for key, found in branches.items() if key not in JSON_EXCERPTS):
@@ -50,22 +55,24 @@ def _from_branches(nested: JsonRow, fields: JsonRow, depth: int) -> list[JsonRow
             label = {_KEY.format(depth): key}
             rows += [row | label for row in found]
         elif type(nested[key]) is dict:
+            # The fields of a trade or a daily bar keep its name, so that its time cannot pass for the quote's.
+            is_apart = is_underlying or _TRADES.search(key)
             for name, value in nested[key].items():
                 if type(value) in _SCALARS:
-                    fields[f"{key}.{name}" if is_underlying or name in fields else name] = value
+                    fields[f"{key}.{name}" if is_apart or name in fields else name] = value
     return rows
 
 
-def _from_columns(nested: JsonRow) -> list[JsonRow]:
+def _from_columns(nested: JsonRow, is_price: PriceTest) -> list[JsonRow]:
     """Read what pandas and some services write: a list or a numbered object for each column, or a header and rows."""
     names, rows = nested.get("columns"), nested.get("data")
     if type(names) is list and type(rows) is list and all(type(row) is list for row in rows):
-        return rows_in([dict(zip(map(str, names), row, strict=True)) for row in rows])
+        return rows_in([dict(zip(map(str, names), row, strict=True)) for row in rows], is_price)
     columns = {
         key: list(value.values()) if type(value) is dict and all(map(str.isdigit, value)) else value
         for key, value in nested.items()
     }
-    prices = next((value for key, value in columns.items() if _is_price(key) and type(value) is list), None)
+    prices = next((value for key, value in columns.items() if is_price(key) and type(value) is list), None)
     if not prices or type(prices[0]) not in _SCALARS:
         return []
     columns = {key: value for key, value in columns.items() if type(value) is list and len(value) == len(prices)}
@@ -80,6 +87,7 @@ def _is_unnamed(row: JsonRow) -> bool:
     )
 
 
-@lru_cache(maxsize=4096)
-def _is_price(key: str) -> bool:
-    return not _PRICES.isdisjoint(meanings(key))
+def price_test(columns: Mapping[str, str]) -> PriceTest:
+    """Return a test for the keys that hold a bid or an ask: the known names, and those given with `--column`."""
+    chosen = {plain_name(theirs.rpartition(".")[2]) for ours, theirs in columns.items() if ours in _PRICES and theirs}
+    return lru_cache(maxsize=4096)(lambda key: plain_name(key) in chosen or not _PRICES.isdisjoint(meanings(key)))

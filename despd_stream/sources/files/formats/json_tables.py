@@ -13,7 +13,7 @@ import polars as pl
 from despd_stream.errors import FileError
 from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.containers import Document
-from despd_stream.sources.files.formats.json_rows import JsonRow, rows_in
+from despd_stream.sources.files.formats.json_rows import JsonRow, PriceTest, rows_in
 from despd_stream.sources.files.formats.json_values import json_texts, parse_json
 from despd_stream.sources.files.formats.tables import LINE, SAMPLE_ROWS, Reject, Table
 
@@ -25,18 +25,21 @@ _Texts = Iterable[tuple[int, bytes]]
 
 
 class JsonTable(Table):
-    """Where a line holds many rows, they are counted in place of lines."""
+    """The quotes of a JSON file as a table. Where one line holds many rows, messages count rows instead of lines."""
 
-    def __init__(self, document: Document) -> None:
-        self.name, self._document = document.name, document
+    def __init__(self, document: Document, is_price: PriceTest) -> None:
+        self.name, self._document, self._is_price = document.name, document, is_price
         problems: dict[int, str] = {}
-        chunks = _read(json_texts(document), problems.__setitem__)
+        chunks = _read(json_texts(document), is_price, problems.__setitem__)
         self._first, second = next(chunks, None), next(chunks, None)
         self._is_all_held = second is None and not problems
         if self._first is None and problems:
             raise FileError(f"{self.name}: {next(iter(problems.values()))}")
         if self._first is None:
-            raise WrongKindError(f"{self.name}: is JSON without quotes, in which no object has a bid or an ask")
+            raise WrongKindError(
+                f"{self.name}: is JSON without quotes, in which no object has a bid or an ask; "
+                "if they have other names, pass --column bid=NAME --column ask=NAME"
+            )
         self.header = list(dict.fromkeys(chain.from_iterable(self._first[1])))
 
     def chunks(self, columns: Mapping[str, int], reject: Reject) -> Iterator[pl.DataFrame]:
@@ -54,25 +57,28 @@ class JsonTable(Table):
             return
         texts = json_texts(self._document)
         first = next(texts)
-        pattern, texts = _Pattern(first[1]), chain([first], texts)
+        pattern, texts = _Pattern(first[1], self._is_price), chain([first], texts)
         if not pattern.has(names):
-            yield from ((lines, _named(rows, names)) for lines, rows in _read(texts, reject))
+            yield from ((lines, _named(rows, names)) for lines, rows in _read(texts, self._is_price, reject))
         while batch := list(islice(texts, _CHUNK_ROWS)):
             if cells := pattern.pick([text for _, text in batch], names):
                 yield [number for number, _ in batch], cells
             else:
-                yield from ((lines, _named(rows, names)) for lines, rows in _read(batch, reject))
+                yield from ((lines, _named(rows, names)) for lines, rows in _read(batch, self._is_price, reject))
 
 
 class _Pattern:
-    """Where the cells lie in a line with one row. Ticks are all alike, and are picked out far sooner than searched."""
+    """The path to each cell in a line that holds one row.
 
-    def __init__(self, text: bytes) -> None:
+    The lines of a file of ticks are all alike, and following known paths is much faster than searching each line.
+    """
+
+    def __init__(self, text: bytes, is_price: PriceTest) -> None:
         self._paths: dict[str, tuple[str | int, ...]] = {}
         self._marks = [text.count(mark) for mark in _MARKS]
         with suppress(ValueError, RecursionError):
             paths: list[tuple[str | int, ...]] = []
-            (row,) = rows_in(_numbered(msgspec.json.decode(text), (), paths))
+            (row,) = rows_in(_numbered(msgspec.json.decode(text), (), paths), is_price)
             self._paths = {name: paths[cell] for name, cell in row.items() if type(cell) is int}
 
     def has(self, names: Iterable[str]) -> bool:
@@ -102,15 +108,15 @@ def _numbered(node: Any, path: tuple[str | int, ...], paths: list[tuple[str | in
     return len(paths) - 1
 
 
-def _read(texts: _Texts, reject: Reject) -> Iterator[tuple[list[int], list[JsonRow]]]:
-    """A chain ends its chunk, so that each chunk of a file of chains is one moment."""
+def _read(texts: _Texts, is_price: PriceTest, reject: Reject) -> Iterator[tuple[list[int], list[JsonRow]]]:
+    """Yield chunks of line numbers and rows. A whole chain ends its chunk, so that the chunk is of one moment."""
     lines: list[int] = []
     rows: list[JsonRow] = []
     last = 0
     for number, text in texts:
         last = max(last + 1, number)
         try:
-            found = rows_in(parse_json(text))
+            found = rows_in(parse_json(text), is_price)
         except (ValueError, RecursionError) as error:
             reject(last, str(error) if isinstance(error, ValueError) else "is nested too deeply")
             continue

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,14 @@ from despd_stream.sources.files.errors import CutShortError
 from despd_stream.sources.files.formats.containers import LARGEST_DOCUMENT, Document, find_documents
 from despd_stream.text import TOO_LONG
 
-_BLOCK_BYTES = 1 << 22
+_BLOCK_BYTES = 1 << 20
 _WHOLE_FIRST_LINE = re.compile(r"\s*(?:\{.*\}|\[.*\])[ \t]*(?:\n\s*(?:[{\[]|$)|$)")
 # Within one value a comma would stand between the two.
 _TWO_VALUES = re.compile(r"[}\]][ \t]*\n\s*[{\[]")
 
 
 def is_json_lines(document: Document) -> bool:
+    """Tell whether a file has one value to a line, rather than one value over many lines."""
     head = document.head()
     return "\n" not in head.strip() or bool(_WHOLE_FIRST_LINE.match(head) or _TWO_VALUES.search(head))
 
@@ -29,38 +30,52 @@ def json_texts(document: Document, longest_line: int = LARGEST_DOCUMENT) -> Iter
         document.check_size()
         yield 1, b"".join(document.blocks(_BLOCK_BYTES, LARGEST_DOCUMENT))
         return
-    yield from _lines(document, longest_line)
+    yield from numbered(line_blocks(document, longest_line))
 
 
-def _lines(document: Document, longest_line: int) -> Iterator[tuple[int, bytes]]:
-    number = 0
+def line_blocks(document: Document, longest_line: int) -> Iterator[tuple[int, list[bytes]]]:
+    """Yield blocks of whole lines, each after the number of its first line. Raises CutShortError at a cut line."""
+    number = 1
     for block in document.blocks(_BLOCK_BYTES, longest_line):
-        for line in block.splitlines(keepends=True):
-            number += 1
-            if not line.isspace():
-                _check_end(document.name, line, number)
-                yield number, line
+        lines = block.splitlines(keepends=True)
+        if lines and _is_cut(lines[-1]):
+            yield number, lines[:-1]
+            raise CutShortError(
+                f"{document.name}: the file is truncated in the middle of line {number + len(lines) - 1}; "
+                "fetch it again or remove that line"
+            )
+        yield number, lines
+        number += len(lines)
 
 
-def up_to_cut(lines: Iterator[tuple[int, bytes]], warn: Callable[[str], None]) -> Iterator[tuple[int, bytes]]:
-    """Pass on numbered lines. If their file was cut short, stop after its last whole line and call `warn`."""
-    number = 0
+def up_to_cut(
+    blocks: Iterator[tuple[int, list[bytes]]], warn: Callable[[str], None]
+) -> Iterator[tuple[int, list[bytes]]]:
+    """Pass on blocks of lines. If their file was cut short, stop after its last whole line and call `warn`."""
+    count = 0
     try:
-        for number, line in lines:
-            yield number, line
+        for first, lines in blocks:
+            count = first + len(lines) - 1
+            yield first, lines
     except CutShortError:
-        read = f"its first {number:,} lines were read" if number > 1 else f"it has {number or 'no'} whole line"
+        read = f"its first {count:,} lines were read" if count > 1 else f"it has {count or 'no'} whole line"
         warn(f"the file is truncated, as happens after a kill or on a full disk; {read}")
+
+
+def numbered(blocks: Iterable[tuple[int, list[bytes]]]) -> Iterator[tuple[int, bytes]]:
+    """Yield each line that is not blank, after its number."""
+    for first, lines in blocks:
+        yield from ((number, line) for number, line in enumerate(lines, first) if not line.isspace())
 
 
 def read_json_lines(path: Path, warn: Callable[[str], None]) -> Iterator[tuple[int, bytes]]:
     """Yield the number and text of each line of a JSON Lines file, which may be compressed or cut short."""
     for document in find_documents([path]):
-        yield from up_to_cut(_lines(document, LARGEST_DOCUMENT), warn)
+        yield from numbered(up_to_cut(line_blocks(document, LARGEST_DOCUMENT), warn))
 
 
 def parse_json(text: bytes) -> Any:
-    """Raises ValueError."""
+    """Parse one JSON value. Raises ValueError with the reason in words."""
     if text == TOO_LONG:
         raise ValueError(f"is longer than the limit of {LARGEST_DOCUMENT >> 20} MiB; write one quote to a line")
     try:
@@ -75,11 +90,11 @@ def parse_json(text: bytes) -> Any:
         raise ValueError(f"is truncated or invalid JSON ({error})") from None
 
 
-def _check_end(name: str, line: bytes, number: int) -> None:
+def _is_cut(line: bytes) -> bool:
+    """Tell whether a file's last line breaks off inside a value."""
     if not line.endswith(b"\n") and line.count(b"{") + line.count(b"[") > line.count(b"}") + line.count(b"]"):
         try:
             parse_json(line)
         except ValueError:
-            raise CutShortError(
-                f"{name}: the file is truncated in the middle of line {number}; fetch it again or remove that line"
-            ) from None
+            return True
+    return False

@@ -1,13 +1,14 @@
 """Tells a document's format by its first bytes, and opens those that hold a table."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Literal
 from urllib.parse import unquote
 
 from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.formats.delimited import DelimitedTable
+from despd_stream.sources.files.formats.json_rows import price_test
 from despd_stream.sources.files.formats.json_tables import JsonTable
 from despd_stream.sources.files.formats.tables import ParquetTable, Table, WiderTable
 
@@ -29,7 +30,7 @@ _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def format_of(document: Document) -> Format:
-    """Raises WrongKindError for what cannot hold quotes."""
+    """Tell a document's format. Raises WrongKindError for a kind of file that cannot hold quotes."""
     start = document.read(512)
     if start.startswith(b"PAR1"):
         return "parquet"
@@ -48,14 +49,17 @@ def format_of(document: Document) -> Format:
     return "events" if event and not _WRAPPED.search(head, 0, event.start()) else "json"
 
 
-def open_table(document: Document, is_known: Callable[[str], bool]) -> Table:
-    """`is_known` tells the column names by which the header is found. Folders named `name=value` add columns."""
+def open_table(document: Document, is_known: Callable[[str], bool], columns: Mapping[str, str] | None = None) -> Table:
+    """Open a document as a table. Folders named `name=value` in its path add columns.
+
+    `is_known` tells the column names by which the header is found, and `columns` holds the `--column` pairs.
+    """
     table: Table
     match format_of(document):
         case "parquet":
             table = ParquetTable(document)
         case "json":
-            table = JsonTable(document)
+            table = JsonTable(document, price_test(columns or {}))
         case "delimited":
             table = DelimitedTable(document, is_known)
         case _:

@@ -11,7 +11,14 @@ from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.headings import meanings, names_of, plain_name
 from despd_stream.sources.files.options import ReadOptions
-from despd_stream.sources.files.rows.contents import Search, has_rights, holds, is_call_first
+from despd_stream.sources.files.rows.contents import (
+    ContentSearch,
+    are_last_trades,
+    has_rights,
+    holds,
+    is_call_first,
+    sole_right,
+)
 from despd_stream.sources.files.rows.contracts import is_symbol
 from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, Layout
 
@@ -19,6 +26,7 @@ TIME_COLUMNS = ("time", "date", "downloaded")
 SYMBOL_COLUMNS = ("symbol", "call_symbol", "put_symbol")
 _SIDE_BY_SIDE = ("call_bid", "call_ask", "put_bid", "put_ask")
 _SIDE_SYMBOLS = ("call_symbol", "put_symbol")
+_SIDE_STRIKES = ("call_strike", "put_strike")
 
 
 @dataclass(frozen=True)
@@ -43,21 +51,27 @@ def name_test(chosen: Mapping[str, str]) -> Callable[[str], bool]:
 
 
 def find_columns(table: Table, options: ReadOptions, note: Callable[[str], None]) -> Columns:
-    """Go by the user's `--column` pairs, then by the headings, and last by the cells. A flag outranks the cells."""
+    """Find the columns: first by the user's `--column` pairs, then by the headings, and last by the cells."""
     chosen = options.columns
     names = _numbered([plain_name(name) for name in table.header])
     layout = next(layout for layout in LAYOUTS if _matches(layout, names, chosen))
     positions = _chosen_positions(table, names, chosen)
     barred = {*chosen, *layout.unused}
-    for ours in ORDINARY_NAMES:
+    # A heading that may mean a trade's time or a quote's goes to the trade if the layout says so.
+    for ours in sorted(ORDINARY_NAMES, key=lambda name: name != "last_trade"):
         free = (place for place in names_of(ours, layout, names) if place not in positions.values())
         if ours not in barred and (found := next((at for at in free if holds(ours, table, at)), None)) is not None:
             positions[ours] = found
     if {"bid", "ask"} <= positions.keys() - chosen.keys():
         _assign_sides(table, names, positions, note)
+    if "date" in positions.keys() - chosen.keys() and are_last_trades(table, positions):
+        positions.setdefault("last_trade", positions.pop("date"))
+        note(
+            "its trade dates differ from contract to contract, so they are taken as last trades and not as quote times"
+        )
     ignored = {place for ours in chosen if not chosen[ours] for place in names_of(ours, layout, names)}
     rest = sorted({*range(len(names))} - {*positions.values(), *ignored})
-    search = Search(table, positions, rest, barred | _settled(layout, positions, options))
+    search = ContentSearch(table, positions, rest, barred | _settled(layout, positions, options))
     search.run(as_of[0] if (as_of := as_of_for(table.name, options)) else None)
     if search.found:
         pairs = ", ".join(f"{ours}={table.header[positions[ours]]}" for ours in search.found)
@@ -106,31 +120,45 @@ def _chosen_positions(table: Table, names: list[str], chosen: Mapping[str, str])
             continue
         if theirs in table.header:
             positions[ours] = table.header.index(theirs)
-        elif plain_name(theirs) in names:
-            positions[ours] = names.index(plain_name(theirs))
+        # In JSON, a column may be named by its path, as in latestQuote.bp.
+        elif found := [name for name in map(plain_name, (theirs, theirs.rpartition(".")[2])) if name in names]:
+            positions[ours] = names.index(found[0])
         else:
             raise WrongKindError(f"{table.name}: has no column {theirs!r} for --column {ours}; {_listing(table)}")
     return positions
 
 
 def _assign_sides(table: Table, names: list[str], positions: dict[str, int], note: Callable[[str], None]) -> None:
-    """Split two pairs of Bid and Ask between calls and puts: by their prices, or the headings, or else calls first."""
-    seconds = {price: names[positions[price]] + "2" for price in ("bid", "ask")}
-    if not set(seconds.values()) <= set(names):
+    """Split repeated headings between the calls and the puts of a side-by-side table.
+
+    Each side's own rights or symbols tell which side is which. Failing those, the prices do, and then the titles.
+    """
+    twins = {
+        ours: (positions[ours], names.index(names[positions[ours]] + "2"))
+        for ours in ("bid", "ask", "right", "symbol", "strike")
+        if ours in positions and names[positions[ours]] + "2" in names
+    }
+    if not {"bid", "ask"} <= twins.keys():
         return
-    if {"right", "is_call", "symbol"} & positions.keys():
-        flags = " ".join(f"--column {price}={name}" for price, name in seconds.items())
+    labels = [
+        [sole_right(table.sample[place]) for place in twins[ours]] for ours in ("right", "symbol") if ours in twins
+    ]
+    stated = next((first for first, second in labels if {first, second} == {True, False}), None)
+    if stated is None and {"right", "is_call", "symbol"} & positions.keys():
+        flags = " ".join(f"--column {price}={names[twins[price][1]]}" for price in ("bid", "ask"))
         raise FileError(f"{table.name}: has two bids and two asks; choose with {flags} or the like")
     headings = [plain_name(cell) for row in (table.header, *table.titles[-1:]) for cell in row]
-    first = next((heading for heading in headings if heading.startswith(("call", "put"))), "call")
-    for price in ("bid", "ask"):
-        places, expected = (positions[price], names.index(seconds[price])), first.startswith("call")
-        found = is_call_first(table, positions["strike"], *places) if "strike" in positions else None
-        if found == (not expected):
-            note(f"by their prices, the first {price}s are those of the {'calls' if found else 'puts'}")
+    expected = next((heading for heading in headings if heading.startswith(("call", "put"))), "call").startswith("call")
+    twins.pop("right", None)
+    for ours, places in twins.items():
+        found = stated
+        if found is None and "strike" in positions:
+            found = is_call_first(table, positions["strike"], *twins["ask" if ours == "ask" else "bid"])
+            if found == (not expected) and ours in ("bid", "ask"):
+                note(f"by their prices, the first {ours}s are those of the {'calls' if found else 'puts'}")
         sides = ("call", "put") if (expected if found is None else found) else ("put", "call")
         for side, place in zip(sides, places, strict=True):
-            positions.setdefault(f"{side}_{price}", place)
+            positions.setdefault(f"{side}_{ours}", place)
 
 
 def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, str]) -> None:
@@ -138,8 +166,10 @@ def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, s
     rivals: list[str] = []
     if "bid" not in chosen and all(name in positions for name in _SIDE_BY_SIDE):
         rivals += ["bid", "ask", "right", "is_call", "symbol"]
+        if "call_strike" in positions:
+            positions.setdefault("strike", positions["call_strike"])
     else:
-        rivals += _SIDE_BY_SIDE + _SIDE_SYMBOLS
+        rivals += _SIDE_BY_SIDE + _SIDE_SYMBOLS + _SIDE_STRIKES
     symbols = [table.sample[positions[name]] for name in _SIDE_SYMBOLS if name in positions]
     if len(symbols) < 2 or not any(map(is_symbol, symbols[0] + symbols[1])):
         rivals += _SIDE_SYMBOLS
@@ -149,6 +179,8 @@ def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, s
         rivals += ["bid", "ask", *_SIDE_BY_SIDE]
     elif {"bid", "ask", "call_bid"} & positions.keys():
         rivals += ["mid"]
+    if "time" in positions and positions["time"] == positions.get("last_trade"):
+        rivals += ["last_trade"]
     if "downloaded" in chosen:
         rivals += ["time", "date"]
     elif {"time", "date"} & positions.keys():
@@ -160,6 +192,7 @@ def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, s
 def _check_complete(
     table: Table, names: list[str], columns: Columns, options: ReadOptions, note: Callable[[str], None]
 ) -> None:
+    """Raise FileError, with the flags that would help, unless the columns give a strike, a right, a bid and an ask."""
     strikes = [cell for position in columns.of("strike") for cell in table.sample[position]]
     knows_right = columns.of("right", "is_call", "symbol", "call_bid") or has_rights(strikes)
     if knows_right and options.right:

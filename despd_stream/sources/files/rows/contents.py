@@ -10,6 +10,7 @@ from contextlib import suppress
 from datetime import date
 from statistics import StatisticsError, correlation, median
 
+from despd_stream.market.symbols import parse_symbol
 from despd_stream.sources.files.dates import Moment, parse_moment
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.headings import plain_name
@@ -17,12 +18,12 @@ from despd_stream.sources.files.numbers import readings
 from despd_stream.sources.files.rows.contracts import RIGHTS, is_old_symbol, is_symbol, is_ticker, split_strike
 from despd_stream.text import tidy
 
-Cells = Collection[str]
+Texts = Collection[str]
 
 _DOWNLOAD = re.compile("download|fetch|pull|retriev|scrap|saved")
 _TIME = re.compile("time|date|day|stamp|epoch|exp|matur|^ts|ts$|^t$")
 _OTHER_DATE = re.compile("div|earn|list|first|prev")
-_NOT_QUOTE_TIME = re.compile("last(?!update|quote)|trade(?!date|day)|exp|matur|settle")
+_NOT_QUOTE_TIME = re.compile("last(?!update|quote)|trade(?!date|day)|exp|matur|settle|bar|^day.|opentime|closetime")
 _OTHER_NUMBER = re.compile(
     "last|ltp|trade|open|high|low|close|settle|mid|mark|theo|change|chng|size|sz|qty|amount|vol|^oi|interest|count"
     "|^iv|iv$|delta|gamma|theta|vega|rho|rate|yield|day|dte|time|date|id$|index|seq|num|exch|unnamed|^$|^key"
@@ -33,24 +34,25 @@ _WIDEST_SPREAD = 0.25
 _FEWEST_PAIRS, _CLEAR_TREND = 5, 0.9
 
 
-def _mostly(test: Callable[[str], object], cells: Cells) -> bool:
+def _mostly(test: Callable[[str], object], cells: Texts) -> bool:
     return 0 < len(cells) <= 2 * sum(count for cell, count in Counter(cells).items() if test(cell))
 
 
-def _are_tickers(cells: Cells) -> bool:
-    """Few and repeated, unlike the codes of contracts."""
+def _are_tickers(cells: Texts) -> bool:
+    """Tell the tickers of underlyings, which are few and repeated, from the codes of contracts."""
     is_few = len(set(cells)) <= max(_FEWEST_TICKERS, len(cells) / 2)
     return is_few and _mostly(lambda cell: is_ticker(cell) and not readings(cell), cells)
 
 
-def _are_quote_times(cells: Cells) -> bool:
-    """Websites show a last trade by its clock on the day, and by its date afterwards."""
+def _are_quote_times(cells: Texts) -> bool:
+    """Rule out a mix of bare clocks and bare dates, which is how websites show the times of last trades."""
     moments = _moments(cells)
     return not (any(day is None for day, _ in moments) and any(clock is None for _, clock in moments))
 
 
-_TESTS: Mapping[str, Callable[[Cells], bool]] = {
+_TESTS: Mapping[str, Callable[[Texts], bool]] = {
     "time": _are_quote_times,
+    "last_trade": lambda cells: bool(_days(list(cells)[:_FEW_ROWS])),
     "symbol": lambda cells: _mostly(lambda cell: is_symbol(cell) or is_old_symbol(cell), cells),
     "root": lambda cells: _mostly(lambda cell: not is_symbol(cell), cells),
     "index": _are_tickers,
@@ -60,11 +62,12 @@ _TESTS: Mapping[str, Callable[[Cells], bool]] = {
 
 
 def holds(ours: str, table: Table, position: int) -> bool:
-    """`symbol`, `underlying`, `type` and others mean different things to different vendors."""
+    """Tell whether a column's cells fit our name for it. Vendors use `symbol` or `type` for different things."""
     return ours not in _TESTS or _TESTS[ours](table.first_cells(position))
 
 
-def has_rights(strikes: Cells) -> bool:
+def has_rights(strikes: Texts) -> bool:
+    """Tell whether strikes carry their right, as in 19.50C."""
     return _mostly(lambda cell: split_strike(cell)[1] is not None, strikes)
 
 
@@ -79,8 +82,36 @@ def is_call_first(table: Table, strike: int, first: int, second: int) -> bool | 
     return trend > 0 if abs(trend) > _CLEAR_TREND else None
 
 
-class Search:
-    """Fills in what is missing from `positions`, out of the `free` columns. What is `barred` is not looked for."""
+def sole_right(cells: Texts) -> bool | None:
+    """Return True if the rights or symbols in a column are all calls, False if they are all puts, and else None."""
+    rights = {parse_symbol(cell).is_call if is_symbol(cell) else RIGHTS.get(cell.lower()) for cell in cells} - {None}
+    return rights.pop() if len(rights) == 1 else None
+
+
+def are_last_trades(table: Table, positions: Mapping[str, int]) -> bool:
+    """Tell whether a column such as trade_date holds each contract's last trade rather than the date of the quotes.
+
+    It does if every contract occurs once, and the times differ from row to row in no order.
+    """
+    place = positions["date"]
+    contract = [positions[name] for name in ("symbol", "expiry", "strike", "right", "is_call") if name in positions]
+    if "trade" not in plain_name(table.header[place]) or not contract:
+        return False
+    moments = [
+        (day, clock.isoformat()) for cell in table.sample[place] for day, clock in _moments([cell]) if day and clock
+    ]
+    is_scattered = len({clock for _, clock in moments}) > _FEWEST_PAIRS and sorted(moments) not in (
+        moments,
+        moments[::-1],
+    )
+    return is_scattered and not table.top[:, contract].is_duplicated().any()
+
+
+class ContentSearch:
+    """Finds the columns that no heading names, by what their cells hold, and adds them to `positions`.
+
+    Only the `free` columns are searched, and the names in `barred` are not looked for.
+    """
 
     def __init__(self, table: Table, positions: dict[str, int], free: list[int], barred: Collection[str]) -> None:
         self._table, self._positions, self._barred = table, positions, barred
@@ -88,6 +119,7 @@ class Search:
         self.found: list[str] = []
 
     def run(self, as_of: date | None) -> None:
+        """Look for the symbol, right, expiry, time, strike and prices in turn. `found` lists what was added."""
         if self._lacks("call_bid", "symbol") and not {"root", "expiry", "strike"} <= self._positions.keys():
             self._take("symbol", [at for at in self._free if _mostly(is_symbol, self._cells(at)[:_FEW_ROWS])][:1])
         if self._lacks("call_bid", "symbol", "is_call", "right"):
@@ -120,7 +152,7 @@ class Search:
             del self._free[places[0]]
 
     def _are_rights(self, place: int) -> bool:
-        """One letter throughout could as well be a code for the exchange or the settlement."""
+        """Tell whether a column says call or put. A single letter in every row does not count: it may be any code."""
         seen: set[str] = set()
         for cells in self._table.scan([place]):
             seen |= {cell.lower() for cell in cells}
@@ -131,7 +163,7 @@ class Search:
         return all(len(cell) > 1 for cell in seen)
 
     def _find_expiry(self, as_of: date | None) -> None:
-        """The expiry lies beyond the quote time, which if it is not known yet is the earliest of the dates."""
+        """Take the column whose dates lie after the quote time, or after the earliest dates if that is not known."""
         dated = list(filter(self._are_moments, self._free))
         stated = [self._positions[name] for name in ("time", "date", "downloaded") if name in self._positions]
         last = {place: max(days) for place in (*dated, *stated) if (days := _days(self._cells(place)))}
@@ -140,6 +172,7 @@ class Search:
         self._take("expiry", named or [place for place in dated if last.get(place, now) > now])
 
     def _find_time(self) -> None:
+        """Take the column of quote times. One named for quotes beats others, and download times come last."""
         if not self._lacks("time") and _days(self._cells(self._positions["time"])[:_FEW_ROWS]):
             return
         fitting = (place for place, name in self._free.items() if not _NOT_QUOTE_TIME.search(name))
@@ -157,7 +190,7 @@ class Search:
             self._take("downloaded", downloads)
 
     def _are_moments(self, place: int) -> bool:
-        """Many a plain number could be read as a date: it takes the heading to say that it is one."""
+        """Tell whether a column holds dates or times. Plain numbers count only under a heading that says so."""
         name, cells = self._free[place], self._cells(place)[:_FEW_ROWS]
         if _OTHER_DATE.search(name) or (_mostly(readings, cells) and not _TIME.search(name)):
             return False
@@ -181,7 +214,7 @@ def _number(cell: str | None) -> float:
     return next(iter(readings(tidy(cell)).values()), 0.0)
 
 
-def _moments(cells: Cells) -> list[Moment]:
+def _moments(cells: Texts) -> list[Moment]:
     moments = []
     for cell in set(cells):
         for order in ("mdy", "dmy"):
@@ -191,5 +224,5 @@ def _moments(cells: Cells) -> list[Moment]:
     return moments
 
 
-def _days(cells: Cells) -> set[date]:
+def _days(cells: Texts) -> set[date]:
     return {day for day, _ in _moments(cells) if day}

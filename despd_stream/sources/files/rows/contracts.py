@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, index_name, root_for
-from despd_stream.market.symbols import Contract, parse_symbol
+from despd_stream.market.symbols import Contract, coin_of, coin_root, parse_symbol
 from despd_stream.market.venue import Venue
 from despd_stream.sources.files.dates import parse_session
 from despd_stream.sources.files.errors import about
@@ -29,7 +29,11 @@ _STRIKE_AND_RIGHT = re.compile(r"(.*\d) ?([A-Za-z]+)")
 
 
 class ContractRules(NamedTuple):
-    """How one table writes contracts. `root`, `underlying`, `expiry` and `is_call` stand in for missing columns."""
+    """How one table writes contracts. `root`, `underlying`, `expiry` and `is_call` stand in for missing columns.
+
+    `flagged` lists the tickers to which `--root` applies, if the table has several underlyings; the others keep their
+    own. `coin_venue` is the crypto exchange of bare tickers such as BTC, and `symbol_venue` that of all coins' symbols.
+    """
 
     products: ProductTable
     order: DateOrder | None
@@ -40,9 +44,13 @@ class ContractRules(NamedTuple):
     underlying: str | None
     expiry: date | None
     is_call: bool | None
+    flagged: frozenset[str] = frozenset()
+    coin_venue: str | None = None
+    symbol_venue: str | None = None
 
 
 def is_old_symbol(cell: str) -> bool:
+    """Tell a symbol from before 2010, which does not spell out its contract."""
     return bool(_OLD_SYMBOL.fullmatch(cell))
 
 
@@ -79,6 +87,10 @@ def parse_contract(rules: ContractRules, names: tuple[str, ...], row: Row) -> Co
     assert strike is not None
     named = _ticker("root", cells["root"]) if "root" in cells else rules.root
     index = named or rules.underlying or _ticker("index", cells.get("index", ""))
+    if rules.flagged and (own := _ticker("index", cells["index"])) not in rules.flagged:
+        named, index = None, own
+    if rules.coin_venue and (coin := coin_of(index)) and not rules.products.get(index).known:
+        named = coin_root(coin, rules.coin_venue)
     venue = rules.products.venue(named or root_for(index, date(2000, 1, 1)))
     expiry = _expiry(cells.get("expiry", str(rules.expiry)), rules.order, venue, rules.zone)
     return Contract(named or _root(index, expiry, cells), expiry, strike, is_call)
@@ -90,6 +102,8 @@ def _checked(cells: dict[str, str], strike: float | None, is_call: bool | None, 
     if not symbol:
         raise ValueError("symbol is missing")
     contract = parse_symbol(symbol)
+    if rules.symbol_venue and contract.root.endswith(".DERIBIT"):
+        contract = contract._replace(root=coin_root(contract.root.partition(".")[0], rules.symbol_venue))
     if is_call not in (None, contract.is_call):
         raise ValueError(f"symbol {symbol!r} is not a {'call' if is_call else 'put'}, as the row says")
     # Some vendors give thousandths in the column, and others in a symbol without leading zeros.

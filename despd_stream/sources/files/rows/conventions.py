@@ -2,7 +2,9 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from datetime import date
 from pathlib import PurePath
 from statistics import median
@@ -10,15 +12,16 @@ from statistics import median
 import numpy as np
 
 from despd_stream.errors import FileError
-from despd_stream.market.products import ProductTable
-from despd_stream.market.symbols import parse_symbol
-from despd_stream.sources.files.dates import find_date_order, order_that_gives, parse_flag
+from despd_stream.market.products import ProductTable, index_name
+from despd_stream.market.symbols import coin_of, parse_symbol
+from despd_stream.sources.files.dates import day_in_name, find_date_order, order_that_gives, parse_day, parse_flag
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.numbers import BILLION, find_decimal_mark, is_placeholder, readings
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
 from despd_stream.sources.files.rows.columns import SYMBOL_COLUMNS, TIME_COLUMNS, Columns
-from despd_stream.sources.files.rows.contracts import ContractRules, is_symbol, split_strike
-from despd_stream.sources.files.rows.roots import root_or_index
+from despd_stream.sources.files.rows.contracts import ContractRules, is_symbol
+from despd_stream.sources.files.rows.evidence import Evidence
+from despd_stream.sources.files.rows.roots import choose_root
 from despd_stream.text import tidy
 
 _PRICE_COLUMNS = ("bid", "ask", "mid", "call_bid", "call_ask", "put_bid", "put_ask")
@@ -26,15 +29,26 @@ _HIGHEST_USUAL_STRIKE = 50_000
 _STEEPEST_SLOPE = 3  # In theory 1; the rest allows for stale and wide quotes.
 _FINEST_TICK_IN_BILLIONTHS = 100_000
 _LOWEST_STRIKE, _LOWEST_PRICE = 0.5, 0.001
-_FEWEST_STRIKES = 20
 _FEWEST_CROSSED, _MOST_CROSSED = 5, 0.8
 
 
-def find_rules(
-    table: Table, columns: Columns, options: ReadOptions, products: ProductTable, note: Callable[[str], None]
-) -> ContractRules:
+def find_evidence(table: Table, columns: Columns, options: ReadOptions) -> Evidence:
+    """Settle how the table writes dates and numbers, which is needed to read anything else in it."""
     order = options.date_order or ("dmy" if columns.layout.day_first else _date_order(table, columns))
     decimal = options.decimal or find_decimal_mark(table, columns.of("strike", *_PRICE_COLUMNS, "underlying"))
+    return Evidence(table, columns, order, decimal, options.zone)
+
+
+def find_rules(
+    table: Table,
+    columns: Columns,
+    options: ReadOptions,
+    products: ProductTable,
+    evidence: Evidence,
+    note: Callable[[str], None],
+) -> ContractRules:
+    """Settle the unit of the strikes, and what stands in for a missing root, expiry or right."""
+    order, decimal = evidence.order, evidence.decimal
     unit = 1000 if _in_thousandths(table, columns, decimal) else 1
     if unit > 1:
         note("strikes are in thousandths")
@@ -43,12 +57,59 @@ def find_rules(
         note("strikes are in billionths")
     elif columns.layout.strikes_in_thousandths and "strike" in columns:
         note("strikes are taken as they are, not as this layout's usual thousandths")
-    root, index = root_or_index(
-        table, columns, options.root, products, lambda: _strikes(table, columns, decimal, unit), note
-    )
+    root, index, flagged = choose_root(table, columns, options.root, products, evidence, unit, note)
     expiry = None if columns.of("expiry", *SYMBOL_COLUMNS) else _expiry(table.name, columns, options, note)
     is_call = None if options.right is None or "symbol" in columns else options.right == "call"
-    return ContractRules(products, order, options.zone, decimal, unit, root, index, expiry, is_call)
+    tickers = [root or index or "", *(cell for at in columns.of("root", "index") for cell in set(table.sample[at]))]
+    coin_venue = None if columns.of(*SYMBOL_COLUMNS) else _coin_venue(tickers, products, evidence, note)
+    return ContractRules(
+        products,
+        order,
+        options.zone,
+        decimal,
+        unit,
+        root,
+        index,
+        expiry,
+        is_call,
+        flagged,
+        coin_venue,
+        columns.layout.coin_venue,
+    )
+
+
+def with_sheet_date(
+    table: Table, columns: Columns, options: ReadOptions, sheets: Sequence[str], note: Callable[[str], None]
+) -> tuple[ReadOptions, bool]:
+    """Let a date in a sheet's name supply the expiry or the quote date. Return the options, and whether to read it.
+
+    In a workbook with a sheet for each day, `--as-of` picks the sheet of its day.
+    """
+    has_expiry = columns.of("expiry", *SYMBOL_COLUMNS)
+    has_time = columns.of(*TIME_COLUMNS) or columns.layout.titled
+    is_supplied = (has_expiry or options.expiry) and (has_time or options.as_of)
+    if not sheets or (has_expiry and has_time) or (is_supplied and len(sheets) == 1):
+        return options, True
+    days = [day_in_name(name, sheets, options.date_order) for name in sheets]
+    if days[0] is None:
+        return options, True
+    if not has_expiry and (not options.expiry or parse_flag("--expiry", options.expiry, options.date_order)[0] in days):
+        note("the expiry is taken from the sheet's name")
+        return replace(options, expiry=str(days[0])), True
+    if has_time or _sample_expiries(table, columns, options.date_order) == {days[0]}:
+        return options, True
+    if options.as_of in (None, "filename"):
+        note("the date of the quotes is taken from the sheet's name")
+        return replace(options, as_of=str(days[0])), True
+    wanted = parse_flag("--as-of", options.as_of or "", options.date_order)[0]
+    if wanted not in days:
+        raise FileError(
+            f"{table.name}: the workbook has a sheet for each day ({', '.join(sheets[:10])}), and none for {wanted}; "
+            "pass --as-of with one of those days, or leave it out to read them all"
+        )
+    if wanted != days[0]:
+        note("passed over, because the sheet's name is another day than --as-of")
+    return options, wanted == days[0]
 
 
 def find_price_unit(
@@ -72,6 +133,15 @@ def level_in_titles(table: Table, decimal: DecimalMark) -> float:
         if level > 0 and not re.search(r"\d:\d\d", " ".join(row)):
             return level
     return 0.0
+
+
+def _sample_expiries(table: Table, columns: Columns, order: DateOrder | None) -> set[date]:
+    symbols = {cell for position in columns.of(*SYMBOL_COLUMNS) for cell in table.sample[position]}
+    expiries = {parse_symbol(symbol).expiry for symbol in filter(is_symbol, symbols)}
+    for cell in {cell for position in columns.of("expiry") for cell in table.sample[position]}:
+        with suppress(ValueError):
+            expiries.add(parse_day(cell, order or _date_order(table, columns)))
+    return expiries
 
 
 def _date_order(table: Table, columns: Columns) -> DateOrder | None:
@@ -135,14 +205,19 @@ def _check_not_swapped(table: Table, side: str, positions: list[int], decimal: D
         )
 
 
-def _strikes(table: Table, columns: Columns, decimal: DecimalMark, unit: int) -> list[float]:
-    """Return the distinct strikes of the first rows, and of enough more: the lowest may come first, many times over."""
-    cells: set[str] = set()
-    for count, more in enumerate(table.scan(columns.of("strike"))):
-        cells |= more
-        if count and len(cells) >= _FEWEST_STRIKES:
-            break
-    return [value / unit for cell in cells if (value := readings(split_strike(cell)[0]).get(decimal, 0)) > 0]
+def _coin_venue(
+    tickers: list[str], products: ProductTable, evidence: Evidence, note: Callable[[str], None]
+) -> str | None:
+    """Return the venue of bare tickers such as BTC, if the table shows that they are coins and not US funds."""
+    if not any(coin_of(ticker) and not products.get(ticker).known for ticker in map(index_name, tickers)):
+        return None
+    if evidence.has_coin_premiums:
+        note("its premiums are in coin, so its coins are taken as Deribit's, with roots such as BTC.DERIBIT")
+        return "deribit"
+    if evidence.expires_like_coins:
+        note("its coins expire at 08:00, so they are taken as a crypto exchange's, with roots such as BTC.CRYPTO")
+        return "crypto"
+    return None
 
 
 def _expiry(name: str, columns: Columns, options: ReadOptions, note: Callable[[str], None]) -> date:

@@ -1,18 +1,19 @@
 """The one reader behind every layout: rows of a table become quote records."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date
-from functools import cache, cached_property, partial
+from functools import partial
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from despd_stream.errors import FileError
-from despd_stream.market.products import WEEKLY_ROOTS, ProductTable
+from despd_stream.market.products import ProductTable
 from despd_stream.market.symbols import Contract
 from despd_stream.market.venue import Venue
 from despd_stream.messages.ticks import Maturity
+from despd_stream.sources.files.checks import Findings, TableChecks
 from despd_stream.sources.files.dates import When, as_of_for
 from despd_stream.sources.files.formats.tables import LINE, Table, ignore
 from despd_stream.sources.files.options import ReadOptions
@@ -21,19 +22,34 @@ from despd_stream.sources.files.report import Report
 from despd_stream.sources.files.rows.cells import Cells
 from despd_stream.sources.files.rows.columns import SYMBOL_COLUMNS, find_columns
 from despd_stream.sources.files.rows.contracts import CONTRACT_COLUMNS, ContractRules, parse_contract
-from despd_stream.sources.files.rows.conventions import find_price_unit, find_rules, level_in_titles
-from despd_stream.sources.files.rows.roots import lists_last_trading_days, monthly_after
+from despd_stream.sources.files.rows.conventions import (
+    find_evidence,
+    find_price_unit,
+    find_rules,
+    level_in_titles,
+    with_sheet_date,
+)
 from despd_stream.sources.files.rows.times import QuoteTimes
 
 _NO_CONTRACT = Contract("", date.min, 0.0, False)
-_SIDE_COLUMNS = ("symbol", "bid", "ask")
+_SIDE_COLUMNS = ("symbol", "strike", "bid", "ask")
 
 
 class QuoteReader:
-    """Reads one table. Raises FileError on construction if the table as a whole is not understood."""
+    """Turns the rows of one table into records. Raises FileError on construction if the table is not understood.
+
+    `sheets` holds the name of the table's sheet and then those of the other sheets, if it is part of a workbook.
+    """
 
     def __init__(
-        self, table: Table, options: ReadOptions, products: ProductTable, maturities: MaturityNumbers, report: Report
+        self,
+        table: Table,
+        options: ReadOptions,
+        products: ProductTable,
+        maturities: MaturityNumbers,
+        report: Report,
+        findings: Findings,
+        sheets: Sequence[str] = (),
     ) -> None:
         self._table, self._products, self._maturities, self._report = table, products, maturities, report
         self._note = note = partial(report.note, table.name)
@@ -41,17 +57,22 @@ class QuoteReader:
         self._layout = columns.layout
         used = ", ".join(f"{ours}={table.header[position]}" for ours, position in columns.positions.items())
         report.describe(table.name, self._layout.name + ("" if self._layout.signature else f" ({used})"))
-        self._rules = rules = find_rules(table, columns, options, products, note)
+        evidence = find_evidence(table, columns, options)
+        options, self._is_wanted = with_sheet_date(table, columns, options, sheets, note)
+        self._rules = rules = find_rules(table, columns, options, products, evidence, note)
         self._price_unit = find_price_unit(table, columns, rules.decimal, options, note)
         self._times = QuoteTimes(
-            table, columns, rules.order, options.zone, as_of_for(table.name, options) or _fetched(options), note
+            table, columns, evidence, options.zone, as_of_for(table.name, options) or _fetched(options), note
         )
         self._title_level = level_in_titles(table, rules.decimal) if self._layout.titled else 0.0
-        self._is_root_by_expiry = not (rules.root or columns.of("root", "am_settled", *SYMBOL_COLUMNS))
-        self._meant = cache(self._find_meant)
+        self._checks = TableChecks(table, columns, options, rules, evidence, findings, self._all_maturities, note)
+        self._has_hours = bool(evidence.expiry_hours)
         self._extreme_times: set[int] = set()
 
     def records(self) -> Iterator[Records]:
+        """Yield the records in chunks, and report the bad rows."""
+        if not self._is_wanted:
+            return
         problems: dict[int, str] = {}
         good_rows = 0
         for chunk in self._table.chunks(self._columns.positions, problems.__setitem__):
@@ -61,6 +82,7 @@ class QuoteReader:
             self._reject(problems)
         self._reject(problems)
         self._report.require_rows(self._table.name, good_rows)
+        self._checks.finish()
 
     def _reject(self, problems: dict[int, str]) -> None:
         for line in sorted(problems):
@@ -73,14 +95,15 @@ class QuoteReader:
             return
         for prefix, is_call in (("call", True), ("put", False)):
             names = {f"{prefix}_{name}": name for name in _SIDE_COLUMNS if f"{prefix}_{name}" in self._columns}
-            side = chunk.rename(names)
-            if "symbol" in side.columns:
+            side = chunk.drop(names.values(), strict=False).rename(names)
+            if len(names) > 2:
                 # A strike may be listed on one side only.
-                side = side.filter(pl.any_horizontal(pl.col(_SIDE_COLUMNS).str.strip_chars(' "') != ""))
+                side = side.filter(pl.any_horizontal(pl.col(list(names.values())).str.strip_chars(' "') != ""))
             if side.height:
                 yield side, self._rules._replace(is_call=is_call)
 
     def _convert(self, chunk: pl.DataFrame, rules: ContractRules, problems: dict[int, str]) -> Records:
+        """Turn a chunk of rows into checked records, and add the lines of its bad rows to `problems`."""
         cells = Cells(chunk, rules.decimal, self._note)
         records = np.zeros(chunk.height, RECORD)
         contracts, codes = _contracts(cells, rules)
@@ -89,7 +112,7 @@ class QuoteReader:
         records["strike"] = np.array([contract.strike for contract in contracts])[codes]
         records["is_call"] = np.array([contract.is_call for contract in contracts])[codes]
         for venue, rows in self._by_venue(records, listed):
-            ts, delay = self._times.read(cells, venue, is_one_chain=len(contracts) == chunk.height)
+            ts, delay = self._times.read(cells, venue, codes)
             records["ts"][rows], records["delay"][rows] = ts[rows], delay[rows]
         for side in ("bid", "ask"):
             records[side] = cells.prices("mid" if "mid" in self._columns else side, self._price_unit)
@@ -100,11 +123,14 @@ class QuoteReader:
         for position, reason in cells.problems.items():
             problems.setdefault(chunk[LINE][position], reason)
         records = records[cells.good()] if cells.problems else records
-        if self._is_root_by_expiry:
-            self._give_live_quotes_to_the_weekly(records, listed)
-        return self._maturities.renumber(records, list(map(self._meant, listed)))
+        if self._has_hours:
+            rows = np.unique(codes, return_index=True)[1].tolist()
+            self._checks.stated_hours({(contracts[codes[row]][:2], chunk["expiry"][row]) for row in rows})
+        records, meant = self._checks.chunk(records, listed, is_one_chain=len(contracts) == chunk.height)
+        return self._maturities.renumber(records, meant)
 
     def _by_venue(self, records: Records, listed: MaturityNumbers) -> Iterator[tuple[Venue, NDArray[np.bool_]]]:
+        """Yield each venue with a mask of its rows. Raises FileError if a root is foreign to the layout's venue."""
         venues = {root: self._products.venue(root) for root, _ in listed if root}
         for root, venue in venues.items():
             if self._layout.venue not in (None, venue.name):
@@ -134,29 +160,6 @@ class QuoteReader:
             level = np.array([self._title_level])
         return np.where(level > 0, level, np.nan)
 
-    def _give_live_quotes_to_the_weekly(self, records: Records, listed: MaturityNumbers) -> None:
-        """Once an index's morning options have stopped trading, only its afternoon ones can be quoted."""
-        for (root, expiry), number in list(listed.items()):
-            if weekly := WEEKLY_ROOTS.get(root):
-                start, end = (self._products.last_trading_ns(each, expiry) for each in (root, weekly))
-                rows = (records["maturity"] == number) & (records["ts"] >= start) & (records["ts"] < end)
-                if rows.any():
-                    records["maturity"][rows] = listed[weekly, expiry]
-                    self._note(f"quotes of a monthly expiry after {root} has stopped trading are taken as {weekly}")
-
-    def _find_meant(self, maturity: Maturity) -> Maturity:
-        root, monthly = maturity[0], monthly_after(maturity, self._products)
-        if not monthly or "root" not in self._columns or self._columns.of(*SYMBOL_COLUMNS):
-            return maturity
-        if not lists_last_trading_days(root, self._all_maturities, self._products):
-            return maturity
-        self._note(
-            f"the expiries of {root} are taken as last trading days, as brokers list them, and moved to the next "
-            f"morning (if they are weeklies, pass --column root= --root {WEEKLY_ROOTS[root]})"
-        )
-        return root, monthly
-
-    @cached_property
     def _all_maturities(self) -> set[Maturity]:
         maturities: set[Maturity] = set()
         for chunk in self._table.chunks(self._columns.positions, ignore):

@@ -1,76 +1,102 @@
-"""What stands in for a missing root, and the root or expiry that a vendor's shorthand stands for."""
+"""Chooses the root of a table that names none, and finds the expiry that a broker's last trading day stands for."""
 
 import re
 from collections.abc import Callable, Collection
-from datetime import date
+from datetime import date, time
 from pathlib import PurePath
+from typing import NamedTuple
 
 import numpy as np
 
 from despd_stream.errors import FileError
-from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, index_name, is_monthly
-from despd_stream.market.symbols import deribit_root
+from despd_stream.market.calendar import NEW_YORK
+from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, index_name, is_monthly, root_for
+from despd_stream.market.symbols import coin_of, deribit_root
 from despd_stream.messages.ticks import Maturity
 from despd_stream.sources.files.formats.tables import Table
 from despd_stream.sources.files.headings import meanings
 from despd_stream.sources.files.rows.columns import SYMBOL_COLUMNS, Columns
 from despd_stream.sources.files.rows.contracts import is_old_symbol, is_ticker
+from despd_stream.sources.files.rows.evidence import ORDINARY_WORDS, Evidence
 
 _DEFAULT_ROOT, _UNKNOWN_ROOT = "SPXW", "UNKNOWN"
-_FUNDS = {"SPY", "QQQ", "IWM"}
-_COINS = {"BTC": "BTC", "BITCOIN": "BTC", "ETH": "ETH", "ETHEREUM": "ETH"}
 _VENDORS_NAMES = re.compile(
     r"(?:OPTION-CHAIN-[A-Z]{2}-(.+)-\d\d-[A-Z]{3}-\d{4}|([A-Z]{1,5})_(?:EOD|\d\dX\d\d)_\d{6})\b"
 )
-_ORDINARY_WORDS = re.compile(
-    "(?:quote|option|chain|call|put|price|data|table|file|export|download|snapshot|sample|test|part|book|sheet|day|eod"
-    "|tick|my|the|standard|stdin|frame|tmp)s?",
+_CAPITALS = re.compile(r"(?<![A-Za-z])[A-Z]{3,5}(?![A-Z])")
+_NOT_TICKERS = re.compile(
+    f"{ORDINARY_WORDS}|CBOE|OPRA|WRDS|ORATS|IBKR|CSV|TXT|JSON|XLSX|OHLC|NBBO|DTE|[AIO]TM|UTC|E[SD]T|USD|NEW|OLD|RAW|ALL"
+    "|FINAL|CLEAN|DAILY|INDEX|CLOSE|JAN|FEB|MAR|APR|MAY|JUNE?|JULY?|AUG|SEPT?|OCT|NOV|DEC",
     re.IGNORECASE,
 )
 _SPX_STRIKES = 400, 15_000
 _HIGHEST_FUND_STRIKE = 2000
 
 
-def root_or_index(
+class RootChoice(NamedTuple):
+    """What stands in for a missing root: the `root` itself, or an `underlying` whose root depends on the expiry.
+
+    If the table has several underlyings, `flagged` holds the tickers to which the choice applies.
+    """
+
+    root: str | None = None
+    underlying: str | None = None
+    flagged: frozenset[str] = frozenset()
+
+
+def choose_root(
     table: Table,
     columns: Columns,
     flag: str | None,
     products: ProductTable,
-    strikes: Callable[[], list[float]],
+    evidence: Evidence,
+    strike_unit: int,
     note: Callable[[str], None],
-) -> tuple[str | None, str | None]:
-    """Return what stands in for a missing root: the root itself, or the index, whose root depends on the expiry."""
+) -> RootChoice:
+    """Choose by the table's own roots, then `--root`, its underlyings, its title or name, and last its strikes."""
     if flag and not is_ticker(flag):
         raise FileError(f"--root {flag}: write it as a ticker of up to 12 characters, such as SPXW")
     has_old_symbols = "symbol" in columns and any(map(is_old_symbol, table.sample[columns.positions["symbol"]]))
     if columns.of("root", *SYMBOL_COLUMNS) and not has_old_symbols:
         if flag:
             note("--root is not used, as the file gives its own roots (--only ROOT picks among them)")
-        return None, None
+        return RootChoice()
     if columns.layout.venue == "deribit":
-        return _coin_root(table.name, flag, note), None
+        return RootChoice(deribit_root(flag) if flag else _deribit_coin(table.name, products, evidence, note))
+    flagged = _flagged(table.name, flag, products, evidence, note) if flag else frozenset()
     if flag and not flag.startswith("^"):
-        return index_name(flag), None
+        return RootChoice(index_name(flag), None, flagged)
     if flag:
         index = named = index_name(flag)
     elif "index" in columns:
         index, named = None, index_name(next(iter(table.sample[columns.positions["index"]]), ""))
-    elif index := _known_in_name(table.name, products):
-        named = index
-        note(f"no root in the file: taken as {index} from its name (--root names another)")
-    elif _can_be_spx(strikes()):
-        index = named = "SPX" if "am_settled" in columns or has_old_symbols else _DEFAULT_ROOT
-        note(f"no root in the file: taken as {index} (--root names another)")
     else:
-        index = named = _first_in_name(table.name)
-        note(f"no root in the file, and its strikes are not those of SPXW: called {index} (--root names it)")
+        can_be_spx = _can_be_spx(evidence, strike_unit)
+        if found := _in_name_or_title(table.name, products, evidence, can_be_spx):
+            index = named = found[0]
+            note(f"no root in the file: taken as {index} from its {found[1]} (--root names another)")
+        elif can_be_spx:
+            index = named = "SPX" if "am_settled" in columns or has_old_symbols else _DEFAULT_ROOT
+            note(f"no root in the file: taken as {index} (--root names another)")
+            if evidence.expiry_hours:
+                note("its expiries are at the opening, so they are taken as those of the AM-settled SPX")
+                return RootChoice("SPX")
+        else:
+            index = named = _first_in_name(table.name)
+            note(f"no root in the file, and its contracts are not those of SPXW: called {index} (--root names it)")
     if named in WEEKLY_ROOTS and "am_settled" not in columns:
         note(f"monthly expiries are taken as {named}, and others as {WEEKLY_ROOTS[named]} (--root sets one for all)")
-    return None, index
+    return RootChoice(None, index, flagged)
+
+
+def underlying_of(ticker: str, products: ProductTable) -> str:
+    """Return one name for all tickers of an underlying: SPX for SPXW and ^GSPC, BTC for BTC-USD and BTC.DERIBIT."""
+    name = index_name(ticker)
+    return coin_of(name.partition(".")[0]) or products.get(root_for(name, date(2000, 1, 1))).underlying
 
 
 def monthly_after(maturity: Maturity, products: ProductTable) -> date | None:
-    """Return the morning expiry whose last trading day this is, if it is one."""
+    """Return the AM-settled monthly expiry whose last trading day is this maturity's expiry, if there is one."""
     root, expiry = maturity
     if root in WEEKLY_ROOTS and products.get(root).settlement == "AM":
         following = products.venue(root).next_session(expiry)
@@ -79,46 +105,76 @@ def monthly_after(maturity: Maturity, products: ProductTable) -> date | None:
 
 
 def lists_last_trading_days(root: str, maturities: Collection[Maturity], products: ProductTable) -> bool:
-    """A table that files weeklies under the index's root would have other days, or the monthly expiries themselves."""
+    """Tell whether every expiry of a root is the eve of a monthly one, as no table of weeklies would have it."""
     return all(monthly_after(maturity, products) for maturity in maturities if maturity[0] == root)
 
 
-def _words(name: str) -> list[str]:
-    return re.findall("[A-Z]+", PurePath(name).name.upper())
+def _flagged(
+    name: str, flag: str, products: ProductTable, evidence: Evidence, note: Callable[[str], None]
+) -> frozenset[str]:
+    """Return the tickers that `--root` describes, if the table has others too. The flag must not merge them."""
+    underlyings = {ticker: underlying_of(ticker, products) for ticker in evidence.underlyings}
+    if len(set(underlyings.values())) < 2:
+        return frozenset()
+    own = frozenset(ticker for ticker, each in underlyings.items() if each == underlying_of(flag, products))
+    others = ", ".join(sorted(underlyings.keys() - own)[:10])
+    if not own:
+        raise FileError(
+            f"{name}: has several underlyings ({others}), which --root {flag} would merge; "
+            "leave --root out, and pick among them with --only"
+        )
+    note(f"--root applies only to the rows of {', '.join(sorted(own))}; those of {others} are kept apart")
+    return own
 
 
-def _coin_root(name: str, flag: str | None, note: Callable[[str], None]) -> str:
-    if flag:
-        return deribit_root(flag)
-    coins = {_COINS[word] for word in _words(name) if word in _COINS}
+def _deribit_coin(name: str, products: ProductTable, evidence: Evidence, note: Callable[[str], None]) -> str:
+    coins = {coin for ticker in evidence.named_tickers(products) if (coin := coin_of(ticker.partition(".")[0]))}
     if len(coins) != 1:
         raise FileError(f"{name}: is Deribit's, but does not name its coin; pass --root BTC or the like")
     note(f"no root in the file: taken as {deribit_root(*coins)} from its name (--root names another)")
     return deribit_root(*coins)
 
 
-def _known_in_name(name: str, products: ProductTable) -> str | None:
-    """Return the one root or index that a file's name mentions."""
-    if (match := _VENDORS_NAMES.match(PurePath(name).name.upper())) and is_ticker(match[1] or match[2]):
-        return match[1] or match[2]
-    words = _words(name)
-    mentioned = {word for word in words if word in _FUNDS or products.get(word).known}
-    if "DERIBIT" in words:
-        mentioned |= {deribit_root(_COINS[word]) for word in words if word in _COINS}
-    return mentioned.pop() if len(mentioned) == 1 else None
+def _in_name_or_title(
+    name: str, products: ProductTable, evidence: Evidence, can_be_spx: bool
+) -> tuple[str, str] | None:
+    """Return the ticker that the file's name or title gives, and which of the two gives it."""
+    file_name = PurePath(name).name
+    if (match := _VENDORS_NAMES.match(file_name.upper())) and is_ticker(match[1] or match[2]):
+        return match[1] or match[2], "name"
+    named = evidence.named_tickers(products)
+    if can_be_spx and len(named) > 1:
+        named.pop("VIX", None)  # Files for computing VIX hold the options of SPX.
+    if len({underlying_of(ticker, products) for ticker in named}) > 1:
+        raise FileError(
+            f"{name}: has no roots, and its name and title mention {' and '.join(sorted(named))}; pass --root"
+        )
+    if len(named) == 1:
+        return named.popitem()
+    if named:
+        return underlying_of(min(named), products), named[min(named)]
+    capitals = [
+        word for word in _CAPITALS.findall(file_name) if not _NOT_TICKERS.fullmatch(word) and not meanings(word)
+    ]
+    return (capitals[0], "name") if len(capitals) == 1 else None
 
 
 def _first_in_name(name: str) -> str:
-    """Files of different shares must not run together, so each is called by the start of its name if that will do."""
+    """Make a root from the first word of a file's name, so that the files of different shares stay apart."""
     match = re.match("[A-Z]{2,12}(?![A-Z])|[A-Za-z]{1,12}(?![A-Za-z])", PurePath(name).name)
-    return (
-        match[0].upper() if match and not _ORDINARY_WORDS.match(match[0]) and not meanings(match[0]) else _UNKNOWN_ROOT
-    )
+    if not match or re.match(ORDINARY_WORDS, match[0], re.IGNORECASE) or meanings(match[0]):
+        return _UNKNOWN_ROOT
+    return match[0].upper()
 
 
-def _can_be_spx(strikes: list[float]) -> bool:
-    """Where a fund's strikes overlap those that the index once had, they are still closer together."""
-    if not strikes:
+def _can_be_spx(evidence: Evidence, strike_unit: int) -> bool:
+    """Tell whether the strikes, prices and hours of expiry could be those of SPX or SPXW."""
+    if any(moment.astimezone(NEW_YORK).time() != time(9, 30) for moment in evidence.expiry_hours):
+        return False
+    if not evidence.strikes:
         return True
+    strikes = np.array(evidence.strikes) / strike_unit
+    # Where a fund's strikes overlap those that the index once had, they are still closer together.
     typical, are_fives = np.median(strikes), np.mean(np.remainder(strikes, 5) == 0) > 0.9
-    return bool(_SPX_STRIKES[0] <= typical <= _SPX_STRIKES[1] and (typical > _HIGHEST_FUND_STRIKE or are_fives))
+    is_in_range = _SPX_STRIKES[0] <= typical <= _SPX_STRIKES[1] and (typical > _HIGHEST_FUND_STRIKE or are_fives)
+    return bool(is_in_range) and not evidence.has_coin_premiums

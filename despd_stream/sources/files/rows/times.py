@@ -1,6 +1,7 @@
 """Tells when a row's quotes were taken, from its cells, the title rows, or what the user supplied."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import date, time, timedelta, tzinfo
@@ -14,7 +15,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from despd_stream.errors import FileError
-from despd_stream.market.calendar import NS_PER_SECOND, clock_ns
+from despd_stream.market.calendar import NS_PER_DAY, NS_PER_SECOND, clock_ns
 from despd_stream.market.venue import Venue
 from despd_stream.sources.files.dates import Moment, When, parse_moment
 from despd_stream.sources.files.errors import about
@@ -23,6 +24,9 @@ from despd_stream.sources.files.headings import plain_name
 from despd_stream.sources.files.options import DateOrder
 from despd_stream.sources.files.rows.cells import Cells
 from despd_stream.sources.files.rows.columns import TIME_COLUMNS, Columns
+from despd_stream.sources.files.rows.evidence import FEWEST_TRADES, Evidence
+from despd_stream.sources.files.rows.repeated_hour import RepeatedHour
+from despd_stream.sources.vendors.layouts import OWN_TIMES
 from despd_stream.text import tidy
 
 _COMPACT_CLOCK = re.compile(r"(\d\d?)(\d\d)|(\d\d?)(\d\d)(\d\d)")
@@ -30,36 +34,50 @@ _COMPACT_CLOCK = re.compile(r"(\d\d?)(\d\d)|(\d\d?)(\d\d)(\d\d)")
 _FRACTIONS = (r"(\d:\d\d:\d\d)\.([0-9]{1,6})[0-9]*", r"^(1[0-9]{9})([0-9]{6}|[0-9]{3})(?:[0-9]{3})?$")
 _ZONES_IN_HEADINGS = {r"(?:utc|gmt)$": "UTC", r"(?:time|timestamp|ts|at)(?:et|est|edt|ny)$": "America/New_York"}
 _AS_OF_UNUSED = "--as-of is not used where the file gives its own dates"
+_SPECIAL_SESSION = "it has trades on a day off, so its quotes are taken as those of a special session"
+_HOUR_UNCLEAR = (
+    "quote time is in the hour that repeats when clocks go back, and the order of rows does not show which pass it "
+    "is in; write the times with their offset or in UTC"
+)
 _MIDNIGHT = time(0)
 _LONGEST_DOWNLOAD_NS = 600 * NS_PER_SECOND
+_RECENT_TRADE_NS = 8 * 3600 * NS_PER_SECOND
 
 
 class Stamp(NamedTuple):
-    """An instant. If it is the close before a download or a day with no session, that came `delay` seconds later."""
+    """The time given to a quote.
+
+    If the quote was moved back to a close, `delay` holds the seconds by which. If its clock time occurs twice because
+    the clocks go back, `ts` is the first pass and `repeat` the nanoseconds to the second.
+    """
 
     ts: int
     delay: int = 0
+    repeat: int = 0
 
 
 class QuoteTimes:
-    """Turns a row's cells into an instant, by its venue's clock. `note` is told each assumption that this needs."""
+    """Reads the quote times of one table, by each venue's clock, and reports every assumption through `note`."""
 
     def __init__(
         self,
         table: Table,
         columns: Columns,
-        order: DateOrder | None,
+        evidence: Evidence,
         zone: tzinfo | None,
         as_of: When | None,
         note: Callable[[str], None],
     ) -> None:
         self._names = tuple(name for name in TIME_COLUMNS if name in columns)
-        self._layout, self._order, self._as_of, self._note = columns.layout, order, as_of, note
+        self._layout, self._order, self._as_of, self._note = columns.layout, evidence.order, as_of, note
+        self._evidence = evidence
         positions = columns.of(*self._names)
         self._all_moments = partial(self._moments, table, positions)
         headings = [plain_name(table.header[position]) for position in positions]
         named = [name for end, name in _ZONES_IN_HEADINGS.items() if any(re.search(end, each) for each in headings)]
         self._zone = ZoneInfo(name) if (name := self._layout.zone or next(iter(named), None)) else zone
+        self._is_one_moment = bool(headings) and (self._layout.one_moment or headings[0] in OWN_TIMES.split())
+        self._repeated_hours: dict[int, RepeatedHour] = defaultdict(RepeatedHour)
         self._fixed = None if self._names else self._for_whole_file(table)
         # Midnight in every row is how programs write plain dates.
         clocks = (clock for _, clock in self._all_moments() if clock)
@@ -70,10 +88,12 @@ class QuoteTimes:
         # A file sorted by contract has the same times in every chunk.
         self._instant = lru_cache(maxsize=1 << 16)(self._find_instant)
 
-    def read(self, cells: Cells, venue: Venue, is_one_chain: bool) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Return each row's instant and delay. `is_one_chain` says that no contract occurs twice."""
+    def read(
+        self, cells: Cells, venue: Venue, contracts: NDArray[np.intp]
+    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Return each row's instant and delay. `contracts` numbers the contract of each row."""
         whole, fractions = cells, np.zeros(1, np.int64)
-        is_one_moment = is_one_chain and self._layout.one_moment and self._names
+        is_one_moment = self._is_one_moment and contracts.max() + 1 == len(contracts)
         if is_one_moment:
             # The latest time serves for all, also for a contract that has not been quoted yet and has none.
             times = cells.chunk[self._names[0]]
@@ -84,19 +104,32 @@ class QuoteTimes:
             fractions = times.str.extract(self._fraction, 2).str.pad_end(6, "0").cast(pl.Int64).fill_null(0).to_numpy()
             whole = cells.with_column(times.str.replace(self._fraction, "${1}"))
         stamps, codes = whole.convert(self._names, partial(self._instant, venue), Stamp(0))
-        instants, delays = np.array(stamps).T
+        instants, delays, repeats = np.array(stamps).T
         ts = instants[codes] + 1000 * fractions
         if is_one_moment:
             ts[:] = ts.max()
-        elif is_one_chain and len({venue.trade_date(each) for each in instants.tolist() if each}) > 2:
-            self._note(
-                "each contract occurs once, but on different days; if those are the times of last trades, "
-                f"pass --column {self._names[0]}= --as-of WHEN"
-            )
+        elif repeats.any():
+            self._order_repeated_hour(cells, ts, repeats[codes], contracts)
         return ts, delays[codes]
 
+    def _order_repeated_hour(
+        self, cells: Cells, ts: NDArray[np.int64], repeats: NDArray[np.int64], contracts: NDArray[np.intp]
+    ) -> None:
+        """Move the rows of the second pass through a repeated hour to their true time, in `ts`."""
+        days = ts // (30 * NS_PER_DAY)
+        for day in np.unique(days[repeats > 0]).tolist():
+            rows = np.flatnonzero((repeats > 0) & (days == day))
+            is_second = self._repeated_hours[day].second_pass(ts[rows], contracts[rows], is_newest_first=ts[0] > ts[-1])
+            if is_second is None:
+                cells.problems |= dict.fromkeys(rows.tolist(), _HOUR_UNCLEAR)
+            else:
+                ts[rows] += repeats[rows] * is_second
+                self._note(
+                    "some times fall in the hour that repeats when clocks go back; the order of rows places them"
+                )
+
     def _find_instant(self, venue: Venue, row: Row) -> Stamp:
-        """Raises ValueError."""
+        """Turn the time cells of one row into its stamp. Raises ValueError."""
         day, clock = self._fixed or self._moment(row)
         if self._as_of and day != self._as_of[0]:
             self._note(_AS_OF_UNUSED)
@@ -112,7 +145,8 @@ class QuoteTimes:
                 f"some times are outside the hours of {venue.city}, and are kept; "
                 "if they are those of a download, name their column with --column downloaded=NAME"
             )
-        return Stamp(ts)
+        may_repeat = clock.tzinfo is None and not 4 <= clock.hour < 23
+        return Stamp(ts, repeat=max(self._at(venue, day, clock.replace(fold=1)) - ts, 0) if may_repeat else 0)
 
     def _moment(self, row: Row) -> When:
         with about("quote time"):
@@ -140,7 +174,10 @@ class QuoteTimes:
                     yield self._moment(row)
 
     def _find_downloads(self, venue: Venue) -> bool:
-        """Times without a zone are downloads too if, on each day, they span a few minutes in which nothing traded."""
+        """Tell whether the times are those of downloads, which are moved back to the last close.
+
+        Times without a zone are downloads if on each day they span a few minutes in which the venue was closed.
+        """
         if "downloaded" in self._names:
             return True
         first_by_day: dict[date, int] = {}
@@ -150,7 +187,8 @@ class QuoteTimes:
                 is_long = abs(ts - first_by_day.setdefault(day, ts)) > _LONGEST_DOWNLOAD_NS
                 if clock.tzinfo or venue.is_trading(ts) or is_long:
                     return False
-        return True
+        is_day_off = len(first_by_day) == 1 and not venue.is_session(*first_by_day)
+        return not (is_day_off and self._evidence.has_moving_quotes)
 
     def _for_whole_file(self, table: Table) -> When:
         given = _time_in_titles(table, self._order) if self._layout.titled else None
@@ -178,7 +216,7 @@ class QuoteTimes:
         return Stamp(venue.close_ns(day), delay)
 
     def _as_stated(self, venue: Venue, day: date, clock: time) -> Stamp:
-        """One time for a whole file is a download's, unless it has its own offset and the quotes can have been live."""
+        """Stamp the one time of a whole file as a download's, unless it has an offset and the venue was trading."""
         ts = self._at(venue, day, clock)
         is_live = clock.tzinfo and venue.is_trading(ts) and not self._layout.whole_chains
         return Stamp(ts) if is_live else self._download(venue, day, clock)
@@ -186,11 +224,22 @@ class QuoteTimes:
     def _download(self, venue: Venue, day: date, clock: time) -> Stamp:
         downloaded = self._at(venue, day, clock) - int(self._layout.lag.total_seconds()) * NS_PER_SECOND
         ts = venue.download_stamp(downloaded)
+        if ts != downloaded and self._traded_on_day_off(venue, downloaded):
+            self._note(_SPECIAL_SESSION)
+            return Stamp(downloaded)
         if ts != downloaded:
             self._note("quotes downloaded outside regular hours are stamped with the last session's close")
         elif self._layout.lag:
             self._note(f"the quotes are taken as delayed by {self._layout.lag.seconds // 60} minutes")
         return Stamp(ts, (downloaded - ts) // NS_PER_SECOND)
+
+    def _traded_on_day_off(self, venue: Venue, ts: int) -> bool:
+        """Tell whether the file has trades from the hours before `ts`, on a day that the calendar takes as closed."""
+        day = venue.local(ts).date()
+        if venue.is_session(day):
+            return False
+        trades = [trade for trade in self._evidence.trade_times(venue) if 0 <= ts - trade < _RECENT_TRADE_NS]
+        return sum(venue.local(trade).date() == day for trade in trades) >= FEWEST_TRADES
 
     def _at(self, venue: Venue, day: date, clock: time) -> int:
         zone = clock.tzinfo or self._zone

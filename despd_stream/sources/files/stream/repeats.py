@@ -25,11 +25,18 @@ _MIXED = (
     "this expiry lists its contracts more than once with different quotes, as if roots (SPX and SPXW) or times were "
     "mixed; name what tells them apart with --column root=NAME or --column time=NAME, or read such files separately"
 )
+_MIXED_FILES = (
+    "{} quotes the same contracts differently at the same time; if the two are of different days or underlyings, "
+    "pass --as-of filename or read them separately"
+)
 _SUPERSEDED = "a later row quotes the same contract differently at the same time"
 
 
 class Repeats:
-    """Judges a stream in batches that never split a time. `batches` starts the stream afresh at each call."""
+    """Finds the rows that quote a contract twice at one time, reports them, and leaves the refused ones out.
+
+    `batches` starts the stream afresh at each call, and never splits the rows of one time.
+    """
 
     def __init__(self, batches: Callable[[], Iterable[Records]]) -> None:
         self._batches = batches
@@ -58,9 +65,10 @@ class Repeats:
         for batch in filter(_may_repeat, self._batches()):
             rows = self._judge(batch)
             replaced.update(rows.filter(pl.col("reason").is_null())["file"].to_list())
-            for file, line, reason in (
-                rows.drop("row").drop_nulls().unique(["file", "line"]).sort("file", "line").rows()
-            ):
+            refused = rows.drop("row").drop_nulls().unique(["file", "line"]).sort("file", "line")
+            for file, line, reason, first, last in refused.rows():
+                if reason == _MIXED and first != last:
+                    reason = _MIXED_FILES.format(files[last if file == first else first])
                 report.reject(files[file], line, reason)
             self.refused += rows["reason"].count()
         for file, count in replaced.items():
@@ -77,7 +85,10 @@ class Repeats:
                 yield batch
 
     def _judge(self, batch: Records) -> pl.DataFrame:
-        """Return the rows that are refused, with the reason, and those that are merely replaced, with none."""
+        """Return the refused rows with their reason, and the merely replaced rows with none.
+
+        `first` and `last` are the first and last of the files that have rows in the same snapshot.
+        """
         # Downloads of a Friday evening and a Saturday have one time, but are not one snapshot.
         snapshot, contract = ["maturity", "ts", "delay"], [*_CONTRACT, "delay"]
         quotes = _quotes(batch).with_columns(replaced=_differs_from_last(_CONTRACT), clash=_differs_from_last(contract))
@@ -86,11 +97,16 @@ class Repeats:
         mixed = (
             quotes.join(self._chain_days, _DAY)
             .group_by(snapshot)
-            .agg(mixed=clashes > _FEW_CONTRACTS + share * pl.col("contract").n_unique())
+            .agg(
+                mixed=clashes > _FEW_CONTRACTS + share * pl.col("contract").n_unique(),
+                first=pl.col("file").min(),
+                last=pl.col("file").max(),
+            )
         )
         reason = pl.when("mixed").then(pl.lit(_MIXED)).when("clash", "snapshot").then(pl.lit(_SUPERSEDED))
         rows = quotes.join(mixed, snapshot).with_columns(reason=reason)
-        return rows.filter(pl.col("replaced") | pl.col("reason").is_not_null()).select("row", "file", "line", "reason")
+        rows = rows.filter(pl.col("replaced") | pl.col("reason").is_not_null())
+        return rows.select("row", "file", "line", "reason", "first", "last")
 
 
 def _may_repeat(batch: Records) -> bool:
