@@ -58,7 +58,8 @@ services:
       DESPD_HOST: 0.0.0.0
       DESPD_PORT: "8000"
     ports: ["127.0.0.1:8000:8000"]
-    volumes: ["./deploy/despd.toml:/etc/despd/despd.toml:ro"]
+    # The folder is mounted, not the file, because most editors replace a file and the container would keep the old one.
+    volumes: ["./deploy:/etc/despd:ro"]
     # Longer than service.shutdown_seconds, so that the last checkpoint is written.
     stop_grace_period: 20s
     depends_on:
@@ -93,7 +94,7 @@ services:
       DESPD_KAFKA: kafka:19092
       DATABENTO_API_KEY: ${DATABENTO_API_KEY:-}
     ports: ["127.0.0.1:8001:8001"]
-    volumes: ["./deploy/despd.toml:/etc/despd/despd.toml:ro"]
+    volumes: ["./deploy:/etc/despd:ro"]
     depends_on:
       despd: { condition: service_healthy }
     healthcheck:

@@ -95,6 +95,34 @@ groups:
         annotations:
           summary: Input has gone to the dead-letter topic as {{ $labels.reason }}.
 
+      - alert: DespdInternalErrors
+        expr: |
+          sum by (stage) (
+            increase(despd_internal_errors_total{stage!="checkpoint"}[15m]) > 0
+            or (despd_internal_errors_total{stage!="checkpoint"} > 0 unless despd_internal_errors_total offset 15m)
+          )
+        labels: { severity: warning }
+        annotations:
+          summary: An internal error occurred in the {{ $labels.stage }} stage; the log names the maturity.
+
+      - alert: DespdStateNotStored
+        expr: |
+          increase(despd_internal_errors_total{stage="checkpoint"}[15m]) > 0
+          or (despd_internal_errors_total{stage="checkpoint"} > 0 unless despd_internal_errors_total offset 15m)
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot store a maturity's state, so a restart would lose its recent ticks."
+
+      # A stack without a live source has this target too, so only a source that has been up can be missed.
+      - alert: DespdLiveSourceDown
+        expr: |
+          despd_live_connected == 0
+          or (up{job="despd-live"} == 0 and max_over_time(up{job="despd-live"}[1d]) == 1)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has stopped, or has lost its connection to the vendor."
+
       - alert: DespdDown
         expr: up{job="despd"} == 0
         for: 1m

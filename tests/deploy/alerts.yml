@@ -157,3 +157,41 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: a }
             exp_annotations: { summary: a waits for the state of a maturity that has changed partitions. }
+
+  - name: a state that cannot be stored is critical, and an error from before the first scrape fires too
+    interval: 1m
+    input_series:
+      - { series: 'despd_internal_errors_total{instance="a",stage="checkpoint"}', values: 0x4 1x40 }
+      - { series: 'despd_internal_errors_total{instance="a",stage="restore"}', values: 1x45 }
+      - { series: 'despd_internal_errors_total{instance="a",stage="fit"}', values: 0x45 }
+    alert_rule_test:
+      - { alertname: DespdStateNotStored, eval_time: 4m }
+      - alertname: DespdStateNotStored
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, stage: checkpoint }
+            exp_annotations:
+              summary: a cannot store a maturity's state, so a restart would lose its recent ticks.
+      - alertname: DespdInternalErrors
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, stage: restore }
+            exp_annotations: { summary: An internal error occurred in the restore stage; the log names the maturity. }
+      - { alertname: DespdStateNotStored, eval_time: 30m }
+      - { alertname: DespdInternalErrors, eval_time: 30m }
+
+  - name: a live source that stops or loses its vendor fires, and one that never ran does not
+    interval: 1m
+    input_series:
+      - { series: 'up{job="despd-live",instance="never"}', values: 0x9 }
+      - { series: 'up{job="despd-live",instance="a"}', values: 1 1 0x7 }
+      - { series: 'despd_live_connected{instance="b"}', values: 1 1 0x7 }
+    alert_rule_test:
+      - { alertname: DespdLiveSourceDown, eval_time: 3m }
+      - alertname: DespdLiveSourceDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: despd-live, instance: a }
+            exp_annotations: { summary: "a has stopped, or has lost its connection to the vendor." }
+          - exp_labels: { severity: critical, instance: b }
+            exp_annotations: { summary: "b has stopped, or has lost its connection to the vendor." }

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
 _VARIABLE = re.compile(r"\$\{(\w+):-[^}]*\}")
-_ADDRESS = re.compile(r"(?:kafka|redis|despd|127\.0\.0\.1|(?<=//)):(\d{4,5})\b")
+_ADDRESS = re.compile(r"(?:kafka|redis|despd|live|127\.0\.0\.1|(?<=//)):(\d{4,5})\b")
 
 
 def mounts(service):

@@ -9,6 +9,7 @@ import pytest
 import yaml
 
 from despd_stream.config.loading import load_settings
+from despd_stream.config.tracking import DEFAULT_RULES
 from scripts.servers import require
 from tests.deploy.compose import ROOT, SERVICES, mounts
 
@@ -59,8 +60,18 @@ def test_image_listens_beyond_its_own_loopback():
 
 
 def test_service_is_given_longer_to_stop_than_it_takes():
-    settings = load_settings(mounts("despd")["/etc/despd/despd.toml"])
+    settings = load_settings(mounts("despd")["/etc/despd"] / "despd.toml")
     assert int(SERVICES["despd"]["stop_grace_period"].removesuffix("s")) > settings.service.shutdown_seconds
+
+
+@pytest.mark.parametrize("name", ["despd", "live"])
+def test_configuration_is_mounted_as_a_folder_so_that_a_replaced_file_is_seen(name):
+    assert [source.is_dir() for source in mounts(name).values()] == [True]
+
+
+def test_example_configuration_begins_with_the_default_rules():
+    rules = load_settings(ROOT / "deploy/despd.toml").tracking.rules[: len(DEFAULT_RULES)]
+    assert [rule.model_dump() for rule in rules] == [rule.model_dump() for rule in DEFAULT_RULES]
 
 
 def test_promtool_accepts_the_configuration_and_its_rules():

@@ -67,8 +67,9 @@ async def test_feeder_reaches_the_api_through_kafka_and_redis_under_the_example_
 
     await until(lambda: calibrated_rules() >= {"first", "session", "hourly"}, "the settlement")
     await until(lambda: len(get(stack, 8000, "/api/v1/maturities")) == 4, "the four maturities that trade on")
-    alerts = [alert["event"] for alert in get(stack, 8000, "/api/v1/alerts") if alert["rule"] == "session"]
-    assert alerts == ["breach", "reentry", "breach"]
+    alerts = get(stack, 8000, "/api/v1/alerts")
+    events = [alert["event"] for alert in alerts if "session" in (alert["rule"], *alert.get("also", ()))]
+    assert events == ["breach", "reentry", "breach"]
 
 
 async def test_every_grafana_query_returns_data(stack):
@@ -80,7 +81,7 @@ async def test_every_grafana_query_returns_data(stack):
 
 
 async def test_rules_use_only_metrics_that_exist_and_fire_on_the_breach_and_the_dead_letter(stack):
-    for name in set(re.findall(r"despd_\w+", (ROOT / "deploy/prometheus/rules.yml").read_text())):
+    for name in set(re.findall(r"despd_(?!live_)\w+", (ROOT / "deploy/prometheus/rules.yml").read_text())):
         await until(lambda name=name: query(stack, name), name)
     for alert in ("DespdCorridorBreach", "DespdDeadLetters"):
         await until(lambda alert=alert: query(stack, f'ALERTS{{alertname="{alert}",alertstate="firing"}}'), alert)
@@ -103,3 +104,4 @@ async def test_live_profile_brings_a_vendors_quotes_to_the_api(stack):
         with stack.live(DESPD_LIVE=f"deribit BTC --url {vendor.url}", DATABENTO_API_KEY=""):
             await until(lambda: succeeds(stack.despd_health_check("live")), "the health check")
             await until(lambda: len(live_roots()) == 2, "the two maturities")
+            await until(lambda: query(stack, "despd_live_connected == 1"), "Prometheus to scrape the live source")
