@@ -5,20 +5,22 @@ A quote counts if it is out of the money and has a bid. It is inside if the pric
 
 import warnings
 from collections.abc import Mapping, Sequence
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from itertools import pairwise
 
 import numpy as np
 
 from benchmarks import real_chains
+from benchmarks.surface_speed import densities_of
 from benchmarks.table import Row
-from despd_stream import Chain, Density, Fit, NoFitError, fit, read_chains
+from despd_stream import Chain, Density, Fit, NoFitError, Surface, fit, fit_surface, read_chains
 from despd_stream.estimator.arrays import Floats
 from despd_stream.market.calendar import from_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.measures.horizons import HorizonError
-from despd_stream.surface.building import fit_surface
-from despd_stream.surface.surface import Surface
+from despd_stream.sources.files.options import ReadOptions
+from despd_stream.sources.files.source import open_quotes
+from despd_stream.surface.building import surface_of_results
 
 Fits = Mapping[tuple[str, date], Fit]
 
@@ -51,14 +53,12 @@ def fits_of(name: str, **flags: object) -> Fits:
 
 def every_snapshot(name: str) -> list[Fits]:
     """Return the fits of each underlying at each time of a file."""
-    from despd_stream.sources.files.options import ReadOptions
-    from despd_stream.sources.files.source import open_quotes
-
     with open_quotes([real_chains.path(name)], ReadOptions(), _PRODUCTS) as source:
         times = np.unique(np.concatenate([batch.ts for batch in source.batches()]))
     found = []
     for ts in times[np.diff(times, append=2**62) > 600e9].tolist():
-        fits = fits_of(name, at=from_ns(ts + 999))
+        now = from_ns(ts + 999)
+        fits = {key: each for key, each in fits_of(name, at=now).items() if settlement(key) > now}
         for underlying in {_PRODUCTS.get(root).underlying for root, _ in fits}:
             found.append({key: each for key, each in fits.items() if _PRODUCTS.get(key[0]).underlying == underlying})
     return found
@@ -122,6 +122,27 @@ def rebuilt(fits: Fits) -> Floats:
     return total
 
 
+def _late_expiry() -> Row:
+    """Hold back each expiry of a stream with shocks by a minute, and find the largest move of another's percentile."""
+    stream = "simulate|--resting|--shocks=2|--maturities=12|--strikes=80|--steps=60|--step-seconds=5|--seed=3"
+    densities = densities_of(stream, "replay|synthetic.jsonl.gz")
+    times, worst = sorted({each.as_of for each in densities}), 0.0
+    for now in times[len(times) // 4 :: len(times) // 15]:
+        fresh, late = (
+            {(each.root, each.expiry): each for each in densities if each.as_of <= until}
+            for until in (now, now - timedelta(minutes=1))
+        )
+        prompt = surface_of_results(fresh.values(), _PRODUCTS)
+        for held in late:
+            surface = surface_of_results((fresh | {held: late[held]}).values(), _PRODUCTS)
+            for maturity in fresh.keys() - {held}:
+                if fresh[maturity].status == "ok":
+                    before, after = (each.at(settlement(maturity)) for each in (prompt, surface))
+                    moved = after.quantile([0.05, 0.5, 0.95]) - before.quantile([0.05, 0.5, 0.95])
+                    worst = max(worst, np.abs(moved).max() / before.sd)
+    return Row("Simulated: most that an expiry a minute late moves another", f"{worst:.4f} SD", "0.02", worst < 0.02)
+
+
 def _judge(name: str, snapshots: Sequence[Fits], is_spx: bool = False) -> list[Row]:
     surfaces = [(fit_surface(fits), fits) for fits in snapshots]
     crossing = max(worst_crossing(*each) for each in surfaces)
@@ -151,4 +172,8 @@ def measure() -> list[Row]:
         rows += _judge(name, [fits_of(file, **flags)])
     first = fit_surface(fits_of(_OTHERS["UNH"][0])).priced_moves[0]
     result = f"{first.move:.2%}, or {first.excess:.2%} without the ordinary days"
-    return [*rows, Row("UNH: the move over its earnings", result, "7% to 8%", 0.07 <= first.excess <= 0.08)]
+    return [
+        *rows,
+        _late_expiry(),
+        Row("UNH: the move over its earnings", result, "7% to 8%", 0.07 <= first.excess <= 0.08),
+    ]
