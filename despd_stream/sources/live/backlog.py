@@ -1,11 +1,11 @@
-"""Ticks that wait to be sent. If they are not taken, each contract keeps only its newest quote."""
+"""The queue of ticks that wait to be sent."""
 
 import time
 from collections import deque
 
 import numpy as np
 
-from despd_stream.sources.live.board import ROW, Board, Rows
+from despd_stream.sources.live.quote_cache import ROW, QuoteCache, Rows
 
 _MOST_ROWS = 200_000
 _LONGEST_WAIT_SECONDS = 5.0
@@ -14,9 +14,11 @@ _LEVEL_WEIGHT = 50
 
 
 class Backlog:
-    def __init__(self, board: Board) -> None:
+    """A queue of ticks. If it grows too long or too old, each contract keeps only its newest quote."""
+
+    def __init__(self, cache: QuoteCache) -> None:
         self.merged = 0
-        self._board = board
+        self._cache = cache
         self._parts: deque[tuple[float, Rows]] = deque()
         self._length = 0
         self._merged_length = 0
@@ -30,7 +32,7 @@ class Backlog:
             self._length += len(rows)
 
     def take(self, most: int) -> Rows:
-        """Remove the oldest rows, to a weight of about `most`."""
+        """Remove and return about `most` of the oldest rows, counting each index level as many rows."""
         taken = [np.empty(0, ROW)]
         while self._parts and most > 0:
             came, rows = self._parts.popleft()
@@ -45,9 +47,9 @@ class Backlog:
         return np.concatenate(taken)
 
     def merge_if_behind(self, ts: int) -> None:
-        """Keep every index level, and after them the newest quotes as of `ts`.
+        """If the queue is too long or too old, replace its quotes by each contract's newest, dated `ts`.
 
-        With their own times the survivors would make a run of snapshots that mix old prices with new ones.
+        Every index level is kept. With their own times, the quotes would make snapshots that mix old and new prices.
         """
         is_old = self._parts and time.monotonic() - self._parts[0][0] > _LONGEST_WAIT_SECONDS
         if is_old or self._length - self._merged_length > _MOST_ROWS:
@@ -56,6 +58,6 @@ class Backlog:
             self._parts.clear()
             self._length = 0
             self.add(rows[is_level])
-            self.add(self._board.rows(np.unique(rows["slot"][~is_level]), ts))
+            self.add(self._cache.rows(np.unique(rows["slot"][~is_level]), ts))
             self.merged += len(rows) - self._length
             self._merged_length = self._length

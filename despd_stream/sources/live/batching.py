@@ -1,4 +1,4 @@
-"""From the backlog to records of the quotes topic: one maturity each, with its index levels and heartbeats."""
+"""Turns the backlog into records of the quotes topic, each with one maturity's quotes, levels and heartbeats."""
 
 import time
 from collections.abc import Iterator
@@ -7,8 +7,8 @@ import numpy as np
 
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.messages.ticks import Kind
-from despd_stream.sources.live.board import Listing, Rows, Slots
 from despd_stream.sources.live.intake import Intake
+from despd_stream.sources.live.quote_cache import ListedMaturity, Rows, Slots
 from despd_stream.sources.live.records import EVENT, Record, one_event, records_of
 
 _BATCH_EVENTS = 30_000
@@ -20,11 +20,13 @@ _NOWHERE = np.empty(0, np.int64)
 
 
 class Batcher:
+    """Groups ticks by maturity, and adds the heartbeats that close snapshots and show that the feed is alive."""
+
     def __init__(self, intake: Intake, interval_ns: int) -> None:
         self._intake = intake
         self._interval_ns = interval_ns
-        self._open_until: dict[Listing, int] = {}
-        self._sent_at: dict[Listing, float] = {}
+        self._open_until: dict[ListedMaturity, int] = {}
+        self._sent_at: dict[ListedMaturity, float] = {}
         self._messages_answered = 0
         self._answered_at = 0.0
 
@@ -52,18 +54,18 @@ class Batcher:
                 self._let_go(listing)
         return [record for listing, own in events.items() for record in records_of(listing.maturity, own)]
 
-    def _ticks(self, rows: Rows) -> Iterator[tuple[Listing, Rows]]:
+    def _ticks(self, rows: Rows) -> Iterator[tuple[ListedMaturity, Rows]]:
         """Yield each maturity's own quotes and its index's levels, up to the end of its trading."""
-        board, slots = self._intake.board, rows["slot"]
-        if not (len(rows) and board.listings):
+        cache, slots = self._intake.cache, rows["slot"]
+        if not (len(rows) and cache.listings):
             return
-        is_level, entries = slots < 0, board.entries[np.maximum(slots, 0)]
+        is_level, entries = slots < 0, cache.entries[np.maximum(slots, 0)]
         events = np.zeros(len(rows), EVENT)
         events["ts"], events["kind"] = rows["ts"], np.where(is_level, Kind.UNDERLYING, Kind.QUOTE)
         events["strike"], events["is_call"] = entries["strike"], entries["is_call"]
         events["bid"], events["ask"], events["level"] = rows["bid"], rows["ask"], rows["bid"] * is_level
         places = _places(np.where(is_level, slots, entries["listing"]))
-        for listing in board.listings:
+        for listing in cache.listings:
             quotes, levels = places.get(listing.number, _NOWHERE), places.get(listing.index_slot, _NOWHERE)
             if not listing.is_followed:
                 continue
@@ -81,15 +83,19 @@ class Batcher:
             yield listing, events.take(own)
 
     def _close_when_quiet(self, is_last: bool) -> int:
-        """Move the clock to the end of the open interval once that has passed, and return it."""
+        """Move the clock to the end of the open interval once that has passed, and return the clock's time."""
         clock = self._intake.clock
         end = max(self._open_until.values(), default=0)
         if is_last or end <= clock.now() - _CLOSING_MARGIN_NS:
             clock.ts = max(clock.ts, end)
         return clock.ts
 
-    def _heartbeats(self, reached: int, busy: set[Listing]) -> dict[Listing, int]:
-        """Close the snapshots that time has passed. Each second that the vendor is heard, tell the idle maturities."""
+    def _heartbeats(self, reached: int, busy: set[ListedMaturity]) -> dict[ListedMaturity, int]:
+        """Return the maturities that need a heartbeat, with its time.
+
+        A maturity needs one when time has passed the end of its open snapshot. An idle maturity also gets one in each
+        second in which the vendor has been heard.
+        """
         intake, now = self._intake, time.monotonic()
         due = [listing for listing, end in self._open_until.items() if end <= reached]
         is_heard = intake.messages != self._messages_answered and now - self._answered_at >= _HEARTBEAT_SECONDS
@@ -103,14 +109,15 @@ class Batcher:
                 self._open_until.pop(listing, None)
         return dict.fromkeys(due, reached)
 
-    def _let_go(self, listing: Listing) -> None:
+    def _let_go(self, listing: ListedMaturity) -> None:
+        """Stop following a maturity."""
         listing.is_followed = False
         self._open_until.pop(listing, None)
         self._sent_at.pop(listing, None)
 
 
 def _places(numbers: Slots) -> dict[int, Slots]:
-    """Return where each number stands, in order."""
+    """Return, for each distinct number, the positions at which it stands."""
     order = numbers.argsort(kind="stable")
     distinct, starts = np.unique(numbers[order], return_index=True)
     return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=True))

@@ -1,7 +1,7 @@
-"""The vendor's time, made never to run backwards.
+"""Keeps the vendor's time, and never lets it run backwards.
 
-A replay sorts its ticks by time, while the live pipeline takes them as they come. The two agree only if those orders
-are one, so a tick that comes late is given the time of the one before it. The machine's own date is never used.
+A replay sorts its ticks by time, while the live pipeline takes them as they come. The two agree only if both orders
+are the same, so a tick that comes late is given the time of the one before it. The machine's own date is never used.
 """
 
 import time
@@ -16,6 +16,8 @@ _PATIENCE_SECONDS = 1.0
 
 
 class Clock:
+    """Gives each tick its time, and estimates the vendor's time between ticks."""
+
     def __init__(self) -> None:
         self.ts = 0
         """The latest time given to any event, or 0 before the first."""
@@ -51,6 +53,7 @@ class Clock:
         return stamps
 
     def _is_in_doubt(self, times: NDArray[np.int64]) -> bool:
+        """Tell whether the last time leaps ahead, and has not yet waited long enough for another to confirm it."""
         leap = int(times[-1]) - max(self.now(), int(times[:-1].max(initial=0)))
         if leap > _LEAP_NS:
             if self._doubting_since is None or len(times) > 1:

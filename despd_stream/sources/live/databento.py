@@ -22,9 +22,9 @@ from databento.live.protocol import DatabentoLiveProtocol
 
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
-from despd_stream.sources.live.board import ROW
+from despd_stream.sources.live.connections import describe, split_url
 from despd_stream.sources.live.intake import Intake
-from despd_stream.sources.live.sockets import describe, split_url
+from despd_stream.sources.live.quote_cache import ROW
 from despd_stream.sources.live.source import CutOffError, RefusedError, us_roots
 from despd_stream.sources.vendors.databento import (
     QUOTE_BYTES,
@@ -58,6 +58,8 @@ _NOT_AN_OPTION, _NOT_MAPPED = -1, -2
 
 
 class Databento:
+    """The live source for OPRA's options with the given roots. It remembers where the last connection ended."""
+
     name = "Databento"
     silence_seconds = 3.0 * _HEARTBEAT_SECONDS
 
@@ -80,7 +82,7 @@ class Databento:
     async def run(self, intake: Intake) -> None:
         host, port = self._address.hostname or "", self._address.port or _PORT
         replayed, start = self._replay()
-        session = _Session(self, intake, is_continued=start > 0)
+        session = _DatabentoSession(self, intake, is_continued=start > 0)
         try:
             transport, gateway = await asyncio.get_running_loop().create_connection(
                 lambda: _Gateway(self._key, session.receive), host, port
@@ -103,11 +105,11 @@ class Databento:
             transport.abort()
 
     def without_key(self, text: object) -> str:
-        """The reply to a challenge ends with the key's last five characters, and an error may quote it."""
+        """Return the text without the key or its last five characters, which the gateway's errors may quote."""
         return " ".join(str(text).replace(self._key, "…").replace(self._key[-5:], "…").split()).rstrip(".")
 
     def _replay(self) -> tuple[str, int]:
-        """Return the schema to replay, and from when. From 0 is all that the gateway has."""
+        """Return the schema to replay and the time to start from. A start of 0 means the last 24 hours."""
         if self.newest is None or self.was_rejected:
             return _MINUTES, 0
         ts, gap = self.newest[0] - NS_PER_SECOND, time.monotonic() - self.newest[1]
@@ -161,7 +163,9 @@ class _Gateway(DatabentoLiveProtocol):
             self.transport.abort()
 
 
-class _Session:
+class _DatabentoSession:
+    """Reads the records of one connection."""
+
     def __init__(self, vendor: Databento, intake: Intake, is_continued: bool) -> None:
         self._vendor = vendor
         self._intake = intake
@@ -173,6 +177,7 @@ class _Session:
         self._has_announcements = False
 
     def receive(self, data: bytes) -> None:
+        """Take the next bytes, which may end in the middle of a record."""
         self._intake.messages += 1
         data = self._rest + data
         place = self._read_metadata(data) if self._metadata is None else 0
@@ -265,7 +270,7 @@ class _Session:
                 self._has_announcements = True
 
     def _map(self, instrument: int, symbol: str) -> None:
-        """Ids hold for a day, so a contract's old one is forgotten."""
+        """Tie an instrument id to its contract. Ids hold for one day, so the contract's old id is forgotten."""
         contract = contract_of(symbol)
         slot = self._intake.slot(contract) if contract and contract.root in self._vendor.roots else _NOT_AN_OPTION
         if slot >= 0 and self._slots.get(old := self._instruments.get(slot, instrument)) == slot:
@@ -280,6 +285,7 @@ class _Session:
                 self._vendor.newest = None
 
     def _fail(self, error: dbn.ErrorMsg) -> None:
+        """Act on an error from the gateway: go on, reconnect or give up."""
         vendor, reason = self._vendor, self._vendor.without_key(error.err)
         if error.code in _BAD_KEY:
             raise RefusedError(f"Databento refused the key in {KEY_VARIABLE}: {reason}")

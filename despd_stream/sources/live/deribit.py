@@ -19,9 +19,9 @@ from despd_stream.market.products import BUILT_IN, ProductTable
 from despd_stream.market.symbols import Contract, deribit_root, parse_symbol
 from despd_stream.market.venues import DERIBIT
 from despd_stream.messages.ticks import Maturity
-from despd_stream.sources.live.board import ROW
+from despd_stream.sources.live.connections import ask_for_settlements, open_socket, read, split_url
 from despd_stream.sources.live.intake import Intake
-from despd_stream.sources.live.sockets import ask_for_settlements, open_socket, read, split_url
+from despd_stream.sources.live.quote_cache import ROW
 from despd_stream.sources.live.source import CutOffError, RefusedError
 
 URL = "wss://www.deribit.com/ws/api/v2"
@@ -45,73 +45,97 @@ _SHUT_STATES = {"locked", "halted", "inactive", "deactivated", "delivered", "clo
 T = TypeVar("T")
 
 
-class _Parameters(msgspec.Struct, gc=False):
+class _Notification(msgspec.Struct, gc=False):
+    """The parameters of a message that Deribit sends unasked."""
+
     channel: str = ""
     data: msgspec.Raw = msgspec.Raw(b"null")
     type: str = ""
 
 
-class _Failure(msgspec.Struct):
+class _RpcError(msgspec.Struct):
+    """The error in a reply."""
+
     code: int = 0
     message: str = ""
 
 
-class _Message(msgspec.Struct, gc=False):
-    params: _Parameters | None = None
+class _RpcMessage(msgspec.Struct, gc=False):
+    """A reply or a notification."""
+
+    params: _Notification | None = None
     id: int | str | None = None
     result: msgspec.Raw = msgspec.Raw(b"null")
-    error: _Failure | None = None
+    error: _RpcError | None = None
 
 
-class _Quote(msgspec.Struct, gc=False):
+class _BestPrices(msgspec.Struct, gc=False):
+    """A notification on the channel `quote.INSTRUMENT`."""
+
     timestamp: int
     best_bid_price: float | None = None
     best_ask_price: float | None = None
 
 
-class _Level(msgspec.Struct):
+class _IndexPrice(msgspec.Struct):
+    """A notification on the channel `deribit_price_index.INDEX`."""
+
     timestamp: int
     price: float
 
 
 class _Instrument(msgspec.Struct):
+    """A listed option and whether it can be traded."""
+
     instrument_name: str
     state: str | None = None
     is_active: bool = True
 
 
-class _Platform(msgspec.Struct):
+class _PlatformState(msgspec.Struct):
+    """A notice that an index has been locked or unlocked, or that maintenance has begun or ended."""
+
     price_index: str = ""
     locked: bool = False
 
 
-class _Summary(msgspec.Struct):
+class _BookSummary(msgspec.Struct):
+    """One instrument's best prices in a snapshot of a whole currency."""
+
     instrument_name: str
     creation_timestamp: int | None = None
     bid_price: float | None = None
     ask_price: float | None = None
 
 
-class _Delivery(msgspec.Struct):
+class _DeliveryPrice(msgspec.Struct):
+    """The settlement price of one day."""
+
     date: date
     delivery_price: float
 
 
-class _Deliveries(msgspec.Struct):
-    data: list[_Delivery]
+class _DeliveryPrices(msgspec.Struct):
+    """The reply to `public/get_delivery_prices`."""
+
+    data: list[_DeliveryPrice]
 
 
 class _CallError(CutOffError):
-    def __init__(self, method: str, failure: _Failure) -> None:
+    """Deribit answered a call with an error, or with something unreadable."""
+
+    def __init__(self, method: str, failure: _RpcError) -> None:
         super().__init__(f"{method} was answered with error {failure.code} ({failure.message:.100})")
         self.code = failure.code
 
 
-_read_message = msgspec.json.Decoder(_Message).decode
-_read_quote = msgspec.json.Decoder(_Quote).decode
+_read_message = msgspec.json.Decoder(_RpcMessage).decode
+_read_quote = msgspec.json.Decoder(_BestPrices).decode
 
 
 class Deribit:
+    """The live source for Deribit's options on the given coins."""
+
     name = "Deribit"
     silence_seconds = 1.5 * _HEARTBEAT_SECONDS
 
@@ -125,7 +149,7 @@ class Deribit:
 
     async def run(self, intake: Intake) -> None:
         async with open_socket(self._url, not intake.was_whole) as socket, asyncio.TaskGroup() as tasks:
-            session = _Session(socket, intake, self._roots)
+            session = _DeribitSession(socket, intake, self._roots)
             tasks.create_task(read(socket, intake, session.translate))
             tasks.create_task(session.answer_tests())
             await session.begin()
@@ -133,14 +157,16 @@ class Deribit:
             await session.keep_up()
 
 
-class _Session:
+class _DeribitSession:
+    """One connection: its calls, its subscriptions and the state of its instruments."""
+
     def __init__(self, socket: ClientConnection, intake: Intake, roots: list[str]) -> None:
         self._socket = socket
         self._intake = intake
         self._roots = roots
         self._indices = {f"deribit_price_index.{_index(root)}": root for root in roots}
         self._numbers = count(1)
-        self._replies: dict[int | str | None, asyncio.Future[_Message]] = {}
+        self._replies: dict[int | str | None, asyncio.Future[_RpcMessage]] = {}
         self._is_tested = asyncio.Event()
         self._next_subscription = 0.0
         self._contracts: dict[str, Contract] = {}
@@ -151,6 +177,7 @@ class _Session:
         """Instruments that cannot be traded, and locked indices."""
 
     async def begin(self) -> None:
+        """Subscribe to everything that is wanted, and gather the first book."""
         await self._call("public/set_heartbeat", object, interval=_HEARTBEAT_SECONDS)
         await self._list()
         states = [f"instrument.state.option.{currency}" for currency in self._currencies()]
@@ -164,7 +191,7 @@ class _Session:
         self._intake.whole()
 
     async def keep_up(self) -> None:
-        """Follow listings and expiries. The list is also read anew now and then, in case a notice was missed."""
+        """Follow new listings and drop expired ones. Read the list again now and then, as a notice may be missed."""
         listed_at = time.monotonic()
         while True:
             await asyncio.sleep(_UPKEEP_SECONDS)
@@ -179,20 +206,24 @@ class _Session:
             await self._drop_expired(now)
 
     async def settle(self, maturity: Maturity) -> None:
+        """Ask for a maturity's delivery price."""
         root, expiry = maturity
         with suppress(_CallError):
-            deliveries = await self._call("public/get_delivery_prices", _Deliveries, index_name=_index(root), count=10)
+            deliveries = await self._call(
+                "public/get_delivery_prices", _DeliveryPrices, index_name=_index(root), count=10
+            )
             for delivery in deliveries.data:
                 if delivery.date == expiry:
                     self._intake.settle(maturity, delivery.delivery_price)
 
     async def answer_tests(self) -> None:
-        """Deribit closes a connection that does not."""
+        """Answer each test request, since Deribit closes a connection that does not."""
         while await self._is_tested.wait():
             self._is_tested.clear()
             await self._send(next(self._numbers), "public/test", {})
 
     def translate(self, text: bytes) -> None:
+        """Pass a notification to the intake, or a reply to the call that waits for it."""
         message = _read_message(text)
         if message.params is None:
             if (reply := self._replies.get(message.id)) and not reply.done():
@@ -207,12 +238,12 @@ class _Session:
                 self._prices[name] = quote.best_bid_price or 0.0, quote.best_ask_price or 0.0
                 self._intake.quote(self._slots[name], quote.timestamp * _NS_PER_MILLISECOND, *self._standing(name))
         elif channel in self._indices:
-            level = msgspec.json.decode(data, type=_Level)
+            level = msgspec.json.decode(data, type=_IndexPrice)
             self._intake.level(self._indices[channel], level.timestamp * _NS_PER_MILLISECOND, level.price)
         elif channel.startswith("instrument.state."):
             self._note(msgspec.json.decode(data, type=_Instrument))
         elif channel == "platform_state":
-            platform = msgspec.json.decode(data, type=_Platform)
+            platform = msgspec.json.decode(data, type=_PlatformState)
             names = [
                 name for name, contract in self._contracts.items() if _index(contract.root) == platform.price_index
             ]
@@ -221,6 +252,7 @@ class _Session:
             self._is_tested.set()
 
     async def _list(self) -> None:
+        """Read the list of instruments. On the first connection, refuse a coin that has none."""
         for currency in self._currencies():
             try:
                 listed = await self._call("public/get_instruments", list[msgspec.Raw], currency=currency, kind="option")
@@ -240,6 +272,7 @@ class _Session:
             raise RefusedError(f"Deribit lists no options on {_coin(min(missing))}")
 
     def _note(self, instrument: _Instrument) -> None:
+        """Remember an instrument of one of our roots, and whether it can be traded."""
         name = instrument.instrument_name
         if (contract := parse_symbol(name)).root in self._roots:
             self._intake.slot(contract)
@@ -248,6 +281,7 @@ class _Session:
                 self._set_shut(name, instrument.state in _SHUT_STATES, [name])
 
     def _set_shut(self, what: str, is_shut: bool, names: list[str]) -> None:
+        """Withdraw the named instruments' quotes when something stops trading, and restore them when it resumes."""
         if is_shut != (what in self._shut):
             self._shut ^= {what}
             self._intake.digest()
@@ -256,6 +290,7 @@ class _Session:
                     self._intake.quote(self._slots[name], self._intake.clock.ts, *self._standing(name))
 
     def _standing(self, name: str) -> tuple[float, float]:
+        """Return an instrument's bid and ask, or zeros while it cannot be traded."""
         if self._shut and (name in self._shut or _index(self._contracts[name].root) in self._shut):
             return 0.0, 0.0
         return self._prices[name]
@@ -266,7 +301,7 @@ class _Session:
         return [name for name, contract in self._contracts.items() if contract[:2] in wanted]
 
     async def _add(self, names: list[str]) -> None:
-        """Subscribe first, so that no change falls between the summary and the stream."""
+        """Subscribe to instruments and then fetch their prices. In that order, no change falls between the two."""
         self._slots |= {name: self._intake.slot(self._contracts[name]) for name in names}
         await self._subscribe("public/subscribe", [f"quote.{name}" for name in names])
         for currency in self._currencies():
@@ -283,7 +318,7 @@ class _Session:
         rows = []
         for each in summaries:
             try:
-                summary = msgspec.json.decode(each, type=_Summary)
+                summary = msgspec.json.decode(each, type=_BookSummary)
                 ts = (summary.creation_timestamp or 0) * _NS_PER_MILLISECOND or self._intake.clock.ts
                 if (name := summary.instrument_name) in self._slots and name not in self._prices:
                     self._prices[name] = summary.bid_price or 0.0, summary.ask_price or 0.0
@@ -293,7 +328,7 @@ class _Session:
         self._intake.fill(np.array(rows, ROW))
 
     async def _drop_expired(self, now: int) -> None:
-        listing = self._intake.board.listing
+        listing = self._intake.cache.listing
         expired = [name for name, contract in self._contracts.items() if listing(contract[:2]).last_trading <= now]
         channels = [f"quote.{name}" for name in expired if self._slots.pop(name, None) is not None]
         for name in expired:
@@ -311,6 +346,7 @@ class _Session:
             await self._call(method, object, channels=channels[start : start + _CHANNELS_PER_CALL])
 
     async def _call(self, method: str, shape: type[T], **parameters: Any) -> T:
+        """Call a method, and return its result decoded as `shape`."""
         number = next(self._numbers)
         self._replies[number] = asyncio.get_running_loop().create_future()
         try:
@@ -324,7 +360,7 @@ class _Session:
             raise CutOffError(f"{method} had no reply within {_REPLY_SECONDS:g} s") from None
         except ValueError as error:
             self._intake.unreadable(error)
-            raise _CallError(method, _Failure(message="the reply is unreadable")) from None
+            raise _CallError(method, _RpcError(message="the reply is unreadable")) from None
         finally:
             del self._replies[number]
 

@@ -1,4 +1,4 @@
-"""Where a vendor's module hands over what it has translated."""
+"""Takes the quotes that a vendor's module has translated, and decides which of them are sent on."""
 
 import logging
 import time
@@ -13,8 +13,8 @@ from despd_stream.market.symbols import Contract
 from despd_stream.messages.events import MAX_PRICE
 from despd_stream.messages.ticks import Maturity
 from despd_stream.sources.live.backlog import Backlog
-from despd_stream.sources.live.board import ROW, Board, Listing, Rows
 from despd_stream.sources.live.clock import Clock
+from despd_stream.sources.live.quote_cache import ROW, ListedMaturity, QuoteCache, Rows
 
 log = logging.getLogger(__name__)
 
@@ -26,18 +26,19 @@ _CORRECTION_SECONDS = 3 * 3600
 
 
 class Intake:
-    """A connection begins by gathering a book, of which nothing is sent until the vendor's module calls `whole`.
+    """Collects one vendor's quotes in the quote cache, and queues those of the followed maturities in the backlog.
 
-    A bid of 0 is no bid, and an ask of 0 withdraws the quote. Contracts are named by their `slot`.
+    A connection begins by gathering a book, and nothing of it is sent until the vendor's module calls `whole`.
+    A bid of 0 is no bid, and an ask of 0 withdraws the quote. A contract is named by its slot in the cache.
     """
 
     def __init__(self, products: ProductTable, max_days: int | None = None) -> None:
         self.products = products
         self.max_days = max_days
         self.clock = Clock()
-        self.board = Board(products)
-        self.backlog = Backlog(self.board)
-        self.settlements: list[tuple[Listing, float]] = []
+        self.cache = QuoteCache(products)
+        self.backlog = Backlog(self.cache)
+        self.settlements: list[tuple[ListedMaturity, float]] = []
         self.is_whole = False
         self.was_whole = False
         self.messages = 0
@@ -49,61 +50,67 @@ class Intake:
         self._single: list[tuple[int, int, float, float]] = []
         self._raw: list[Rows] = []
         self._is_gathering = False
-        self._unsettled: dict[Listing, float | None] = {}
+        self._unsettled: dict[ListedMaturity, float | None] = {}
 
     def slot(self, contract: Contract) -> int:
-        """Raises ValueError for a contract that no event could name."""
+        """Return the contract's slot in the cache. Raise ValueError for a contract that no event could name."""
         if not (0 < contract.strike <= MAX_PRICE and 1971 < contract.expiry.year < 2190):
             raise ValueError("no such contract can exist")
-        return self.board.slot(contract)
+        return self.cache.slot(contract)
 
     def wants(self, maturity: Maturity, now: int) -> bool:
-        """Tell whether a maturity still trades, and is near enough."""
+        """Tell whether a maturity still trades at `now`, and expires within `max_days`."""
         days = (maturity[1] - self.products.venue(maturity[0]).trade_date(now)).days
-        return now < self.board.listing(maturity).last_trading and (self.max_days is None or days <= self.max_days)
+        return now < self.cache.listing(maturity).last_trading and (self.max_days is None or days <= self.max_days)
 
     def quote(self, slot: int, ts: int, bid: float, ask: float) -> None:
+        """Take one quote from the vendor's stream."""
         if _TIMES.start <= ts < _TIMES.stop:
             self._single.append((ts, slot, bid, ask))
         else:
             self.unreadable("its time is impossible")
 
     def quotes(self, rows: Rows) -> None:
+        """Take an array of quotes from the vendor's stream."""
         self._gather_singles()
         self._raw.append(rows)
 
     def level(self, root: str, ts: int, price: float) -> None:
-        """Take a level of a root's index."""
+        """Take a level of the index that a root's options settle on."""
         if price:
-            self.quote(self.board.index_slot(root), ts, price, price)
+            self.quote(self.cache.index_slot(root), ts, price, price)
 
     def fill(self, rows: Rows) -> None:
-        """Take quotes from a snapshot. Where the stream has brought a quote, that one is at least as new."""
+        """Take quotes from a snapshot, except for contracts that the stream has quoted, since those are newer."""
         self.digest()
         rows = self._sound(rows)
         if len(rows) and not self.is_whole:
             # The newest but one, since a time that no other row bears out may be wrong.
             self.clock.reach(int(np.sort(rows["ts"])[-2:][0]))
-        rows = rows[~self.board.entries["is_streamed"][rows["slot"]]]
-        self.board.update(rows, is_streamed=False)
+        rows = rows[~self.cache.entries["is_streamed"][rows["slot"]]]
+        self.cache.update(rows, is_streamed=False)
         self.quote_count += len(rows)
         if self.is_whole:
-            self.backlog.add(self.board.rows(rows["slot"][self.board.are_followed(rows["slot"])], self.clock.ts))
+            self.backlog.add(self.cache.rows(rows["slot"][self.cache.are_followed(rows["slot"])], self.clock.ts))
 
     def whole(self, is_continued: bool = False) -> None:
-        """Send the book. What it lacks is withdrawn, unless the vendor has replayed the gap since the last one."""
+        """Declare the book complete, and send all of it.
+
+        Contracts that this connection has not quoted are withdrawn, unless `is_continued` says that the vendor has
+        replayed the gap since the last connection.
+        """
         self.digest(may_wait=False)
         if not is_continued:
-            self.board.withdraw(~self.board.entries["is_current"])
+            self.cache.withdraw(~self.cache.entries["is_current"])
         self.is_whole = self.was_whole = True
-        for listing in self.board.listings:
+        for listing in self.cache.listings:
             if listing.is_followed:
                 self._send_book(listing)
         self._follow_listings()
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
-        """Keep new maturities back while their books are being fetched, so that none is anchored on part of one."""
+        """Hold back new maturities while their books are fetched, so that none is anchored on part of a book."""
         self._is_gathering = True
         try:
             yield
@@ -111,8 +118,9 @@ class Intake:
             self._is_gathering = False
 
     def cut_off(self) -> None:
+        """Note that the connection is lost, so that the book is no longer current."""
         self.digest(may_wait=False)
-        self.board.doubt()
+        self.cache.doubt()
         self.is_whole, self.vendor_time = False, None
 
     def due(self) -> list[Maturity]:
@@ -126,10 +134,11 @@ class Intake:
 
     def await_settlement(self, maturity: Maturity) -> None:
         """Ask the vendor for the settlement of a maturity that an earlier run followed, once it is due."""
-        self._unsettled.setdefault(self.board.listing(maturity), None)
+        self._unsettled.setdefault(self.cache.listing(maturity), None)
 
     def settle(self, maturity: Maturity, price: float) -> None:
-        listing = self.board.listing(maturity)
+        """Queue a maturity's settlement price, if it is the first or a correction."""
+        listing = self.cache.listing(maturity)
         if not 0 < price <= MAX_PRICE:
             self.unreadable("a settlement price is impossible")
         elif self._unsettled.get(listing, price) != price:
@@ -137,13 +146,13 @@ class Intake:
             self.settlements.append((listing, price))
 
     def unreadable(self, reason: object, count: int = 1) -> None:
-        """Count what is passed over. The log tells of the first, the tenth, the hundredth and so on."""
+        """Count messages that are passed over. The log tells of the first, the tenth, the hundredth and so on."""
         before, self.unreadable_count = self.unreadable_count, self.unreadable_count + count
         if not before or len(str(before)) < len(str(self.unreadable_count)):
             log.warning("Passed over an unreadable message (%s so far): %.200s.", f"{self.unreadable_count:,}", reason)
 
     def digest(self, may_wait: bool = True) -> None:
-        """Put what has come on the board and in the backlog."""
+        """Move the quotes that have arrived into the cache and the backlog."""
         self._gather_singles()
         if self._raw:
             rows, self._raw = self._sound(np.concatenate(self._raw)), []
@@ -154,15 +163,16 @@ class Intake:
             self.backlog.merge_if_behind(self.clock.ts)
 
     def _take(self, rows: Rows, may_wait: bool) -> None:
+        """Stamp quotes with the clock, store them, and queue the index levels and the followed maturities' quotes."""
         stamps = self.clock.stamp(rows["ts"], may_wait)
         if len(stamps) < len(rows):
             rows, self._raw = rows[:-1], [rows[-1:].copy()]
         is_sent = rows["slot"] < 0
         quotes = rows[~is_sent]
-        self.board.update(quotes, is_streamed=True)
+        self.cache.update(quotes, is_streamed=True)
         self.quote_count += len(quotes)
         if self.is_whole:
-            is_sent[~is_sent] = self.board.are_followed(quotes["slot"])
+            is_sent[~is_sent] = self.cache.are_followed(quotes["slot"])
         rows["ts"] = stamps
         self.backlog.add(rows[is_sent])
 
@@ -172,6 +182,7 @@ class Intake:
             self._single = []
 
     def _sound(self, rows: Rows) -> Rows:
+        """Return the rows whose time and prices are possible, and count the others as unreadable."""
         is_sound = (rows["ts"] >= _TIMES.start) & (rows["ts"] < _TIMES.stop)
         for prices in (rows["bid"], rows["ask"]):
             is_sound &= (prices >= 0) & (prices <= MAX_PRICE)
@@ -182,20 +193,24 @@ class Intake:
         return sound
 
     def _follow_listings(self) -> None:
+        """Start to follow each wanted maturity that has got its first quote."""
         if self._is_gathering or not self.clock.ts:
             return
-        waiting = [each for each in self.board.listings if not each.is_followed and self.clock.ts < each.last_trading]
+        waiting = [each for each in self.cache.listings if not each.is_followed and self.clock.ts < each.last_trading]
         if waiting := [listing for listing in waiting if self.wants(listing.maturity, self.clock.ts)]:
-            entries = self.board.entries
-            quoted = np.bincount(entries["listing"][entries["ask"] > 0], minlength=len(self.board.listings))
+            entries = self.cache.entries
+            quoted = np.bincount(entries["listing"][entries["ask"] > 0], minlength=len(self.cache.listings))
             for listing in waiting:
                 if quoted[listing.number] and listing.settled_at is None:
                     listing.is_followed, self._unsettled[listing] = True, None
                     self._send_book(listing)
 
-    def _send_book(self, listing: Listing) -> None:
-        """Contracts without a quote are sent too: the service may hold one from before this process began."""
-        board, ts = self.board, self.clock.ts
+    def _send_book(self, listing: ListedMaturity) -> None:
+        """Queue all the contracts of a maturity as one snapshot.
+
+        Contracts without a quote are sent too, since the service may hold a quote from before this process began.
+        """
+        cache, ts = self.cache, self.clock.ts
         opened, _ = self.products.venue(listing.maturity[0]).book_bounds(ts)
-        board.withdraw((board.entries["listing"] == listing.number) & (board.entries["ts"] < opened))
-        self.backlog.add(board.rows(board.slots_of(listing), ts))
+        cache.withdraw((cache.entries["listing"] == listing.number) & (cache.entries["ts"] < opened))
+        self.backlog.add(cache.rows(cache.slots_of(listing), ts))

@@ -1,4 +1,4 @@
-"""What the supervisor needs of a vendor, and the two ways in which a connection ends."""
+"""The interface that a live vendor implements, and the two errors that end its connection."""
 
 import re
 from collections.abc import Sequence
@@ -19,6 +19,8 @@ class RefusedError(DespdError):
 
 
 class Source(Protocol):
+    """A live vendor. The supervisor calls `run` once for each connection."""
+
     name: str
     silence_seconds: float
     """A sound connection is never silent for this long."""
@@ -28,13 +30,14 @@ class Source(Protocol):
 
 
 def first_failure(failure: BaseException) -> BaseException:
-    """Return what ended a task group. A refusal comes before the loss of the connection that follows it."""
+    """Return the exception that ended a task group. A refusal is preferred to the lost connection that follows it."""
     if not isinstance(failure, BaseExceptionGroup):
         return failure
     return first_failure((failure.subgroup(RefusedError) or failure).exceptions[0])
 
 
 def us_roots(names: Sequence[str], products: ProductTable) -> list[str]:
+    """Return the roots in their usual spelling. Raise RefusedError for one that cannot be a US option's."""
     roots = list(dict.fromkeys(map(index_name, names)))
     for root in roots:
         if not re.fullmatch(r"[A-Z][A-Z0-9]{0,5}", root) or products.venue(root) is not US:

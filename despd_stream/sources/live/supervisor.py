@@ -1,4 +1,4 @@
-"""Keeps one vendor connected, and moves its ticks on in batches."""
+"""Keeps one vendor connected, and passes its ticks on in batches."""
 
 import asyncio
 import logging
@@ -27,6 +27,8 @@ Outlet = Callable[[list[Record]], Awaitable[None]]
 
 
 class Supervisor:
+    """Runs two tasks: one reconnects to the vendor whenever it has to, and one sends batches to an outlet."""
+
     def __init__(self, source: Source, intake: Intake, interval_ns: int, silence_seconds: float | None = None) -> None:
         self.name = source.name
         self.intake = intake
@@ -40,7 +42,7 @@ class Supervisor:
         self._whole_since: float | None = None
 
     def problem(self) -> str | None:
-        """Say why the book is not current, if it is not."""
+        """Return a sentence on why the book is not current, or None if it is."""
         return None if self.intake.is_whole else self._problem
 
     async def run(self, outlet: Outlet, stop: asyncio.Event) -> None:
@@ -69,6 +71,7 @@ class Supervisor:
                 raise outcome
 
     async def _send(self, outlet: Outlet, ended: asyncio.Event) -> None:
+        """Give the outlet a batch every 25 ms, or without a pause while there is a backlog."""
         while True:
             is_last, began = ended.is_set(), time.monotonic()
             if records := self._batcher.take(is_last):
@@ -80,6 +83,7 @@ class Supervisor:
             await asyncio.sleep(0 if is_pressed else began + _BATCH_SECONDS - time.monotonic())
 
     async def _stay_connected(self) -> None:
+        """Connect again and again, with a pause that doubles after each failure."""
         pause = _FIRST_PAUSE_SECONDS
         while True:
             self._whole_since = None
@@ -92,7 +96,7 @@ class Supervisor:
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
     async def _connect(self) -> str:
-        """Return why the connection ended."""
+        """Run one connection, and return the error that ended it."""
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._watch())
@@ -105,7 +109,10 @@ class Supervisor:
             return str(failure)
 
     async def _watch(self) -> None:
-        """Silence is counted in turns of this loop, so that a process that was itself held up blames no vendor."""
+        """Raise CutOffError once the vendor has been silent for too long, and log when the book becomes whole.
+
+        Silence is counted in turns of this loop, so that a process that was itself held up does not blame the vendor.
+        """
         messages, silence = self.intake.messages, 0.0
         while silence < self._silence_seconds:
             await asyncio.sleep(_WATCH_SECONDS)
@@ -114,12 +121,13 @@ class Supervisor:
             messages = self.intake.messages
             if self.intake.is_whole and self._whole_since is None:
                 self._whole_since = time.monotonic()
-                count = sum(listing.is_followed for listing in self.intake.board.listings)
+                count = sum(listing.is_followed for listing in self.intake.cache.listings)
                 following = f"following {count:,} {'maturity' if count == 1 else 'maturities'}"
                 log.info("Connected to %s: %s.", self.name, following if count else "no expiry in range is quoted yet")
         raise CutOffError(f"nothing came for {self._silence_seconds:g} s")
 
     def _note_cut(self, reason: str) -> None:
+        """Stop trusting the book, and log the reason unless it is the same as last time."""
         if self.intake.is_whole:
             self.cuts += 1
             self._cut_at = datetime.now(UTC)

@@ -25,9 +25,9 @@ from despd_stream.market.products import BUILT_IN, ProductTable
 from despd_stream.market.symbols import Contract
 from despd_stream.market.venues import US
 from despd_stream.messages.ticks import Maturity
-from despd_stream.sources.live.board import ROW
+from despd_stream.sources.live.connections import ask_for_settlements, describe, open_socket, read, split_url
 from despd_stream.sources.live.intake import Intake
-from despd_stream.sources.live.sockets import ask_for_settlements, describe, open_socket, read, split_url
+from despd_stream.sources.live.quote_cache import ROW
 from despd_stream.sources.live.source import CutOffError, RefusedError, us_roots
 
 log = logging.getLogger(__name__)
@@ -56,21 +56,27 @@ _Key = tuple[str, int, int, str]
 """A contract as the stream names it: root, expiry as YYYYMMDD, strike in tenths of a cent, and C or P."""
 
 
-class _Header(msgspec.Struct, gc=False):
+class _StreamHeader(msgspec.Struct, gc=False):
+    """The type of a message, the state of the terminal, and the answer to a request if the message is one."""
+
     type: str
     status: str = "CONNECTED"
     response: str = ""
     req_id: int | None = None
 
 
-class _Contract(msgspec.Struct, gc=False):
+class _StreamContract(msgspec.Struct, gc=False):
+    """An option or an index, as the stream names it."""
+
     root: str = ""
     expiration: int = 0
     strike: int = 0
     right: str = ""
 
 
-class _Quote(msgspec.Struct, gc=False):
+class _StreamQuote(msgspec.Struct, gc=False):
+    """The best bid and ask, with the exchange's condition code for each."""
+
     date: int
     ms_of_day: int
     bid: float | None
@@ -79,23 +85,29 @@ class _Quote(msgspec.Struct, gc=False):
     ask_condition: int = 0
 
 
-class _Trade(msgspec.Struct, gc=False):
+class _StreamTrade(msgspec.Struct, gc=False):
+    """A trade. The level of an index comes as one."""
+
     date: int
     ms_of_day: int
     price: float
 
 
-class _Message(msgspec.Struct, gc=False):
-    header: _Header
-    contract: _Contract | None = None
-    quote: _Quote | None = None
-    trade: _Trade | None = None
+class _StreamMessage(msgspec.Struct, gc=False):
+    """One message of the stream."""
+
+    header: _StreamHeader
+    contract: _StreamContract | None = None
+    quote: _StreamQuote | None = None
+    trade: _StreamTrade | None = None
 
 
-_read_message = msgspec.json.Decoder(_Message, strict=False).decode
+_read_message = msgspec.json.Decoder(_StreamMessage, strict=False).decode
 
 
 class ThetaData:
+    """The live source for the options with the given roots. It holds what must outlast a connection."""
+
     name = "ThetaData"
     # The terminal sends its status every second.
     silence_seconds = 10.0
@@ -123,7 +135,7 @@ class ThetaData:
             open_socket(self._url, not intake.was_whole) as socket,
             asyncio.TaskGroup() as tasks,
         ):
-            session = _Session(self, socket, http, intake)
+            session = _ThetaDataSession(self, socket, http, intake)
             tasks.create_task(read(socket, intake, session.translate))
             await session.begin()
             tasks.create_task(ask_for_settlements(intake, session.settle))
@@ -135,7 +147,9 @@ class ThetaData:
             log.warning("%s", warning)
 
 
-class _Session:
+class _ThetaDataSession:
+    """One connection to the terminal, and the streams that it has asked for."""
+
     def __init__(self, vendor: ThetaData, socket: ClientConnection, http: httpx.AsyncClient, intake: Intake) -> None:
         self._vendor = vendor
         self._socket = socket
@@ -148,6 +162,7 @@ class _Session:
         self._is_linked = True
 
     async def begin(self) -> None:
+        """Subscribe to the options and their indices, and gather the first book."""
         quotes = await self._snapshot()
         if not self._intake.was_whole:
             for root in set(self._vendor.roots) - {key[0] for key in quotes}:
@@ -163,7 +178,7 @@ class _Session:
         self._intake.whole()
 
     async def keep_up(self) -> None:
-        """The terminal gives no notice of new listings, so look for them often."""
+        """Look for new listings every few seconds, since the terminal gives no notice of them."""
         clock = self._intake.clock
         listed_at, listed_ts = time.monotonic(), clock.ts
         while True:
@@ -175,7 +190,7 @@ class _Session:
                 listed_at, listed_ts = time.monotonic(), clock.ts
 
     async def settle(self, maturity: Maturity) -> None:
-        """The day's closing values are published at about 17:15."""
+        """Ask for the closing value that settles a maturity. It is published at about 17:15."""
         product, day = self._intake.products.get(maturity[0]), f"{US.session_on_or_before(maturity[1]):%Y%m%d}"
         symbol = _OPENING_VALUES.get(product.underlying) if product.settlement == "AM" else product.underlying
         path = "/index/history/eod" if product.underlying in _INDICES else "/stock/history/eod"
@@ -190,6 +205,7 @@ class _Session:
             self._intake.unreadable(f"the closing value of {symbol} is missing")
 
     def translate(self, text: bytes) -> None:
+        """Pass a quote or an index level to the intake, and note the answers to requests."""
         message = _read_message(text)
         header, contract = message.header, message.contract
         self._is_linked = header.status != "DISCONNECTED"
@@ -209,7 +225,7 @@ class _Session:
             self._replies[header.req_id] = header.response
 
     async def _add(self, quotes: dict[_Key, dict[str, str]]) -> None:
-        """Subscribe to what is new, the nearest expiry first. A second snapshot then has what changed meanwhile."""
+        """Subscribe to the new contracts, nearest expiry first. Then take a snapshot of what changed meanwhile."""
         intake = self._intake
         if not (new := sorted(quotes.keys() - self._slots.keys(), key=lambda key: (key[1], key))):
             return
@@ -229,6 +245,7 @@ class _Session:
             intake.fill(np.array(rows, ROW))
 
     async def _check(self, replies: dict[_Key, str | None], now: int) -> None:
+        """Raise if the terminal refused a stream. At its limit, follow fewer expiries from the next connection on."""
         if "INVALID_PERMS" in replies.values():
             raise RefusedError("the ThetaData subscription does not cover streams of option quotes")
         if "ERROR" in replies.values():
@@ -248,7 +265,7 @@ class _Session:
         raise CutOffError("the limit of streams was reached")
 
     async def _drop_expired(self) -> None:
-        listing, now = self._intake.board.listing, self._intake.clock.ts
+        listing, now = self._intake.cache.listing, self._intake.clock.ts
         ended = {each for each in {key[:2] for key in self._slots} if listing(_maturity(each)).last_trading <= now}
         expired = [key for key in self._slots if key[:2] in ended]
         for key in expired:
@@ -257,7 +274,7 @@ class _Session:
             await self._send("OPTION", "QUOTE", False, _named(key))
 
     async def _request(self, kind: str, stream: str, add: bool, contracts: list[dict[str, object]]) -> list[str | None]:
-        """Return the replies, once they are all in or no more come."""
+        """Start or stop streams, and return the terminal's answers once all are in or no more come."""
         self._replies = {}
         for contract in contracts:
             await self._send(kind, stream, add, contract, is_awaited=True)

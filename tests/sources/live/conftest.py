@@ -1,6 +1,6 @@
 import pytest
 
-from despd_stream.sources.live import batching, deribit, sockets, supervisor, thetadata
+from despd_stream.sources.live import batching, connections, deribit, supervisor, thetadata
 from tests.sources.live.harness import STAND_INS, Day
 
 
@@ -9,7 +9,7 @@ def _short_waits(monkeypatch):
     monkeypatch.setattr(supervisor, "_FIRST_PAUSE_SECONDS", 0.01)
     monkeypatch.setattr(supervisor, "_WATCH_SECONDS", 0.02)
     monkeypatch.setattr(batching, "_HEARTBEAT_SECONDS", 0.03)
-    monkeypatch.setattr(sockets, "_FIRST_WAIT_SECONDS", 0.04)
+    monkeypatch.setattr(connections, "_FIRST_WAIT_SECONDS", 0.04)
     for module in (deribit, thetadata):
         monkeypatch.setattr(module, "_UPKEEP_SECONDS", 0.02)
 

@@ -1,4 +1,4 @@
-"""Every listed contract with its newest quote, from which a whole book can be sent at any moment."""
+"""Holds the newest quote of every listed contract, so that a whole book can be sent at any moment."""
 
 from dataclasses import dataclass
 
@@ -25,8 +25,8 @@ _ENTRY = np.dtype(
 
 
 @dataclass(eq=False)
-class Listing:
-    """One maturity. It is *followed* from its first book until it stops trading."""
+class ListedMaturity:
+    """One maturity that the vendor lists. It is *followed* from its first book until it stops trading."""
 
     number: int
     maturity: Maturity
@@ -37,31 +37,36 @@ class Listing:
     settled_at: float | None = None
 
 
-class Board:
+class QuoteCache:
+    """The newest quotes, in one array with a row for each contract. The number of that row is the contract's *slot*."""
+
     def __init__(self, products: ProductTable) -> None:
-        self.listings: list[Listing] = []
+        self.listings: list[ListedMaturity] = []
         self._products = products
         self._entries = np.zeros(1024, _ENTRY)
         self._slots: dict[Contract, int] = {}
-        self._by_maturity: dict[Maturity, Listing] = {}
+        self._by_maturity: dict[Maturity, ListedMaturity] = {}
         self._index_slots: dict[str, int] = {}
 
     @property
     def entries(self) -> NDArray[np.void]:
         return self._entries[: len(self._slots)]
 
-    def listing(self, maturity: Maturity) -> Listing:
+    def listing(self, maturity: Maturity) -> ListedMaturity:
+        """Return the record of a maturity, and create it if the maturity is new."""
         if maturity not in self._by_maturity:
             products, index = self._products, self.index_slot(maturity[0])
             times = products.last_trading_ns(*maturity), products.settlement_ns(*maturity)
-            self._by_maturity[maturity] = Listing(len(self.listings), maturity, index, *times)
+            self._by_maturity[maturity] = ListedMaturity(len(self.listings), maturity, index, *times)
             self.listings.append(self._by_maturity[maturity])
         return self._by_maturity[maturity]
 
     def index_slot(self, root: str) -> int:
+        """Return the negative slot that stands for the index of a root."""
         return self._index_slots.setdefault(self._products.get(root).underlying, -1 - len(self._index_slots))
 
     def slot(self, contract: Contract) -> int:
+        """Return a contract's slot, and give it one if the contract is new."""
         if contract not in self._slots:
             number, slot = self.listing(contract[:2]).number, len(self._slots)
             if slot == len(self._entries):
@@ -71,6 +76,7 @@ class Board:
         return self._slots[contract]
 
     def update(self, quotes: Rows, is_streamed: bool) -> None:
+        """Store quotes that came from the vendor's stream, or else from a snapshot."""
         entries, slots = self.entries, quotes["slot"]
         for field in ("ts", "bid", "ask"):
             entries[field][slots] = quotes[field]
@@ -78,13 +84,13 @@ class Board:
         entries["is_streamed"][slots] = is_streamed
 
     def doubt(self) -> None:
-        """Note that quotes may be missed from now on."""
+        """Mark every stored quote as possibly out of date, because changes may have been missed."""
         self.entries["is_current"] = self.entries["is_streamed"] = False
 
     def withdraw(self, which: NDArray[np.bool_]) -> None:
         self.entries["bid"][which] = self.entries["ask"][which] = 0.0
 
-    def slots_of(self, listing: Listing) -> Slots:
+    def slots_of(self, listing: ListedMaturity) -> Slots:
         return np.flatnonzero(self.entries["listing"] == listing.number)
 
     def are_followed(self, slots: Slots) -> NDArray[np.bool_]:

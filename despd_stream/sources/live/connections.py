@@ -1,4 +1,4 @@
-"""What the vendors that speak over a WebSocket share."""
+"""What the vendors' connections share: checking an address, reading a WebSocket, and asking for settlements."""
 
 import asyncio
 import os
@@ -23,7 +23,7 @@ _LONGEST_WAIT_SECONDS = 60.0
 
 
 def split_url(url: str, schemes: tuple[str, ...], flag: str, example: str) -> SplitResult:
-    """The message does not repeat the address, which may hold a password."""
+    """Split the address given with a flag, or refuse it. The refusal leaves it out, as it may hold a password."""
     try:
         parts = urlsplit(url.strip())
         if parts.scheme in schemes and parts.hostname and parts.port != 0 and not parts.fragment:
@@ -36,7 +36,10 @@ def split_url(url: str, schemes: tuple[str, ...], flag: str, example: str) -> Sp
 
 @asynccontextmanager
 async def open_socket(url: str, is_first: bool) -> AsyncIterator[ClientConnection]:
-    """Every failure of the connection leaves the block as a CutOffError. Keep-alives are the vendor's own."""
+    """Open a WebSocket for the length of the block, and turn each failure of it into a CutOffError.
+
+    No pings are sent, since each vendor has keep-alives of its own.
+    """
     address = urlsplit(url)
     place = address.netloc.rpartition("@")[2]
     try:
@@ -57,6 +60,7 @@ async def open_socket(url: str, is_first: bool) -> AsyncIterator[ClientConnectio
 
 
 async def read(socket: ClientConnection, intake: Intake, translate: Callable[[bytes], None]) -> None:
+    """Pass each message to `translate` until the connection ends, and count those that it cannot read."""
     while True:
         message = await socket.recv(decode=False)
         intake.messages += 1
@@ -67,6 +71,7 @@ async def read(socket: ClientConnection, intake: Intake, translate: Callable[[by
 
 
 def describe(error: Exception) -> str:
+    """Return a few words on why a connection failed."""
     if isinstance(error, ConnectionError) and error.errno:
         return os.strerror(error.errno).lower()
     return str(error) or "no answer"
