@@ -2,8 +2,10 @@
 
 import codecs
 import io
+import time
 import unicodedata
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -97,3 +99,15 @@ def _as_utf8(block: bytes) -> bytes:
             # Names, dates and numbers are ASCII, on which all Windows code pages agree.
             block = block.decode("cp1252", errors="replace").encode()
     return block
+
+
+def retry_after_seconds(header: str) -> float:
+    """Return the wait that an HTTP `Retry-After` header asks for, in seconds or by a date, or 0 if it is unreadable."""
+    from email.utils import mktime_tz, parsedate_tz
+
+    if header.strip().isdecimal():
+        return float(header)
+    with suppress(ValueError, OverflowError):
+        if moment := parsedate_tz(header):
+            return max(mktime_tz(moment) - time.time(), 0.0)
+    return 0.0

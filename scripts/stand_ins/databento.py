@@ -28,6 +28,9 @@ class Databento(Vendor):
         self.environment = {"DATABENTO_API_KEY": KEY}
         self.is_entitled = True
         self.requests: list[dict[str, str]] = []
+        self.slow_reader_behavior = "skip"
+        self.is_replay_paused = False
+        """While this is set, a replay stops after its first quotes, and only heartbeats come."""
         self._history: list[tuple[int, Quotes]] = []
         self._ids: dict[Contract, int] = {}
 
@@ -86,13 +89,13 @@ class Databento(Vendor):
                     requests = []
                     while "start_session" not in (request := await read()):
                         requests.append(request)
-                    if self._start(client, requests):
-                        await reader.read()
+                    await self._start(client, requests)
+                    await reader.read()
             self._dismiss(client)
         writer.close()
 
     def _sign_in(self, client: Client, request: dict[str, str]) -> bool:
-        error = None
+        error, self.slow_reader_behavior = None, request.get("slow_reader_behavior", "skip")
         if request["auth"] != f"{hashlib.sha256(f'{_CHALLENGE}|{KEY}'.encode()).hexdigest()}-{KEY[-5:]}":
             error = f"Authentication failed for {request['auth']}."
         elif request["dataset"] != "OPRA.PILLAR" or not self.is_entitled:
@@ -102,7 +105,7 @@ class Databento(Vendor):
         client.write(f"success=0|error={error}\n".encode() if error else b"success=1|session_id=7\n")
         return error is None
 
-    def _start(self, client: Client, requests: list[dict[str, str]]) -> bool:
+    async def _start(self, client: Client, requests: list[dict[str, str]]) -> None:
         self.requests += requests
         client.write(dbn.Metadata("OPRA.PILLAR", self.now, None, dbn.SType.INSTRUMENT_ID, None).encode())
         parents = {f"{contract.root}.OPT": contract.root for contract in self.book}
@@ -111,22 +114,23 @@ class Databento(Vendor):
                 if request["stype_in"] != "parent" or symbol not in parents:
                     text = f"Failed to resolve symbol 1/1: {symbol}"
                     client.write(self.error(text, dbn.ErrorCode.SYMBOL_RESOLUTION_FAILED))
-                    return False
-                client.subscriptions.add((request["schema"], parents[symbol]))
+                else:
+                    client.subscriptions.add((request["schema"], parents[symbol]))
             text = f"Subscription request for {request['schema']} data succeeded"
             client.write(bytes(dbn.SystemMsg(self.now, text, dbn.SystemCode.SUBSCRIPTION_ACK)))
         client.write(self.announce(client, list(self.book)))
+        client.gets_keep_alives = True
         for request in requests:
             if "start" in request:
-                self._replay(client, request["schema"], int(request["start"]))
-        client.gets_keep_alives = True
-        return True
+                await self._replay(client, request["schema"], int(request["start"]))
 
-    def _replay(self, client: Client, schema: str, start: int) -> None:
-        for ts, quotes in self._history:
+    async def _replay(self, client: Client, schema: str, start: int) -> None:
+        for ts, quotes in list(self._history):
             stamp = ts + -ts % _MINUTE_NS if schema == "cbbo-1m" else ts
             if start <= stamp <= self.now:
                 client.write(self._records(client, schema, stamp, quotes))
+            while self.is_replay_paused:  # noqa: ASYNC110 - the tests set a plain flag
+                await asyncio.sleep(0.01)
         client.write(bytes(dbn.SystemMsg(self.now, f"Finished {schema} replay", dbn.SystemCode.REPLAY_COMPLETED)))
 
     def _mapping(self, contract: Contract) -> bytes:

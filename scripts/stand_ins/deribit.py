@@ -26,6 +26,8 @@ class Deribit(SocketVendor):
         super().__init__()
         self.tests_answered = 0
         self.errors: list[str] = []
+        self.refused: set[Contract] = set()
+        self.locked_indices: list[str] = []
         self._credit, self._credited_at = float(_BURST), time.monotonic()
 
     def announce(self, client: Client, contracts: list[Contract]) -> bytes:
@@ -50,6 +52,11 @@ class Deribit(SocketVendor):
         for client in self.clients:
             client.write(self._state(client, contract, "halted"))
 
+    def announce_platform(self, **state: object) -> None:
+        """Tell of a lock, with `price_index` and `locked`, or of `maintenance`."""
+        for client in self.clients:
+            client.write(_notice(client, "platform_state", state))
+
     def answer(self, client: Client, request: str | bytes) -> bytes:
         call = json.loads(request)
         try:
@@ -66,6 +73,8 @@ class Deribit(SocketVendor):
             case "public/test":
                 self.tests_answered += 1
                 return {"version": "1.2.26"}
+            case "public/status":
+                return {"locked": "partial" if self.locked_indices else "false", "locked_indices": self.locked_indices}
             case "public/get_time":
                 return self.now // 10**6
             case "public/get_instruments":
@@ -78,8 +87,9 @@ class Deribit(SocketVendor):
                 return {"data": data[: params.get("count", 10)], "records_total": len(data)}
             case "public/subscribe" if len(params["channels"]) <= _MOST_CHANNELS:
                 self._spend_credit()
-                client.subscriptions |= set(params["channels"])
-                return params["channels"]
+                accepted = set(params["channels"]) - {f"quote.{_name(contract)}" for contract in self.refused}
+                client.subscriptions |= accepted
+                return sorted(accepted)
             case "public/unsubscribe":
                 client.subscriptions -= set(params["channels"])
                 return params["channels"]

@@ -25,7 +25,9 @@ class ThetaData(SocketVendor):
         super().__init__()
         self.entitlements = {"OPTION", "INDEX"}
         self.most_streams = 15_000
-        self.is_linked = True
+        self.most_index_streams = 3
+        self.allows_all_expiries = True
+        self.status = "CONNECTED"
         self.streams: set[tuple[Any, ...]] = set()
         """They belong to the terminal, and outlive a connection."""
 
@@ -45,13 +47,13 @@ class ThetaData(SocketVendor):
             contract = {"security_type": "INDEX", "root": _INDEX}
             trades = ({**_when(ts), "sequence": 0, "size": 0, "price": price} for price in levels.values())
             messages += [self._message("TRADE", contract=contract, trade=trade) for trade in trades]
-        return b"".join(messages) if self.is_linked else b""
+        return b"".join(messages) if self.status == "CONNECTED" else b""
 
     def keep_alive(self, client: Client) -> bytes:
         return self._message("STATUS")
 
-    def halt(self, contract: Contract) -> None:
-        self.send(self._quote(self.now, contract, *self.book[contract][1:], _HALTED))
+    def halt(self, contract: Contract, condition: int = _HALTED) -> None:
+        self.send(self._quote(self.now, contract, *self.book[contract][1:], condition))
 
     def answer(self, client: Client, request: str | bytes) -> bytes:
         asked = json.loads(request)
@@ -65,7 +67,7 @@ class ThetaData(SocketVendor):
             response = "ERROR"
         elif not asked["add"]:
             self.streams.discard(stream)
-        elif len(stream) > 1 and stream not in self.streams and len(self.streams) >= self.most_streams:
+        elif stream not in self.streams and self._is_at_limit(is_index=len(stream) == 1):
             response = "MAX_STREAMS_REACHED"
         else:
             self.streams.add(stream)
@@ -78,15 +80,23 @@ class ThetaData(SocketVendor):
         match address.path:
             case "/v3/option/list/expirations":
                 return _table([{"symbol": root, "expiration": day} for root, day in {each[:2] for each in listed}])
-            case "/v3/option/snapshot/quote" if query["expiration"] == "*":
+            case "/v3/option/snapshot/quote" if query["expiration"] == "*" and not self.allows_all_expiries:
+                return _NO_PERMISSION
+            case "/v3/option/snapshot/quote":
                 today = from_ns(self.now, NEW_YORK).date()
-                return _table([self._row(contract) for contract in listed if contract.expiry >= today])
+                asked = [each for each in listed if query["expiration"] in ("*", f"{each.expiry:%Y%m%d}")]
+                return _table([self._row(contract) for contract in asked if contract.expiry >= today])
             case "/v3/index/history/eod" if "INDEX" in self.entitlements:
                 maturity = _CLOSING_VALUES.get(query["symbol"]), date.fromisoformat(query["start_date"])
                 return _table([{"open": 0, "close": close} for close in [self.settlements.get(maturity)] if close])
             case "/v3/index/history/eod":
                 return _NO_PERMISSION
         return super().answer_http(path)
+
+    def _is_at_limit(self, is_index: bool) -> bool:
+        if is_index:
+            return sum(len(stream) == 1 for stream in self.streams) >= self.most_index_streams
+        return len(self.streams) >= self.most_streams
 
     def _row(self, contract: Contract) -> dict[str, object]:
         ts, bid, ask = self.book[contract]
@@ -108,7 +118,7 @@ class ThetaData(SocketVendor):
         return self._message("QUOTE", contract=named, quote=_when(ts) | _sides(bid, ask, condition))
 
     def _message(self, kind: str, header: dict[str, object] | None = None, **body: object) -> bytes:
-        header = {"type": kind, "status": "CONNECTED" if self.is_linked else "DISCONNECTED", **(header or {})}
+        header = {"type": kind, "status": self.status, **(header or {})}
         return frame(json.dumps({"header": header, **body}).encode())
 
 

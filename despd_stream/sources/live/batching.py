@@ -52,6 +52,8 @@ class Batcher:
         for listing in [listing for listing in self._sent_at if reached > listing.last_trading]:
             if listing not in self._open_until:
                 self._let_go(listing)
+        if not intake.backlog:
+            intake.drop_expired()
         return [record for listing, own in events.items() for record in records_of(listing.maturity, own)]
 
     def _ticks(self, rows: Rows) -> Iterator[tuple[ListedMaturity, Rows]]:

@@ -13,6 +13,7 @@ from despd_stream.market.calendar import NS_PER_DAY, NS_PER_SECOND
 
 _LEAP_NS = 10 * NS_PER_SECOND
 _PATIENCE_SECONDS = 1.0
+_LONGEST_TURN_SECONDS = 1.0
 
 
 class Clock:
@@ -22,19 +23,28 @@ class Clock:
         self.ts = 0
         """The latest time given to any event, or 0 before the first."""
         self._newest = 0
-        self._newest_came = 0.0
+        self._seconds_since_newest = 0.0
+        self._last_turn = time.monotonic()
         self._doubting_since: float | None = None
 
     def now(self) -> int:
         """Estimate the vendor's time: that of its newest tick, plus what has passed since. 0 before the first."""
-        if not self._newest:
-            return 0
-        return self._newest + round((time.monotonic() - self._newest_came) * 1e6) * 1000
+        self.count_time()
+        return self._newest and self._newest + round(self._seconds_since_newest * 1e6) * 1000
+
+    def count_time(self) -> None:
+        """Count the time since the last call, which comes many times a second while the process runs.
+
+        A long pause means that the process was stopped or the machine slept, and it counts as one second. Otherwise a
+        heartbeat would date the old book at the time of waking, and likewise the ticks that had waited in the socket.
+        """
+        before, self._last_turn = self._last_turn, time.monotonic()
+        self._seconds_since_newest += min(self._last_turn - before, _LONGEST_TURN_SECONDS)
 
     def reach(self, ts: int) -> None:
         """Note a time that the vendor has reached."""
         if ts > self._newest:
-            self._newest, self._newest_came = ts, time.monotonic()
+            self._newest, self._seconds_since_newest, self._last_turn = ts, 0.0, time.monotonic()
         self.ts = max(self.ts, ts)
 
     def stamp(self, times: NDArray[np.int64], may_wait: bool) -> NDArray[np.int64]:

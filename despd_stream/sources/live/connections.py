@@ -15,7 +15,7 @@ from despd_stream.messages.ticks import Maturity
 from despd_stream.sources.live.intake import Intake
 from despd_stream.sources.live.source import CutOffError, RefusedError
 
-_LOOPBACK = ("127.0.0.1", "localhost", "::1")
+LOOPBACK = ("127.0.0.1", "localhost", "::1")
 _LARGEST_MESSAGE = 64 << 20
 _LASTING_STATUSES = (401, 403, 404)
 _FIRST_WAIT_SECONDS = 1.0
@@ -43,7 +43,7 @@ async def open_socket(url: str, is_first: bool) -> AsyncIterator[ClientConnectio
     address = urlsplit(url)
     place = address.netloc.rpartition("@")[2]
     try:
-        proxy: Literal[True] | None = None if address.hostname in _LOOPBACK else True
+        proxy: Literal[True] | None = None if address.hostname in LOOPBACK else True
         socket = await connect(url, max_size=_LARGEST_MESSAGE, ping_interval=None, close_timeout=0.5, proxy=proxy)
     except InvalidStatus as error:
         status = error.response.status_code

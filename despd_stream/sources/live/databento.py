@@ -8,21 +8,22 @@ and a short gap is closed by replaying the schema that is followed.
 """
 
 import asyncio
+import logging
 import os
+import re
 import struct
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import repeat
 from typing import Any
 
 import databento_dbn as dbn
 import numpy as np
-from databento.common.error import BentoError
-from databento.live.protocol import DatabentoLiveProtocol
 
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
 from despd_stream.sources.live.connections import describe, split_url
+from despd_stream.sources.live.databento_internals import BentoError, GatewayProtocol
 from despd_stream.sources.live.intake import Intake
 from despd_stream.sources.live.quote_cache import ROW
 from despd_stream.sources.live.source import CutOffError, RefusedError, us_roots
@@ -35,6 +36,8 @@ from despd_stream.sources.vendors.databento import (
     quote_time,
 )
 
+log = logging.getLogger(__name__)
+
 KEY_VARIABLE = "DATABENTO_API_KEY"
 GATEWAY = "opra-pillar.lsg.databento.com:13000"
 
@@ -45,8 +48,6 @@ _MINUTES = "cbbo-1m"
 _HEARTBEAT_SECONDS = 5
 _SHORT_GAP_SECONDS = 120.0
 _LONGEST_REPLAY_SECONDS = 20 * 3600.0
-_UNANNOUNCED_REPLAY_SECONDS = 1.0
-_BUFFER_BYTES = 1 << 20
 _PRELUDE = struct.Struct("<3sBI")
 _HEADER_BYTES = 16
 _CONTROL_TYPES = frozenset(map(int, (dbn.RType.SYMBOL_MAPPING, dbn.RType.STATUS, dbn.RType.SYSTEM, dbn.RType.ERROR)))
@@ -69,7 +70,7 @@ class Databento:
         self.roots = us_roots(roots, products)
         self.schema = schema
         self.newest: tuple[int, float] | None = None
-        """The time of the last quote of a whole book, and when it came."""
+        """The time of the last quote of a whole book, and when it came by the clock that also runs during sleep."""
         self.was_rejected = False
         address = GATEWAY if url is None else url.strip()
         self._address = split_url(address if "//" in address else f"tcp://{address}", ("tcp",), "--url", GATEWAY)
@@ -85,7 +86,7 @@ class Databento:
         session = _DatabentoSession(self, intake, is_continued=start > 0)
         try:
             transport, gateway = await asyncio.get_running_loop().create_connection(
-                lambda: _Gateway(self._key, session.receive), host, port
+                lambda: GatewayProtocol(self._key, _DATASET, _HEARTBEAT_SECONDS, session.receive), host, port
             )
         except OSError as error:
             raise CutOffError(f"no connection to {host}:{port} ({describe(error)})") from None
@@ -96,11 +97,7 @@ class Databento:
             for number, schema in enumerate(schemas):
                 gateway.subscribe(schema, symbols, "parent", start if schema == replayed else None, False, number)
             gateway.start()
-            await asyncio.wait([gateway.ended], timeout=_UNANNOUNCED_REPLAY_SECONDS)
-            while not gateway.ended.done():
-                session.stop_waiting()
-                await asyncio.wait([gateway.ended], timeout=_UNANNOUNCED_REPLAY_SECONDS)
-            raise gateway.ended.result()
+            raise await asyncio.shield(gateway.ended)
         finally:
             transport.abort()
 
@@ -112,12 +109,12 @@ class Databento:
         """Return the schema to replay and the time to start from. A start of 0 means the last 24 hours."""
         if self.newest is None or self.was_rejected:
             return _MINUTES, 0
-        ts, gap = self.newest[0] - NS_PER_SECOND, time.monotonic() - self.newest[1]
+        ts, gap = self.newest[0] - NS_PER_SECOND, time.time() - self.newest[1]
         if gap < _SHORT_GAP_SECONDS:
             return self.schema, ts
         return _MINUTES, ts if gap < _LONGEST_REPLAY_SECONDS else 0
 
-    async def _sign_in(self, gateway: "_Gateway") -> None:
+    async def _sign_in(self, gateway: GatewayProtocol) -> None:
         outcomes: list[asyncio.Future[Any]] = [gateway.authenticated, gateway.ended]
         await asyncio.wait(outcomes, return_when=asyncio.FIRST_COMPLETED)
         if not gateway.authenticated.done():
@@ -131,38 +128,6 @@ class Databento:
             raise RefusedError(f"Databento refused the key in {KEY_VARIABLE} for {_DATASET}: {reason}") from None
 
 
-class _Gateway(DatabentoLiveProtocol):
-    """Hands on the bytes that follow the signing in. `ended` gets the reason for which the connection is over."""
-
-    def __init__(self, key: str, receive: Callable[[bytes], None]) -> None:
-        super().__init__(key, _DATASET, heartbeat_interval_s=_HEARTBEAT_SECONDS)
-        self.ended: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
-        self._receive = receive
-
-    def get_buffer(self, sizehint: int) -> bytearray:
-        return super().get_buffer(_BUFFER_BYTES)
-
-    def buffer_updated(self, nbytes: int) -> None:
-        if self.authenticated.done():
-            try:
-                self._receive(bytes(memoryview(self.get_buffer(nbytes))[:nbytes]))
-            except Exception as error:
-                self._end(error)
-        else:
-            try:
-                super().buffer_updated(nbytes)
-            except ValueError:
-                self._end(CutOffError("what answers is not a Databento gateway"))
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._end(CutOffError("the connection was closed"))
-
-    def _end(self, reason: Exception) -> None:
-        if not self.ended.done():
-            self.ended.set_result(reason)
-            self.transport.abort()
-
-
 class _DatabentoSession:
     """Reads the records of one connection."""
 
@@ -174,7 +139,7 @@ class _DatabentoSession:
         self._metadata: bytes | None = None
         self._slots: dict[int, int] = {}
         self._instruments: dict[int, int] = {}
-        self._has_announcements = False
+        self._unknown_roots: set[str] = set()
 
     def receive(self, data: bytes) -> None:
         """Take the next bytes, which may end in the middle of a record."""
@@ -194,11 +159,6 @@ class _DatabentoSession:
                 self._read_other(data[place : place + size])
                 place += size
         self._rest = data[place:]
-
-    def stop_waiting(self) -> None:
-        """A gateway that acknowledges no subscription will not announce the end of a replay either."""
-        if self._metadata is not None and not self._has_announcements:
-            self._finish_book(is_continued=False)
 
     def _read_metadata(self, data: bytes) -> int:
         if len(data) < _PRELUDE.size:
@@ -236,7 +196,7 @@ class _DatabentoSession:
         if is_minute.any():
             self._intake.fill(rows[is_option & is_minute])
         if self._intake.is_whole and (times := rows["ts"][is_option & ~is_minute]).size:
-            self._vendor.newest = min(int(times[-1]), self._intake.clock.now()), time.monotonic()
+            self._vendor.newest = min(int(times[-1]), self._intake.clock.now()), time.time()
         return len(records) * size
 
     def _read_other(self, data: bytes) -> None:
@@ -261,13 +221,12 @@ class _DatabentoSession:
             self._fail(record)
         elif isinstance(record, dbn.SystemMsg):
             if record.is_heartbeat():
-                # It comes only when there is nothing to send, so any replay is over.
+                # A heartbeat shows only a lull, which may come in the middle of a replay.
                 self._intake.vendor_time = quote_time(record.ts_event)
-                self._finish_book(self._is_continued and self._has_announcements)
             elif record.code == dbn.SystemCode.REPLAY_COMPLETED:
-                self._finish_book(self._is_continued)
-            elif record.code == dbn.SystemCode.SUBSCRIPTION_ACK:
-                self._has_announcements = True
+                self._finish_book(quote_time(record.ts_event))
+            elif record.code == dbn.SystemCode.SLOW_READER_WARNING:
+                log.warning("Databento says that this process has fallen behind its quotes.")
 
     def _map(self, instrument: int, symbol: str) -> None:
         """Tie an instrument id to its contract. Ids hold for one day, so the contract's old id is forgotten."""
@@ -277,11 +236,13 @@ class _DatabentoSession:
             del self._slots[old]
         self._slots[instrument], self._instruments[slot] = slot, instrument
 
-    def _finish_book(self, is_continued: bool) -> None:
+    def _finish_book(self, now: int) -> None:
+        """Send the book as of the gateway's present time, which leaves out what was replayed of earlier trade dates."""
         if not self._intake.is_whole:
-            self._intake.whole(is_continued)
+            self._intake.reach(now)
+            self._intake.whole(self._is_continued)
             self._vendor.was_rejected = False
-            if self._intake.clock.ts and not is_continued:
+            if not self._is_continued:
                 self._vendor.newest = None
 
     def _fail(self, error: dbn.ErrorMsg) -> None:
@@ -289,10 +250,15 @@ class _DatabentoSession:
         vendor, reason = self._vendor, self._vendor.without_key(error.err)
         if error.code in _BAD_KEY:
             raise RefusedError(f"Databento refused the key in {KEY_VARIABLE}: {reason}")
+        if error.code == dbn.ErrorCode.SKIPPED_RECORDS_AFTER_SLOW_READING:
+            # A new connection would begin with a replay, and so fall behind again. The one-minute quotes mend the book.
+            log.warning("Databento skipped some quotes, because this process had fallen behind.")
+            self._intake.digest()
+            self._intake.cache.expect_snapshot()
+            return
         if error.code == dbn.ErrorCode.SYMBOL_RESOLUTION_FAILED or "resolve" in reason.lower():
-            if self._intake.was_whole and self._intake.quote_count and vendor.newest:
-                raise CutOffError(reason)
-            raise RefusedError(f"Databento does not know one of the roots {', '.join(vendor.roots)}: {reason}")
+            self._leave_out_unknown_roots(reason)
+            return
         is_invalid = error.code == dbn.ErrorCode.INVALID_SUBSCRIPTION
         if any(word in reason.lower() for word in _NO_ENTITLEMENT) or (is_invalid and vendor.was_rejected):
             raise RefusedError(f"Databento refused the subscription to {_DATASET}: {reason}")
@@ -301,6 +267,18 @@ class _DatabentoSession:
         if error.code == dbn.ErrorCode.REPLAY_DATA_AGED_OUT:
             vendor.newest = None
         raise CutOffError(reason)
+
+    def _leave_out_unknown_roots(self, reason: str) -> None:
+        """Warn of the roots that an error names, and go on with the others. Raise if no root is left."""
+        roots = self._vendor.roots
+        named = set(re.findall(r"(\w+)\.OPT", reason)).intersection(roots)
+        if named and named <= self._unknown_roots:
+            return  # The error comes once for each schema.
+        self._unknown_roots |= named
+        if len(self._unknown_roots) == len(roots):
+            failure = CutOffError if self._intake.was_whole else RefusedError
+            raise failure(f"Databento lists no options for {' or '.join(roots)}: {reason}")
+        log.warning("Going on without a root that Databento does not know: %s.", reason)
 
 
 _LAYOUTS = {size: quote_layout(size) for size in range(QUOTE_BYTES, 1024, 4)}

@@ -4,6 +4,7 @@ Premiums stay as quoted. Times are in milliseconds, and a side without orders ha
 """
 
 import asyncio
+import logging
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,6 +25,8 @@ from despd_stream.sources.live.intake import Intake
 from despd_stream.sources.live.quote_cache import ROW
 from despd_stream.sources.live.source import CutOffError, RefusedError
 
+log = logging.getLogger(__name__)
+
 URL = "wss://www.deribit.com/ws/api/v2"
 
 _NS_PER_MILLISECOND = 10**6
@@ -36,6 +39,7 @@ _SUBSCRIBE_SECONDS = 0.35
 _SUBSCRIBE_BURST = 8
 _UPKEEP_SECONDS = 0.5
 _RELIST_SECONDS = 300.0
+_MAINTENANCE = "maintenance"
 _UNKNOWN_METHOD = -32601
 _BAD_ARGUMENT = (-32602, 10020, 11050)
 # The daily `settlement` lasts seconds and leaves the book in place, so it is in neither.
@@ -97,6 +101,14 @@ class _PlatformState(msgspec.Struct):
 
     price_index: str = ""
     locked: bool = False
+    maintenance: bool | None = None
+
+
+class _Locks(msgspec.Struct):
+    """The reply to `public/status`. `locked` is "true" for the whole platform, "partial" or "false"."""
+
+    locked: str | bool = False
+    locked_indices: list[str] = []
 
 
 class _BookSummary(msgspec.Struct):
@@ -174,20 +186,28 @@ class _DeribitSession:
         """Of the instruments that are subscribed to."""
         self._prices: dict[str, tuple[float, float]] = {}
         self._shut: set[str] = set()
-        """Instruments that cannot be traded, and locked indices."""
+        """Instruments that cannot be traded, locked indices, and `_MAINTENANCE` while that lasts."""
+        self._refused: set[str] = set()
+        """Instruments whose channel Deribit has refused. They are asked for again when the list is next read."""
 
     async def begin(self) -> None:
         """Subscribe to everything that is wanted, and gather the first book."""
         await self._call("public/set_heartbeat", object, interval=_HEARTBEAT_SECONDS)
         await self._list()
         states = [f"instrument.state.option.{currency}" for currency in self._currencies()]
-        await self._subscribe("public/subscribe", [*self._indices, *states])
+        await self._subscribe([*self._indices, *states])
         with suppress(_CallError):
-            await self._subscribe("public/subscribe", ["platform_state"])
+            await self._subscribe(["platform_state"])
+        with suppress(_CallError):
+            # That channel tells only of changes, so the locks that are already in force must be asked for.
+            locks = await self._call("public/status", _Locks)
+            self._shut.update(map(_index, self._roots) if locks.locked in (True, "true") else locks.locked_indices)
         if self._intake.max_days is None:
             await self._add(list(self._contracts))
         else:
             await self._add(self._wanted(await self._call("public/get_time", int) * _NS_PER_MILLISECOND))
+        if self._refused and not self._slots:
+            raise CutOffError("every subscription to quotes was refused")
         self._intake.whole()
 
     async def keep_up(self) -> None:
@@ -197,10 +217,11 @@ class _DeribitSession:
             await asyncio.sleep(_UPKEEP_SECONDS)
             if time.monotonic() - listed_at >= _RELIST_SECONDS:
                 await self._list()
+                self._refused.clear()
                 listed_at = time.monotonic()
             if not (now := self._intake.clock.ts):
                 continue
-            if new := [name for name in self._wanted(now) if name not in self._slots]:
+            if new := [name for name in self._wanted(now) if name not in self._slots and name not in self._refused]:
                 with self._intake.gathering():
                     await self._add(new)
             await self._drop_expired(now)
@@ -243,11 +264,7 @@ class _DeribitSession:
         elif channel.startswith("instrument.state."):
             self._note(msgspec.json.decode(data, type=_Instrument))
         elif channel == "platform_state":
-            platform = msgspec.json.decode(data, type=_PlatformState)
-            names = [
-                name for name, contract in self._contracts.items() if _index(contract.root) == platform.price_index
-            ]
-            self._set_shut(platform.price_index, platform.locked, names)
+            self._note_platform(msgspec.json.decode(data, type=_PlatformState))
         elif message.params.type == "test_request":
             self._is_tested.set()
 
@@ -280,6 +297,15 @@ class _DeribitSession:
             if instrument.state in _OPEN_STATES | _SHUT_STATES:
                 self._set_shut(name, instrument.state in _SHUT_STATES, [name])
 
+    def _note_platform(self, state: _PlatformState) -> None:
+        """Withdraw or restore the quotes that a lock or maintenance concerns."""
+        if state.maintenance is not None:
+            self._set_shut(_MAINTENANCE, state.maintenance, list(self._contracts))
+            log.warning("Deribit's maintenance has %s.", "begun, so no quote stands" if state.maintenance else "ended")
+        if state.price_index:
+            names = [name for name, contract in self._contracts.items() if _index(contract.root) == state.price_index]
+            self._set_shut(state.price_index, state.locked, names)
+
     def _set_shut(self, what: str, is_shut: bool, names: list[str]) -> None:
         """Withdraw the named instruments' quotes when something stops trading, and restore them when it resumes."""
         if is_shut != (what in self._shut):
@@ -291,7 +317,7 @@ class _DeribitSession:
 
     def _standing(self, name: str) -> tuple[float, float]:
         """Return an instrument's bid and ask, or zeros while it cannot be traded."""
-        if self._shut and (name in self._shut or _index(self._contracts[name].root) in self._shut):
+        if self._shut and self._shut & {name, _index(self._contracts[name].root), _MAINTENANCE}:
             return 0.0, 0.0
         return self._prices[name]
 
@@ -303,7 +329,12 @@ class _DeribitSession:
     async def _add(self, names: list[str]) -> None:
         """Subscribe to instruments and then fetch their prices. In that order, no change falls between the two."""
         self._slots |= {name: self._intake.slot(self._contracts[name]) for name in names}
-        await self._subscribe("public/subscribe", [f"quote.{name}" for name in names])
+        for channel in await self._subscribe([f"quote.{name}" for name in names]):
+            # Without its channel, a price from the snapshot would stand for the whole connection.
+            name = channel.removeprefix("quote.")
+            self._refused.add(name)
+            self._prices.pop(name, None)
+            del self._slots[name]
         for currency in self._currencies():
             try:
                 method = "public/get_book_summary_by_currency"
@@ -336,14 +367,24 @@ class _DeribitSession:
             self._prices.pop(name, None)
             self._shut.discard(name)
         with suppress(_CallError):
-            await self._subscribe("public/unsubscribe", channels)
+            await self._change_channels("public/unsubscribe", channels)
 
-    async def _subscribe(self, method: str, channels: list[str]) -> None:
+    async def _subscribe(self, channels: list[str]) -> set[str]:
+        """Subscribe to channels. Warn of those that Deribit's reply leaves out, and return them."""
+        if refused := set(channels) - await self._change_channels("public/subscribe", channels):
+            more = f" and {len(refused) - 1:,} more" if len(refused) > 1 else ""
+            log.warning("Deribit refused the channel %s%s, so that data is left out.", min(refused), more)
+        return refused
+
+    async def _change_channels(self, method: str, channels: list[str]) -> set[str]:
+        """Subscribe or unsubscribe within Deribit's rate limit, and return the channels that it accepted."""
+        accepted: set[str] = set()
         for start in range(0, len(channels), _CHANNELS_PER_CALL):
             earliest = time.monotonic() - _SUBSCRIBE_BURST * _SUBSCRIBE_SECONDS
             self._next_subscription = max(self._next_subscription, earliest) + _SUBSCRIBE_SECONDS
             await asyncio.sleep(self._next_subscription - time.monotonic())
-            await self._call(method, object, channels=channels[start : start + _CHANNELS_PER_CALL])
+            accepted.update(await self._call(method, list[str], channels=channels[start : start + _CHANNELS_PER_CALL]))
+        return accepted
 
     async def _call(self, method: str, shape: type[T], **parameters: Any) -> T:
         """Call a method, and return its result decoded as `shape`."""

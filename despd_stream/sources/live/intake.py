@@ -2,10 +2,11 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import NDArray
 
 from despd_stream.market.calendar import NS_PER_DAY
 from despd_stream.market.products import ProductTable
@@ -21,8 +22,15 @@ log = logging.getLogger(__name__)
 # From 1972 to 2189, which is within what events allow.
 _TIMES = range(2 * 366 * NS_PER_DAY, 220 * 365 * NS_PER_DAY)
 # How long after it was due a settlement is asked for, and how long it is then watched for a correction.
-_SETTLEMENT_WAIT_NS = 5 * NS_PER_DAY
+_SETTLEMENT_WAIT_NS = 7 * NS_PER_DAY
 _CORRECTION_SECONDS = 3 * 3600
+# A contract's slot is given to another this long after expiry, when no vendor's replay can still quote it.
+_KEEP_EXPIRED_NS = 2 * NS_PER_DAY
+
+
+def snapshot_time(times: NDArray[np.int64]) -> int:
+    """Return the time of a snapshot: that of its newest row but one, since a time that stands alone may be wrong."""
+    return int(np.sort(times)[-2:][0])
 
 
 class Intake:
@@ -43,6 +51,10 @@ class Intake:
         self.was_whole = False
         self.messages = 0
         """How often the vendor has been heard. Its module adds to this."""
+        self.is_resting = False
+        """Set by a source that polls while it waits for its next turn, so that the wait is not taken for silence."""
+        self.is_stopping = False
+        """Set before the last connection is cancelled, so that the source can tidy up."""
         self.vendor_time: int | None = None
         """The time in the last keep-alive, where they carry one."""
         self.quote_count = 0
@@ -50,6 +62,7 @@ class Intake:
         self._single: list[tuple[int, int, float, float]] = []
         self._raw: list[Rows] = []
         self._is_gathering = False
+        self._next_cleanup = 0
         self._unsettled: dict[ListedMaturity, float | None] = {}
 
     def slot(self, contract: Contract) -> int:
@@ -85,13 +98,28 @@ class Intake:
         self.digest()
         rows = self._sound(rows)
         if len(rows) and not self.is_whole:
-            # The newest but one, since a time that no other row bears out may be wrong.
-            self.clock.reach(int(np.sort(rows["ts"])[-2:][0]))
+            self.clock.reach(snapshot_time(rows["ts"]))
         rows = rows[~self.cache.entries["is_streamed"][rows["slot"]]]
         self.cache.update(rows, is_streamed=False)
         self.quote_count += len(rows)
         if self.is_whole:
             self.backlog.add(self.cache.rows(rows["slot"][self.cache.are_followed(rows["slot"])], self.clock.ts))
+
+    def replace_book(self, rows: Rows, levels: Mapping[str, float]) -> None:
+        """Take a snapshot of all contracts with each root's index level, and send it as of one instant."""
+        self.cut_off()
+        self.fill(rows)
+        for root, price in levels.items():
+            self.level(root, self.clock.ts, price)
+        self.whole()
+        # Heartbeats stop here, since nothing says that these quotes still stand later.
+        self.vendor_time = self.clock.ts
+
+    def reach(self, ts: int) -> None:
+        """Note the vendor's own statement of the present time."""
+        self.digest(may_wait=False)
+        if ts in _TIMES:
+            self.clock.reach(ts)
 
     def whole(self, is_continued: bool = False) -> None:
         """Declare the book complete, and send all of it.
@@ -105,6 +133,7 @@ class Intake:
         self.is_whole = self.was_whole = True
         for listing in self.cache.listings:
             if listing.is_followed:
+                self._keep_todays_quotes(listing)
                 self._send_book(listing)
         self._follow_listings()
 
@@ -126,10 +155,7 @@ class Intake:
     def due(self) -> list[Maturity]:
         """Return the maturities whose settlement should be asked for: it is missing, or may yet be corrected."""
         now = self.clock.now()
-        for listing in list(self._unsettled):
-            is_final = listing.settled_at is not None and time.monotonic() - listing.settled_at > _CORRECTION_SECONDS
-            if is_final or now > listing.settlement + _SETTLEMENT_WAIT_NS:
-                del self._unsettled[listing]
+        self._stop_awaiting(now)
         return [listing.maturity for listing in self._unsettled if listing.settlement <= now]
 
     def await_settlement(self, maturity: Maturity) -> None:
@@ -153,6 +179,7 @@ class Intake:
 
     def digest(self, may_wait: bool = True) -> None:
         """Move the quotes that have arrived into the cache and the backlog."""
+        self.clock.count_time()
         self._gather_singles()
         if self._raw:
             rows, self._raw = self._sound(np.concatenate(self._raw)), []
@@ -161,6 +188,21 @@ class Intake:
         if self.is_whole:
             self._follow_listings()
             self.backlog.merge_if_behind(self.clock.ts)
+
+    def drop_expired(self) -> None:
+        """Once a day, forget the maturities that are over. Call it when no tick waits in the backlog."""
+        if (now := self.clock.ts) >= self._next_cleanup:
+            self._next_cleanup = now + NS_PER_DAY
+            self._stop_awaiting(now)
+            expired = {listing for listing in self.cache.listings if listing.last_trading + _KEEP_EXPIRED_NS < now}
+            self.cache.drop({listing for listing in expired - self._unsettled.keys() if not listing.is_followed})
+
+    def _stop_awaiting(self, now: int) -> None:
+        """Give up the settlements that are long overdue, and stop watching old ones for corrections."""
+        for listing in list(self._unsettled):
+            is_final = listing.settled_at is not None and time.monotonic() - listing.settled_at > _CORRECTION_SECONDS
+            if is_final or now > listing.settlement + _SETTLEMENT_WAIT_NS:
+                del self._unsettled[listing]
 
     def _take(self, rows: Rows, may_wait: bool) -> None:
         """Stamp quotes with the clock, store them, and queue the index levels and the followed maturities' quotes."""
@@ -198,10 +240,9 @@ class Intake:
             return
         waiting = [each for each in self.cache.listings if not each.is_followed and self.clock.ts < each.last_trading]
         if waiting := [listing for listing in waiting if self.wants(listing.maturity, self.clock.ts)]:
-            entries = self.cache.entries
-            quoted = np.bincount(entries["listing"][entries["ask"] > 0], minlength=len(self.cache.listings))
+            quoted = self.cache.count_quotes()
             for listing in waiting:
-                if quoted[listing.number] and listing.settled_at is None:
+                if quoted[listing.number] and listing.settled_at is None and self._keep_todays_quotes(listing):
                     listing.is_followed, self._unsettled[listing] = True, None
                     self._send_book(listing)
 
@@ -210,7 +251,12 @@ class Intake:
 
         Contracts without a quote are sent too, since the service may hold a quote from before this process began.
         """
-        cache, ts = self.cache, self.clock.ts
-        opened, _ = self.products.venue(listing.maturity[0]).book_bounds(ts)
-        cache.withdraw((cache.entries["listing"] == listing.number) & (cache.entries["ts"] < opened))
-        self.backlog.add(cache.rows(cache.slots_of(listing), ts))
+        self.backlog.add(self.cache.rows(self.cache.slots_of(listing), self.clock.ts))
+
+    def _keep_todays_quotes(self, listing: ListedMaturity) -> bool:
+        """Withdraw a maturity's quotes of earlier trade dates, and tell whether any quote is left."""
+        opened, _ = self.products.venue(listing.maturity[0]).book_bounds(self.clock.ts)
+        entries = self.cache.entries
+        is_own = entries["listing"] == listing.number
+        self.cache.withdraw(is_own & (entries["ts"] < opened))
+        return bool(entries["ask"][is_own].any())

@@ -14,6 +14,7 @@ ROW = np.dtype([("ts", "i8"), ("slot", "i8"), ("bid", "f8"), ("ask", "f8")])
 Rows = NDArray[np.void]
 Slots = NDArray[np.int64]
 
+_NO_LISTING = -1
 _ENTRY = np.dtype(
     [
         *(("listing", "i4"), ("strike", "f8"), ("is_call", "?"), ("ts", "i8"), ("bid", "f8"), ("ask", "f8")),
@@ -45,12 +46,13 @@ class QuoteCache:
         self._products = products
         self._entries = np.zeros(1024, _ENTRY)
         self._slots: dict[Contract, int] = {}
+        self._free_slots: list[int] = []
         self._by_maturity: dict[Maturity, ListedMaturity] = {}
         self._index_slots: dict[str, int] = {}
 
     @property
     def entries(self) -> NDArray[np.void]:
-        return self._entries[: len(self._slots)]
+        return self._entries[: len(self._slots) + len(self._free_slots)]
 
     def listing(self, maturity: Maturity) -> ListedMaturity:
         """Return the record of a maturity, and create it if the maturity is new."""
@@ -68,12 +70,26 @@ class QuoteCache:
     def slot(self, contract: Contract) -> int:
         """Return a contract's slot, and give it one if the contract is new."""
         if contract not in self._slots:
-            number, slot = self.listing(contract[:2]).number, len(self._slots)
+            number = self.listing(contract[:2]).number
+            slot = self._free_slots.pop() if self._free_slots else len(self._slots)
             if slot == len(self._entries):
                 self._entries = np.concatenate([self._entries, np.zeros_like(self._entries)])
             self._entries[slot] = number, contract.strike, contract.is_call, 0, 0.0, 0.0, False, False
             self._slots[contract] = slot
         return self._slots[contract]
+
+    def drop(self, dropped: set[ListedMaturity]) -> None:
+        """Forget these maturities, and free their contracts' slots for new ones."""
+        kept = [listing for listing in self.listings if listing not in dropped]
+        # The last element gives a slot that was already free the same number again.
+        new_numbers = np.full(len(self.listings) + 1, _NO_LISTING)
+        for number, listing in enumerate(kept):
+            new_numbers[listing.number], listing.number = number, number
+        self.listings, self._by_maturity = kept, {listing.maturity: listing for listing in kept}
+        self.entries["listing"] = new_numbers[self.entries["listing"]]
+        self.withdraw(self.entries["listing"] == _NO_LISTING)
+        for contract in [contract for contract in self._slots if contract[:2] not in self._by_maturity]:
+            self._free_slots.append(self._slots.pop(contract))
 
     def update(self, quotes: Rows, is_streamed: bool) -> None:
         """Store quotes that came from the vendor's stream, or else from a snapshot."""
@@ -87,14 +103,23 @@ class QuoteCache:
         """Mark every stored quote as possibly out of date, because changes may have been missed."""
         self.entries["is_current"] = self.entries["is_streamed"] = False
 
+    def expect_snapshot(self) -> None:
+        """Let a snapshot replace the streamed quotes, because the stream has left out some changes."""
+        self.entries["is_streamed"] = False
+
     def withdraw(self, which: NDArray[np.bool_]) -> None:
         self.entries["bid"][which] = self.entries["ask"][which] = 0.0
 
     def slots_of(self, listing: ListedMaturity) -> Slots:
         return np.flatnonzero(self.entries["listing"] == listing.number)
 
+    def count_quotes(self) -> NDArray[np.intp]:
+        """Return the number of contracts with a quote in each maturity, by the maturity's `number`."""
+        numbers = self.entries["listing"][self.entries["ask"] > 0]
+        return np.bincount(numbers[numbers != _NO_LISTING], minlength=len(self.listings))
+
     def are_followed(self, slots: Slots) -> NDArray[np.bool_]:
-        is_followed = np.array([listing.is_followed for listing in self.listings], bool)
+        is_followed = np.array([*(listing.is_followed for listing in self.listings), False])
         followed: NDArray[np.bool_] = is_followed[self.entries["listing"][slots]]
         return followed
 

@@ -13,6 +13,10 @@ from despd_stream.sources.live.intake import Intake
 class CutOffError(Exception):
     """The connection is lost, and another may work. The message is a clause that says why."""
 
+    def __init__(self, reason: str, least_pause_seconds: float = 0.0) -> None:
+        super().__init__(reason)
+        self.least_pause_seconds = least_pause_seconds
+
 
 class RefusedError(DespdError):
     """Trying again cannot help: the key, a root or the subscription is wrong."""

@@ -56,6 +56,7 @@ class Supervisor:
         tasks = connecting, sending, stopping
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            self.intake.is_stopping = True
             connecting.cancel()
             await asyncio.wait([connecting])
             ended.set()
@@ -87,15 +88,15 @@ class Supervisor:
         pause = _FIRST_PAUSE_SECONDS
         while True:
             self._whole_since = None
-            reason = await self._connect()
+            error = await self._connect()
             if self._whole_since is not None and time.monotonic() - self._whole_since >= _STEADY_SECONDS:
                 pause = _FIRST_PAUSE_SECONDS
-            self._note_cut(reason)
+            self._note_cut(str(error))
             # Spread out, so that the clients of one outage do not all come back at once.
-            await asyncio.sleep(pause * random.uniform(1, 1.25))
+            await asyncio.sleep(max(pause, error.least_pause_seconds) * random.uniform(1, 1.25))
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
-    async def _connect(self) -> str:
+    async def _connect(self) -> CutOffError:
         """Run one connection, and return the error that ended it."""
         try:
             async with asyncio.TaskGroup() as tasks:
@@ -106,7 +107,7 @@ class Supervisor:
             failure = first_failure(failures)
             if not isinstance(failure, CutOffError):
                 raise failure from failure.__cause__
-            return str(failure)
+            return failure
 
     async def _watch(self) -> None:
         """Raise CutOffError once the vendor has been silent for too long, and log when the book becomes whole.
@@ -117,7 +118,8 @@ class Supervisor:
         while silence < self._silence_seconds:
             await asyncio.sleep(_WATCH_SECONDS)
             self.intake.digest()
-            silence = silence + _WATCH_SECONDS if messages == self.intake.messages else 0.0
+            is_silent = messages == self.intake.messages and not self.intake.is_resting
+            silence = silence + _WATCH_SECONDS if is_silent else 0.0
             messages = self.intake.messages
             if self.intake.is_whole and self._whole_since is None:
                 self._whole_since = time.monotonic()

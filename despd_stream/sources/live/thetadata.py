@@ -5,7 +5,6 @@ contracts with their newest quotes, and the day's closing values. Times are New 
 """
 
 import asyncio
-import csv
 import logging
 import time
 from collections.abc import Sequence
@@ -19,16 +18,18 @@ import httpx
 import msgspec
 import numpy as np
 from websockets.asyncio.client import ClientConnection
+from websockets.exceptions import ConnectionClosed
 
 from despd_stream.market.calendar import NEW_YORK, NS_PER_SECOND, to_ns
 from despd_stream.market.products import BUILT_IN, ProductTable
 from despd_stream.market.symbols import Contract
 from despd_stream.market.venues import US
 from despd_stream.messages.ticks import Maturity
-from despd_stream.sources.live.connections import ask_for_settlements, describe, open_socket, read, split_url
+from despd_stream.sources.live.connections import ask_for_settlements, open_socket, read, split_url
 from despd_stream.sources.live.intake import Intake
 from despd_stream.sources.live.quote_cache import ROW
 from despd_stream.sources.live.source import CutOffError, RefusedError, us_roots
+from despd_stream.sources.live.thetadata_rest import ContractKey, CsvRow, TerminalRest, firm_prices
 
 log = logging.getLogger(__name__)
 
@@ -38,22 +39,19 @@ REST_URL = "http://127.0.0.1:25503"
 _STREAM_PORT, _REST_PORT = 25520, 25503
 _NS_PER_MILLISECOND = 10**6
 _MILLISECONDS_PER_HOUR = 3_600_000
-_NO_PERMISSION, _NO_DATA = 471, 472
-_LASTING_STATUSES = (401, 403, 404, 410, 473)
 _REQUEST_SECONDS = 60.0
 _REPLY_SECONDS = 5.0
+_GOODBYE_SECONDS = 2.0
 _UPKEEP_SECONDS = 0.5
 _RELIST_SECONDS = 15.0
-# The quote conditions that the vendor's table marks as halted, and those of quotes that nobody stands behind.
-_HALTED = frozenset({17, 18, 19, 20, 22, 24, 25, 26, 27, 29, 30, *range(32, 41)})
-_NOT_FIRM = frozenset({21, 28})
-_VOID = _HALTED | _NOT_FIRM
 # Options that settle on the opening prints have an index of their own for it.
 _OPENING_VALUES = {"SPX": "SET", "RUT": "RLS", "VIX": "VRO", "NDX": "XQO"}
+_NO_INDEX = {
+    "INVALID_PERMS": "the subscription covers no indices",
+    "MAX_STREAMS_REACHED": "the subscription allows no more index streams",
+    "ERROR": "the terminal could not start the stream",
+}
 _INDICES = {product.underlying for product in BUILT_IN.values() if product.venue is US}
-
-_Key = tuple[str, int, int, str]
-"""A contract as the stream names it: root, expiry as YYYYMMDD, strike in tenths of a cent, and C or P."""
 
 
 class _StreamHeader(msgspec.Struct, gc=False):
@@ -133,13 +131,17 @@ class ThetaData:
         async with (
             httpx.AsyncClient(base_url=self._rest_url, timeout=_REQUEST_SECONDS, trust_env=False) as http,
             open_socket(self._url, not intake.was_whole) as socket,
-            asyncio.TaskGroup() as tasks,
         ):
             session = _ThetaDataSession(self, socket, http, intake)
-            tasks.create_task(read(socket, intake, session.translate))
-            await session.begin()
-            tasks.create_task(ask_for_settlements(intake, session.settle))
-            await session.keep_up()
+            try:
+                async with asyncio.TaskGroup() as tasks:
+                    tasks.create_task(read(socket, intake, session.translate))
+                    await session.begin()
+                    tasks.create_task(ask_for_settlements(intake, session.settle))
+                    await session.keep_up()
+            finally:
+                if intake.is_stopping:
+                    await session.end_streams()
 
     def tell_once(self, warning: str) -> None:
         if warning not in self.told:
@@ -153,29 +155,45 @@ class _ThetaDataSession:
     def __init__(self, vendor: ThetaData, socket: ClientConnection, http: httpx.AsyncClient, intake: Intake) -> None:
         self._vendor = vendor
         self._socket = socket
-        self._http = http
+        self._rest = TerminalRest(http, intake)
         self._intake = intake
         underlyings = {intake.products.get(root).underlying: root for root in vendor.roots}
         self._indices = {name: root for name, root in underlyings.items() if name in _INDICES}
-        self._slots: dict[_Key, int] = {}
+        self._slots: dict[ContractKey, int] = {}
         self._replies: dict[int | None, str | None] = {}
-        self._is_linked = True
+        self._status = "CONNECTED"
 
     async def begin(self) -> None:
         """Subscribe to the options and their indices, and gather the first book."""
-        quotes = await self._snapshot()
+        quotes = await self._rest.snapshot(self._vendor.roots)
         if not self._intake.was_whole:
             for root in set(self._vendor.roots) - {key[0] for key in quotes}:
                 # While the market is shut there is no snapshot, even of a root that exists.
-                if not await self._get("/option/list/expirations", symbol=root):
+                if not await self._rest.expiries(root):
                     raise RefusedError(f"ThetaData lists no options with the root {root}")
         await self._add(quotes)
         replies = await self._request("INDEX", "TRADE", True, [{"root": name} for name in self._indices])
-        if "INVALID_PERMS" in replies:
-            self._vendor.tell_once("The subscription has no index levels, so the level that the options imply is used.")
-        if not self._is_linked:
-            raise CutOffError("the terminal has no connection to ThetaData")
+        if "MAX_STREAMS_REACHED" in replies and not self._vendor.has_stopped_streams:
+            await self._stop_all_streams()
+        for name, reply in zip(self._indices, replies, strict=True):
+            if reply in _NO_INDEX:
+                warning = f"ThetaData sends no levels of {name}, because {_NO_INDEX[reply]}."
+                self._vendor.tell_once(f"{warning} The level that the options imply is used.")
+        self._require_link()
         self._intake.whole()
+
+    async def end_streams(self) -> None:
+        """Unsubscribe from everything. The terminal would keep the streams, and they count against the plan's limit."""
+        # Reading the answers shows that the terminal has seen every request before the connection closes.
+        reading = asyncio.create_task(read(self._socket, self._intake, self.translate))
+        try:
+            with suppress(TimeoutError, ConnectionClosed):
+                async with asyncio.timeout(_GOODBYE_SECONDS):
+                    await self._request("INDEX", "TRADE", False, [{"root": name} for name in self._indices])
+                    await self._request("OPTION", "QUOTE", False, list(map(_named, self._slots)))
+        finally:
+            reading.cancel()
+            await asyncio.gather(reading, return_exceptions=True)
 
     async def keep_up(self) -> None:
         """Look for new listings every few seconds, since the terminal gives no notice of them."""
@@ -186,7 +204,7 @@ class _ThetaDataSession:
             if max(time.monotonic() - listed_at, (clock.ts - listed_ts) / NS_PER_SECOND) >= _RELIST_SECONDS:
                 await self._drop_expired()
                 with self._intake.gathering():
-                    await self._add(await self._snapshot())
+                    await self._add(await self._rest.snapshot(self._vendor.roots))
                 listed_at, listed_ts = time.monotonic(), clock.ts
 
     async def settle(self, maturity: Maturity) -> None:
@@ -196,7 +214,7 @@ class _ThetaDataSession:
         path = "/index/history/eod" if product.underlying in _INDICES else "/stock/history/eod"
         try:
             with suppress(CutOffError):
-                for row in await self._get(path, symbol=symbol, start_date=day, end_date=day) if symbol else []:
+                for row in await self._rest.get(path, symbol=symbol, start_date=day, end_date=day) if symbol else []:
                     if close := float(row["close"]):
                         self._intake.settle(maturity, close)
         except RefusedError:
@@ -208,15 +226,15 @@ class _ThetaDataSession:
         """Pass a quote or an index level to the intake, and note the answers to requests."""
         message = _read_message(text)
         header, contract = message.header, message.contract
-        self._is_linked = header.status != "DISCONNECTED"
-        if not self._is_linked and self._intake.is_whole and self._slots:
-            raise CutOffError("the terminal has no connection to ThetaData")
+        self._status = header.status
+        if self._intake.is_whole:
+            self._require_link()
         if header.type == "QUOTE":
             if contract is None or (quote := message.quote) is None:
                 raise ValueError("a quote has no contract or no prices")
             slot = self._slots.get((contract.root, contract.expiration, contract.strike, contract.right))
             if slot is not None:
-                prices = _prices(quote.bid or 0.0, quote.ask or 0.0, quote.bid_condition, quote.ask_condition)
+                prices = firm_prices(quote.bid or 0.0, quote.ask or 0.0, quote.bid_condition, quote.ask_condition)
                 self._intake.quote(slot, _instant(quote.date, quote.ms_of_day), *prices)
         elif header.type == "TRADE" and contract and not contract.strike and (trade := message.trade):
             if contract.root in self._indices:
@@ -224,12 +242,17 @@ class _ThetaDataSession:
         elif header.type == "REQ_RESPONSE" and header.req_id in self._replies:
             self._replies[header.req_id] = header.response
 
-    async def _add(self, quotes: dict[_Key, dict[str, str]]) -> None:
+    def _require_link(self) -> None:
+        """Raise unless the terminal says that it is connected. It also knows DISCONNECTED, UNVERIFIED and ERROR."""
+        if self._status != "CONNECTED":
+            raise CutOffError(f"the terminal has no connection to ThetaData (its status is {self._status:.20})")
+
+    async def _add(self, quotes: dict[ContractKey, CsvRow]) -> None:
         """Subscribe to the new contracts, nearest expiry first. Then take a snapshot of what changed meanwhile."""
         intake = self._intake
         if not (new := sorted(quotes.keys() - self._slots.keys(), key=lambda key: (key[1], key))):
             return
-        times = sorted(row[0] for key in new if (row := self._row(0, quotes[key])))
+        times = sorted(row[0] for key in new if (row := self._rest.read_quote(0, quotes[key])))
         now = max([intake.clock.ts, *times[-2:][:1]])
         for key in new:
             try:
@@ -240,11 +263,13 @@ class _ThetaDataSession:
         if new := [key for key in new if key in self._slots]:
             replies = await self._request("OPTION", "QUOTE", True, list(map(_named, new)))
             await self._check(dict(zip(new, replies, strict=True)), now)
-            quotes = await self._snapshot()
-            rows = [row for key in new if key in quotes and (row := self._row(self._slots[key], quotes[key]))]
+            quotes = await self._rest.snapshot(self._vendor.roots)
+            rows = [
+                row for key in new if key in quotes and (row := self._rest.read_quote(self._slots[key], quotes[key]))
+            ]
             intake.fill(np.array(rows, ROW))
 
-    async def _check(self, replies: dict[_Key, str | None], now: int) -> None:
+    async def _check(self, replies: dict[ContractKey, str | None], now: int) -> None:
         """Raise if the terminal refused a stream. At its limit, follow fewer expiries from the next connection on."""
         if "INVALID_PERMS" in replies.values():
             raise RefusedError("the ThetaData subscription does not cover streams of option quotes")
@@ -260,6 +285,10 @@ class _ThetaDataSession:
                 raise RefusedError("the ThetaData subscription allows too few streams for even the nearest expiry")
             self._intake.max_days = days = (_maturity(first_left_out)[1] - US.trade_date(now)).days - 1
             log.warning("The subscription allows too few streams for all expiries: going on with --max-days %d.", days)
+        await self._stop_all_streams()
+
+    async def _stop_all_streams(self) -> None:
+        """Stop every stream of the terminal, and raise CutOffError so that the next connection starts afresh."""
         self._vendor.has_stopped_streams = True
         await self._socket.send('{"msg_type": "STOP"}')
         raise CutOffError("the limit of streams was reached")
@@ -294,54 +323,6 @@ class _ThetaDataSession:
         request = {"msg_type": "STREAM", "sec_type": kind, "req_type": stream, "add": add, "id": number}
         await self._socket.send(msgspec.json.encode(request | {"contract": contract}), text=True)
 
-    async def _snapshot(self) -> dict[_Key, dict[str, str]]:
-        quotes = {}
-        for root in self._vendor.roots:
-            for row in await self._get("/option/snapshot/quote", symbol=root, expiration="*"):
-                try:
-                    expiry, strike = int(row["expiration"].replace("-", "")), round(float(row["strike"]) * 1000)
-                    right = {"C": "C", "P": "P"}[row["right"][:1].upper()]
-                except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
-                    self._intake.unreadable("a row of the snapshot names no contract")
-                else:
-                    if row.get("symbol", root) == root:
-                        quotes[root, expiry, strike, right] = row
-        return quotes
-
-    def _row(self, slot: int, row: dict[str, str]) -> tuple[int, int, float, float] | None:
-        try:
-            moment = datetime.fromisoformat(row["timestamp"])
-            conditions = (int(row.get(f"{side}_condition") or 0) for side in ("bid", "ask"))
-            prices = _prices(float(row["bid"] or 0), float(row["ask"] or 0), *conditions)
-            return int(np.int64(to_ns(moment if moment.tzinfo else moment.replace(tzinfo=NEW_YORK)))), slot, *prices
-        except (KeyError, OverflowError, TypeError, ValueError):
-            self._intake.unreadable("a row of the snapshot has no time or no prices")
-            return None
-
-    async def _get(self, path: str, **parameters: str) -> list[dict[str, str]]:
-        """Return the rows of an answer, which is CSV unless another format is asked for."""
-        try:
-            response = await self._http.get(path, params=parameters)
-        except httpx.HTTPError as error:
-            raise CutOffError(
-                f"the terminal's REST port {self._http.base_url.port} failed ({describe(error)})"
-            ) from None
-        status = response.status_code
-        if status == _NO_DATA:
-            return []
-        if status in (_NO_PERMISSION, 403):
-            raise RefusedError(f"the ThetaData subscription does not cover {path} for {parameters['symbol']}")
-        if not response.is_success:
-            is_lasting = status in _LASTING_STATUSES and not self._intake.was_whole
-            raise (RefusedError if is_lasting else CutOffError)(
-                f"port {self._http.base_url.port} answered {path} for {parameters['symbol']} with HTTP {status}"
-                + "; it should be the REST port of Theta Terminal 3 (--rest-url)" * (status in (404, 410))
-            )
-        try:
-            return list(csv.DictReader(response.text.splitlines()))
-        except csv.Error:
-            raise CutOffError(f"the answer to {path} is not CSV") from None
-
 
 def _beside(address: SplitResult, scheme: str, usual_port: int, other_port: int) -> SplitResult:
     """Return the terminal's other address: at its usual port if this one is, and else at the same port."""
@@ -349,10 +330,6 @@ def _beside(address: SplitResult, scheme: str, usual_port: int, other_port: int)
     if address.port == usual_port:
         place = f"{place.rpartition(':')[0]}:{other_port}"
     return SplitResult(scheme, place, "", "", "")
-
-
-def _prices(bid: float, ask: float, bid_condition: int, ask_condition: int) -> tuple[float, float]:
-    return (0.0, 0.0) if bid_condition in _VOID or ask_condition in _VOID else (bid, ask)
 
 
 def _instant(day: int, milliseconds: int) -> int:
@@ -365,9 +342,9 @@ def _hour_ns(day: int, hour: int) -> int:
     return to_ns(datetime(day // 10_000, day // 100 % 100, day % 100, hour, tzinfo=NEW_YORK))
 
 
-def _maturity(key: tuple[str, int] | _Key) -> Maturity:
+def _maturity(key: tuple[str, int] | ContractKey) -> Maturity:
     return key[0], date(key[1] // 10_000, key[1] // 100 % 100, key[1] % 100)
 
 
-def _named(key: _Key) -> dict[str, object]:
+def _named(key: ContractKey) -> dict[str, object]:
     return dict(zip(("root", "expiration", "strike", "right"), key, strict=True))

@@ -9,9 +9,12 @@ from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
 from despd_stream.market.symbols import Contract
 from despd_stream.messages.decoding import decode
+from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.live import databento, deribit, thetadata
 from despd_stream.sources.live.intake import Intake
+from despd_stream.sources.live.poll import Poll
 from despd_stream.sources.live.supervisor import Supervisor
+from scripts.stand_ins.broker import KEY
 from scripts.stand_ins.databento import Databento
 from scripts.stand_ins.deribit import Deribit
 from scripts.stand_ins.market import Market
@@ -53,7 +56,10 @@ class Follower:
     """`book` is what a reader of the records holds. While `is_open` is clear, no record is taken."""
 
     def __init__(self, vendor, roots, max_days, silence, **options):
-        if vendor.name == "deribit":
+        if vendor.name == "poll":
+            place = {} if "command" in options else {"url": vendor.url, "headers": [f"Authorization: Bearer {KEY}"]}
+            source = Poll(roots, PRODUCTS, ReadOptions(), **{"every": 0.02, **place, **options})
+        elif vendor.name == "deribit":
             source = deribit.Deribit(roots, PRODUCTS, vendor.url)
         elif vendor.name == "databento":
             source = databento.Databento(roots, PRODUCTS, vendor.url, **options)
@@ -81,13 +87,13 @@ class Follower:
 
 
 @asynccontextmanager
-async def following(day, roots=None, max_days=None, silence=None, **options):
-    """What ends the supervisor is raised in the block."""
+async def following(day, roots=None, max_days=None, silence=None, waits=True, **options):
+    """Follow the stand-in, once the first book has come if `waits`. What ends the supervisor is raised in the block."""
     follower, stop = Follower(day.vendor, roots or [day.root], max_days, silence, **options), asyncio.Event()
     try:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(follower.supervisor.run(follower.take, stop))
-            await until(lambda: follower.book)
+            await until(lambda: follower.book or not waits)
             yield follower
             stop.set()
     except ExceptionGroup as failures:

@@ -1,12 +1,14 @@
 """What holds for every vendor."""
 
 import asyncio
-from datetime import datetime
+import time
+from datetime import datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
 from despd_stream.market.calendar import to_ns
-from despd_stream.sources.live import backlog
+from despd_stream.sources.live import backlog, clock
 from despd_stream.sources.live.source import RefusedError
 from tests.sources.live.harness import NEXT_MONTH, NEXT_WEEK, TODAY, following, until
 
@@ -64,8 +66,9 @@ async def test_an_expiry_is_followed_from_the_day_that_it_comes_within_max_days(
 
 
 async def test_an_unknown_root_is_refused_once(day):
-    with pytest.raises(RefusedError, match="ETH" if day.vendor.name == "deribit" else "SPXQ"):
-        async with following(day, [day.root, "ETH" if day.vendor.name == "deribit" else "SPXQ"]):
+    unknown = "ETH" if day.vendor.name == "deribit" else "SPXQ"
+    with pytest.raises(RefusedError, match=unknown):
+        async with following(day, ["SPXQ"] if day.vendor.name == "databento" else [day.root, unknown]):
             pass
     assert day.vendor.connections == 1
 
@@ -112,3 +115,35 @@ async def test_a_quote_with_a_wrong_date_does_not_move_the_clock(day):
         day.step(move=0.001)
         await until(lambda: follower.book == day.book())
     assert max(times(follower.of_type("quote"))) == day.ts
+
+
+async def test_after_a_sleep_the_old_book_keeps_its_time_and_so_do_the_ticks_that_waited(day, monkeypatch):
+    async with following(day) as follower:
+        asleep = day.ts
+        monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 600))
+        day.vendor.now += 600 * 10**9
+        count = len(follower.of_type("heartbeat"))
+        await until(lambda: len(follower.of_type("heartbeat")) > count + 4)
+        assert max(times(follower.events)) < asleep + 60 * 10**9
+
+        day.step(seconds=300, move=-0.01)
+        await until(lambda: follower.book == day.book())
+    assert max(times(follower.of_type("quote"))) == asleep + 300 * 10**9
+
+
+@pytest.mark.parametrize("day", ["databento"], indirect=True)
+async def test_expired_contracts_are_forgotten_and_their_slots_serve_new_ones(day):
+    async with following(day) as follower:
+        slots = []
+        for week in range(1, 7):
+            day.expiries = [TODAY + timedelta(weeks=week)]
+            day.step(seconds=7 * 86_400)
+            current = {contract: quote for contract, quote in day.book().items() if contract.expiry in day.expiries}
+            await until(
+                lambda current=current: current.items() <= follower.book.items() and not follower.intake.backlog
+            )
+            day.step(move=0.001)
+            day.ts -= 60 * 10**9
+            slots.append(len(follower.intake.cache.entries))
+        assert len(follower.intake.cache.listings) <= 4
+    assert slots[-1] <= slots[2]

@@ -1,9 +1,11 @@
 """What is particular to one vendor."""
 
+import asyncio
+
 import databento_dbn as dbn
 import pytest
 
-from despd_stream.sources.live import databento
+from despd_stream.sources.live import databento, deribit
 from despd_stream.sources.live.source import RefusedError
 from scripts.stand_ins.databento import KEY
 from tests.sources.live.harness import NEXT_WEEK, TODAY, Day, following, until
@@ -117,7 +119,7 @@ async def test_thetadata_without_indices_goes_on_and_says_what_is_missing(day, c
     async with following(day) as follower:
         day.step(seconds=4 * 3600)
         await until(lambda: "use despd settle" in caplog.text)
-    assert "no index levels" in caplog.text
+    assert "no levels of SPX, because the subscription covers no indices" in caplog.text
     assert follower.of_type("underlying") == []
 
 
@@ -132,10 +134,115 @@ async def test_with_too_few_streams_thetadata_follows_the_nearest_expiries_whole
 
 
 @of("thetadata")
-async def test_a_terminal_that_has_lost_thetadata_counts_as_cut_off(day):
+@pytest.mark.parametrize("status", ["DISCONNECTED", "UNVERIFIED", "ERROR"])
+async def test_a_terminal_that_has_lost_thetadata_counts_as_cut_off(day, status):
     async with following(day) as follower:
-        day.vendor.is_linked = False
-        await until(lambda: "the terminal has no connection to ThetaData" in (follower.supervisor.problem() or ""))
+        day.vendor.status = status
+        await until(lambda: f"ThetaData (its status is {status})" in (follower.supervisor.problem() or ""))
         day.step(move=0.001)
-        day.vendor.is_linked = True
+        day.vendor.status = "CONNECTED"
         await until(lambda: follower.book == day.book())
+
+
+@of("thetadata")
+async def test_index_streams_that_an_earlier_run_left_are_stopped_and_this_run_leaves_none(day):
+    day.vendor.streams |= {("NDX",), ("RUT",), ("VIX",)}
+    async with following(day) as follower:
+        day.step()
+        await until(lambda: follower.of_type("underlying"))
+    await until(lambda: not day.vendor.streams)
+
+
+@of("thetadata")
+async def test_thetadata_says_so_when_no_index_stream_is_to_be_had(day, caplog):
+    day.vendor.most_index_streams = 0
+    async with following(day) as follower:
+        assert follower.book == day.book()
+    assert "no levels of SPX, because the subscription allows no more index streams" in caplog.text
+
+
+@of("thetadata")
+async def test_quotes_in_a_rotation_or_a_market_wide_halt_or_that_are_not_firm_are_withdrawn(day):
+    async with following(day) as follower:
+        conditions = dict(zip(day.book(), (2, 66, 67, 68, 70, 71), strict=False))
+        for contract, condition in conditions.items():
+            day.vendor.halt(contract, condition)
+        await until(lambda: follower.book == day.book() | dict.fromkeys(conditions, (0, 0)))
+
+
+@of("thetadata")
+async def test_a_plan_that_cannot_ask_for_all_expiries_at_once_asks_for_each(day):
+    day.vendor.allows_all_expiries = False
+    async with following(day) as follower:
+        assert follower.book == day.book()
+        day.expiries.append(NEXT_WEEK)
+        day.step()
+        await until(lambda: follower.book == day.book())
+
+
+@of("deribit")
+async def test_an_instrument_whose_channel_deribit_refuses_has_no_quote_until_it_is_accepted(day, caplog, monkeypatch):
+    refused = next(iter(day.book()))
+    day.vendor.refused.add(refused)
+    async with following(day) as follower:
+        assert follower.book == day.book() | {refused: (0, 0)}
+        assert "Deribit refused the channel quote.BTC-2MAY25-" in caplog.text
+        day.vendor.refused.clear()
+        monkeypatch.setattr(deribit, "_RELIST_SECONDS", 0)
+        await until(lambda: follower.book == day.book())
+
+
+@of("deribit")
+async def test_no_quote_stands_under_a_lock_from_before_the_start_or_during_maintenance(day):
+    day.vendor.locked_indices = ["btc_usd"]
+    async with following(day, waits=False) as follower:
+        await until(lambda: follower.intake.is_whole)
+        await asyncio.sleep(0.1)
+        assert follower.book == {}
+        day.vendor.announce_platform(price_index="btc_usd", locked=False)
+        await until(lambda: follower.book == day.book())
+        day.vendor.announce_platform(maintenance=True)
+        await until(lambda: set(follower.book.values()) == {(0, 0)})
+        day.vendor.announce_platform(maintenance=False)
+        await until(lambda: follower.book == day.book())
+
+
+@of("databento")
+async def test_started_before_the_open_databento_sends_nothing_of_yesterdays_book(day):
+    day.ts = day.vendor.now = day.ts + (3 * 24 - 3) * 3600 * 10**9
+    async with following(day, waits=False) as follower:
+        await until(lambda: follower.intake.is_whole)
+        await asyncio.sleep(0.1)
+        assert follower.events == []
+        day.step()
+        await until(lambda: follower.book)
+    assert TODAY not in {contract.expiry for contract in follower.book}
+
+
+@of("databento")
+async def test_a_lull_in_databentos_replay_does_not_end_it(day):
+    day.step(seconds=3 * 3600, move=-0.01)
+    day.vendor.is_replay_paused = True
+    async with following(day, waits=False) as follower:
+        await until(lambda: follower.intake.vendor_time and follower.intake.quote_count)
+        assert not follower.intake.is_whole
+        day.vendor.is_replay_paused = False
+        await until(lambda: follower.book)
+        assert follower.book == day.book()
+
+
+@of("databento")
+async def test_databento_is_asked_not_to_skip_and_a_skip_does_not_restart_the_replay(day, caplog):
+    async with following(day) as follower:
+        day.vendor.send(day.vendor.error("Skipped records", dbn.ErrorCode.SKIPPED_RECORDS_AFTER_SLOW_READING))
+        day.step(move=0.001)
+        await until(lambda: follower.book == day.book())
+    assert (day.vendor.slow_reader_behavior, day.vendor.connections) == ("warn", 1)
+    assert "Databento skipped some quotes" in caplog.text
+
+
+@of("databento")
+async def test_a_root_that_databento_does_not_know_leaves_the_others_streaming(day, caplog):
+    async with following(day, ["SPXW", "SPXQ"]) as follower:
+        assert follower.book == day.book()
+    assert caplog.text.count("Going on without a root that Databento does not know") == 1
