@@ -14,9 +14,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from pydantic_core import ErrorDetails
 
 from despd_stream.config.kafka import KafkaSettings
+from despd_stream.config.output import OutputSettings
 from despd_stream.config.pipeline import PipelineSettings
 from despd_stream.config.redis import RedisSettings
 from despd_stream.config.service import ServiceSettings
+from despd_stream.config.store import StateSettings
 from despd_stream.config.tracking import Rule, TrackingSettings
 from despd_stream.config.web import WebSettings
 from despd_stream.config.webhook import WebhookSettings
@@ -40,7 +42,7 @@ SHORT_NAMES = {
 FLAG_VARIABLES = [
     *("DESPD_CONFIG", "DESPD_OUT", "DESPD_SETTLEMENTS", "DESPD_SPEED", "DESPD_DASHBOARD", "DESPD_BATCH"),
     *("DESPD_ROOT", "DESPD_EXPIRY", "DESPD_AS_OF", "DESPD_TIMEZONE", "DESPD_COLUMN", "DESPD_DATE_ORDER"),
-    *("DESPD_DECIMAL", "DESPD_STRICT", "DESPD_RIGHT", "DESPD_ONLY"),
+    *("DESPD_DECIMAL", "DESPD_STRICT", "DESPD_RIGHT", "DESPD_ONLY", "DESPD_STRIKES"),
 ]
 _TEST_VARIABLES = ("DESPD_REAL_DATA", "DESPD_TEST_")
 _LOOKALIKES = {"\u00a0": "no-break spaces", "\u201c": "curly quotation marks"}
@@ -61,6 +63,8 @@ class Settings(BaseModel):
     tracking: TrackingSettings = Field(default_factory=TrackingSettings)
     products: dict[str, ProductSettings] = Field(default_factory=dict)
     webhook: WebhookSettings = Field(default_factory=WebhookSettings)
+    output: OutputSettings = Field(default_factory=OutputSettings)
+    state: StateSettings = Field(default_factory=StateSettings)
     web: WebSettings = Field(default_factory=WebSettings)
     kafka: KafkaSettings = Field(default_factory=KafkaSettings)
     redis: RedisSettings = Field(default_factory=RedisSettings)

@@ -27,6 +27,11 @@ _TICKS_FOR_EACH_JOB = 300_000
 _CONNECT_SECONDS = 10
 
 
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def choose_jobs(
     settings: Settings, ticks: int, maturities: int, asked: int | None, dask: str | None
 ) -> Callable[[], AbstractContextManager[list[Job]]] | None:
@@ -44,8 +49,7 @@ def choose_jobs(
         return None
     if dask:
         return partial(dask_jobs, settings, asked, dask)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    number = min(asked or min(cores, ticks // _TICKS_FOR_EACH_JOB), maturities)
+    number = min(asked or min(cores(), ticks // _TICKS_FOR_EACH_JOB), maturities)
     return partial(local_jobs, settings, number) if number > 1 else None
 
 
