@@ -8,9 +8,11 @@ from despd_stream.config.rules import Rule
 
 @dataclass
 class Rulebook:
+    """Holds the rules in force, and tells its listeners when they are replaced."""
+
     rules: tuple[Rule, ...]
     refused: str | None = None
-    """Why the file as it stands now was not taken."""
+    """Why the latest edit of the configuration file was refused, if it was."""
     listeners: list[Callable[[tuple[Rule, ...]], None]] = field(default_factory=list)
 
     def replace(self, rules: tuple[Rule, ...]) -> None:

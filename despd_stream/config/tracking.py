@@ -12,7 +12,7 @@ DEFAULT_RULES = tuple(Rule(name=name, merge=True) for name in ("first", "session
 
 
 class TrackingSettings(BaseModel):
-    """Rules, and the figures across maturities."""
+    """The rules that raise alerts, and the settings of the figures that span maturities."""
 
     model_config = STRICT
 
@@ -35,17 +35,25 @@ class TrackingSettings(BaseModel):
         default=7.0, gt=0, le=1e4, description="A settlement or correction is taken until this long after it was due."
     )
     interval_seconds: float = Field(
-        default=1.0, gt=0, le=1e8, description="Least time between updates of vix30 and the term structure."
+        default=1.0, gt=0, le=1e8, description="Least time between updates of vix30 and calibration."
+    )
+    surface_seconds: float = Field(
+        default=5.0, gt=0, le=1e8, description="Least time between updates of the term structure and the horizons."
     )
     stale_seconds: float = Field(
         default=300.0, gt=0, le=1e8, description="A density this far behind the others is left out of those figures."
     )
-    horizon_days: tuple[Annotated[int, Field(gt=0)], ...] = Field(
-        default=(7, 30, 60, 90, 180, 365), description="Constant horizons of the term structure."
+    horizon_days: tuple[Annotated[int, Field(gt=0, le=36_500)], ...] = Field(
+        default=(7, 30, 60, 90, 180, 365), max_length=32, description="Constant horizons of the term structure."
     )
     vix_roots: tuple[Symbol, ...] = Field(
         default=("SPX", "SPXW"), description="Roots behind vix30; where two share an expiry, the earlier one here."
     )
+
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences on keys of rules that are valid but were probably meant otherwise."""
+        return [f"Rule {rule.name}: {warning}" for rule in self.rules for warning in rule.warnings]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -54,5 +62,5 @@ class TrackingSettings(BaseModel):
             if names.count(name) > 1:
                 raise ValueError(f"two rules are named {name}")
         if self.overdue_hours > 24 * self.keep_days:
-            raise ValueError("overdue_hours lies beyond keep_days")
+            raise ValueError("overdue_hours is longer than keep_days, so a missing settlement would never be reported")
         return self

@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
+from urllib.parse import quote
 
 import numpy as np
 
@@ -78,7 +79,7 @@ def calibrate(final_pits: Iterable[PitResult]) -> CalibrationResult:
     followed = [pit for pit in pits if pit.touch is not None and pit.touched is not None]
     digest = hashlib.blake2b(np.array([pit.z for pit in given]).tobytes(), digest_size=6).hexdigest()
     return CalibrationResult(
-        id=f"calibration:{given[0].rule}:{len(given)}:{digest}",
+        id=f"calibration:{quote(given[0].rule)}:{len(given)}:{digest}",
         as_of=given[-1].as_of,
         rule=given[0].rule,
         count=len(pits),

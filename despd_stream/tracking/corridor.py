@@ -11,8 +11,12 @@ from despd_stream.tracking.level import DECIMALS, Level
 
 Side = Literal["lower", "upper"]
 
+_TOUCH_DECIMALS = 3
+
 
 class Crossing(NamedTuple):
+    """A breach or a reentry of a corridor, numbered from 1."""
+
     number: int
     event: Literal["breach", "reentry"]
     side: Side
@@ -21,7 +25,10 @@ class Crossing(NamedTuple):
 
 @dataclass(slots=True)
 class Corridor:
-    """Breaches and reentries alternate. A level that jumps right across ends one breach and starts another."""
+    """The bounds that a rule has cut from a forecast, and the side on which the level is outside them, if any.
+
+    Breaches and reentries alternate. A level that jumps right across ends one breach and starts another.
+    """
 
     forecast: Forecast
     lower: float
@@ -33,26 +40,32 @@ class Corridor:
     """The side on which the level waits out the dwell time, and since when."""
     crossings: int = 0
     revision: int = 0
-    """How often an edit of the rule has changed, withdrawn or brought back this corridor."""
+    """How often an edit of the rule or a split has changed, withdrawn or brought back this corridor."""
 
     @classmethod
     def cut(cls, forecast: Forecast, rule: Rule) -> "Corridor":
-        lower, upper = (round(forecast.density.quantile(each / 100), DECIMALS) for each in (rule.lower, rule.upper))
+        """Return the corridor between the rule's percentiles of a forecast, with its chance of a touch."""
         forecast = replace(forecast, percentiles=(rule.lower, rule.upper), sides=rule.sides)
+        lower, upper = (round(forecast.quantile(each / 100), DECIMALS) for each in forecast.percentiles)
+        forecast.touch = round(sum(forecast.density.touch_probabilities(*forecast.watched_range)), _TOUCH_DECIMALS)
         return cls(forecast, lower, upper, rule.reentry_margin * (upper - lower), rule.dwell_ns)
 
     def follows(self, rule: Rule) -> bool:
+        """Tell whether the rule, as it is written now, would cut this same corridor."""
         asked = (rule.lower, rule.upper), rule.sides, rule.reentry_margin * (self.upper - self.lower), rule.dwell_ns
         return asked == (self.forecast.percentiles, self.forecast.sides, self.margin, self.dwell_ns)
 
     def recut(self, rule: Rule) -> "Corridor":
-        """An open breach stays open, so that it is neither told again nor left without its reentry."""
+        """Cut the corridor anew. An open breach stays open, so that it is neither repeated nor left without reentry."""
         fresh = self.cut(self.forecast, rule)
+        if fresh.forecast.watched_percentiles != self.forecast.watched_percentiles:
+            # Whether the level has touched the new bounds before now is not known.
+            fresh.forecast.touched = False
         return replace(fresh, breached=self.breached, crossings=self.crossings, revision=self.revision + 1)
 
     @property
     def identity(self) -> tuple[str | int, ...]:
-        """What its ids are made of. A crash can forget a revision, so its number alone could name two corridors."""
+        """The parts of its results' ids. A crash can forget a revision, so they include the rule's terms."""
         forecast = self.forecast
         if not self.revision:
             return forecast.rule, forecast.ts
@@ -71,6 +84,7 @@ class Corridor:
         return floor, ceiling
 
     def observe(self, level: Level) -> list[Crossing]:
+        """Return the crossings that this level causes. A settlement is final, so it waits out no dwell time."""
         crossings = []
         if self.breached:
             low, high = self.quiet_range()
@@ -84,9 +98,14 @@ class Corridor:
             return crossings
         since = min(self.dwelling[1], level.ts) if self.dwelling and self.dwelling[0] == side else level.ts
         self.dwelling = side, since
-        if level.ts - since >= self.dwell_ns:
+        if level.ts - since >= self.dwell_ns or level.source == "settlement":
             crossings.append(self._cross("breach", side))
         return crossings
+
+    def is_outside(self, price: float) -> bool:
+        """Tell whether a price is beyond a watched bound."""
+        floor, ceiling = self._limits()
+        return not floor <= price <= ceiling
 
     def _limits(self) -> tuple[float, float]:
         sides = self.forecast.sides

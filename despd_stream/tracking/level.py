@@ -1,21 +1,24 @@
-"""Which level to watch: the index where it can be believed, else the level that the options imply.
+"""Decide which level to watch, by holding the index and the options against each other.
 
-A print close to what is already known is believed at once. One that jumps is held, because a real gap and a bad print
-look alike until more is heard. It is believed once the options move with it or further prints stay with it, and
-forgotten if the next print takes it back. An index that keeps repeating one price while the options leave it is frozen,
-whether by a fault or because it rests at its close all night.
+The index and the options' parity forward are two witnesses of one level, and one rule settles between them: while they
+agree the index is watched, and when they disagree, the one that has changed more recently. A repeated price is no
+change. So an index that rests at yesterday's close gives way to the options, and frozen options never hide a fall.
+
+One bad print looks like a change too. A print that jumps away from both witnesses is therefore held until something
+confirms it: the options, the settlement, another print, or time.
 """
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR
-from despd_stream.market.venue import Venue
 
-# After this long without news, the index or the options no longer speak for the present.
+# Compiled arithmetic can differ in its last bits from one process to another, and a repeated alert must not.
+DECIMALS = 6
+# A witness that has not changed for this long no longer speaks for the present.
 _SILENCE_NS = 300 * NS_PER_SECOND
-# A held print that nothing disputes for this long stands, unless it is as large as a market-wide trading halt.
+# A held print that stands for this long is confirmed, unless it is as large as a market-wide trading halt.
 _PATIENCE_NS = 90 * NS_PER_SECOND
 _ABSURD_JUMP = 0.07
 # Only the options can vouch for a jump beyond this: repeating it points to a wrong scale or symbol.
@@ -24,166 +27,270 @@ _IMPOSSIBLE_JUMP = math.log(1.5)
 _TIMING_SLACK = 0.025
 # The widest yearly gap between interest and dividends allowed for, until the feed has shown the real one.
 _MAX_CARRY = 0.08
-# Compiled arithmetic can differ in its last bits from one process to another, and a repeated alert must not.
-DECIMALS = 6
-_PRINTS_TO_CONFIRM = 2
-_PRINTS_TO_OVERRULE_OPTIONS = 3
+# The official close differs from the last print by less than this share of the tolerance.
+_CLOSING_ADJUSTMENT = 0.1
+# The index counts as carrying a dividend if it is above the forward by this many standard deviations, and this share.
+_DIVIDEND_DEVIATIONS, _LEAST_DIVIDEND = 0.5, 0.001
 
 
 class Level(NamedTuple):
+    """A price of the underlying at a time, and where it came from."""
+
     ts: int
     price: float
+    source: Literal["index", "forward", "settlement"] = "index"
+
+
+class Ratio(NamedTuple):
+    """The index over the forward, and when that was last seen."""
+
+    ts: int
+    ratio: float
 
 
 @dataclass(slots=True)
 class LevelState:
+    """All that a `LevelFilter` keeps between events."""
+
     watched: Level | None = None
-    forward: Level | None = None
-    basis: Level | None = None
-    """The ratio of index to forward, when both were last known together."""
     last_print: float | None = None
     printed_at: int | None = None
-    printed: bool = False
-    """Whether any print, if only a repeat, has come since the last snapshot."""
-    moved: bool = False
-    """Whether a new price has been believed since the last snapshot."""
-    frozen: bool = False
-    """Whether the options have left `last_print` behind, so that its repeats say nothing."""
+    """When the index last printed, if only a repeat."""
+    index_change: Level | None = None
+    """The last believed print that was a change. The first print has the time 0, as it may be yesterday's close."""
+    forward: Level | None = None
+    forward_changed_at: int = 0
+    basis: Ratio | None = None
+    dividend: Ratio | None = None
+    """Set while the index stands above the forward by a dividend that goes ex before the settlement."""
     held: list[Level] = field(default_factory=list)
-    disputed: bool = False
+    """Prints that have jumped and are not confirmed yet."""
+
+    def rescale(self, factor: float) -> None:
+        """Multiply the prices from before a split by `factor`. Held prints are from after it."""
+        self.watched, self.index_change, self.forward = (
+            each and each._replace(price=each.price * factor)
+            for each in (self.watched, self.index_change, self.forward)
+        )
+        if self.last_print and not self.held:
+            self.last_print *= factor
 
 
-def _gap(price: float, other: float) -> float:
+def gap(price: float, other: float) -> float:
+    """Return the distance between two prices in logarithms, which for a small one is a share of either."""
     return abs(math.log(price) - math.log(other))
 
 
 class LevelFilter:
-    """Turns index prints and parity forwards into the levels to watch. Each method returns those newly believed."""
+    """Turns index prints and parity forwards into the levels to watch. Each `on_` method returns the new ones."""
 
-    def __init__(self, state: LevelState, tolerance: float, settlement_ns: int, venue: Venue) -> None:
-        self._venue = venue
-        self.state = state
+    def __init__(self, state: LevelState, tolerance: float, settlement_ns: int) -> None:
+        self._state = state
         self._tolerance = tolerance
         self._settlement_ns = settlement_ns
 
     def sure_range(self) -> tuple[float, float]:
-        """Return a range within which prints may follow one another in any order and go straight to `believe`."""
-        if self.state.watched is None or self.state.held or self.state.frozen:
+        """Return a range within which new prices may follow one another in any order and go straight to `believe`."""
+        state = self._state
+        if state.watched is None or state.watched.source != "index" or state.held or state.dividend:
             return math.inf, -math.inf
         reach = math.exp(self._tolerance / 2)
-        return self.state.watched.price / reach, self.state.watched.price * reach
+        return state.watched.price / reach, state.watched.price * reach
+
+    def is_stale_repeat(self, level: Level) -> bool:
+        """Tell whether a print only repeats a price that has not been seen to change lately, which says nothing."""
+        state = self._state
+        if level.price != state.last_print or state.held:
+            return False
+        return state.index_change is None or level.ts - state.index_change.ts > _SILENCE_NS
 
     def believe(self, level: Level) -> None:
-        state = self.state
-        state.moved |= level.price != state.last_print
-        state.watched, state.last_print, state.printed = level, level.price, True
+        """Watch this print, and note whether it shows that the index is alive."""
+        state = self._state
+        last = state.index_change
+        if last is None:
+            state.index_change = level._replace(ts=0)
+        elif level.price != last.price and self._is_change(level, last):
+            state.index_change = level
+        state.watched, state.last_print, state.printed_at = level, level.price, level.ts
 
     def on_print(self, level: Level) -> list[Level]:
-        state = self.state
-        if state.frozen and level.price == state.last_print:
-            return []
-        state.frozen = False
+        """Believe a print that is near the watched level or the options' level, and hold any other."""
+        state = self._state
         believed = self.on_time(level.ts)
-        if self._is_expected(level):
-            state.held, state.disputed = [], False
+        options_lead = state.watched is not None and state.watched.source == "forward" and not state.held
+        if options_lead and state.index_change and not self._is_change(level, state.index_change):
+            state.last_print, state.printed_at = level.price, level.ts
+            return believed
+        near = [state.watched.price] if state.watched else []
+        near += [self._implied(state.forward)] if state.forward else []
+        if any(gap(level.price, each) <= self._tolerance for each in near):
+            state.held = []
             self.believe(level)
             return [*believed, level]
         self._hold(level)
-        needed = _PRINTS_TO_OVERRULE_OPTIONS if state.disputed else _PRINTS_TO_CONFIRM
-        if len(state.held) >= needed and self._jump() < _IMPOSSIBLE_JUMP:
+        # Two prints outweigh the watched level, and it takes a third to outweigh options that have changed since.
+        if len(state.held) >= 2 + self._is_disputed() and self._jump() < _IMPOSSIBLE_JUMP:
             believed += self._release()
         return believed
 
     def on_forward(self, forward: Level) -> list[Level]:
-        state = self.state
+        """Let the options confirm a held print, and watch their level if they are the better witness."""
+        state = self._state
         believed = self.on_time(forward.ts)
-        if state.printed:
-            state.printed_at = forward.ts
+        if state.forward is None or gap(forward.price, state.forward.price) > 10.0**-DECIMALS:
+            state.forward_changed_at = forward.ts
         if state.held and self._confirms(forward):
             believed += self._release()
-        elif state.held and forward.ts >= state.held[0].ts:
-            state.disputed = True
-        index_is_silent = state.printed_at is None or forward.ts - state.printed_at > _SILENCE_NS
-        state.frozen |= not index_is_silent and self._has_frozen(forward)
-        if state.disputed or state.frozen or index_is_silent:
-            state.watched = Level(forward.ts, round(self._implied(forward), DECIMALS))
+        if self._options_lead(forward):
+            state.watched = Level(forward.ts, round(self._implied(forward), DECIMALS), "forward")
             believed.append(state.watched)
-        elif state.moved and state.watched and abs(forward.ts - state.watched.ts) <= _SILENCE_NS:
-            state.basis = Level(forward.ts, self._basis(state.watched.price, forward))
-        state.forward, state.printed, state.moved = forward, False, False
+        elif state.watched and not state.held:
+            self._learn_basis(state.watched, forward)
+        state.forward = forward
         return believed
 
     def on_settlement(self, settlement: Level) -> list[Level]:
-        """No options are left to confirm the close on the day of expiry, but the settlement can."""
+        """Let the settlement confirm a held print, since no options are left to do so at the close of expiry day."""
         believed = self.on_time(settlement.ts)
-        return self._release() if self.state.held and self._confirms(settlement) else believed
+        return self._release() if self._state.held and self._confirms(settlement) else believed
 
     def on_time(self, ts: int) -> list[Level]:
-        state = self.state
-        undisputed = state.held and not state.disputed and state.watched is not None
-        if undisputed and ts - state.held[-1].ts >= _PATIENCE_NS and self._jump() < _ABSURD_JUMP:
-            return self._release()
-        return []
+        """Confirm a held print that has stood for long enough. Once options were quoted, it must have been repeated."""
+        state = self._state
+        if not state.held or state.watched is None or self._is_disputed() or not self._index_went_further():
+            return []
+        was_quoted = state.forward is not None and state.forward.ts >= state.held[0].ts
+        stood = ((state.printed_at or 0) if was_quoted else ts) - state.held[-1].ts
+        return self._release() if stood >= _PATIENCE_NS and self._jump() < _ABSURD_JUMP else []
 
-    def _has_frozen(self, forward: Level) -> bool:
-        state = self.state
-        if state.moved or state.held or state.basis is None or state.last_print is None:
-            return False
-        has_rested = forward.ts - state.basis.ts > _SILENCE_NS
-        return has_rested and _gap(state.last_print, self._implied(forward)) > self._tolerance
+    def present(self, ts: int) -> Level | None:
+        """Return the best guess of the level at `ts`, or None if neither witness has changed lately."""
+        state = self._state
+        watched, change = state.watched, state.index_change
+        if watched and watched.source == "index" and not state.held and change and ts - change.ts <= _SILENCE_NS:
+            return watched._replace(ts=ts)
+        if state.forward is None or ts - state.forward_changed_at > _SILENCE_NS:
+            return None
+        return Level(ts, round(self._implied(state.forward), DECIMALS), "forward")
 
-    def _basis(self, index: float, forward: Level) -> float:
-        """Outside regular hours a print may be the last close, so only what carry can explain counts as basis."""
-        opening, closing = self._venue.hours_of(forward.ts)
-        most = math.inf if opening <= forward.ts <= closing else math.exp(self._widest_carry(forward.ts))
-        return min(max(index / forward.price, 1 / most), most)
+    def note_dividend(self, forward: Level, sd: float) -> None:
+        """Take an index that stands well above the forward, beyond what carry explains, for a coming dividend."""
+        state = self._state
+        if state.last_print is not None and self._is_recent(state.printed_at, forward.ts):
+            excess = math.log(state.last_print / forward.price) - self._widest_carry(forward.ts)
+            if max(_DIVIDEND_DEVIATIONS * sd / forward.price, _LEAST_DIVIDEND) < excess < _IMPOSSIBLE_JUMP:
+                state.dividend = Ratio(forward.ts, state.last_print / forward.price)
 
-    def _widest_carry(self, ts: int) -> float:
-        return _MAX_CARRY * max(self._settlement_ns - ts, 0) / NS_PER_YEAR
+    def ex_dividend(self, level: Level) -> Level:
+        """Return the level that compares with a corridor, which is a range for the settlement after any dividend.
 
-    def _is_expected(self, level: Level) -> bool:
-        state = self.state
-        if state.watched and _gap(level.price, state.watched.price) <= self._tolerance:
+        It is the forward, kept between the index and the index less the dividend. So it follows a falling index even
+        when the options are frozen, and it stays put on the morning when the dividend goes ex.
+        """
+        state = self._state
+        if state.dividend is None or state.forward is None:
+            return level
+        price = min(max(state.forward.price, level.price / state.dividend.ratio), level.price)
+        return level if price == level.price else Level(level.ts, round(price, DECIMALS), "forward")
+
+    def _is_change(self, level: Level, last: Level) -> bool:
+        """Tell a new price from the official close, which replaces the last print after a silence."""
+        watched = self._state.watched
+        is_live = level.ts - (last.ts or (watched.ts if watched else 0)) <= _SILENCE_NS
+        return is_live or gap(level.price, last.price) > _CLOSING_ADJUSTMENT * self._tolerance
+
+    def _is_recent(self, ts: int | None, now: int) -> bool:
+        """Tell whether a time is within the last few minutes or, where snapshots are sparse, since the previous one."""
+        previous = self._state.forward
+        return ts is not None and (now - ts <= _SILENCE_NS or previous is None or ts > previous.ts)
+
+    def _options_lead(self, forward: Level) -> bool:
+        """Apply the rule: tell whether the options, and not the index, give the level now."""
+        state = self._state
+        if state.watched is None or state.watched.source == "forward":
             return True
-        return state.forward is not None and _gap(level.price, self._implied(state.forward)) <= self._tolerance
+        if state.held:
+            return state.forward_changed_at >= state.held[0].ts
+        changed_at = state.index_change.ts if state.index_change else None
+        if state.forward is None or state.forward_changed_at <= (changed_at or 0):
+            return False
+        if not self._is_recent(state.printed_at, forward.ts):
+            return True
+        disagree = gap(state.watched.price, self._implied(forward)) > self._tolerance
+        return disagree and not self._is_recent(changed_at, forward.ts)
+
+    def _learn_basis(self, index: Level, forward: Level) -> None:
+        """Take the ratio of index to forward when both are new. Unless both are live, only carry can explain it."""
+        state, previous, ratio = self._state, self._state.forward, index.price / forward.price
+        index_is_new = previous is None or (state.index_change is not None and state.index_change.ts > previous.ts)
+        if index_is_new and state.forward_changed_at == forward.ts and abs(forward.ts - index.ts) <= _SILENCE_NS:
+            is_live = previous is not None and forward.ts - previous.ts <= _SILENCE_NS
+            most = math.inf if is_live else math.exp(self._widest_carry(forward.ts))
+            state.basis = Ratio(forward.ts, min(max(ratio, 1 / most), most))
+        # A dividend has gone ex once less than half of its gap has been left for a while.
+        if state.dividend and ratio**2 > state.dividend.ratio:
+            state.dividend = state.dividend._replace(ts=forward.ts)
+        elif state.dividend and forward.ts - state.dividend.ts > _SILENCE_NS:
+            state.dividend = None
 
     def _hold(self, level: Level) -> None:
-        state = self.state
-        state.last_print, state.printed = level.price, True
-        jump = _gap(level.price, state.watched.price) if state.watched else _ABSURD_JUMP
-        if state.held and _gap(level.price, state.held[-1].price) < jump / 2:
+        """Add a print to the held ones if it agrees with them and is new evidence, or else start over with it."""
+        state = self._state
+        jump = gap(level.price, state.watched.price) if state.watched else _ABSURD_JUMP
+        if not state.held or gap(level.price, state.held[-1].price) >= jump / 2:
+            state.held = [level]
+        elif level.price != state.held[-1].price or self._index_went_further():
             # Rows of one timestamp are one print, however many there are.
-            earlier = [held for held in state.held if held.ts != level.ts]
-            state.held = [*earlier, level][-_PRINTS_TO_OVERRULE_OPTIONS:]
-        else:
-            state.held, state.disputed = [level], False
+            state.held = [*(held for held in state.held if held.ts != level.ts), level][-3:]
+        state.last_print, state.printed_at = level.price, level.ts
+
+    def _index_went_further(self) -> bool:
+        """Tell whether the index made the gap, by passing the watched level. If not, its repeats are no evidence."""
+        state = self._state
+        if state.watched is None or state.watched.source == "index":
+            return True
+        if state.index_change is None:
+            return False
+        low, high = sorted((state.index_change.price, state.held[-1].price))
+        reach = math.exp(self._tolerance)
+        return low / reach <= state.watched.price <= high * reach
+
+    def _is_disputed(self) -> bool:
+        """Tell whether the options have changed since the held prints began, and yet stayed away from them."""
+        return self._state.forward_changed_at >= self._state.held[0].ts
 
     def _jump(self) -> float:
-        state = self.state
-        return _gap(state.held[-1].price, state.watched.price) if state.watched else 0.0
+        state = self._state
+        return gap(state.held[-1].price, state.watched.price) if state.watched else 0.0
 
     def _release(self) -> list[Level]:
-        state = self.state
-        # While the options disputed these prints, their own level was watched: that time is not rewritten.
-        since = state.watched.ts if state.disputed and state.watched else 0
+        """Believe the held prints at their own times, but not before a level of the options that was watched."""
+        state = self._state
+        since = state.watched.ts if state.watched and state.watched.source == "forward" else 0
         believed = [held for held in state.held if held.ts >= since] or [Level(since, state.held[-1].price)]
-        state.watched, state.held, state.disputed, state.moved = believed[-1], [], False, True
+        is_first = state.index_change is None and len(state.held) == 1
+        state.index_change = believed[-1]._replace(ts=0) if is_first else believed[-1]
+        state.watched, state.held = believed[-1], []
         return believed
 
     def _confirms(self, forward: Level) -> bool:
         """Tell whether the options put the index near the held print, or have come at least half way to it."""
-        state = self.state
-        slack = self._tolerance
-        if state.basis is None or state.forward is None or forward.ts - state.forward.ts > _SILENCE_NS:
+        state, slack = self._state, self._tolerance
+        is_after_pause = state.forward is None or forward.ts - state.forward.ts > _SILENCE_NS
+        if is_after_pause and self._index_went_further():
             slack = max(slack, _TIMING_SLACK)
         if state.basis is None:
             slack += self._widest_carry(forward.ts)
-        return _gap(state.held[-1].price, self._implied(forward)) <= max(slack, self._jump() / 2)
+        return gap(state.held[-1].price, self._implied(forward)) <= max(slack, self._jump() / 2)
+
+    def _widest_carry(self, ts: int) -> float:
+        return _MAX_CARRY * max(self._settlement_ns - ts, 0) / NS_PER_YEAR
 
     def _implied(self, forward: Level) -> float:
         """Return the index that a forward implies: the basis last seen, shrinking to nothing at settlement."""
-        basis = self.state.basis
+        basis = self._state.basis
         if basis is None:
             return forward.price
         remaining = (self._settlement_ns - forward.ts) / max(self._settlement_ns - basis.ts, 1)
-        return forward.price * math.pow(basis.price, min(max(remaining, 0.0), 1.0))
+        return forward.price * math.pow(basis.ratio, min(max(remaining, 0.0), 1.0))

@@ -1,4 +1,4 @@
-"""Whether each rule is doing its work, since one that is not looks just like a quiet market.
+"""Review whether each rule is doing its work, since one that is not looks just like a quiet market.
 
 The answer follows from the rules and the newest results, so a replay and any instance of the service give the same.
 """
@@ -10,8 +10,11 @@ from typing import Any, Literal, NamedTuple
 from pydantic import BaseModel
 
 from despd_stream.config.rules import Rule
+from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
+from despd_stream.messages.results import AlertResult, AnchorResult, DensityResult, NoFitResult
+from despd_stream.tracking.corridor_set import is_anchor_due
 from despd_stream.tracking.wording import describe_rule
 
 State = Literal["watching", "waiting", "unmatched", "missed"]
@@ -30,8 +33,22 @@ class Standing(NamedTuple):
     unjudged: Sequence[str] = ()
     has_fit: bool = True
 
+    @classmethod
+    def of(cls, newest: DensityResult | NoFitResult, anchors: Iterable[AnchorResult]) -> "Standing":
+        """Return the standing that a maturity's newest snapshot and the newest anchor of each rule give."""
+        times = {anchor.rule: to_ns(anchor.as_of) for anchor in anchors if not anchor.withdrawn}
+        is_good, unjudged = getattr(newest, "status", None) == "ok", getattr(newest, "unjudged", ())
+        has_fit = isinstance(newest, DensityResult)
+        return cls(newest.root, newest.expiry, to_ns(newest.as_of), is_good, times, unjudged, has_fit)
+
+    def serves(self, rule: Rule) -> bool:
+        """Tell whether the fit is good enough for the rule: `ok` for an anchor, or able to decide its measure."""
+        return self.is_good if rule.when == "corridor" else self.has_fit and rule.name not in self.unjudged
+
 
 class RuleStatus(BaseModel, frozen=True):
+    """How one rule is doing, as the API, the dashboard and the metrics show it."""
+
     name: str
     description: str
     state: State
@@ -41,6 +58,12 @@ class RuleStatus(BaseModel, frozen=True):
     """The maturities on which it is due, but has no good fit to go by."""
     reason: str | None
     settings: Rule
+    measure: str | None = None
+    """The measure that the rule watches, unless it is a corridor."""
+    limit: float | None = None
+    """The limit on that measure, unless the rule watches its change."""
+    warnings: list[str] = []
+    """Sentences on keys that were probably meant otherwise."""
 
 
 def is_due(rule: Rule, standing: Standing, products: ProductTable) -> bool:
@@ -48,17 +71,33 @@ def is_due(rule: Rule, standing: Standing, products: ProductTable) -> bool:
     root, expiry, ts, _, anchors, *_ = standing
     if not rule.covers(root, expiry):
         return False
-    if rule.when == "probability":
+    if rule.when != "corridor":
         return rule.applies_at(products.venue(root), expiry, ts)
-    return rule.is_due(products.venue(root), expiry, ts, anchors.get(rule.name))
+    return is_anchor_due(rule, products, root, expiry, ts, anchors.get(rule.name))
+
+
+def is_standing(alert: AlertResult, rule: Rule, anchor: AnchorResult | None, now_ns: int) -> bool:
+    """Tell whether a maturity's newest alert under a rule is a breach that still stands, given the rule's anchor."""
+    if alert.event != "breach" or not rule.covers(alert.root, alert.expiry):
+        return False
+    if rule.when == "probability":
+        return (alert.above, alert.below) == (rule.above, rule.below)
+    if condition := rule.condition:
+        side, is_change = "upper" if condition.sign > 0 else "lower", condition.within_minutes is not None
+        return (alert.measure, alert.side, alert.reference is not None) == (condition.measure, side, is_change)
+    if anchor is None or anchor.withdrawn or anchor.as_of != alert.anchor_as_of:
+        return False
+    return anchor.ends_at is None or now_ns <= to_ns(anchor.ends_at)
 
 
 def review(rule: Rule, standings: Sequence[Standing], products: ProductTable) -> RuleStatus:
+    """Tell on how many maturities a rule could raise an alert now, and why not if on none."""
     now = max((each.ts for each in standings), default=0)
     trading = [each for each in standings if now <= products.last_trading_ns(each.root, each.expiry)]
     due = [each for each in trading if is_due(rule, each, products)]
-    missed = sorted(maturity_key(each.root, each.expiry) for each in due if not each.is_good)
-    watching = sum(rule.name in each.anchors for each in trading) if rule.when == "corridor" else len(due) - len(missed)
+    missed = sorted(maturity_key(each.root, each.expiry) for each in due if not each.serves(rule))
+    condition = rule.condition
+    watching = len(due) - len(missed) if condition else sum(_has_corridor(rule, each, products) for each in trading)
     state: State
     if missed:
         purpose = "anchor on" if rule.when == "corridor" else "judge"
@@ -75,6 +114,9 @@ def review(rule: Rule, standings: Sequence[Standing], products: ProductTable) ->
         missed=missed,
         reason=reason,
         settings=rule,
+        measure=condition.measure if condition else None,
+        limit=condition.amount if condition and not condition.within_minutes else None,
+        warnings=rule.warnings,
     )
 
 
@@ -89,11 +131,14 @@ def why_idle(rule: Rule, standings: Sequence[Standing], products: ProductTable) 
     covered = [each for each in of_roots if rule.covers(each.root, each.expiry)]
     if not covered:
         expiries = name_some(each.expiry for each in of_roots)
-        return "unmatched", f"expiries = {name_some(rule.expiries)}, and the quotes expire on {expiries}"
+        keys = (f"{key} = {name_some(getattr(rule, key))}" for key in ("expiries", "weekdays") if getattr(rule, key))
+        return "unmatched", f"{', '.join(keys)}, and the quotes expire on {expiries}"
     days = [(each.expiry - products.venue(each.root).trade_date(each.ts)).days for each in covered]
     wanted = rule.days()
+    if rule.horizon and not any(_reaches_horizon(rule, each, products) for each in covered):
+        return "unmatched", f"the horizon {rule.horizon} is past, or lies beyond every expiry"
     if any(each in wanted for each in days):
-        return "waiting", "it anchors in regular hours" if rule.anchor == "session" else "it awaits a closed snapshot"
+        return "waiting", "it anchors in regular hours" if rule.anchor == "session" else "it awaits a whole book"
     if not wanted:
         return "unmatched", "min_days and max_days leave out the week before expiry"
     span = f"{wanted[0]} or more" if rule.max_days is None and rule.anchor != "week" else _span(wanted[0], wanted[-1])
@@ -102,9 +147,22 @@ def why_idle(rule: Rule, standings: Sequence[Standing], products: ProductTable) 
 
 
 def name_some(things: Iterable[Any]) -> str:
+    """List the first few distinct things in order, and count the rest."""
     names = [str(thing) for thing in sorted(set(things))]
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def _has_corridor(rule: Rule, standing: Standing, products: ProductTable) -> bool:
+    if rule.name not in standing.anchors:
+        return False
+    end = rule.ends_at(products.venue(standing.root), standing.anchors[rule.name])
+    return end is None or standing.ts <= end
+
+
+def _reaches_horizon(rule: Rule, standing: Standing, products: ProductTable) -> bool:
+    end = rule.ends_at(products.venue(standing.root), standing.ts) or 0
+    return standing.ts < end <= products.settlement_ns(standing.root, standing.expiry)
 
 
 def _span(least: int, most: int) -> str:

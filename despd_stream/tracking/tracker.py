@@ -1,64 +1,45 @@
-"""One maturity's forecasts, from their anchors to the settlement.
+"""Follow one maturity's events, and return the anchors, alerts and PITs that they cause.
 
 Everything here follows from the events and from fits that are never skipped, in order. No clock is read,
 so alerts and final PITs come out the same at any speed and after any restart.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from datetime import date
-from functools import cache
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
-from pydantic import TypeAdapter, ValidationError
+import numpy as np
 
 from despd_stream.config.rules import Rule
 from despd_stream.config.tracking import TrackingSettings
-from despd_stream.errors import DespdError
+from despd_stream.estimator.arrays import Floats
 from despd_stream.market.calendar import NS_PER_SECOND
-from despd_stream.market.products import ProductTable
-from despd_stream.messages.results import AlertResult, Result
-from despd_stream.tracking.corridor import Corridor
-from despd_stream.tracking.forecast import Forecast, ReplacedForecast, thin
-from despd_stream.tracking.level import DECIMALS, Level, LevelFilter, LevelState
-from despd_stream.tracking.messenger import Messenger
-from despd_stream.tracking.odds import Odds
+from despd_stream.market.products import BUILT_IN, ProductTable
+from despd_stream.messages.results import Result
+from despd_stream.tracking.anchoring import WELL_DETERMINED, Candidate
+from despd_stream.tracking.corridor_set import CorridorSet
+from despd_stream.tracking.level import DECIMALS, Level, LevelFilter, gap
+from despd_stream.tracking.measure_watch import MeasureWatch, read_measure
+from despd_stream.tracking.result_builder import ResultBuilder
+from despd_stream.tracking.splits import find_split
+from despd_stream.tracking.state import TrackerState, TrackerStateError, dump_state, load_state
 
 if TYPE_CHECKING:
     from despd_stream.estimator.result import Fit
 
+__all__ = ["Tracker", "TrackerStateError"]
+
 _REMEMBERED_SETTLEMENTS = 32
-_MOST_WITHDRAWN = 8
-# A merged alert goes under the rule whose corridor lasts longest, so that its reentry does too.
-_BY_LIFE = ("first", "week", "session", "every")
-
-
-class TrackerStateError(DespdError):
-    """A stored tracker is corrupt, or comes from a later release."""
-
-
-@dataclass(slots=True)
-class _State:
-    v: Literal[1]
-    levels: LevelState = field(default_factory=LevelState)
-    corridors: dict[str, Corridor] = field(default_factory=dict)
-    replaced: list[ReplacedForecast] = field(default_factory=list)
-    running_pit_at: int | None = None
-    settlements: list[Level] = field(default_factory=list)
-    revision: int = 0
-    reported_unsettled: bool = False
-    odds: dict[str, Odds] = field(default_factory=dict)
-    withdrawn: dict[str, Corridor] = field(default_factory=dict)
-    """Corridors whose rule has gone. An anchor cannot be made again, so a slip in an edit must not cost one."""
-
-
-@cache
-def _state_codec() -> TypeAdapter[_State]:
-    return TypeAdapter(_State)
+# Some venues settle on the average of the last half hour, so even the very last level may be that old.
+_LAST_HALF_HOUR_NS = 1800 * NS_PER_SECOND
+# A settlement is doubtful this many standard deviations from a level of the last half hour. An older level leaves time
+# for a true crash, so it takes more of them, and a ratio that points to a split or to another symbol.
+_DOUBTFUL_DEVIATIONS, _ABSURD_DEVIATIONS, _ABSURD_GAP = 5.0, 10.0, math.log(1.4)
 
 
 class Tracker:
-    """Takes one maturity's events in order, and returns the anchors, alerts and PITs that they cause."""
+    """Takes one maturity's events in order. Each `on_` method returns the results to publish."""
 
     def __init__(
         self,
@@ -68,17 +49,21 @@ class Tracker:
         products: ProductTable,
         state: dict[str, Any] | None = None,
     ) -> None:
-        self._root, self._expiry = root, expiry
-        self._venue = products.venue(root)
-        self._messenger = Messenger(root, expiry, self._venue)
-        self._watches_index = products.get(root).underlying not in settings.futures_underlyings
+        product = products.get(root)
+        self._root, self._expiry, self._venue = root, expiry, product.venue
+        self._watches_index = product.underlying not in settings.futures_underlyings
+        is_index = root in BUILT_IN and product.exercise == "european"
+        self._can_split = not (is_index or product.venue.is_always_open)
         self._last_trading_ns = products.last_trading_ns(root, expiry)
-        settlement_ns = products.settlement_ns(root, expiry)
-        self._overdue_ns = settlement_ns + round(settings.overdue_hours * 3600) * NS_PER_SECOND
+        self._settlement_ns = products.settlement_ns(root, expiry)
+        self._overdue_ns = self._settlement_ns + round(settings.overdue_hours * 3600) * NS_PER_SECOND
         self._running_pit_ns = round(settings.running_pit_seconds * NS_PER_SECOND)
-        self._state = _State(v=1) if state is None else self._restore(state)
-        self._levels = LevelFilter(self._state.levels, settings.print_tolerance, settlement_ns, self._venue)
-        self._untold = self._adopt(settings.rules)
+        self._tolerance = settings.print_tolerance
+        self._state = TrackerState(v=2) if state is None else load_state(state)
+        self._results = ResultBuilder(root, expiry, self._venue)
+        self._levels = LevelFilter(self._state.levels, self._tolerance, self._settlement_ns)
+        self._corridors = CorridorSet(root, expiry, products, self._state)
+        self._unpublished = self._adopt(settings.rules)
 
     @property
     def settled(self) -> bool:
@@ -92,194 +77,240 @@ class Tracker:
 
     @property
     def level(self) -> float | None:
-        """The level being watched."""
+        """The underlying's price: the index, or the index that the options imply."""
         watched = self._state.levels.watched
         return watched.price if watched else None
 
     @property
     def unjudged(self) -> list[str]:
-        return []
+        """The rules on a measure that were due at the last keyframe, and that it could not decide."""
+        return self._state.unjudged
 
     def to_state(self) -> dict[str, Any]:
-        state: dict[str, Any] = _state_codec().dump_python(self._state, mode="json")
-        return state
+        """Return the state for a checkpoint, as plain JSON values."""
+        return dump_state(self._state)
 
     def on_rules(self, rules: Sequence[Rule]) -> Sequence[Result]:
         """Go on under these rules. Call it first after a restore too: the stored state may be that of other rules."""
-        untold, self._untold = self._untold, []
-        return untold + self._adopt(rules)
+        unpublished, self._unpublished = self._unpublished, []
+        return unpublished + self._adopt(rules)
 
     def on_level(self, ts: int, price: float, carried: bool) -> Sequence[Result]:
         """Check an index print. `carried` tells that it rode on a quote, where the same price again is no new print."""
-        levels = self._state.levels
-        if carried and price == levels.last_print:
-            levels.printed = True
-            return ()
+        levels, level = self._state.levels, Level(ts, price)
         if ts > self._last_trading_ns or not self._watches_index or self.settled:
             return ()
-        if self._quiet_low < price < self._quiet_high and not self._running_pit_is_due(ts):
-            self._levels.believe(Level(ts, price))
+        if price == levels.last_print and (carried or self._levels.is_stale_repeat(level)):
+            # A held print whose patience has run out is released first, as a heartbeat would have done.
+            results = self._pass_time(ts)
+            levels.printed_at = ts
+            return results if carried else results + self._watch(self._dwelling_level(ts))
+        if self._quiet_low < price < self._quiet_high and ts < self._quiet_until and not self._running_pit_is_due(ts):
+            self._levels.believe(level)
             return ()
-        return self._watch(self._levels.on_print(Level(ts, price)))
+        results, is_first = self._pass_time(ts), levels.last_print is None
+        believed = self._levels.on_print(level)
+        if is_first and levels.forward and (deviation := self._corridors.deviation(ts)):
+            self._levels.note_dividend(levels.forward._replace(ts=ts), deviation * levels.forward.price)
+        return results + self._watch(believed)
 
-    def on_snapshot(self, as_of: int, forward: float | None, strikes: Any = None) -> Sequence[Result]:
-        """Take the parity forward of a closed snapshot, fitted or skipped."""
-        if forward is None or round(forward, DECIMALS) <= 0 or as_of > self._last_trading_ns or self.settled:
+    def on_snapshot(self, as_of: int, forward: float | None, strikes: Floats | None = None) -> Sequence[Result]:
+        """Take the parity forward and the strikes of a closed snapshot, whether it is fitted or skipped."""
+        if as_of > self._last_trading_ns or self.settled:
             return ()
-        believed = self._levels.on_forward(Level(as_of, forward))
-        levels = self._state.levels
-        if not believed and levels.watched and not levels.held and self._is_dwelling():
-            # A resting index sends no new print, but its dwell time runs on.
-            believed = [Level(max(as_of, levels.watched.ts), levels.watched.price)]
-        return self._watch(believed)
-
-    def wants_anchor(self, as_of: int) -> bool:
-        """Tell whether this snapshot must be fitted cold and handed to `on_anchor_fit`."""
-        return any(self._is_due(rule, as_of) for rule in self._rules.values())
-
-    def on_anchor_fit(self, as_of: int, fit: "Fit", more_is_coming: bool = False) -> Sequence[Result]:
-        """Anchor every rule that is due, unless the fit is degraded."""
-        if fit.status != "ok":
-            return ()
-        results: list[Result] = []
-        for rule in self._rules.values():
-            if self._is_due(rule, as_of):
-                corridor = self._anchor(rule, as_of, fit)
-                results.append(self._messenger.anchor(corridor))
-                if self.level is not None:
-                    results.append(self._messenger.running_pit(corridor.forecast, Level(as_of, self.level)))
-        self._find_quiet_range()
+        state, previous = self._state, self._state.levels.forward
+        results = self._pass_time(as_of)
+        is_new_book = previous is None or self._venue.book_bounds(previous.ts)[1] <= as_of
+        if strikes is not None:
+            state.waiting.note_size(as_of, len(strikes), is_new_book)
+        if forward is None or round(forward, DECIMALS) <= 0:
+            self._find_quiet_range()
+            return results
+        if self._can_split and strikes is not None:
+            if previous and is_new_book and (ratio := find_split(previous.price, state.strikes, forward, strikes)):
+                state.levels.rescale(float(1 / ratio))
+                state.last_level = None
+                for watch in state.measures.values():
+                    watch.window = []
+                results += self._corridors.split(ratio)
+            if state.waiting.grown_at == as_of:
+                state.strikes = np.unique(strikes).tolist()
+        believed = self._levels.on_forward(Level(as_of, forward, "forward"))
+        results += self._watch(believed or self._dwelling_level(as_of))
+        if self._corridors.next_end < math.inf:
+            present = self._present(as_of)
+            results += self._end_horizons(as_of, present)
+            state.last_level = present
         return results
 
-    def on_keyframe(self, as_of: int, fit: "Fit | None") -> Sequence[Result]:
-        """Judge the probability rules, unless the fit is degraded."""
-        if fit is None or fit.status != "ok" or self.settled:
+    def wants_anchor(self, as_of: int) -> bool:
+        """Tell whether this snapshot must be fitted and handed to `on_anchor_fit`."""
+        return not self.settled and bool(self._corridors.due(as_of))
+
+    def on_anchor_fit(self, as_of: int, fit: "Fit", more_is_coming: bool = False) -> Sequence[Result]:
+        """Anchor the rules that are due, unless the fit is degraded or more quotes may yet change its bounds."""
+        waiting, due = self._state.waiting, self._corridors.due(as_of)
+        if fit.status != "ok" or not due or self.settled:
             return ()
+        forward = float(fit.forward)
+        self._levels.note_dividend(Level(as_of, forward), fit.sd)
+        present = self._present(as_of)
+        candidate = Candidate(
+            as_of, fit.x.tolist(), fit.values.tolist(), forward, present.price if present else forward
+        )
+        must_wait = more_is_coming or (waiting.is_young(as_of) and not _is_well_determined(fit, due))
+        if must_wait and waiting.may_wait(as_of):
+            waiting.hold(candidate, more_is_coming)
+            self._find_quiet_range()
+            return ()
+        waiting.take()
+        return self._anchor(candidate)
+
+    def on_keyframe(self, as_of: int, fit: "Fit | None") -> Sequence[Result]:
+        """Judge the rules on measures. `fit` is None if there is no fit, or if the book cannot be trusted."""
+        state = self._state
+        state.unjudged = []
         results: list[Result] = []
-        for rule in self._rules.values():
-            if rule.when != "probability" or not rule.applies_at(self._venue, self._expiry, as_of):
+        for rule, condition in self._conditions:
+            if self.settled or not rule.applies_at(self._venue, self._expiry, as_of):
                 continue
-            probability = round(float(fit.probability(rule.above, rule.below)), DECIMALS)
-            odds = self._state.odds.setdefault(rule.name, Odds(rule.above, rule.below))
-            if turn := odds.observe(rule, as_of, probability):
-                level = Level(as_of, self.level or round(float(fit.forward), DECIMALS))
-                results.append(self._messenger.probability_alert(rule, turn, probability, level))
+            reading = read_measure(fit, condition, as_of) if fit else None
+            watch = state.measures.setdefault(rule.name, MeasureWatch(condition.measure, condition.kind))
+            if not (fit and reading and (judgement := watch.judge(rule, condition, reading))):
+                state.unjudged.append(rule.name)
+            elif judgement.event:
+                level = self.level or round(float(fit.forward), DECIMALS)
+                results.append(self._results.measure_alert(rule, condition, reading, judgement, level))
         return results
 
     def on_settlement(self, ts: int, price: float) -> Sequence[Result]:
         """Give every anchored density its final PIT. A different price later is a correction."""
-        state, settlement = self._state, Level(ts, price)
+        state, settlement = self._state, Level(ts, price, "settlement")
         if settlement in state.settlements or (self.settled and price == state.settlements[-1].price):
             return ()
         results: list[Result] = []
         if self.settled:
             state.revision += 1
         else:
+            results += self._pass_time(ts)
+            results += self.on_end()
             results += self._watch(self._levels.on_settlement(settlement))
+            results += self._end_horizons(self._settlement_ns, settlement._replace(ts=self._settlement_ns))
         state.settlements = [*state.settlements, settlement][-_REMEMBERED_SETTLEMENTS:]
-        forecasts: list[Forecast | ReplacedForecast] = [each for each in state.replaced if each.rule in self._rules]
-        forecasts += [corridor.forecast for corridor in state.corridors.values()]
-        results += [self._messenger.final_pit(forecast, settlement, state.revision) for forecast in forecasts]
-        return [*results, self._messenger.settled(settlement, state.revision)]
+        warnings = self._doubts_about(price)
+        results += self._corridors.settle(settlement, state.revision, warnings)
+        return [*results, self._results.settled(settlement, state.revision, warnings)]
 
     def on_time(self, ts: int) -> Sequence[Result]:
-        """Note that everything up to `ts` has been seen."""
+        """Note that everything up to `ts` has been seen, and report a settlement that is overdue."""
         if self.settled:
             return ()
-        results = self._watch(self._levels.on_time(ts))
+        results = self._pass_time(ts)
         if ts >= self._overdue_ns and not self._state.reported_unsettled:
             self._state.reported_unsettled = True
-            results.append(self._messenger.unsettled(self._overdue_ns))
+            results.append(self._results.unsettled(self._overdue_ns))
         return results
 
     def on_end(self) -> Sequence[Result]:
-        return ()
-
-    def _restore(self, stored: dict[str, Any]) -> _State:
-        try:
-            return _state_codec().validate_python(stored)
-        except ValidationError as error:
-            problem = error.errors()[0]
-            place = ".".join(map(str, problem["loc"]))
-            raise TrackerStateError(f"unreadable tracker state at '{place}': {problem['msg']}") from None
+        """Note that no more quotes will come, so that a fit that was waiting for them anchors now."""
+        candidate = self._state.waiting.take()
+        if candidate is None:
+            return ()
+        results, watched = self._anchor(candidate), self._state.levels.watched
+        # The level may have left the new corridors during the wait.
+        return results + self._watch([watched] if watched and watched.ts > candidate.ts else [])
 
     def _adopt(self, rules: Sequence[Rule]) -> list[Result]:
-        """Keep each anchor that its rule, as now written, could have made, and cut its corridor as the rule says."""
+        """Switch to these rules, and keep as much of the state as still fits them."""
         state = self._state
-        self._rules = {rule.name: rule for rule in rules if rule.covers(self._root, self._expiry)}
-        state.odds = {name: odds for name, odds in state.odds.items() if odds.answers(self._rules.get(name))}
-        results: list[Result] = []
-        recut = []
-        for name, corridor in (state.corridors | state.withdrawn).items():
-            rule = self._rules.get(name)
-            if rule and rule.when == "corridor" and rule.applies_at(self._venue, self._expiry, corridor.forecast.ts):
-                if state.withdrawn.pop(name, None) or not corridor.follows(rule):
-                    state.corridors[name] = corridor.recut(rule)
-                    recut.append(state.corridors[name])
-                    results.append(self._messenger.anchor(state.corridors[name]))
-            elif state.corridors.pop(name, None):
-                corridor.revision += 1
-                state.withdrawn[name] = corridor
-                results.append(self._messenger.anchor(corridor, withdrawn=True))
-        state.withdrawn = dict(list(state.withdrawn.items())[-_MOST_WITHDRAWN:])
-        if recut and (watched := state.levels.watched):
-            # A resting index sends no new print, so the level as it stands is held against the new bounds.
-            newest = max(watched.ts, *(corridor.forecast.ts for corridor in recut))
-            results += self._alerts(recut, Level(newest, watched.price))
+        own = {rule.name: rule for rule in rules if rule.covers(self._root, self._expiry)}
+        self._conditions = [(rule, condition) for rule in own.values() if (condition := rule.condition)]
+        state.measures = {name: watch for name, watch in state.measures.items() if watch.follows(own.get(name))}
+        state.unjudged = [name for name in state.unjudged if name in state.measures]
+        results = self._corridors.adopt(own, self._watched())
         self._find_quiet_range()
         return [] if self.settled or self.overdue else results
 
-    def _is_due(self, rule: Rule, as_of: int) -> bool:
-        current = self._state.corridors.get(rule.name)
-        anchored_at = current.forecast.ts if current else None
-        return not self.settled and rule.is_due(self._venue, self._expiry, as_of, anchored_at)
+    def _pass_time(self, ts: int) -> list[Result]:
+        """Do what time alone brings, in the order in which it falls due: anchor a candidate, and confirm a print."""
+        waiting, results = self._state.waiting, []
+        if waiting.candidate and ts >= waiting.due_at:
+            results += self._watch(self._levels.on_time(waiting.due_at))
+            results += self.on_end()
+        return results + self._watch(self._levels.on_time(ts)) if self._state.levels.held else results
 
-    def _anchor(self, rule: Rule, as_of: int, fit: "Fit") -> Corridor:
-        state = self._state
-        state.withdrawn.pop(rule.name, None)
-        if rule.name in state.corridors:
-            state.replaced.append(ReplacedForecast.of(state.corridors[rule.name].forecast))
-            thin(state.replaced)
-        forecast = Forecast(
-            rule.name, as_of, (rule.lower, rule.upper), fit.x.tolist(), fit.values.tolist(), float(fit.forward)
-        )
-        state.corridors[rule.name] = Corridor.cut(forecast, rule)
-        return state.corridors[rule.name]
-
-    def _watch(self, levels: list[Level]) -> list[Result]:
-        results: list[Result] = []
-        for level in levels:
-            corridors = [corridor for corridor in self._state.corridors.values() if corridor.forecast.ts <= level.ts]
-            results += self._alerts(corridors, level)
-            if self._running_pit_is_due(level.ts):
-                self._state.running_pit_at = level.ts
-                results += [self._messenger.running_pit(corridor.forecast, level) for corridor in corridors]
+    def _anchor(self, candidate: Candidate) -> list[Result]:
+        results = self._corridors.anchor(candidate, self._watched())
         self._find_quiet_range()
         return results
 
-    def _alerts(self, corridors: list[Corridor], level: Level) -> list[AlertResult]:
-        alerts = [self._messenger.alert(each, turn, level) for each in corridors for turn in each.observe(level)]
-        if len(alerts) < 2:
-            return alerts
-        alike: dict[object, list[AlertResult]] = {}
-        for alert in alerts:
-            what = alert.anchor_as_of, alert.event, alert.side, alert.bound
-            alike.setdefault(what if self._rules[alert.rule].merge else alert.id, []).append(alert)
-        groups = (sorted(each, key=self._life) for each in alike.values())
-        return [lead.model_copy(update={"also": [alert.rule for alert in rest]}) for lead, *rest in groups]
+    def _watch(self, levels: list[Level]) -> list[Result]:
+        """Hold newly believed levels against the corridors."""
+        results: list[Result] = []
+        for level in map(self._levels.ex_dividend, levels):
+            with_pits = self._running_pit_is_due(level.ts)
+            if with_pits:
+                self._state.running_pit_at = level.ts
+            results += self._corridors.observe(level, with_pits)
+            results += self._end_horizons(level.ts, level)
+        self._find_quiet_range()
+        return results
 
-    def _life(self, alert: AlertResult) -> int:
-        return _BY_LIFE.index(self._rules[alert.rule].anchor)
+    def _end_horizons(self, now: int, level: Level | None) -> list[Result]:
+        if now < self._corridors.next_end:
+            return []
+        results = self._corridors.end_horizons(now, [self._state.last_level, level])
+        self._find_quiet_range()
+        return results
+
+    def _watched(self) -> Level | None:
+        watched = self._state.levels.watched
+        return watched and self._levels.ex_dividend(watched)
+
+    def _present(self, ts: int) -> Level | None:
+        present = self._levels.present(ts)
+        return present and self._levels.ex_dividend(present)
+
+    def _dwelling_level(self, ts: int) -> list[Level]:
+        """Repeat the watched level while a dwell time runs, since a resting index sends no new price."""
+        levels = self._state.levels
+        if levels.watched and not levels.held and self._corridors.is_dwelling:
+            return [levels.watched._replace(ts=max(ts, levels.watched.ts))]
+        return []
+
+    def _doubts_about(self, settlement: float) -> list[str]:
+        """Warn of a settlement that is too far from the last levels of both the index and the options."""
+        levels = self._state.levels
+        last, forward = levels.watched, levels.forward
+        if last is None or forward is None:
+            return []
+        last_half_hour = self._settlement_ns - _LAST_HALF_HOUR_NS
+        deviation = self._corridors.deviation(min(levels.forward_changed_at, last_half_hour)) or 0.0
+        if deviation and levels.forward_changed_at >= last_half_hour:
+            allowed = max(_DOUBTFUL_DEVIATIONS * deviation, self._tolerance)
+        else:
+            allowed = max(_ABSURD_DEVIATIONS * deviation, _ABSURD_GAP)
+        prices = last.price, forward.price, *(held.price for held in levels.held)
+        if min(gap(settlement, price) for price in prices) <= allowed:
+            return []
+        return [
+            f"the settlement, {settlement:.2f}, is {abs(settlement / last.price - 1):.1%} from the last level, "
+            f"{last.price:.2f} at {self._venue.local(last.ts):%F %R}; it may be adjusted for dividends or a split"
+        ]
 
     def _running_pit_is_due(self, ts: int) -> bool:
         last = self._state.running_pit_at
         return last is None or abs(ts - last) >= self._running_pit_ns
 
-    def _is_dwelling(self) -> bool:
-        return any(corridor.dwelling for corridor in self._state.corridors.values())
-
     def _find_quiet_range(self) -> None:
-        """Find the prices that need neither confirming nor an alert, so that most prints cost two comparisons."""
-        ranges = [self._levels.sure_range(), *(corridor.quiet_range() for corridor in self._state.corridors.values())]
-        self._quiet_low = max(low for low, _ in ranges)
-        self._quiet_high = min(high for _, high in ranges)
+        """Find the prices and times at which a print changes nothing else, so that most cost a few comparisons."""
+        (low, high), (floor, ceiling) = self._levels.sure_range(), self._corridors.quiet_range()
+        self._quiet_low, self._quiet_high = max(low, floor), min(high, ceiling)
+        waiting = self._state.waiting
+        self._quiet_until = min(self._corridors.next_end, waiting.due_at if waiting.candidate else math.inf)
+
+
+def _is_well_determined(fit: "Fit", rules: Sequence[Rule]) -> bool:
+    """Tell whether the fit pins down the bounds of all these rules."""
+    probabilities = [percentile / 100 for rule in rules for percentile in (rule.lower, rule.upper)]
+    return bool(np.max(fit.quantile_se(probabilities)) <= WELL_DETERMINED * fit.sd)

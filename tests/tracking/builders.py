@@ -27,12 +27,24 @@ EXPIRY = date(2025, 3, 28)
 SETTLES = at("2025-03-28 16:00")
 
 
-def normal_fit(mean=5000.0, sd=100.0, status="ok"):
+class NormalFit(Density):
+    """Stands in for a fit. Its measures have the standard error `error`, and its percentiles `error` deviations."""
+
+    def __init__(self, mean, sd, doubts, error):
+        scores = np.linspace(-7, 7, 201)
+        super().__init__(mean + sd * scores, np.exp(-(scores**2) / 2), mean, 1.0, years=25 / 365)
+        self.doubts, self.status, self.error = frozenset(doubts), "degraded" if doubts else "ok", error
+
+    def quantile_se(self, p):
+        return np.full(np.shape(p), self.error * self.sd)
+
+    def measures_with_se(self, names):
+        return self.measures(names), dict.fromkeys(names, self.error)
+
+
+def normal_fit(mean=5000.0, sd=100.0, status="ok", doubts=(), error=0.0):
     """By default its corridor runs from 4835.5 to 5164.5, with a reentry margin of 16.4."""
-    scores = np.linspace(-7, 7, 201)
-    fit = Density(mean + sd * scores, np.exp(-(scores**2) / 2) / (sd * np.sqrt(2 * np.pi)), mean, 1.0)
-    fit.status = status
-    return fit
+    return NormalFit(float(mean), sd, doubts or ["contradictory"] * (status != "ok"), error)
 
 
 class Market:
@@ -53,10 +65,10 @@ class Market:
         self.results += self.tracker.on_rules(rules)
         return self
 
-    def keyframes(self, *means, every=MINUTE, status="ok"):
+    def keyframes(self, *means, every=MINUTE, **fit):
         for mean in means:
             self.quotes(mean, after=every)
-            self.results += self.tracker.on_keyframe(self.now, normal_fit(float(mean), status=status))
+            self.results += self.tracker.on_keyframe(self.now, normal_fit(mean, **fit))
         return self
 
     def prints(self, *prices, every=SECOND, carried=False):
@@ -65,18 +77,22 @@ class Market:
             self.results += self.tracker.on_level(self.now, float(price), carried)
         return self
 
-    def quotes(self, forward, index=None, after=SECOND, sd=100.0, status="ok"):
+    def quotes(self, forward, index=None, after=SECOND, strikes=None, filling=False, **fit):
         self.now += after
         if index:
             self.results += self.tracker.on_level(self.now, float(index), True)
-        self.results += self.tracker.on_snapshot(self.now, float(forward))
+        self.results += self.tracker.on_snapshot(self.now, float(forward), strikes)
         if self.tracker.wants_anchor(self.now):
-            self.results += self.tracker.on_anchor_fit(self.now, normal_fit(float(forward), sd, status))
+            self.results += self.tracker.on_anchor_fit(self.now, normal_fit(forward, **fit), filling)
         return self
 
     def moves(self, *levels, every=SECOND):
         for level in levels:
             self.quotes(level, level, every)
+        return self
+
+    def settle(self, price, ts=SETTLES):
+        self.results += self.tracker.on_settlement(ts, float(price))
         return self
 
     def of_type(self, kind):

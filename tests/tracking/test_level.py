@@ -2,7 +2,9 @@ from datetime import date
 
 import pytest
 
+from despd_stream.config.tracking import Rule
 from despd_stream.market.calendar import from_ns
+from despd_stream.tracking.wording import describe_event
 from tests.tracking.builders import DAY, MINUTE, SECOND, SETTLES, Market, at
 
 BREACH_DOWN = ("breach", "lower")
@@ -102,11 +104,89 @@ def test_gap_that_further_prints_keep_alerts_without_any_quotes():
     assert [alert.level for alert in market.of_type("alert")] == [4800]
 
 
-def test_three_different_prints_overrule_the_options():
-    market = Market().moves(5000).quotes(5000, index=4800).quotes(5000, index=4801)
+def test_three_different_prints_overrule_options_that_are_alive():
+    market = Market().moves(5000).quotes(5001, index=4800).quotes(5002, index=4801)
     assert market.alerts == []
 
-    assert market.quotes(5000, index=4802).alerts == [BREACH_DOWN]
+    assert market.quotes(5001, index=4802).alerts == [BREACH_DOWN]
+
+
+def test_frozen_options_neither_delay_a_fall_nor_take_it_back():
+    market = Market().moves(5000).quotes(5000, index=4800).quotes(5000, index=4801)
+    assert market.alerts == [BREACH_DOWN]
+
+    for _ in range(20):
+        market.quotes(5000, index=4801, after=MINUTE)
+    assert (market.alerts, market.tracker.level) == ([BREACH_DOWN], 4801)
+
+
+def test_one_price_that_stands_against_frozen_options_is_believed_in_the_end():
+    market = Market().moves(5000)
+    for _ in range(3):
+        market.quotes(5000, index=4800, after=MINUTE)
+
+    assert market.alerts == [BREACH_DOWN]
+
+
+@pytest.mark.parametrize("forwards", [(5001, 5002, 5001), (4960, 4950, 4945)])
+def test_fall_that_is_printed_again_and_again_overrules_lagging_options(forwards):
+    market = Market().moves(5000)
+    for forward in forwards:
+        market.prints(4800).quotes(forward)
+
+    assert market.alerts == [BREACH_DOWN]
+
+
+@pytest.mark.parametrize("close", [5080, 4920, 5020])
+@pytest.mark.parametrize("yesterday", [None, 0, 0.3])
+@pytest.mark.parametrize("index_first", [False, True])
+def test_previous_close_repeated_at_the_open_raises_no_alert(close, yesterday, index_first):
+    market = Market(Rule(name="session"), expiry=date(2025, 3, 4), now=at("2025-03-03 15:59"))
+    if yesterday is not None:
+        market.quotes(close + 1, close + 1, sd=200).moves(close + yesterday)
+    market.now = at("2025-03-04 09:30")
+    market.prints(*[close] * index_first).quotes(5000, sd=10)
+    for step in range(1, 4):
+        market.prints(*[close] * 5).quotes(5000 + step / 10)
+
+    assert market.alerts == []
+    assert market.tracker.level == pytest.approx(5000, abs=25)
+    assert market.moves(5001, 4980).alerts == [BREACH_DOWN]
+
+
+def before_a_dividend():
+    """The share is at 60 and the forward at 59, in a corridor from 58.18 to 59.82."""
+    return Market(root="ACME", expiry=date(2025, 3, 4)).quotes(59, index=60, sd=0.5).quotes(59.01, index=60.01)
+
+
+def test_dividend_raises_no_alert_before_it_goes_ex_or_after():
+    market = before_a_dividend()
+    market.now = at("2025-03-04 09:30")
+
+    market.prints(59.0, 59.01, 59.02).moves(59.01, 59.0, 59.02, every=4 * MINUTE)
+
+    assert market.alerts == []
+    assert [alert.source for alert in market.moves(60).of_type("alert")] == ["index"]
+
+
+@pytest.mark.parametrize(("prices", "side"), [((58.1, 58.0), "lower"), ((61.0, 61.1), "upper")])
+def test_dividend_hides_no_true_move_when_the_options_are_frozen(prices, side):
+    assert before_a_dividend().prints(*prices).alerts == [("breach", side)]
+
+
+def test_alert_says_which_level_it_is():
+    alerts = [
+        Market().moves(5000, 4800).of_type("alert")[0],
+        Market().quotes(5000).quotes(4800).of_type("alert")[0],
+        Market().moves(5000).settle(4800).of_type("alert")[0],
+    ]
+
+    assert [alert.source for alert in alerts] == ["index", "forward", "settlement"]
+    assert [describe_event(alert).partition(" < 4835.4")[2][1:] for alert in alerts] == [
+        "",
+        " (forward)",
+        " (settlement)",
+    ]
 
 
 def test_index_on_another_scale_is_never_believed():

@@ -3,8 +3,8 @@ from datetime import date
 import pytest
 
 from despd_stream.config.tracking import Rule
-from despd_stream.tracking.review import Standing, review
-from tests.tracking.builders import EXPIRY, PRODUCTS, START, at
+from despd_stream.tracking.review import Standing, is_standing, review
+from tests.tracking.builders import EXPIRY, MINUTE, PRODUCTS, START, Market, at
 
 FALL = {"when": "probability", "below": 4900, "exceeds": 0.3}
 GOOD = Standing("SPXW", EXPIRY, START, True, {})
@@ -17,7 +17,11 @@ GOOD = Standing("SPXW", EXPIRY, START, True, {})
         ({}, GOOD._replace(is_good=False, anchors={"desk": START}), "watching", None),
         ({}, GOOD._replace(is_good=False), "missed", "no good fit to anchor on for SPXW:2025-03-28"),
         (FALL, GOOD, "watching", None),
-        (FALL, GOOD._replace(is_good=False), "missed", "no good fit to judge for SPXW:2025-03-28"),
+        (FALL, GOOD._replace(is_good=False), "watching", None),
+        (FALL, GOOD._replace(unjudged=["desk"]), "missed", "no good fit to judge for SPXW:2025-03-28"),
+        (FALL, GOOD._replace(has_fit=False), "missed", "no good fit to judge for SPXW:2025-03-28"),
+        ({"weekdays": ["monday"]}, GOOD, "unmatched", "weekdays = Mon, and the quotes expire on 2025-03-28"),
+        ({"horizon": "30d"}, GOOD, "unmatched", "the horizon 30d is past, or lies beyond every expiry"),
         ({"roots": ["SPX"]}, GOOD, "unmatched", "roots = SPX, and the quotes are of SPXW"),
         (
             {"expiries": [date(2025, 3, 27)]},
@@ -34,3 +38,21 @@ def test_a_rule_that_cannot_alert_says_why(keys, standing, state, reason):
     status = review(Rule(name="desk", **keys), [standing], PRODUCTS)
 
     assert (status.state, status.reason) == (state, reason)
+
+
+def test_breach_of_a_corridor_stands_until_its_reentry_its_horizon_or_a_new_anchor():
+    rule = Rule(name="desk", horizon="30m")
+    market = Market(rule).moves(5000, 4900, 5000).moves(5001, every=31 * MINUTE)
+    (breach, reentry), (anchor, later) = market.of_type("alert"), market.of_type("anchor")
+
+    assert is_standing(breach, rule, anchor, START + MINUTE)
+    assert not is_standing(reentry, rule, anchor, START + MINUTE)
+    assert not is_standing(breach, rule, anchor, START + 31 * MINUTE)
+    assert not is_standing(breach, rule, later, START + 31 * MINUTE)
+
+
+def test_breach_of_a_measure_stands_through_an_edit_of_its_limit_but_not_of_its_measure():
+    [breach] = Market(Rule(name="desk", measure="sd", over=90)).keyframes(5000).of_type("alert")
+
+    assert is_standing(breach, Rule(name="desk", measure="sd", over=95), None, START)
+    assert not is_standing(breach, Rule(name="desk", measure="p5", over=95), None, START)

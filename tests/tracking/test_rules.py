@@ -7,6 +7,7 @@ import pytest
 from pydantic import ValidationError
 
 from despd_stream.config.tracking import DEFAULT_RULES, Rule, TrackingSettings
+from despd_stream.tracking.calibration import calibrate
 from despd_stream.tracking.wording import describe_alert, explain_alert
 from tests.tracking.builders import DAY, MINUTE, SETTLES, Market, at
 
@@ -156,3 +157,26 @@ def test_session_of_another_exchange_anchors_at_its_own_opening():
 def test_senseless_rule_is_refused_in_words(keys, cause):
     with pytest.raises(ValidationError, match=cause):
         Rule(**{"name": "desk"} | keys)
+
+
+@pytest.mark.parametrize("name", ["Eröffnung", "急落", "गिरावट", "باز\u200cگشت", "007"])
+def test_rule_name_may_be_in_any_script_and_ids_stay_ascii(name):
+    market = Market(Rule(name=name)).moves(5000, 4800).settle(4800)
+
+    assert {result.rule for result in market.results[:-1]} == {name}
+    assert all(result.id.isascii() for result in [*market.results, calibrate([market.results[-2]])])
+
+
+def test_names_that_differ_only_in_their_unicode_form_are_one_name():
+    with pytest.raises(ValidationError, match="two rules are named"):
+        TrackingSettings(rules=[{"name": "\u00f6"}, {"name": "o\u0308"}])
+
+
+@pytest.mark.parametrize(
+    "keys", [{"roots": ["\x1b[2JSPX"]}, {"roots": ["\x9b2J"]}, {"name": "a\u202eb"}, {"horizon": "30m\x1b[2J"}]
+)
+def test_control_characters_are_refused_and_not_repeated(keys):
+    with pytest.raises(ValidationError) as refused:
+        Rule(**{"name": "desk"} | keys)
+
+    assert refused.value.errors()[0]["msg"].isprintable()

@@ -12,7 +12,7 @@ from despd_stream.config.tracking import Rule, TrackingSettings
 from despd_stream.market.calendar import from_ns
 from despd_stream.tracking import forecast
 from despd_stream.tracking.tracker import TrackerStateError
-from tests.tracking.builders import DAY, MINUTE, SECOND, SETTLES, START, Market, at
+from tests.tracking.builders import DAY, MINUTE, SECOND, SETTLES, START, Market, at, normal_fit
 
 SESSION = Rule(name="session", anchor="session")
 WEEK = Rule(name="week", anchor="week")
@@ -115,7 +115,8 @@ def test_settlement_gives_a_final_pit_for_every_anchor_and_then_closes():
 
 @pytest.mark.parametrize(("price", "sign"), [(1.0, -1), (1e9, 1)])
 def test_settlement_outside_the_support_has_a_finite_normal(price, sign):
-    *pits, _ = Market(SESSION).moves(5000, 5000, every=DAY).tracker.on_settlement(SETTLES, price)
+    *_, first, second, _ = Market(SESSION).moves(5000, 5000, every=DAY).tracker.on_settlement(SETTLES, price)
+    pits = first, second
 
     assert [sign * pit.normal for pit in pits] == pytest.approx([6.0, 6.0], abs=0.01)
 
@@ -168,7 +169,7 @@ def test_state_stays_well_within_a_kafka_record_under_endless_anchoring():
     assert sum(pit.rule == "session" for pit in pits) == 5
 
 
-@pytest.mark.parametrize("state", [{"v": 2}, {"v": 1, "corridors": {"first": {"lower": "?"}}}, {}, []])
+@pytest.mark.parametrize("state", [{"v": 3}, {"v": 1, "corridors": {"first": {"lower": "?"}}}, {}, []])
 def test_corrupt_or_newer_state_is_refused(state):
     with pytest.raises(TrackerStateError):
         Market().restart(state)
@@ -183,13 +184,19 @@ def test_rule_removed_from_the_configuration_falls_silent_after_a_restart():
 
 STEPS = st.lists(
     st.tuples(
-        st.sampled_from(["print", "carried", "quotes", "both"]),
+        st.sampled_from(["print", "carried", "quotes", "both", "filling"]),
         st.sampled_from([5000, 5003, 5010, 4840, 4834, 4830, 4860, 4750, 5170, 5160, 50, 9000]),
         st.sampled_from([0, SECOND // 10, 20 * SECOND, 2 * MINUTE, 20 * MINUTE]),
     ),
-    max_size=40,
+    max_size=25,
 )
-RULES = Rule(name="first"), Rule(name="slow", dwell_seconds=30), Rule(name="often", anchor="every", every_minutes=15)
+RULES = (
+    Rule(name="first"),
+    Rule(name="slow", dwell_seconds=30),
+    Rule(name="often", anchor="every", every_minutes=15),
+    Rule(name="short", horizon="10m"),
+    Rule(name="drop", measure="p5", falls=100, within_minutes=5),
+)
 
 
 def play(steps, between):
@@ -199,7 +206,8 @@ def play(steps, between):
         if kind in ("print", "carried"):
             market.prints(level, every=gap, carried=kind == "carried")
         else:
-            market.quotes(level, level if kind == "both" else None, gap)
+            market.quotes(level, level if kind == "both" else None, gap, filling=kind == "filling", sd=level / 50)
+            market.results += market.tracker.on_keyframe(market.now, normal_fit(level, level / 50))
     return [*market.results, *market.tracker.on_settlement(SETTLES, 5050.0)]
 
 
