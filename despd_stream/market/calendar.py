@@ -1,4 +1,4 @@
-"""Instants, as nanoseconds since the epoch, and the clock times that they show."""
+"""Converts between instants, which are nanoseconds since the epoch, and the times that a zone's clock shows."""
 
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from zoneinfo import ZoneInfo

@@ -14,7 +14,7 @@ _EARLIEST, _LATEST = date(1968, 1, 1), date(2199, 12, 31)
 _AUCTION_NS = 3600 * NS_PER_SECOND
 
 
-class _Session(NamedTuple):
+class _TradingDay(NamedTuple):
     """The opening and closing instants of one trading day."""
 
     open: int
@@ -25,7 +25,7 @@ class _Session(NamedTuple):
 class _Years(NamedTuple):
     """The sessions of several years, and the first and last of their days for which the calendar knows holidays."""
 
-    sessions: dict[date, _Session]
+    sessions: dict[date, _TradingDay]
     known_from: date
     known_until: date
 
@@ -60,7 +60,7 @@ class Exchange(Venue):
         self._code, self._hours, self._night_ends = code, hours, night_ends
         self._overrun_ns = overrun_minutes * 60 * NS_PER_SECOND
         self._special_sessions = {
-            day: _Session(clock_ns(day, opens, self.zone), clock_ns(day, closes, self.zone))
+            day: _TradingDay(clock_ns(day, opens, self.zone), clock_ns(day, closes, self.zone))
             for day, (opens, closes) in (special_sessions or {}).items()
         }
 
@@ -95,7 +95,7 @@ class Exchange(Venue):
         session = self._listed(self.trade_date(ts))
         return session is not None and session.open - _AUCTION_NS <= ts <= session.close + self._overrun_ns
 
-    def _listed(self, day: date) -> _Session | None:
+    def _listed(self, day: date) -> _TradingDay | None:
         return self._special_sessions.get(day) or _years(self._code, day.year // _YEARS_LOADED_AT_ONCE).sessions.get(
             day
         )
@@ -142,7 +142,7 @@ def _years(code: str, block: int) -> _Years:
         calendar = _calendar(code, start, min(latest, max(last, start + 365 * DAY)))
     cut_short = {day.date() for day in calendar.early_closes}
     sessions = {
-        day.date(): _Session(opens.value, closes.value, day.date() in cut_short)
+        day.date(): _TradingDay(opens.value, closes.value, day.date() in cut_short)
         for day, opens, closes in zip(calendar.sessions, calendar.opens, calendar.closes, strict=True)
     }
     usual_day, usual = next((day, each) for day, each in reversed(sessions.items()) if not each.is_cut_short)
@@ -150,5 +150,5 @@ def _years(code: str, block: int) -> _Years:
     for day in (first + offset * DAY for offset in range((last - first).days + 1)):
         if not earliest <= day <= latest and day.weekday() < SATURDAY:
             opens, closes = (clock_ns(day + (at.date() - usual_day), at.time(), calendar.tz) for at in hours)
-            sessions[day] = _Session(opens, closes)
+            sessions[day] = _TradingDay(opens, closes)
     return _Years(sessions, earliest, latest)

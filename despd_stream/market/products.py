@@ -126,6 +126,7 @@ class ProductTable:
         self._products = dict(BUILT_IN)
         self._settles_at: dict[tuple[str, date], int] = {}
         self._settlement_ns = lru_cache(maxsize=4096)(self.settlement_ns)
+        self._warning = lru_cache(maxsize=4096)(self._find_warning)
         for root, settings in self.overrides.items():
             self._settles_at |= {(root, expiry): to_ns(at) for expiry, at in (settings.settles_at or {}).items()}
             # The times of single expiries do not say what kind of option an unknown root is.
@@ -144,9 +145,13 @@ class ProductTable:
         self.overrides[root] = settings.model_copy(update={"settles_at": times})
         self._settles_at[root, expiry] = to_ns(times[expiry])
         self._settlement_ns.cache_clear()
+        self._warning.cache_clear()
 
     def warning(self, root: str, expiry: date) -> str | None:
         """Return what a user must be told about the assumed terms or calendar of a maturity, if anything."""
+        return self._warning(root, expiry)
+
+    def _find_warning(self, root: str, expiry: date) -> str | None:
         product = self.get(root)
         if not product.known and (root, expiry) in self._settles_at:
             return (

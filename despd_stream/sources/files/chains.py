@@ -1,4 +1,4 @@
-"""The chains that stand at the end of a stream of ticks, for fitting one moment rather than replaying all."""
+"""Builds the chains that stand at the end of a stream of ticks, for fitting one moment instead of replaying all."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ Until = Callable[[Venue], int]
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class ChainSnapshot:
     """A maturity's quotes as of `ts`. `chain` is None if all of them came after it had stopped trading."""
 
     maturity: Maturity
@@ -28,8 +28,13 @@ class Snapshot:
     chain: Chain | None
 
 
+Snapshot = ChainSnapshot
+
+
 @dataclass
-class _Book:
+class _StandingQuotes:
+    """The newest quote of each contract of one maturity, since the `start` of its trade date."""
+
     start: int = 0
     ts: int = 0
     quotes: dict[float, tuple[float, float, int]] = field(default_factory=dict)
@@ -37,10 +42,12 @@ class _Book:
     spot: float | None = None
 
     def start_at(self, start: int) -> None:
+        """Forget the quotes when a later trade date begins."""
         if start > self.start:
             self.start, self.quotes, self.spot = start, {}, None
 
     def update(self, ticks: Ticks, last_trading: int) -> None:
+        """Take in the ticks that come before the maturity stops trading."""
         trading = ticks[ticks.ts < last_trading]
         quotes, levels = trading[trading.kind == Kind.QUOTE], trading.level[trading.level > 0]
         if len(levels):
@@ -54,13 +61,13 @@ class _Book:
         elif not self.quotes:
             self.ts = int(ticks.ts[ticks.kind == Kind.QUOTE].max(initial=self.ts))
 
-    def snapshot(self, maturity: Maturity, products: ProductTable) -> Snapshot:
+    def snapshot(self, maturity: Maturity, products: ProductTable) -> ChainSnapshot:
         if not self.quotes:
-            return Snapshot(maturity, self.ts, None)
+            return ChainSnapshot(maturity, self.ts, None)
         rows = [(contract, bid, ask, self.ts - ts) for contract, (bid, ask, ts) in sorted(self.quotes.items())]
         contract, bid, ask, age_ns = np.array(rows).T
         product, years = products.get(maturity[0]), products.years(*maturity, self.ts)
-        return Snapshot(
+        return ChainSnapshot(
             maturity,
             self.ts,
             Chain(
@@ -78,9 +85,9 @@ class _Book:
         )
 
 
-def last_snapshots(batches: Iterable[Ticks], products: ProductTable, until: Until | None = None) -> list[Snapshot]:
+def last_snapshots(batches: Iterable[Ticks], products: ProductTable, until: Until | None = None) -> list[ChainSnapshot]:
     """Return the last snapshot, up to `until`, of each maturity quoted on its venue's last trade date, by expiry."""
-    books: dict[Maturity, _Book] = {}
+    books: dict[Maturity, _StandingQuotes] = {}
     newest: dict[Venue, int] = {}
     for batch in batches:
         batch = batch[batch.kind <= Kind.UNDERLYING]
@@ -89,7 +96,7 @@ def last_snapshots(batches: Iterable[Ticks], products: ProductTable, until: Unti
             maturity = ticks.maturities[ticks.maturity[0]]
             venue = products.venue(maturity[0])
             ticks = ticks[ticks.ts <= until(venue)] if until else ticks
-            book = books.setdefault(maturity, _Book())
+            book = books.setdefault(maturity, _StandingQuotes())
             if last := int(ticks.ts[ticks.kind == Kind.QUOTE].max(initial=0)):
                 newest[venue] = max(newest.get(venue, 0), last)
                 book.start_at(venue.book_bounds(last)[0])

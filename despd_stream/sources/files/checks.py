@@ -18,12 +18,12 @@ from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, is_monthly
 from despd_stream.market.symbols import coin_root
 from despd_stream.market.venue import Venue
 from despd_stream.messages.ticks import Maturity
-from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.records import MaturityNumbers, Records
 from despd_stream.sources.files.rows.columns import SYMBOL_COLUMNS, TIME_COLUMNS, Columns
 from despd_stream.sources.files.rows.contracts import ContractRules
-from despd_stream.sources.files.rows.evidence import FEWEST_TRADES, Evidence
+from despd_stream.sources.files.rows.evidence import FEWEST_TRADES, TableEvidence
 from despd_stream.sources.files.rows.roots import lists_last_trading_days, monthly_after, underlying_of
 
 # A download takes minutes, and delayed quotes may come with trades that are not delayed.
@@ -65,11 +65,11 @@ class TableChecks:
 
     def __init__(
         self,
-        table: Table,
+        table: TextTable,
         columns: Columns,
         options: ReadOptions,
         rules: ContractRules,
-        evidence: Evidence,
+        evidence: TableEvidence,
         findings: Findings,
         all_maturities: Callable[[], set[Maturity]],
         note: Callable[[str], None],

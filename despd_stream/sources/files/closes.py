@@ -14,7 +14,7 @@ from despd_stream.sources.files.dates import find_date_order, parse_session
 from despd_stream.sources.files.errors import about
 from despd_stream.sources.files.formats.containers import find_documents
 from despd_stream.sources.files.formats.kinds import open_table
-from despd_stream.sources.files.formats.tables import LINE, Table
+from despd_stream.sources.files.formats.tables import LINE, TextTable
 from despd_stream.sources.files.headings import plain_name
 from despd_stream.sources.files.numbers import find_decimal_mark, parse_price, readings
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
@@ -76,7 +76,7 @@ def close_rows(path: Path, options: ReadOptions, report: Report, venue: Venue = 
         report.require_rows(table.name, good_rows)
 
 
-def _tickers_in_header(table: Table) -> dict[int, str]:
+def _tickers_in_header(table: TextTable) -> dict[int, str]:
     """Return each column's ticker, if a second header row gives it. yfinance saves its downloads so."""
     for row in (*table.titles[-1:], *table.top.head(1).rows()):
         label, *cells = map(tidy, row)
@@ -85,7 +85,7 @@ def _tickers_in_header(table: Table) -> dict[int, str]:
     return {}
 
 
-def _find_columns(table: Table, has_tickers: bool) -> dict[str, int]:
+def _find_columns(table: TextTable, has_tickers: bool) -> dict[str, int]:
     names = [plain_name(name) for name in table.header]
     if has_tickers:
         names[0] = "date"  # Its heading names the header row, not the column.

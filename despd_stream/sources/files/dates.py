@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 from despd_stream.errors import FileError
 from despd_stream.market.calendar import NS_PER_DAY, clock_ns, from_ns
 from despd_stream.market.venue import Venue
-from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.options import DateOrder, ReadOptions
 
 _FIRST_YEAR, _LAST_YEAR = 1970, 2099
@@ -159,7 +159,7 @@ def day_in_name(name: str, siblings: Iterable[str], order: DateOrder | None) -> 
         return None
 
 
-def find_date_order(table: Table, positions: Sequence[int]) -> DateOrder | None:
+def find_date_order(table: TextTable, positions: Sequence[int]) -> DateOrder | None:
     """Tell day from month by a date that can be read in one way only. None means that no date needs it."""
     doubtful = None
     for cells in table.scan(positions):

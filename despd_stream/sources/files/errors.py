@@ -1,4 +1,4 @@
-"""A FileError stops the reading. A ValueError from a cell only makes its row a bad one."""
+"""The errors of the readers. A FileError stops the reading, while a ValueError from a cell only rejects its row."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them."""
+"""Reads numbers as people and spreadsheets write them, with either decimal mark, digit groups and currencies."""
 
 import math
 import re
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import filterfalse, islice
 
 from despd_stream.errors import FileError
-from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.options import DecimalMark
 
 HIGHEST_PRICE = 1e9
@@ -41,7 +41,7 @@ def parse_number(text: str, decimal: DecimalMark) -> float:
 
 
 def parse_price(text: str, decimal: DecimalMark) -> float:
-    """As `parse_number`, for what can be neither negative nor vast."""
+    """Return a tidy cell's price, or NaN for none. Raises ValueError unless it is a number from 0 to a billion."""
     value = parse_number(text, decimal)
     if value < 0:
         raise ValueError(f"{text!r} is negative")
@@ -68,7 +68,7 @@ def readings(text: str) -> dict[DecimalMark, float]:
     return values
 
 
-def find_decimal_mark(table: Table, positions: Sequence[int]) -> DecimalMark:
+def find_decimal_mark(table: TextTable, positions: Sequence[int]) -> DecimalMark:
     """Tell the mark from cells such as 12,5 or 1,234.5. A cell such as 1,234 says nothing."""
     doubtful = None
     # Whole numbers alone, such as billionths, must not cost a pass through a long file where points are the rule.

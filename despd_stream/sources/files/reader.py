@@ -17,7 +17,7 @@ from despd_stream.sources.files.formats.containers import Document, documents_in
 from despd_stream.sources.files.formats.delimited import DelimitedTable
 from despd_stream.sources.files.formats.kinds import format_of, open_table
 from despd_stream.sources.files.formats.sections import without_sections
-from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.records import RECORD, UNWANTED, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
@@ -76,7 +76,7 @@ class DocumentReader:
                     raise
                 self.report.note(document.name, "passed over: " + str(error).removeprefix(f"{document.name}: "))
 
-    def read_table(self, table: Table, sheets: Sequence[str] = ()) -> None:
+    def read_table(self, table: TextTable, sheets: Sequence[str] = ()) -> None:
         reader = QuoteReader(table, self._options, self._products, self.numbers, self.report, self.findings, sheets)
         self._add(table.name, reader.records())
 

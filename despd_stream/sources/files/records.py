@@ -25,6 +25,8 @@ _ROW_FIELDS = [
     ("line", np.uint32),  # 0 for a tick, which may follow another of its contract at the same time.
 ]
 RECORD = np.dtype([*_TICK_FIELDS, *_ROW_FIELDS])
+OPAQUE = np.dtype((np.void, RECORD.itemsize))
+"""A record without its fields, which NumPy copies several times faster."""
 NO_ROW = (0,) * len(_ROW_FIELDS)
 """Ends the record of an event that is not a row of a table of quotes."""
 Records = NDArray[np.void]

@@ -30,6 +30,7 @@ _Values = dict[tuple[date, str | None, str | None], float]
 def settlement_records(
     path: Path, maturities: MaturityNumbers, products: ProductTable, options: ReadOptions, report: Report
 ) -> Records:
+    """Return a settlement event for each maturity that has a value, and note the expired ones that have none."""
     venues = {products.venue(root) for root, _ in maturities}
     values = _read(path, options, products, venues.pop() if len(venues) == 1 else US, report)
     last_day = max(day for day, _, _ in values)
@@ -60,7 +61,7 @@ def settlement_records(
 
 
 class TypicalStrikes:
-    """The geometric mean of each maturity's quoted strikes, which lies near its index however far the wings reach."""
+    """Finds settlement values of the wrong index, by the geometric mean of each maturity's quoted strikes."""
 
     def __init__(self) -> None:
         self._logs: dict[int, float] = defaultdict(float)

@@ -12,7 +12,7 @@ from despd_stream.errors import FileError
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.ticks import Maturity, Ticks
 from despd_stream.sources.files.formats.containers import Document, find_files, unpack
-from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.reader import DocumentReader
 from despd_stream.sources.files.records import Records, to_ticks
@@ -68,7 +68,7 @@ class QuoteSource:
         self._reader.read_documents(documents)
         self._finish(name)
 
-    def read_table(self, table: Table) -> None:
+    def read_table(self, table: TextTable) -> None:
         """Read a data frame. The option `expiry` only supplies a missing expiry here, and does not pick one."""
         expiry, self._reader.expiry = self._reader.expiry, None
         self._reader.read_table(table)
@@ -137,7 +137,8 @@ def read_reply(
 ) -> tuple[list[Ticks], Report]:
     """Read a server's reply as if it were a file, and return its ticks in time order and what was assumed.
 
-    Quotes without a time of their own get `fetched`, which must have a zone. Raises FileError if there are no quotes.
+    Quotes without a time of their own get `fetched`, which must have a zone. No time is moved to the last close.
+    Raises FileError if there are no quotes.
     """
     with closing(QuoteSource(replace(options, fetched=fetched), products)) as source:
         source.read_documents(unpack(Document(name, partial(io.BytesIO, content))), name)

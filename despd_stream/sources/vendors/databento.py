@@ -59,7 +59,7 @@ def contract_of(symbol: str) -> Contract | None:
 
 
 class Translator:
-    """Follows one stream of records. Instrument ids hold for a day, so a later mapping replaces an earlier one."""
+    """Turns one stream of DBN records into ticks. An instrument id holds for a day, so a later mapping wins."""
 
     def __init__(self) -> None:
         self.contracts: dict[int, Contract | None] = {}

@@ -59,7 +59,7 @@ def test_a_recording_names_its_ids_as_it_goes(read, monkeypatch, block):
     parts = [mapping(CALL, 7), first, heartbeat, second, third, mapping(PUT, 8), third, mapping(PUT, 7), fourth]
     reading = read(metadata([]) + b"".join(parts))
     assert reading.events == EXPECTED
-    assert "1 quotes left out" in reading.report
+    assert "map to no option symbol (1)" in reading.report
 
 
 def test_ids_that_differ_only_in_their_high_bits_stay_apart(read):

@@ -31,7 +31,7 @@ _DAMAGE = (*DAMAGE, zipfile.BadZipFile)
 
 @dataclass(frozen=True)
 class Document:
-    """Uncompressed content that can be read any number of times.
+    """The uncompressed content of a file, an archive's member or a sheet, which can be read any number of times.
 
     `named` is false if it was found in a folder or an archive. `path` is set if the content is a plain file.
     `sheets` is set for a sheet of a workbook: its own name, and then those of the other sheets.

@@ -15,7 +15,7 @@ from despd_stream.market.calendar import NS_PER_DAY
 from despd_stream.market.symbols import Contract
 from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.containers import LARGEST_DOCUMENT, Document
-from despd_stream.sources.files.records import RECORD, MaturityNumbers, Records
+from despd_stream.sources.files.records import OPAQUE, RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
 from despd_stream.sources.vendors import databento
 
@@ -29,6 +29,7 @@ _NAMING_TYPES = frozenset(map(int, (databento_dbn.RType.SYMBOL_MAPPING, databent
 
 
 def read_dbn(document: Document, maturities: MaturityNumbers, report: Report) -> Iterator[Records]:
+    """Yield the records of the option quotes in a DBN file, and note how many quotes were left out."""
     report.describe(document.name, "Databento's DBN")
     try:
         with document.open() as stream:
@@ -49,13 +50,13 @@ def read_dbn(document: Document, maturities: MaturityNumbers, report: Report) ->
             "request it by parent, such as SPXW.OPT, or by raw symbol"
         )
     if counts["unnamed"]:
-        report.note(document.name, f"{counts['unnamed']:,} quotes left out, as their ids map to no option symbol")
+        report.note(document.name, f"left out the quotes whose ids map to no option symbol ({counts['unnamed']:,})")
     if counts["untimed"]:
-        report.note(document.name, f"{counts['untimed']:,} quotes left out, as they have no ts_recv")
+        report.note(document.name, f"left out the quotes that have no ts_recv ({counts['untimed']:,})")
 
 
 def _metadata(stream: IO[bytes]) -> tuple[Any, int]:
-    """Return the version too, as the library reports its own."""
+    """Read the metadata and the file's own DBN version, which the library would replace by its newest."""
     prelude = stream.read(_PRELUDE_BYTES)
     size = int.from_bytes(prelude[4:], "little")
     if size > LARGEST_DOCUMENT:
@@ -97,7 +98,7 @@ def _quotes(stream: IO[bytes], version: int, ts_out: bool, instruments: "_Instru
 
 
 def _read_ahead(stream: IO[bytes], size: int) -> Iterator[bytes]:
-    """Decompressing takes as long as all the rest, so another thread does it meanwhile."""
+    """Yield blocks while another thread reads the next, since decompressing takes as long as all the rest."""
     with ThreadPoolExecutor(1) as thread:
         coming = thread.submit(stream.read, size)
         while piece := coming.result():
@@ -106,7 +107,10 @@ def _read_ahead(stream: IO[bytes], size: int) -> Iterator[bytes]:
 
 
 class _Instruments:
-    """What each id stands for. The metadata says so by UTC day, and records in the stream from then on."""
+    """Maps instrument ids to contracts and turns their quotes into records.
+
+    The metadata gives the ids of each UTC day. Mapping records in the stream add to them from then on.
+    """
 
     def __init__(self, metadata: Any, maturities: MaturityNumbers) -> None:
         self._maturities = maturities
@@ -171,4 +175,4 @@ class _Instruments:
         templates["strike"] = [contract.strike for contract in named]
         templates["is_call"] = [contract.is_call for contract in named]
         templates["level"] = np.nan
-        self._templates = templates.view((np.void, RECORD.itemsize))
+        self._templates = templates.view(OPAQUE)

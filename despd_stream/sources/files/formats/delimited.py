@@ -11,7 +11,7 @@ import polars as pl
 from despd_stream.errors import FileError
 from despd_stream.sources.files.errors import CutShortError, WrongKindError
 from despd_stream.sources.files.formats.containers import Document
-from despd_stream.sources.files.formats.tables import LINE, SAMPLE_ROWS, Reject, Table, ignore
+from despd_stream.sources.files.formats.tables import LINE, SAMPLE_ROWS, Reject, TextTable, ignore
 from despd_stream.text import LONGEST_LINE, TOO_LONG, tidy
 
 _SEPARATORS = ",;\t|"
@@ -23,7 +23,7 @@ _TOO_LONG = TOO_LONG.decode().rstrip()
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
-class DelimitedTable(Table):
+class DelimitedTable(TextTable):
     """A CSV file as a table. Its header is the line near the top with the most names that pass `is_known`."""
 
     separator: str

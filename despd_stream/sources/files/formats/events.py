@@ -1,159 +1,140 @@
 """Reads the service's own input events, by the rules of the quotes topic."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import datetime
 from functools import partial
-from itertools import islice
-from math import nan
-from operator import attrgetter
-from typing import Annotated, Any, Literal
+from itertools import compress, islice
+from string import ascii_lowercase
+from typing import Annotated
 
 import msgspec
 import numpy as np
+import polars as pl
 
 from despd_stream.errors import FileError
 from despd_stream.market.calendar import to_ns
 from despd_stream.messages.decoding import decode
-from despd_stream.messages.events import EARLIEST_YEAR, LATEST_YEAR, MAX_PRICE, MAX_RECORD_BYTES
-from despd_stream.messages.ticks import Kind
+from despd_stream.messages.events import EARLIEST_YEAR, LATEST_YEAR, MAX_RECORD_BYTES
 from despd_stream.sources.files.errors import CutShortError
 from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.formats.json_values import (
     is_json_lines,
     json_texts,
     line_blocks,
-    numbered,
     parse_json,
     up_to_cut,
 )
 from despd_stream.sources.files.formats.tables import Reject
-from despd_stream.sources.files.records import NO_ROW, RECORD, MaturityNumbers, Records
+from despd_stream.sources.files.records import NO_ROW, OPAQUE, RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
 from despd_stream.text import TOO_LONG
 
-_ROWS_IN_A_CHUNK = 50_000
-_MOST_CONTRACTS = 1 << 18
-_OPAQUE = np.dtype((np.void, RECORD.itemsize))
-_Price = Annotated[float, msgspec.Meta(ge=0, le=MAX_PRICE)]
+_NUMBER = r"(?:0|[1-9][0-9]{0,8})(?:\.[0-9]+)?"  # Any such number is below the highest price that an event may have.
+# A quote as `simulate` writes it, with or without a space after each colon and comma.
+_USUAL_QUOTE = (
+    (
+        r'^\{"type":"quote","ts":"[-0-9]{10}T[0-9]{2}:[0-9]{2}:[.0-9]{2,12}(?:Z|[-+][0-9]{2}:[0-9]{2})",'
+        r'"root":"[-._A-Z0-9]{1,12}","expiry":"[-0-9]{10}",'
+        rf'"strike":{_NUMBER},"right":"[CP]","bid":{_NUMBER},"ask":{_NUMBER}(?:,"underlying":{_NUMBER})?\}}\n$'
+    )
+    .replace('":', '": ?')
+    .replace(',"', ', ?"')
+)
+# Without its small letters and punctuation, such a line is a row of CSV with these columns.
+_NOT_VALUES = ascii_lowercase.encode() + b'{}": '
+_TEXTS, _NUMBERS = pl.String(), pl.Float64()
+_COLUMNS = {
+    "type": _TEXTS, "ts": _TEXTS, "root": _TEXTS, "expiry": _TEXTS, "strike": _NUMBERS, "right": _TEXTS,
+    "bid": _NUMBERS, "ask": _NUMBERS, "underlying": _NUMBERS,
+}  # fmt: skip
+_FEWEST_FOR_COLUMNS = 200
 _Times = list[Annotated[datetime, msgspec.Meta(tz=True)]]
 
 
 def read_events(document: Document, maturities: MaturityNumbers, report: Report) -> Iterator[Records]:
     """Yield the records of a file of events, such as a recording. One that was cut short is read up to the cut."""
-    chunk: list[Records] = []
     good_events, has_lines = 0, False
-    blocks, bulk = _blocks(document), _BulkDecoder(maturities)
+    blocks, reject = _blocks(document), partial(report.reject, document.name)
     for first, lines in blocks if report.strict else up_to_cut(blocks, partial(report.note, document.name)):
         has_lines = has_lines or not all(map(bytes.isspace, lines))
-        records = bulk.decode(lines)
-        if records is None:
-            records = _decode_each(first, lines, maturities, partial(report.reject, document.name))
+        records = _decode_block(first, lines, maturities, reject)
         good_events += len(records)
-        chunk.append(records.view(_OPAQUE))
-        if sum(map(len, chunk)) >= _ROWS_IN_A_CHUNK:
-            yield np.concatenate(chunk).view(RECORD)
-            chunk = []
-    if chunk:
-        yield np.concatenate(chunk).view(RECORD)
+        yield records
     if has_lines:
         report.require_rows(document.name, good_events)
 
 
-def _decode_each(first: int, lines: list[bytes], maturities: MaturityNumbers, reject: Reject) -> Records:
-    """Decode lines one by one, as the service does, and reject those that it would refuse."""
-    rows = []
-    for number, text in numbered([(first, lines)]):
-        if text == TOO_LONG:
-            reject(number, f"is longer than the limit of {MAX_RECORD_BYTES:,} bytes")
-            continue
-        maturity, ticks, refusals = decode(text)
-        for refusal in refusals:
-            reject(number, refusal.reason)
-        if maturity:
-            rows += [
-                (maturities[maturity], ts, kind, abs(contract), contract > 0, bid, ask, level or nan, *NO_ROW)
-                for ts, kind, contract, bid, ask, level in ticks
-            ]
-    return np.array(rows, RECORD)
+def _decode_block(first: int, lines: list[bytes], maturities: MaturityNumbers, reject: Reject) -> Records:
+    """Decode quotes of the usual form in columns, which is several times faster, and all other lines one by one."""
+    try:
+        quotes = _usual_quotes(lines) if len(lines) >= _FEWEST_FOR_COLUMNS else None
+        # The service's decoder checks the root and expiry in the first quote of each maturity.
+        named = {} if quotes is None else {at: decode(lines[at])[0] for at in quotes["first"].unique()}
+    except ValueError:
+        quotes = None
+    is_usual = np.zeros(len(lines), bool)
+    if quotes is not None and all(named.values()):
+        quotes = quotes.filter(pl.col("at") != pl.col("first"))
+        is_usual[quotes["at"].to_numpy()] = True
+
+    rows, places = [], []
+    for at in np.flatnonzero(~is_usual).tolist():
+        own = _decode_line(lines[at], maturities, partial(reject, first + at))
+        rows += own
+        places += [at] * len(own)
+    others = np.array(rows, RECORD)
+    if quotes is None or not is_usual.any():
+        return others
+
+    records = np.zeros(quotes.height, RECORD)
+    numbers = np.zeros(len(lines), np.int32)
+    numbers[list(named)] = [maturities[maturity] for maturity in named.values() if maturity]
+    records["maturity"] = numbers[quotes["first"].to_numpy()]
+    for name in ("ts", "strike", "is_call", "bid", "ask", "level"):
+        records[name] = quotes[name].to_numpy()
+    order = np.concatenate([np.array(places, np.intp), quotes["at"].to_numpy()]).argsort(kind="stable")
+    return np.concatenate([others.view(OPAQUE), records.view(OPAQUE)]).take(order).view(RECORD)
 
 
-class _EventLine(msgspec.Struct, gc=False):
-    """The fields of any single event. NaN marks a price that is absent, and None one that is null."""
+def _decode_line(text: bytes, maturities: MaturityNumbers, reject: Callable[[str], None]) -> list[tuple[object, ...]]:
+    """Decode one line as the service does, and reject what the service would refuse."""
+    if text == TOO_LONG:
+        reject(f"is longer than the limit of {MAX_RECORD_BYTES:,} bytes")
+    if text == TOO_LONG or text.isspace():
+        return []
+    maturity, ticks, refusals = decode(text)
+    for refusal in refusals:
+        reject(refusal.reason)
+    if maturity is None:
+        return []
+    return [
+        (maturities[maturity], ts, kind, abs(contract), contract > 0, bid, ask, level or np.nan, *NO_ROW)
+        for ts, kind, contract, bid, ask, level in ticks
+    ]
 
-    type: Literal["quote", "underlying", "settlement", "heartbeat"]
-    ts: str
-    root: str | None = None
-    expiry: str | None = None
-    strike: float | None = None
-    right: str | None = None
-    symbol: str | None = None
-    bid: _Price | None = nan
-    ask: _Price | None = nan
-    underlying: _Price | None = None
-    price: _Price = 0.0
 
+def _usual_quotes(lines: list[bytes]) -> pl.DataFrame | None:
+    """Return the quotes of the usual form, with the place of each (`at`) and of its maturity's first quote (`first`).
 
-class _BulkDecoder:
-    """Decodes a block of faultless lines of one event each into columns, several times faster than one by one.
-
-    The service's decoder checks the first event of each contract. Later events copy that record, and add their own
-    time and prices.
+    Raises ValueError if the service would refuse any of their times.
     """
-
-    def __init__(self, maturities: MaturityNumbers) -> None:
-        self._maturities = maturities
-        self._parse = msgspec.json.Decoder(_EventLine).decode
-        self._places: dict[tuple[Any, ...], int] = {}
-        self._templates = np.empty(0, _OPAQUE)
-
-    def decode(self, lines: list[bytes]) -> Records | None:
-        """Return the records of the lines, or None if any line is a batch or has a fault."""
-        try:
-            events = list(map(self._parse, lines))
-            times = [event.ts for event in events]
-            instants = _instants(list(dict.fromkeys(times)))
-            records = self._copy_templates(events, lines)
-        except (ValueError, RecursionError):
-            return None
-        records["ts"] = np.fromiter(map(instants.__getitem__, times), np.int64, len(times))
-        is_quote = records["kind"] == Kind.QUOTE
-        records["bid"] = np.where(is_quote, _column([event.bid or 0.0 for event in events]), 0)
-        records["ask"] = np.where(is_quote, _column([event.ask or 0.0 for event in events]), 0)
-        records["level"] = _column([event.underlying or nan for event in events])
-        for row in np.flatnonzero(~is_quote).tolist():
-            records["level"][row] = nan if events[row].type == "heartbeat" else events[row].price
-        is_incomplete = np.isnan(records["bid"] + records["ask"]) | (records["level"] == 0)
-        return None if is_incomplete.any() else records
-
-    def _copy_templates(self, events: list[_EventLine], lines: list[bytes]) -> Records:
-        """Return a record with the maturity, kind and contract of each event. Raises ValueError for a wrong one."""
-        if len(self._places) > _MOST_CONTRACTS:
-            self._places, self._templates = {}, self._templates[:0]
-        contract_of = attrgetter("type", "root", "expiry", "strike", "right", "symbol")
-        places = list(map(self._places.get, map(contract_of, events)))
-        if None in places:
-            new = {contract_of(each): line for each, line, at in zip(events, lines, places, strict=True) if at is None}
-            templates = _decode_each(0, list(new.values()), self._maturities, _refuse)
-            self._places |= {contract: place for place, contract in enumerate(new, len(self._places))}
-            self._templates = np.concatenate([self._templates, templates.view(_OPAQUE)])
-            places = list(map(self._places.get, map(contract_of, events)))
-        return self._templates.take(np.array(places, np.intp)).view(RECORD)
-
-
-def _refuse(line: int, reason: str) -> None:
-    raise ValueError(reason)
-
-
-def _column(values: list[float]) -> Any:
-    return np.fromiter(values, np.float64, len(values))
-
-
-def _instants(texts: list[str]) -> dict[str, int]:
-    """Convert RFC 3339 times. Raises ValueError for any that the service would not accept."""
-    times = msgspec.convert(texts, _Times)
+    is_usual = pl.Series(lines, dtype=pl.Binary).cast(pl.String).str.contains(_USUAL_QUOTE)
+    if not is_usual.any():
+        return None
+    # The empty first row tells the number of columns, as the last may be missing from all others.
+    values = b"".join([b",,,,,,,,\n", *compress(lines, is_usual.to_list())]).translate(None, _NOT_VALUES)
+    quotes = pl.read_csv(values, has_header=False, schema=_COLUMNS, quote_char=None)[1:]
+    quotes = quotes.with_columns(at=is_usual.arg_true()).filter(pl.col("strike") > 0)
+    texts, places = quotes.unique("ts").select("ts", "at")
+    times = msgspec.convert([lines[at].split(b'"', 8)[7].decode() for at in places], _Times)
     if not all(EARLIEST_YEAR < time.year < LATEST_YEAR for time in times):
         raise ValueError("a year is out of range")
-    return dict(zip(texts, map(to_ns, times), strict=True))
+    return quotes.with_columns(
+        pl.col("ts").replace_strict(texts, list(map(to_ns, times)), return_dtype=pl.Int64),
+        is_call=pl.col("right") == "C",
+        first=pl.col("at").first().over("root", "expiry"),
+        level=pl.col("underlying").replace(0, None).fill_null(np.nan),
+    )
 
 
 def _blocks(document: Document) -> Iterator[tuple[int, list[bytes]]]:

@@ -15,7 +15,7 @@ from despd_stream.sources.files.errors import WrongKindError
 from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.formats.json_rows import JsonRow, PriceTest, rows_in
 from despd_stream.sources.files.formats.json_values import json_texts, parse_json
-from despd_stream.sources.files.formats.tables import LINE, SAMPLE_ROWS, Reject, Table
+from despd_stream.sources.files.formats.tables import LINE, SAMPLE_ROWS, Reject, TextTable
 
 _CHUNK_ROWS = 10_000
 _FEWEST_IN_A_CHAIN = 20
@@ -24,7 +24,7 @@ _MARKS = (b"{", b"[")
 _Texts = Iterable[tuple[int, bytes]]
 
 
-class JsonTable(Table):
+class JsonTable(TextTable):
     """The quotes of a JSON file as a table. Where one line holds many rows, messages count rows instead of lines."""
 
     def __init__(self, document: Document, is_price: PriceTest) -> None:

@@ -1,4 +1,4 @@
-"""The values in a JSON file: one to a line, or one in all."""
+"""Splits a JSON file into its values, whether it has one to a line or one in all."""
 
 import json
 import re
@@ -12,7 +12,7 @@ from despd_stream.sources.files.errors import CutShortError
 from despd_stream.sources.files.formats.containers import LARGEST_DOCUMENT, Document, find_documents
 from despd_stream.text import TOO_LONG
 
-_BLOCK_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 22
 _WHOLE_FIRST_LINE = re.compile(r"\s*(?:\{.*\}|\[.*\])[ \t]*(?:\n\s*(?:[{\[]|$)|$)")
 # Within one value a comma would stand between the two.
 _TWO_VALUES = re.compile(r"[}\]][ \t]*\n\s*[{\[]")

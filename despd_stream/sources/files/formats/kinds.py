@@ -10,7 +10,7 @@ from despd_stream.sources.files.formats.containers import Document
 from despd_stream.sources.files.formats.delimited import DelimitedTable
 from despd_stream.sources.files.formats.json_rows import price_test
 from despd_stream.sources.files.formats.json_tables import JsonTable
-from despd_stream.sources.files.formats.tables import ParquetTable, Table, WiderTable
+from despd_stream.sources.files.formats.tables import ParquetTable, TextTable, WiderTable
 
 Format = Literal["dbn", "events", "json", "parquet", "delimited"]
 
@@ -49,12 +49,14 @@ def format_of(document: Document) -> Format:
     return "events" if event and not _WRAPPED.search(head, 0, event.start()) else "json"
 
 
-def open_table(document: Document, is_known: Callable[[str], bool], columns: Mapping[str, str] | None = None) -> Table:
+def open_table(
+    document: Document, is_known: Callable[[str], bool], columns: Mapping[str, str] | None = None
+) -> TextTable:
     """Open a document as a table. Folders named `name=value` in its path add columns.
 
     `is_known` tells the column names by which the header is found, and `columns` holds the `--column` pairs.
     """
-    table: Table
+    table: TextTable
     match format_of(document):
         case "parquet":
             table = ParquetTable(document)

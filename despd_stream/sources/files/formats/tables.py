@@ -18,8 +18,8 @@ Row = tuple[str | None, ...]
 Reject = Callable[[int, str], None]
 
 
-class Table(ABC):
-    """`header` holds the column names, and `titles` the rows above them."""
+class TextTable(ABC):
+    """A table whose cells are read as text. `header` holds the column names, and `titles` the rows above them."""
 
     name: str
     header: list[str]
@@ -36,6 +36,7 @@ class Table(ABC):
 
     @cached_property
     def top(self) -> pl.DataFrame:
+        """The first rows, with every column."""
         return self._first_rows()
 
     @cached_property
@@ -51,7 +52,7 @@ class Table(ABC):
             yield from (chunk.drop(LINE) for chunk in self.chunks(columns, ignore))
 
     def scan(self, positions: Sequence[int]) -> Iterator[set[str]]:
-        """As `look_ahead`, but yield the distinct cells that are not empty."""
+        """Yield the distinct filled cells of some columns: those of the first rows, and then those of each chunk."""
         for chunk in self.look_ahead(positions):
             yield {text for column in chunk for cell in column.unique() if (text := tidy(cell))}
 
@@ -61,10 +62,10 @@ class Table(ABC):
 
 
 def ignore(line: int, reason: str) -> None:
-    """Stands in for the report during a look ahead: the rows are reported when they are read."""
+    """Drop a bad row's report during a look ahead, since the row is reported when the table is really read."""
 
 
-class FrameTable(Table):
+class FrameTable(TextTable):
     """A Parquet file or a data frame. Its lines are its rows, counted from 1."""
 
     def __init__(self, name: str, frame: pl.LazyFrame) -> None:
@@ -91,6 +92,8 @@ class FrameTable(Table):
 
 
 class ParquetTable(FrameTable):
+    """A Parquet file as a table, read in chunks from disk."""
+
     def __init__(self, document: Document) -> None:
         self._file = document.on_disk()
         try:
@@ -99,10 +102,10 @@ class ParquetTable(FrameTable):
             raise _damaged(document.name, error) from None
 
 
-class WiderTable(Table):
-    """A table with more columns, each of which has one value."""
+class WiderTable(TextTable):
+    """A table with added columns that each hold one value, such as those that folders named `name=value` give."""
 
-    def __init__(self, table: Table, constants: Mapping[str, str]) -> None:
+    def __init__(self, table: TextTable, constants: Mapping[str, str]) -> None:
         self.name, self.titles, self.separator = table.name, table.titles, table.separator
         self.header = [*table.header, *constants]
         self._table = table

@@ -21,7 +21,7 @@ _FEWEST_REPEATS = 3
 
 
 class Cells:
-    """`problems` maps the position of each bad row to the first thing found wrong with it."""
+    """Converts the text cells of one chunk into values. `problems` maps each bad row's position to its first fault."""
 
     def __init__(self, chunk: pl.DataFrame, decimal: DecimalMark, note: Callable[[str], None]) -> None:
         self.chunk, self._decimal, self._note = chunk, decimal, note
@@ -34,6 +34,7 @@ class Cells:
         return changed
 
     def good(self) -> NDArray[np.bool_]:
+        """Return a mask of the rows that have no fault."""
         good = np.ones(self.chunk.height, bool)
         good[list(self.problems)] = False
         return good
@@ -77,7 +78,7 @@ class Cells:
         return values / unit
 
     def levels(self, name: str) -> NDArray[np.float64]:
-        """As `prices`, for a column that a quote can do without."""
+        """Return a column of the underlying's prices, with 0 for a bad cell, which does not make its row a bad one."""
         apart = Cells(self.chunk, self._decimal, self._note)
         levels = apart.prices(name)
         if apart.problems:

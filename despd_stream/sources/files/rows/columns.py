@@ -8,7 +8,7 @@ from difflib import get_close_matches
 from despd_stream.errors import FileError
 from despd_stream.sources.files.dates import as_of_for
 from despd_stream.sources.files.errors import WrongKindError
-from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.headings import meanings, names_of, plain_name
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.rows.contents import (
@@ -50,7 +50,7 @@ def name_test(chosen: Mapping[str, str]) -> Callable[[str], bool]:
     return lambda name: bool(meanings(name)) or plain_name(name) in named
 
 
-def find_columns(table: Table, options: ReadOptions, note: Callable[[str], None]) -> Columns:
+def find_columns(table: TextTable, options: ReadOptions, note: Callable[[str], None]) -> Columns:
     """Find the columns: first by the user's `--column` pairs, then by the headings, and last by the cells."""
     chosen = options.columns
     names = _numbered([plain_name(name) for name in table.header])
@@ -109,7 +109,7 @@ def _numbered(names: list[str]) -> list[str]:
     return numbered
 
 
-def _chosen_positions(table: Table, names: list[str], chosen: Mapping[str, str]) -> dict[str, int]:
+def _chosen_positions(table: TextTable, names: list[str], chosen: Mapping[str, str]) -> dict[str, int]:
     positions = {}
     for ours, theirs in chosen.items():
         if ours not in ORDINARY_NAMES:
@@ -128,7 +128,7 @@ def _chosen_positions(table: Table, names: list[str], chosen: Mapping[str, str])
     return positions
 
 
-def _assign_sides(table: Table, names: list[str], positions: dict[str, int], note: Callable[[str], None]) -> None:
+def _assign_sides(table: TextTable, names: list[str], positions: dict[str, int], note: Callable[[str], None]) -> None:
     """Split repeated headings between the calls and the puts of a side-by-side table.
 
     Each side's own rights or symbols tell which side is which. Failing those, the prices do, and then the titles.
@@ -161,7 +161,7 @@ def _assign_sides(table: Table, names: list[str], positions: dict[str, int], not
             positions.setdefault(f"{side}_{ours}", place)
 
 
-def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, str]) -> None:
+def _drop_rivals(table: TextTable, positions: dict[str, int], chosen: Mapping[str, str]) -> None:
     """Keep one source for each fact, so that a column that is not needed cannot spoil a row."""
     rivals: list[str] = []
     if "bid" not in chosen and all(name in positions for name in _SIDE_BY_SIDE):
@@ -190,7 +190,7 @@ def _drop_rivals(table: Table, positions: dict[str, int], chosen: Mapping[str, s
 
 
 def _check_complete(
-    table: Table, names: list[str], columns: Columns, options: ReadOptions, note: Callable[[str], None]
+    table: TextTable, names: list[str], columns: Columns, options: ReadOptions, note: Callable[[str], None]
 ) -> None:
     """Raise FileError, with the flags that would help, unless the columns give a strike, a right, a bid and an ask."""
     strikes = [cell for position in columns.of("strike") for cell in table.sample[position]]
@@ -226,6 +226,6 @@ def _check_complete(
     raise FileError(f"{table.name}: found no column for {', '.join(missing)}; {advice}; {_listing(table)}")
 
 
-def _listing(table: Table) -> str:
+def _listing(table: TextTable) -> str:
     names = repr(", ".join(table.header))
     return f"its columns are {names if len(names) < 400 else names[:400] + '...'}"

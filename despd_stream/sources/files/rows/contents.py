@@ -12,7 +12,7 @@ from statistics import StatisticsError, correlation, median
 
 from despd_stream.market.symbols import parse_symbol
 from despd_stream.sources.files.dates import Moment, parse_moment
-from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.headings import plain_name
 from despd_stream.sources.files.numbers import readings
 from despd_stream.sources.files.rows.contracts import RIGHTS, is_old_symbol, is_symbol, is_ticker, split_strike
@@ -61,7 +61,7 @@ _TESTS: Mapping[str, Callable[[Texts], bool]] = {
 }
 
 
-def holds(ours: str, table: Table, position: int) -> bool:
+def holds(ours: str, table: TextTable, position: int) -> bool:
     """Tell whether a column's cells fit our name for it. Vendors use `symbol` or `type` for different things."""
     return ours not in _TESTS or _TESTS[ours](table.first_cells(position))
 
@@ -71,7 +71,7 @@ def has_rights(strikes: Texts) -> bool:
     return _mostly(lambda cell: split_strike(cell)[1] is not None, strikes)
 
 
-def is_call_first(table: Table, strike: int, first: int, second: int) -> bool | None:
+def is_call_first(table: TextTable, strike: int, first: int, second: int) -> bool | None:
     """Tell two columns of prices apart by parity: a put less its call rises with the strike. None if unclear."""
     rows = [[_number(row[place]) for place in (strike, first, second)] for row in table.top.iter_rows()]
     pairs = [(level, other - one) for level, one, other in rows if min(level, one, other) > 0]
@@ -88,7 +88,7 @@ def sole_right(cells: Texts) -> bool | None:
     return rights.pop() if len(rights) == 1 else None
 
 
-def are_last_trades(table: Table, positions: Mapping[str, int]) -> bool:
+def are_last_trades(table: TextTable, positions: Mapping[str, int]) -> bool:
     """Tell whether a column such as trade_date holds each contract's last trade rather than the date of the quotes.
 
     It does if every contract occurs once, and the times differ from row to row in no order.
@@ -113,7 +113,7 @@ class ContentSearch:
     Only the `free` columns are searched, and the names in `barred` are not looked for.
     """
 
-    def __init__(self, table: Table, positions: dict[str, int], free: list[int], barred: Collection[str]) -> None:
+    def __init__(self, table: TextTable, positions: dict[str, int], free: list[int], barred: Collection[str]) -> None:
         self._table, self._positions, self._barred = table, positions, barred
         self._free = {place: plain_name(table.header[place]) for place in free if table.sample[place]}
         self.found: list[str] = []

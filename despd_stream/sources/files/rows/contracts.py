@@ -67,7 +67,7 @@ def is_ticker(cell: str) -> bool:
 
 
 def split_strike(cell: str) -> tuple[str, bool | None]:
-    """Take the right off a strike such as 19.50C."""
+    """Split a strike such as 19.50C into its number and whether it is a call, which is None if it does not say."""
     match = _STRIKE_AND_RIGHT.fullmatch(cell)
     return (match[1], RIGHTS[match[2].lower()]) if match and match[2].lower() in RIGHTS else (cell, None)
 

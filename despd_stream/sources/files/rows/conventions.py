@@ -15,12 +15,12 @@ from despd_stream.errors import FileError
 from despd_stream.market.products import ProductTable, index_name
 from despd_stream.market.symbols import coin_of, parse_symbol
 from despd_stream.sources.files.dates import day_in_name, find_date_order, order_that_gives, parse_day, parse_flag
-from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.numbers import BILLION, find_decimal_mark, is_placeholder, readings
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
 from despd_stream.sources.files.rows.columns import SYMBOL_COLUMNS, TIME_COLUMNS, Columns
 from despd_stream.sources.files.rows.contracts import ContractRules, is_symbol
-from despd_stream.sources.files.rows.evidence import Evidence
+from despd_stream.sources.files.rows.evidence import TableEvidence
 from despd_stream.sources.files.rows.roots import choose_root
 from despd_stream.text import tidy
 
@@ -32,19 +32,19 @@ _LOWEST_STRIKE, _LOWEST_PRICE = 0.5, 0.001
 _FEWEST_CROSSED, _MOST_CROSSED = 5, 0.8
 
 
-def find_evidence(table: Table, columns: Columns, options: ReadOptions) -> Evidence:
+def find_evidence(table: TextTable, columns: Columns, options: ReadOptions) -> TableEvidence:
     """Settle how the table writes dates and numbers, which is needed to read anything else in it."""
     order = options.date_order or ("dmy" if columns.layout.day_first else _date_order(table, columns))
     decimal = options.decimal or find_decimal_mark(table, columns.of("strike", *_PRICE_COLUMNS, "underlying"))
-    return Evidence(table, columns, order, decimal, options.zone)
+    return TableEvidence(table, columns, order, decimal, options.zone)
 
 
 def find_rules(
-    table: Table,
+    table: TextTable,
     columns: Columns,
     options: ReadOptions,
     products: ProductTable,
-    evidence: Evidence,
+    evidence: TableEvidence,
     note: Callable[[str], None],
 ) -> ContractRules:
     """Settle the unit of the strikes, and what stands in for a missing root, expiry or right."""
@@ -79,7 +79,7 @@ def find_rules(
 
 
 def with_sheet_date(
-    table: Table, columns: Columns, options: ReadOptions, sheets: Sequence[str], note: Callable[[str], None]
+    table: TextTable, columns: Columns, options: ReadOptions, sheets: Sequence[str], note: Callable[[str], None]
 ) -> tuple[ReadOptions, bool]:
     """Let a date in a sheet's name supply the expiry or the quote date. Return the options, and whether to read it.
 
@@ -113,7 +113,7 @@ def with_sheet_date(
 
 
 def find_price_unit(
-    table: Table, columns: Columns, decimal: DecimalMark, options: ReadOptions, note: Callable[[str], None]
+    table: TextTable, columns: Columns, decimal: DecimalMark, options: ReadOptions, note: Callable[[str], None]
 ) -> int:
     """Return what the prices must be divided by. Raises FileError if bids and asks have changed places."""
     for side in ("", "call_", "put_"):
@@ -125,7 +125,7 @@ def find_price_unit(
     return BILLION
 
 
-def level_in_titles(table: Table, decimal: DecimalMark) -> float:
+def level_in_titles(table: TextTable, decimal: DecimalMark) -> float:
     """Return the index level of a download from Cboe's website, which follows the index's name, or else 0."""
     for row in table.titles:
         values = readings(row[1].lower().removeprefix("last:").strip()) if len(row) > 1 else {}
@@ -135,7 +135,7 @@ def level_in_titles(table: Table, decimal: DecimalMark) -> float:
     return 0.0
 
 
-def _sample_expiries(table: Table, columns: Columns, order: DateOrder | None) -> set[date]:
+def _sample_expiries(table: TextTable, columns: Columns, order: DateOrder | None) -> set[date]:
     symbols = {cell for position in columns.of(*SYMBOL_COLUMNS) for cell in table.sample[position]}
     expiries = {parse_symbol(symbol).expiry for symbol in filter(is_symbol, symbols)}
     for cell in {cell for position in columns.of("expiry") for cell in table.sample[position]}:
@@ -144,7 +144,7 @@ def _sample_expiries(table: Table, columns: Columns, order: DateOrder | None) ->
     return expiries
 
 
-def _date_order(table: Table, columns: Columns) -> DateOrder | None:
+def _date_order(table: TextTable, columns: Columns) -> DateOrder | None:
     symbols = {cell for position in columns.of(*SYMBOL_COLUMNS) for cell in table.sample[position]}
     if symbols and "expiry" in columns:
         expiries = {parse_symbol(symbol).expiry for symbol in filter(is_symbol, symbols)}
@@ -153,8 +153,8 @@ def _date_order(table: Table, columns: Columns) -> DateOrder | None:
     return find_date_order(table, columns.of("expiry", *TIME_COLUMNS))
 
 
-def _in_thousandths(table: Table, columns: Columns, decimal: DecimalMark) -> bool:
-    """Check that a vendor's thousandths are still there: users often divide them out and keep the column's name."""
+def _in_thousandths(table: TextTable, columns: Columns, decimal: DecimalMark) -> bool:
+    """Tell whether a vendor's strikes are still in thousandths. Users often divide them and keep the heading."""
     if not columns.layout.strikes_in_thousandths or "strike" not in columns:
         return False
     strikes = [
@@ -165,7 +165,7 @@ def _in_thousandths(table: Table, columns: Columns, decimal: DecimalMark) -> boo
     return all(strike % 250 == 0 for strike in strikes) and not _too_steep_for_thousandths(table, columns, decimal)
 
 
-def _too_steep_for_thousandths(table: Table, columns: Columns, decimal: DecimalMark) -> bool:
+def _too_steep_for_thousandths(table: TextTable, columns: Columns, decimal: DecimalMark) -> bool:
     """Tell NDX's 15000 from a share's 15.000: along a chain, a price cannot change by more than the strike does."""
     if "bid" not in columns:
         return False
@@ -179,7 +179,8 @@ def _too_steep_for_thousandths(table: Table, columns: Columns, decimal: DecimalM
     return bool(bid_range > _STEEPEST_SLOPE * strike_range > 0)
 
 
-def _in_billionths(table: Table, positions: list[int], decimal: DecimalMark, lowest: float) -> bool:
+def _in_billionths(table: TextTable, positions: list[int], decimal: DecimalMark, lowest: float) -> bool:
+    """Tell whether columns hold whole billionths, as Databento's do: all are huge multiples of the finest tick."""
     for cells in table.scan(positions):
         values = (readings(cell).get(decimal, 0) for cell in cells)
         prices = (value for value in values if value > 0 and not is_placeholder(value))
@@ -193,7 +194,7 @@ def _in_billionths(table: Table, positions: list[int], decimal: DecimalMark, low
     return False
 
 
-def _check_not_swapped(table: Table, side: str, positions: list[int], decimal: DecimalMark) -> None:
+def _check_not_swapped(table: TextTable, side: str, positions: list[int], decimal: DecimalMark) -> None:
     rows = next(table.look_ahead(positions)).iter_rows()
     quotes = [[readings(tidy(cell)).get(decimal, 0) for cell in row] for row in rows]
     crossed = [bid > ask for bid, ask in quotes if bid > 0 and ask > 0 and not is_placeholder(bid)]
@@ -206,7 +207,7 @@ def _check_not_swapped(table: Table, side: str, positions: list[int], decimal: D
 
 
 def _coin_venue(
-    tickers: list[str], products: ProductTable, evidence: Evidence, note: Callable[[str], None]
+    tickers: list[str], products: ProductTable, evidence: TableEvidence, note: Callable[[str], None]
 ) -> str | None:
     """Return the venue of bare tickers such as BTC, if the table shows that they are coins and not US funds."""
     if not any(coin_of(ticker) and not products.get(ticker).known for ticker in map(index_name, tickers)):

@@ -18,7 +18,7 @@ from despd_stream.market.products import ProductTable, index_name, root_for
 from despd_stream.market.symbols import coin_of, coin_root
 from despd_stream.market.venue import Venue
 from despd_stream.sources.files.dates import When, parse_moment
-from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.numbers import readings
 from despd_stream.sources.files.options import DateOrder, DecimalMark
 from despd_stream.sources.files.rows.columns import Columns
@@ -48,11 +48,11 @@ _FEWEST_STRIKES = 20
 _LOWEST_COIN_STRIKE, _HIGHEST_COIN_PREMIUM = 500, 1.5
 
 
-class Evidence:
+class TableEvidence:
     """Answers questions about one table. Each answer is worked out when it is first needed."""
 
     def __init__(
-        self, table: Table, columns: Columns, order: DateOrder | None, decimal: DecimalMark, zone: tzinfo | None
+        self, table: TextTable, columns: Columns, order: DateOrder | None, decimal: DecimalMark, zone: tzinfo | None
     ) -> None:
         self._table, self._columns, self.order, self.decimal, self._zone = table, columns, order, decimal, zone
 

@@ -14,8 +14,7 @@ from despd_stream.market.symbols import Contract
 from despd_stream.market.venue import Venue
 from despd_stream.messages.ticks import Maturity
 from despd_stream.sources.files.checks import Findings, TableChecks
-from despd_stream.sources.files.dates import When, as_of_for
-from despd_stream.sources.files.formats.tables import LINE, Table, ignore
+from despd_stream.sources.files.formats.tables import LINE, TextTable, ignore
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.records import RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
@@ -43,7 +42,7 @@ class QuoteReader:
 
     def __init__(
         self,
-        table: Table,
+        table: TextTable,
         options: ReadOptions,
         products: ProductTable,
         maturities: MaturityNumbers,
@@ -61,9 +60,7 @@ class QuoteReader:
         options, self._is_wanted = with_sheet_date(table, columns, options, sheets, note)
         self._rules = rules = find_rules(table, columns, options, products, evidence, note)
         self._price_unit = find_price_unit(table, columns, rules.decimal, options, note)
-        self._times = QuoteTimes(
-            table, columns, evidence, options.zone, as_of_for(table.name, options) or _fetched(options), note
-        )
+        self._times = QuoteTimes(table, columns, evidence, options, note)
         self._title_level = level_in_titles(table, rules.decimal) if self._layout.titled else 0.0
         self._checks = TableChecks(table, columns, options, rules, evidence, findings, self._all_maturities, note)
         self._has_hours = bool(evidence.expiry_hours)
@@ -167,10 +164,6 @@ class QuoteReader:
                 contracts, _ = _contracts(Cells(side, rules.decimal, self._note), rules)
                 maturities.update(contract[:2] for contract in contracts)
         return maturities
-
-
-def _fetched(options: ReadOptions) -> When | None:
-    return (options.fetched.date(), options.fetched.timetz()) if options.fetched else None
 
 
 def _contracts(cells: Cells, rules: ContractRules) -> tuple[list[Contract], NDArray[np.intp]]:

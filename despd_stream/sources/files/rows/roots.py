@@ -13,11 +13,11 @@ from despd_stream.market.calendar import NEW_YORK
 from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, index_name, is_monthly, root_for
 from despd_stream.market.symbols import coin_of, deribit_root
 from despd_stream.messages.ticks import Maturity
-from despd_stream.sources.files.formats.tables import Table
+from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.headings import meanings
 from despd_stream.sources.files.rows.columns import SYMBOL_COLUMNS, Columns
 from despd_stream.sources.files.rows.contracts import is_old_symbol, is_ticker
-from despd_stream.sources.files.rows.evidence import ORDINARY_WORDS, Evidence
+from despd_stream.sources.files.rows.evidence import ORDINARY_WORDS, TableEvidence
 
 _DEFAULT_ROOT, _UNKNOWN_ROOT = "SPXW", "UNKNOWN"
 _VENDORS_NAMES = re.compile(
@@ -45,11 +45,11 @@ class RootChoice(NamedTuple):
 
 
 def choose_root(
-    table: Table,
+    table: TextTable,
     columns: Columns,
     flag: str | None,
     products: ProductTable,
-    evidence: Evidence,
+    evidence: TableEvidence,
     strike_unit: int,
     note: Callable[[str], None],
 ) -> RootChoice:
@@ -110,7 +110,7 @@ def lists_last_trading_days(root: str, maturities: Collection[Maturity], product
 
 
 def _flagged(
-    name: str, flag: str, products: ProductTable, evidence: Evidence, note: Callable[[str], None]
+    name: str, flag: str, products: ProductTable, evidence: TableEvidence, note: Callable[[str], None]
 ) -> frozenset[str]:
     """Return the tickers that `--root` describes, if the table has others too. The flag must not merge them."""
     underlyings = {ticker: underlying_of(ticker, products) for ticker in evidence.underlyings}
@@ -127,7 +127,7 @@ def _flagged(
     return own
 
 
-def _deribit_coin(name: str, products: ProductTable, evidence: Evidence, note: Callable[[str], None]) -> str:
+def _deribit_coin(name: str, products: ProductTable, evidence: TableEvidence, note: Callable[[str], None]) -> str:
     coins = {coin for ticker in evidence.named_tickers(products) if (coin := coin_of(ticker.partition(".")[0]))}
     if len(coins) != 1:
         raise FileError(f"{name}: is Deribit's, but does not name its coin; pass --root BTC or the like")
@@ -136,7 +136,7 @@ def _deribit_coin(name: str, products: ProductTable, evidence: Evidence, note: C
 
 
 def _in_name_or_title(
-    name: str, products: ProductTable, evidence: Evidence, can_be_spx: bool
+    name: str, products: ProductTable, evidence: TableEvidence, can_be_spx: bool
 ) -> tuple[str, str] | None:
     """Return the ticker that the file's name or title gives, and which of the two gives it."""
     file_name = PurePath(name).name
@@ -167,7 +167,7 @@ def _first_in_name(name: str) -> str:
     return match[0].upper()
 
 
-def _can_be_spx(evidence: Evidence, strike_unit: int) -> bool:
+def _can_be_spx(evidence: TableEvidence, strike_unit: int) -> bool:
     """Tell whether the strikes, prices and hours of expiry could be those of SPX or SPXW."""
     if any(moment.astimezone(NEW_YORK).time() != time(9, 30) for moment in evidence.expiry_hours):
         return False

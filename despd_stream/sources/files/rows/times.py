@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from datetime import date, time, timedelta, tzinfo
+from datetime import date, time, timedelta
 from functools import cache, lru_cache, partial
 from itertools import takewhile
 from typing import NamedTuple
@@ -17,14 +17,14 @@ from numpy.typing import NDArray
 from despd_stream.errors import FileError
 from despd_stream.market.calendar import NS_PER_DAY, NS_PER_SECOND, clock_ns
 from despd_stream.market.venue import Venue
-from despd_stream.sources.files.dates import Moment, When, parse_moment
+from despd_stream.sources.files.dates import Moment, When, as_of_for, parse_moment
 from despd_stream.sources.files.errors import about
-from despd_stream.sources.files.formats.tables import Row, Table
+from despd_stream.sources.files.formats.tables import Row, TextTable
 from despd_stream.sources.files.headings import plain_name
-from despd_stream.sources.files.options import DateOrder
+from despd_stream.sources.files.options import DateOrder, ReadOptions
 from despd_stream.sources.files.rows.cells import Cells
 from despd_stream.sources.files.rows.columns import TIME_COLUMNS, Columns
-from despd_stream.sources.files.rows.evidence import FEWEST_TRADES, Evidence
+from despd_stream.sources.files.rows.evidence import FEWEST_TRADES, TableEvidence
 from despd_stream.sources.files.rows.repeated_hour import RepeatedHour
 from despd_stream.sources.vendors.layouts import OWN_TIMES
 from despd_stream.text import tidy
@@ -61,13 +61,15 @@ class QuoteTimes:
 
     def __init__(
         self,
-        table: Table,
+        table: TextTable,
         columns: Columns,
-        evidence: Evidence,
-        zone: tzinfo | None,
-        as_of: When | None,
+        evidence: TableEvidence,
+        options: ReadOptions,
         note: Callable[[str], None],
     ) -> None:
+        zone, fetched = options.zone, options.fetched
+        as_of = as_of_for(table.name, options) or ((fetched.date(), fetched.timetz()) if fetched else None)
+        self._is_live = fetched is not None
         self._names = tuple(name for name in TIME_COLUMNS if name in columns)
         self._layout, self._order, self._as_of, self._note = columns.layout, evidence.order, as_of, note
         self._evidence = evidence
@@ -131,7 +133,7 @@ class QuoteTimes:
     def _find_instant(self, venue: Venue, row: Row) -> Stamp:
         """Turn the time cells of one row into its stamp. Raises ValueError."""
         day, clock = self._fixed or self._moment(row)
-        if self._as_of and day != self._as_of[0]:
+        if self._as_of and day != self._as_of[0] and not self._is_live:
             self._note(_AS_OF_UNUSED)
         if clock is None or not (self._fixed or self.has_clock or (venue.is_always_open and clock.tzinfo)):
             return self._for_day(venue, day)
@@ -167,7 +169,7 @@ class QuoteTimes:
                 return parse_moment(":".join(filter(None, match.groups())), None)
         return parse_moment(text, self._order)
 
-    def _moments(self, table: Table, positions: list[int]) -> Iterator[When]:
+    def _moments(self, table: TextTable, positions: list[int]) -> Iterator[When]:
         for chunk in table.look_ahead(positions):
             for row in chunk.unique().iter_rows():
                 with suppress(ValueError):
@@ -190,9 +192,9 @@ class QuoteTimes:
         is_day_off = len(first_by_day) == 1 and not venue.is_session(*first_by_day)
         return not (is_day_off and self._evidence.has_moving_quotes)
 
-    def _for_whole_file(self, table: Table) -> When:
+    def _for_whole_file(self, table: TextTable) -> When:
         given = _time_in_titles(table, self._order) if self._layout.titled else None
-        if given and self._as_of:
+        if given and self._as_of and not self._is_live:
             self._note(_AS_OF_UNUSED)
         if moment := given or self._as_of:
             return moment
@@ -223,7 +225,8 @@ class QuoteTimes:
 
     def _download(self, venue: Venue, day: date, clock: time) -> Stamp:
         downloaded = self._at(venue, day, clock) - int(self._layout.lag.total_seconds()) * NS_PER_SECOND
-        ts = venue.download_stamp(downloaded)
+        # A reply that is being followed live keeps its time at any hour.
+        ts = downloaded if self._is_live else venue.download_stamp(downloaded)
         if ts != downloaded and self._traded_on_day_off(venue, downloaded):
             self._note(_SPECIAL_SESSION)
             return Stamp(downloaded)
@@ -248,7 +251,7 @@ class QuoteTimes:
         return clock_ns(day, clock, zone or venue.zone)
 
 
-def _time_in_titles(table: Table, order: DateOrder | None) -> When | None:
+def _time_in_titles(table: TextTable, order: DateOrder | None) -> When | None:
     """Find the time of a download from Cboe's website. It starts a row, and may have been split at its commas."""
     for row in reversed(table.titles):
         text = " ".join(takewhile(lambda cell: not cell.lower().startswith("bid"), row)).strip()

@@ -8,14 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from despd_stream.errors import FileError
-from despd_stream.sources.files.records import RECORD, Records
+from despd_stream.sources.files.records import OPAQUE, RECORD, Records
 
 _BYTES_IN_MEMORY = 64 << 20
 _MARK_EVERY = 256
 _MARKS_PER_BATCH = 256
 _END_OF_TIME = np.iinfo(np.int64).max
-# NumPy copies opaque records several times faster than records with fields.
-_OPAQUE = np.dtype((np.void, RECORD.itemsize))
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,7 @@ class _Run:
 
 
 class TimeOrder:
-    """Records with the same time keep the order in which they were added."""
+    """Stores records, on disk if they are many, and yields them in time order. Ties keep the order of adding."""
 
     def __init__(self) -> None:
         self._store = SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115 - closed by close()
@@ -41,7 +39,7 @@ class TimeOrder:
     def add(self, records: Records) -> None:
         if not len(records):
             return
-        run = _by_time(records.view(_OPAQUE))
+        run = _by_time(records.view(OPAQUE))
         try:
             self._store.seek(self.size * RECORD.itemsize)
             self._store.write(run.view(np.uint8).data)
@@ -63,7 +61,7 @@ class TimeOrder:
             for index in np.flatnonzero(waiting_since <= until):
                 part, waiting_since[index] = self._read(self._runs[index], taken[index], until)
                 taken[index] += len(part)
-                parts.append(part.view(_OPAQUE))
+                parts.append(part.view(OPAQUE))
             if parts:
                 yield _by_time(np.concatenate(parts))
 

@@ -1,4 +1,4 @@
-"""A stream says that an unchanged quote still stands. A snapshot of a whole chain says that an absent one is gone."""
+"""Withdraws the quotes that a later snapshot of a whole chain no longer lists, which would otherwise keep standing."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
