@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from despd_stream.sources.synthetic.scenario import Scenario
+from despd_stream.sources.synthetic.scenario import Freeze, Scenario
 
 _DEMO = Scenario()
 _OUT = Path("synthetic.jsonl.gz")
@@ -32,10 +32,15 @@ def command(
         bool, typer.Option("--resting", help="Quotes rest until they are wrong, and some move late.")
     ] = _DEMO.resting,
     shocks: Annotated[int, typer.Option(min=0, help="Sudden changes of level and shape a day.")] = _DEMO.shocks,
+    fill_seconds: Annotated[float, typer.Option(help="Each book arrives quote by quote over this time.")] = 0.0,
+    gap_seconds: Annotated[float, typer.Option(help="The feed is silent this long, after a third of the steps.")] = 0.0,
+    freeze: Annotated[Freeze | None, typer.Option(help="These prices stand still after half of the steps.")] = None,
+    index: Annotated[bool, typer.Option(help="Send the index level.")] = True,
 ) -> None:
     """Write a synthetic stream of quotes whose true densities are known."""
     from despd_stream.sources.synthetic.writer import write_stream
 
-    scenario = Scenario(maturities, strikes, steps, step_seconds, days, start.date(), sell_off, seed, resting, shocks)
+    market = maturities, strikes, steps, step_seconds, days, start.date(), sell_off, seed, resting, shocks
+    scenario = Scenario(*market, fill_seconds, gap_seconds, freeze, index)
     count = write_stream(scenario, out, truth)
     typer.echo(f"Wrote {count:,} synthetic events to {out}")

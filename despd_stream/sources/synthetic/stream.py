@@ -1,4 +1,4 @@
-"""A scenario played out as ticks."""
+"""Plays a scenario out as ticks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from despd_stream.messages.ticks import Kind, Maturity, Ticks
 from despd_stream.sources.synthetic.index import index_path
 from despd_stream.sources.synthetic.makers import PromptMaker, RestingMaker
 from despd_stream.sources.synthetic.quotes import RATE, list_contracts
-from despd_stream.sources.synthetic.scenario import Scenario
+from despd_stream.sources.synthetic.scenario import Freeze, Scenario
 from despd_stream.sources.synthetic.truth import TrueDensity
 
 _OPENING_LEVEL = 5000.0
@@ -23,13 +23,13 @@ _DIVIDEND_YIELD = 0.013
 _SHOCK = 0.003
 _PRODUCTS = ProductTable()
 
-# Kind, strike, right, bid, ask and level of some events of one maturity.
+# Time, kind, strike, right, bid, ask and level of some events of one maturity.
 _Rows = tuple[NDArray[Any], ...]
 
 
 @dataclass(frozen=True)
 class Step:
-    """The events of one instant, and the true density of each maturity quoted in it."""
+    """One round of events from `ts` on, and the true density of each maturity until the next round."""
 
     ts: int
     ticks: Ticks
@@ -37,20 +37,36 @@ class Step:
 
 
 class _Listing:
-    """The contracts of one maturity. Only the quotes that have changed are shown."""
+    """The contracts of one maturity on one day, as its feed shows them. A sound feed sends only what has changed."""
 
-    def __init__(self, truth: TrueDensity, scenario: Scenario, random: np.random.Generator) -> None:
+    def __init__(self, truth: TrueDensity, scenario: Scenario, times: range, random: np.random.Generator) -> None:
         self._strike, self._is_call = list_contracts(truth, scenario.strikes)
+        self._scenario, self._times, self._random = scenario, times, random
         self._maker = (RestingMaker if scenario.resting else PromptMaker)(self._strike.size, random)
+        self._frozen: NDArray[np.bool_] | None = None
         self._bid = self._ask = np.full(self._strike.size, np.nan)
+        self.send_anew(times[0])
 
-    def requote(self, truth: TrueDensity, seconds: float) -> _Rows:
-        bid, ask = self._maker.requote(truth.price(self._strike, self._is_call), seconds)
-        changed = (bid != self._bid) | (ask != self._ask)
+    def send_anew(self, ts: int) -> None:
+        """Give each contract the time at which its first quote from `ts` on is sent."""
+        self._due = np.full(self._strike.size, ts)
+        if milliseconds := round(self._scenario.fill_seconds * 1000):
+            self._due += self._random.integers(milliseconds, size=self._due.size) * 10**6
+
+    def requote(self, truth: TrueDensity, ts: int) -> _Rows:
+        """Return the quotes of the step that begins at `ts`."""
+        bid, ask = self._maker.requote(truth.price(self._strike, self._is_call), self._times.step / 1e9)
+        is_sent = (bid != self._bid) | (ask != self._ask)
+        if self._frozen is not None:
+            bid = np.where(self._frozen, self._bid, bid)
+            ask = ask if self._scenario.freeze == Freeze.BIDS else np.where(self._frozen, self._ask, ask)
+        elif ts >= self._scenario.frozen_from(self._times):
+            self._frozen = self._strike < (truth.forward if self._scenario.freeze == Freeze.WING else np.inf)
         self._bid, self._ask = bid, ask
-        count = changed.sum()
-        contracts = (column[changed] for column in (self._strike, self._is_call, bid, ask))
-        return (np.full(count, Kind.QUOTE, np.uint8), *contracts, np.full(count, np.nan))
+        is_sent = (is_sent | (self._due >= ts)) & (self._due < ts + self._times.step)
+        stamps, count = np.maximum(self._due[is_sent], ts), is_sent.sum()
+        contracts = (column[is_sent] for column in (self._strike, self._is_call, bid, ask))
+        return (stamps, np.full(count, Kind.QUOTE, np.uint8), *contracts, np.full(count, np.nan))
 
 
 def simulate(scenario: Scenario) -> Iterator[Step]:
@@ -72,10 +88,18 @@ def _play(scenario: Scenario, schedule: dict[date, range]) -> Iterator[Step]:
         if due := [maturity for maturity in live if _settles(maturity, times[0])]:
             yield _settle(due, times[0], level)
             live = [maturity for maturity in live if maturity not in due]
-        listings = {maturity: _Listing(_truth(maturity, times[0], level), scenario, random) for maturity in live}
+        listings = {each: _Listing(_truth(each, times[0], level), scenario, times, random) for each in live}
+        gap = scenario.gap(times)
         for ts, level, fearful in zip(times, levels, fear, strict=False):
+            if ts in gap:
+                continue
+            if ts - times.step in gap:
+                for listing in listings.values():
+                    listing.send_anew(ts)
             truths = {maturity: _truth(maturity, ts, level, fearful) for maturity in live}
-            yield _quote(listings, truths, ts, level, times.step / 1e9)
+            index = [_event(ts, Kind.UNDERLYING, level)] if scenario.index else []
+            rows = {each: _join([*index, listings[each].requote(truths[each], ts)]) for each in live}
+            yield Step(ts, _ticks(rows), truths)
         close, level = US.close_ns(day), levels[-1]
         yield _settle(live, close, level)
         live = [maturity for maturity in live if not _settles(maturity, close)]
@@ -88,36 +112,27 @@ def _truth(maturity: Maturity, ts: int, level: float, fearful: bool = False) -> 
     return TrueDensity.skewed(level * np.exp((RATE - _DIVIDEND_YIELD) * years), years, volatility, RATE, fearful)
 
 
-def _quote(
-    listings: dict[Maturity, _Listing], truths: dict[Maturity, TrueDensity], ts: int, level: float, seconds: float
-) -> Step:
-    index_level = _event(Kind.UNDERLYING, level)
-    rows = {
-        maturity: _join([index_level, listings[maturity].requote(truths[maturity], seconds)]) for maturity in truths
-    }
-    return Step(ts, _ticks(ts, rows), truths)
-
-
 def _settles(maturity: Maturity, ts: int) -> bool:
     return _PRODUCTS.settlement_ns(*maturity) <= ts
 
 
 def _settle(live: list[Maturity], ts: int, level: float) -> Step:
     """Settle what is due, and give the rest a heartbeat."""
-    heartbeat, settlement = _event(Kind.HEARTBEAT, np.nan), _event(Kind.SETTLEMENT, level)
+    heartbeat, settlement = _event(ts, Kind.HEARTBEAT, np.nan), _event(ts, Kind.SETTLEMENT, level)
     rows = {maturity: settlement if _settles(maturity, ts) else heartbeat for maturity in live}
-    return Step(ts, _ticks(ts, rows), {})
+    return Step(ts, _ticks(rows), {})
 
 
-def _event(kind: Kind, level: float) -> _Rows:
+def _event(ts: int, kind: Kind, level: float) -> _Rows:
     unused = np.zeros(1)
-    return np.array([kind], np.uint8), unused, np.zeros(1, bool), unused, unused, np.array([level])
+    return np.array([ts]), np.array([kind], np.uint8), unused, np.zeros(1, bool), unused, unused, np.array([level])
 
 
 def _join(parts: list[_Rows]) -> _Rows:
     return tuple(np.concatenate(column) for column in zip(*parts, strict=True))
 
 
-def _ticks(ts: int, rows: dict[Maturity, _Rows]) -> Ticks:
+def _ticks(rows: dict[Maturity, _Rows]) -> Ticks:
     maturity = np.repeat(np.arange(len(rows), dtype=np.int32), [len(part[0]) for part in rows.values()])
-    return Ticks(tuple(rows), maturity, np.full(maturity.size, ts, np.int64), *_join(list(rows.values())))
+    ticks = Ticks(tuple(rows), maturity, *_join(list(rows.values())))
+    return ticks[ticks.ts.argsort(kind="stable")]

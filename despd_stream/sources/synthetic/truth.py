@@ -1,8 +1,6 @@
 """The true density behind synthetic quotes: a lognormal mixture with the left skew of an equity index."""
 
-import math
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Self
 
 import numpy as np
@@ -55,10 +53,12 @@ class TrueDensity:
         return np.asarray(_normal(self._scores(x)) @ self.weights)
 
     def quantile(self, p: ArrayLike) -> Floats:
-        """Of uniform draws, this gives settlements drawn from the density."""
+        """Return the levels below which the settlement lies with these probabilities."""
+        from scipy.special import ndtri
+
         p = np.asarray(p, dtype=float)
         # A mixture's quantile lies between those of its components.
-        scores = np.vectorize(NormalDist().inv_cdf, otypes=[float])(p)
+        scores = np.asarray(ndtri(p))
         components = self.means * np.exp(self.log_sds * (scores[..., None] - self.log_sds / 2))
         low, high = components.min(axis=-1), components.max(axis=-1)
         for _ in range(_BISECTIONS):
@@ -81,9 +81,10 @@ class TrueDensity:
 
 
 def _normal(scores: Floats) -> Floats:
-    """Φ. SciPy's would be quicker, but would add 140 MB to an install."""
-    tails = map(math.erfc, (scores / -math.sqrt(2)).ravel().tolist())
-    return np.asarray(np.fromiter(tails, float, scores.size).reshape(scores.shape) / 2)
+    """Return the standard normal distribution function. SciPy is imported late, so that commands start quickly."""
+    from scipy.special import ndtr
+
+    return np.asarray(ndtr(scores))
 
 
 def _positive(x: ArrayLike) -> Floats:
