@@ -5,6 +5,8 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
+from despd_stream.measures.names import DEFAULT_MEASURES, parse_measure
+
 MAX_WORKERS = 64
 
 
@@ -24,7 +26,7 @@ class PipelineSettings(BaseModel):
         default=(1, 5, 25, 50, 75, 95, 99), min_length=1, max_length=99, description="Published with each density."
     )
     measures: tuple[str, ...] = Field(
-        default=("width", "atm_vol", "expected_move", "l_skewness", "l_kurtosis"),
+        default=DEFAULT_MEASURES,
         max_length=50,
         description="The measures that are published with each density.",
     )
@@ -46,6 +48,13 @@ class PipelineSettings(BaseModel):
         if max(percentiles) < 1:
             raise ValueError("percentiles run from 0 to 100, so write 95 for 0.95")
         return percentiles
+
+    @field_validator("measures")
+    @classmethod
+    def _known_measures(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        for name in names:
+            parse_measure(name)
+        return tuple(dict.fromkeys(names))
 
     @property
     def interval_ns(self) -> int:

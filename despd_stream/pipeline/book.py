@@ -1,40 +1,26 @@
-"""One maturity's newest quotes."""
+"""The book: one maturity's newest quote for each contract."""
 
 import zlib
-from array import array
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats, Integers
 from despd_stream.jit import lean_kernel
+from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.messages.ticks import PackedTicks, pack
 
 _STORED = np.dtype([("contract", "<f8"), ("ts", "<i8"), ("bid", "<f8"), ("ask", "<f8")])
+_SIZE, _STRIKES, _MAX_STRIKES, _GREW_AT = range(4)
+_NO_ROOM, _UNCHANGED, _CHANGED = -1, 0, 1
 
 
 class BookFullError(Exception):
     """A quote would take the book past its limit of strikes."""
 
 
-@dataclass(frozen=True, slots=True)
-class Quotes:
-    """A copy of a book, sorted by strike so that a fit does not depend on the order in which they first came."""
-
-    strike: Floats
-    is_call: Flags
-    bid: Floats
-    ask: Floats
-    ts: Integers | None = None
-    """When each was last confirmed."""
-
-    def checksum(self) -> int:
-        return zlib.crc32(self.ask.data, zlib.crc32(self.bid.data))
-
-
-class _Sorted(NamedTuple):
-    """The contracts by strike, a put before its call, and views of the book's columns in that order."""
+class BookQuotes(NamedTuple):
+    """A copy of a book, sorted by strike with each put before its call. `ts` is when each quote was last confirmed."""
 
     strike: Floats
     is_call: Flags
@@ -42,124 +28,144 @@ class _Sorted(NamedTuple):
     ask: Floats
     ts: Integers
 
+    def checksum(self) -> int:
+        return zlib.crc32(self.ask.data, zlib.crc32(self.bid.data))
+
+    def ages(self, as_of: int) -> Floats:
+        """Return the seconds since each quote was last confirmed."""
+        return (as_of - self.ts) / NS_PER_SECOND
+
+    def only(self, rows: Flags) -> "BookQuotes":
+        return BookQuotes(*(column[rows] for column in self))  # type: ignore[arg-type]
+
+
+def Quotes(*columns: np.ndarray) -> BookQuotes:
+    return BookQuotes(*columns, np.zeros(len(columns[0]), np.int64))  # type: ignore[call-arg]
+
 
 class Book:
-    """Per contract (a strike, negated for a put) the newest timestamp wins.
+    """Keeps the quote with the newest timestamp for each contract, which is a strike that is negated for a put.
 
-    The columns are `array`s: as quick as lists to change one element at a time, and NumPy reads them in place.
+    The columns are always sorted, so that a fit does not depend on the order in which the quotes first came.
     """
 
     def __init__(self, max_strikes: int, stored: bytes = b"") -> None:
         rows = np.frombuffer(stored, _STORED)
-        self._max_strikes = max_strikes
-        self._slots: dict[float, int] = {contract: slot for slot, contract in enumerate(rows["contract"].tolist())}
-        self._strikes = set(map(abs, self._slots))
-        self._ts = array("q", rows["ts"].tolist())
-        self._bid = array("d", rows["bid"].tolist())
-        self._ask = array("d", rows["ask"].tolist())
-        self._sorted: _Sorted | None = None
-        if len(self._slots) < len(rows):
+        rows = rows[np.lexsort((rows["contract"], np.abs(rows["contract"])))]
+        if (np.diff(rows["contract"]) == 0).any():
             raise ValueError("the book holds a contract twice")
+        self._columns = tuple(rows[name].copy() for name in ("contract", "ts", "bid", "ask"))
+        self._counts = np.array([len(rows), len(set(np.abs(rows["contract"]).tolist())), max_strikes, 0])
+        self._ladder: tuple[Floats, Flags] = np.empty(0), np.empty(0, np.bool_)
+
+    @property
+    def grew_at(self) -> int:
+        """The newest time at which a contract was added since this object was made, or 0."""
+        return int(self._counts[_GREW_AT])
 
     def to_bytes(self) -> bytes:
-        self._sort()
-        rows = np.empty(len(self._slots), _STORED)
-        rows["contract"], rows["ts"], rows["bid"], rows["ask"] = list(self._slots), self._ts, self._bid, self._ask
+        rows = np.empty(size := self._counts[_SIZE], _STORED)
+        rows["contract"], rows["ts"], rows["bid"], rows["ask"] = (column[:size] for column in self._columns)
         return rows.tobytes()
 
     def update(self, contract: float, ts: int, bid: float, ask: float) -> bool:
-        """Take a quote unless a newer one is held, and tell whether its prices are news."""
-        try:
-            slot = self._slots[contract]
-        except KeyError:
-            slot = self._add(contract)
-        if ts < self._ts[slot]:
-            return False
-        self._ts[slot] = ts
-        if self._bid[slot] == bid and self._ask[slot] == ask:
-            return False
-        self._bid[slot] = bid
-        self._ask[slot] = ask
-        return True
+        """Take a quote unless a newer one is held, and tell whether it has changed a price."""
+        if self._counts[_SIZE] == len(self._columns[0]):
+            self._columns = tuple(np.pad(column, (0, len(column) + 256)) for column in self._columns)
+        outcome = _update(contract, ts, bid, ask, self._counts, *self._columns)
+        if outcome == _NO_ROOM:
+            raise BookFullError(f"the maturity already has {self._counts[_STRIKES]:,} strikes, which is the limit")
+        return bool(outcome == _CHANGED)
 
-    def update_run(self, ticks: PackedTicks, start: int, end: int, level: float) -> tuple[int, bool, int]:
-        """Do `update` for as many leading ticks as are quotes of known contracts from `start` to before `end`.
+    def update_run(self, ticks: PackedTicks, first: int, start: int, end: int, level: float) -> tuple[int, bool, int]:
+        """Take the ticks from the place `first` on, for as long as they are quotes from `start` to before `end`.
 
-        The run also ends before a quote that carries another index level than `level`. Return its length, whether any
-        of its prices were news, and its newest time.
+        The run also ends at a quote that carries another index level than `level`, or that needs more room. Return the
+        place at which it ended, whether it changed a price, and its newest time.
         """
-        return _update_run(ticks, start, end, level, *(self._sorted or self._sort()))
+        return _update_run(ticks, first, start, end, level, self._counts, *self._columns)
 
     def is_newest(self, contract: float, ts: int) -> bool:
         """Tell whether the contract has no quote of this time or later."""
-        return contract not in self._slots or ts > self._ts[self._slots[contract]]
+        contracts, times = self._columns[:2]
+        row = _find(contracts, size := int(self._counts[_SIZE]), contract)
+        return bool(row == size or contracts[row] != contract or ts > times[row])
 
-    def quotes(self) -> Quotes:
-        strike, is_call, bid, ask, ts = self._sort()
-        return Quotes(strike, is_call, bid.copy(), ask.copy(), ts.copy())
-
-    def _sort(self) -> _Sorted:
-        if self._sorted is None:
-            contracts = np.fromiter(self._slots, float, len(self._slots))
-            order = np.lexsort((contracts, np.abs(contracts)))
-            bid, ask, ts = np.frombuffer(self._bid), np.frombuffer(self._ask), np.frombuffer(self._ts, np.int64)
-            for column in (contracts, bid, ask, ts):
-                column[:] = column[order]
-            self._slots = {contract: slot for slot, contract in enumerate(contracts.tolist())}
-            self._sorted = _Sorted(np.abs(contracts), contracts > 0, bid, ask, ts)
-        return self._sorted
-
-    def _add(self, contract: float) -> int:
-        if abs(contract) not in self._strikes and len(self._strikes) >= self._max_strikes:
-            raise BookFullError(f"the maturity already has {len(self._strikes):,} strikes, which is the limit")
-        # An array cannot grow while there is a view of it.
-        self._sorted = None
-        self._strikes.add(abs(contract))
-        self._slots[contract] = slot = len(self._slots)
-        self._ts.append(0)
-        self._bid.append(0.0)
-        self._ask.append(0.0)
-        return slot
+    def quotes(self) -> BookQuotes:
+        size, (contracts, ts, bid, ask) = int(self._counts[_SIZE]), self._columns
+        if len(self._ladder[0]) != size:
+            self._ladder = np.abs(contracts[:size]), contracts[:size] > 0
+        return BookQuotes(*self._ladder, bid[:size].copy(), ask[:size].copy(), ts[:size].copy())
 
 
 def warm_up() -> None:
-    """Load the kernel, or compile it, so that the event loop never has to."""
-    Book(1).update_run(pack([]), 0, 0, 0.0)
+    """Load the kernels, or compile them, so that the event loop never has to."""
+    book = Book(1)
+    book.update(1.0, 0, 0.0, 0.0), book.update_run(pack([]), 0, 0, 0, 0.0), book.is_newest(1.0, 0)
 
 
 @lean_kernel
 def _update_run(
     ticks: PackedTicks,
+    place: int,
     start: int,
     end: int,
     level: float,
-    strike: Floats,
-    is_call: Flags,
-    bid: Floats,
-    ask: Floats,
-    ts: Integers,
+    counts: Integers,
+    contracts: Floats,
+    times: Integers,
+    bids: Floats,
+    asks: Floats,
 ) -> tuple[int, bool, int]:
-    length, is_news, newest = 0, False, 0
-    while length < len(ticks):
-        tick = ticks[length]
-        slot = _find(strike, is_call, tick["contract"])
-        if tick["kind"] or not (slot >= 0 and start <= tick["ts"] < end and tick["level"] in (0.0, level)):
+    is_changed, newest = False, 0
+    while place < len(ticks):
+        tick = ticks[place]
+        if tick["kind"] or not (start <= tick["ts"] < end and tick["level"] in (0.0, level)):
             break
-        if tick["ts"] >= ts[slot]:
-            is_news |= bid[slot] != tick["bid"] or ask[slot] != tick["ask"]
-            ts[slot], bid[slot], ask[slot] = tick["ts"], tick["bid"], tick["ask"]
-        length, newest = length + 1, max(newest, tick["ts"])
-    return length, is_news, newest
+        outcome = _update(tick["contract"], tick["ts"], tick["bid"], tick["ask"], counts, contracts, times, bids, asks)
+        if outcome == _NO_ROOM:
+            break
+        place, is_changed, newest = place + 1, is_changed or outcome == _CHANGED, max(newest, int(tick["ts"]))
+    return place, is_changed, newest
 
 
 @lean_kernel
-def _find(strike: Floats, is_call: Flags, contract: float) -> int:
-    """The contract's slot, or -1. This bisection has no branch for the processor to guess wrong."""
-    last, span = 0, len(strike)
+def _update(
+    contract: float,
+    ts: int,
+    bid: float,
+    ask: float,
+    counts: Integers,
+    contracts: Floats,
+    times: Integers,
+    bids: Floats,
+    asks: Floats,
+) -> int:
+    size = counts[_SIZE]
+    row = _find(contracts, size, contract)
+    if row == size or contracts[row] != contract:
+        is_listed = (row < size and contracts[row] == -contract) or (row > 0 and contracts[row - 1] == -contract)
+        if size == len(contracts) or not (is_listed or counts[_STRIKES] < counts[_MAX_STRIKES]):
+            return _NO_ROOM
+        for i in range(size, row, -1):
+            contracts[i], times[i], bids[i], asks[i] = contracts[i - 1], times[i - 1], bids[i - 1], asks[i - 1]
+        contracts[row], times[row], bids[row], asks[row] = contract, 0, 0.0, 0.0
+        counts[_SIZE], counts[_STRIKES] = size + 1, counts[_STRIKES] + (0 if is_listed else 1)
+        counts[_GREW_AT] = max(counts[_GREW_AT], ts)
+    if ts < times[row]:
+        return _UNCHANGED
+    is_changed = bids[row] != bid or asks[row] != ask
+    times[row], bids[row], asks[row] = ts, bid, ask
+    return _CHANGED if is_changed else _UNCHANGED
+
+
+@lean_kernel
+def _find(contracts: Floats, size: int, contract: float) -> int:
+    """Return the row at which a contract stands or belongs. This bisection has no branch for the processor to guess."""
+    row, span = 0, size
     while span > 1:
         half = span // 2
-        last, span = last + half * (strike[last + half] <= abs(contract)), span - half
-    for slot in range(max(last - 1, 0), min(last + 1, len(strike))):
-        if strike[slot] == abs(contract) and is_call[slot] == (contract > 0):
-            return slot
-    return -1
+        row, span = row + half * (abs(contracts[row + half]) < abs(contract)), span - half
+    if row < size and abs(contracts[row]) < abs(contract):
+        row += 1
+    return row + 1 if row < size and contract > 0 and contracts[row] == -contract else row

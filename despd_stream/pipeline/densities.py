@@ -1,6 +1,7 @@
 """From a snapshot to its fit and its message. This runs on the pool's threads."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,12 +19,14 @@ from despd_stream.estimator.quotes.parity import forward_in_order, parity_forwar
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.rounding import round_significant
 from despd_stream.estimator.warm_start import WarmStart
-from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import Band, DensityResult, FitSummary, FittedQuotes, NoFitResult
 from despd_stream.messages.ticks import Maturity
-from despd_stream.pipeline.steps import Snapshot
+from despd_stream.pipeline.book import BookQuotes
+from despd_stream.pipeline.monitor import BookCondition, BookDoubt
+from despd_stream.pipeline.moves import moves_since
+from despd_stream.pipeline.steps import BookSnapshot
 from despd_stream.tracking.vix import fitted_variance, is_end_of_week
 
 Estimator = Callable[[Chain, WarmStart | None, FitOptions, Memory | None], Fit]
@@ -55,44 +58,61 @@ class DensityMaker:
     products: ProductTable
     settings: PipelineSettings
 
-    def chain(self, maturity: Maturity, snapshot: Snapshot) -> Chain:
-        product, quotes = self.products.get(maturity[0]), snapshot.quotes
-        return Chain(
-            strike=quotes.strike,
-            is_call=quotes.is_call,
-            bid=quotes.bid,
-            ask=quotes.ask,
-            years=self.products.years(*maturity, snapshot.as_of),
+    def forward(self, maturity: Maturity, years: float, quotes: BookQuotes) -> float | None:
+        """Return the forward by put-call parity alone. Early exercise is left in, which draws it towards the spot."""
+        product = self.products.get(maturity[0])
+        if product.premium == "cash":
+            return forward_in_order(quotes.strike, quotes.is_call, quotes.bid, quotes.ask, product.tick, years)
+        try:
+            return parity_forward(in_cash(Chain(*quotes[:4], years, tick=product.tick, premium="coin")))
+        except (NoFitError, ValueError):  # Absurd quotes can give a price step or a forward that no chain may have.
+            return None
+
+    def make(
+        self,
+        maturity: Maturity,
+        snapshot: BookSnapshot,
+        book: BookCondition,
+        years: float,
+        start: Start,
+        level: float | None,
+    ) -> FitOutcome:
+        """Fit the quotes of a snapshot that count, and return the result with what later fits take from it."""
+        product = self.products.get(maturity[0])
+        chain = Chain(
+            *book.quotes[:4],
+            years,
             tick=product.tick,
             exercise=product.exercise,
             spot=snapshot.spot,
             premium=product.premium,
-            age=None if quotes.ts is None else (snapshot.as_of - quotes.ts) / NS_PER_SECOND,
+            age=book.age,
+            moves=moves_since(book.path, book.age),
         )
-
-    def forward(self, maturity: Maturity, snapshot: Snapshot) -> float | None:
-        """By parity alone. Early exercise is left in, which draws it a little towards the spot."""
-        product, quotes = self.products.get(maturity[0]), snapshot.quotes
-        if product.premium == "cash":
-            years = self.products.years(*maturity, snapshot.as_of)
-            return forward_in_order(quotes.strike, quotes.is_call, quotes.bid, quotes.ask, product.tick, years)
         try:
-            return parity_forward(in_cash(self.chain(maturity, snapshot)))
-        except (NoFitError, ValueError):  # Absurd quotes can give a price step or a forward that no chain may have.
-            return None
-
-    def make(self, maturity: Maturity, snapshot: Snapshot, start: Start, level: float | None) -> FitOutcome:
-        try:
-            fit = self.estimator(self.chain(maturity, snapshot), start.previous, self.options, start.memory)
+            fit = self.estimator(chain, start.previous, self.options, start.memory)
         except NoFitError as error:
-            return FitOutcome(self.no_fit(maturity, snapshot, str(error)))
-        memory = fit.remembered if snapshot.is_keyframe and self.settings.memory else None
-        return FitOutcome(self.describe(maturity, snapshot, fit, level), fit, fit.warm_start, memory)
+            reason = "; ".join([str(error), *(text for _, text in book.doubts), *book.notes])
+            return FitOutcome(self.no_fit(maturity, snapshot, reason))
+        # What a frozen or half-filled book says must not inform later densities.
+        is_remembered = snapshot.is_keyframe and self.settings.memory and not book.doubts
+        message = self.describe(maturity, snapshot, fit, level, book.doubts, book.notes)
+        return FitOutcome(message, fit, fit.warm_start, fit.remembered if is_remembered else None)
 
-    def describe(self, maturity: Maturity, snapshot: Snapshot, fit: Fit, level: float | None) -> DensityResult:
+    def describe(
+        self,
+        maturity: Maturity,
+        snapshot: BookSnapshot,
+        fit: Fit,
+        level: float | None,
+        doubts: Sequence[BookDoubt] = (),
+        notes: Sequence[str] = (),
+    ) -> DensityResult:
+        """Return a fit's message. `doubts` and `notes` are about its book."""
         names, probabilities = self._percentiles
         summary = fit.summary(probabilities)
-        warning, lacking = self.products.get(maturity[0]).warning, self._lacking(snapshot)
+        warning = self.products.warning(*maturity)
+        measures, errors = _finite(*fit.measures_with_se(self.settings.measures))
         return DensityResult(
             **self._header("density", maturity, snapshot),
             x=summary.x.tolist(),
@@ -104,13 +124,17 @@ class DensityMaker:
             underlying=level,
             percentiles=dict(zip(names, summary.quantiles.tolist(), strict=True)),
             percentile_se=dict(zip(names, summary.errors.tolist(), strict=True)),
+            measures=measures,
+            measure_se=errors,
+            bid_range=fit.bid_range,
             mean=fit.mean,
             sd=fit.sd,
             skewness=fit.skewness,
             kurtosis=fit.kurtosis,
             vix_variance=fitted_variance(fit.chain, fit) if is_end_of_week(maturity[1]) else None,
-            status="degraded" if lacking else fit.status,
-            warnings=[*fit.warnings, *filter(None, (lacking, warning))],
+            status="degraded" if doubts else fit.status,
+            doubts=sorted({*fit.doubts, *(kind for kind, _ in doubts)}),
+            warnings=[*(text for _, text in doubts), *fit.warnings, *notes, *([warning] if warning else [])],
             fit=FitSummary(
                 converged=fit.converged,
                 warm=fit.warm,
@@ -125,7 +149,7 @@ class DensityMaker:
             quotes=_quotes(fit) if snapshot.shows_quotes else None,
         )
 
-    def no_fit(self, maturity: Maturity, snapshot: Snapshot, reason: str) -> NoFitResult:
+    def no_fit(self, maturity: Maturity, snapshot: BookSnapshot, reason: str) -> NoFitResult:
         return NoFitResult(**self._header("no_fit", maturity, snapshot), reason=reason)
 
     def failure(self, maturity: Maturity, ts: int, stage: str, error: BaseException) -> NoFitResult:
@@ -142,14 +166,7 @@ class DensityMaker:
     def _percentiles(self) -> tuple[list[str], Floats]:
         return [f"{each:g}" for each in self.settings.percentiles], np.array(self.settings.percentiles) / 100
 
-    def _lacking(self, snapshot: Snapshot) -> str | None:
-        """A full book may have refused a whole wing. That it is full is known after a restart too."""
-        limit, strikes = self.settings.max_strikes, snapshot.quotes.strike
-        if len(strikes) < limit or len(np.unique(strikes)) < limit:
-            return None
-        return f"the book is full at {limit:,} strikes (max_strikes), so quotes at any others are missing"
-
-    def _header(self, kind: str, maturity: Maturity, snapshot: Snapshot) -> dict[str, Any]:
+    def _header(self, kind: str, maturity: Maturity, snapshot: BookSnapshot) -> dict[str, Any]:
         # Two snapshots can share their newest quote's time, so the id also stands for the prices.
         return {
             "id": f"{kind}:{maturity_key(*maturity)}:{snapshot.as_of}:{snapshot.quotes.checksum():08x}",
@@ -157,6 +174,14 @@ class DensityMaker:
             "root": maturity[0],
             "expiry": maturity[1],
         }
+
+
+def _finite(measures: dict[str, float], errors: dict[str, float]) -> tuple[dict[str, float], dict[str, float]]:
+    """Leave out any measure whose value or error is not a finite number, which JSON cannot hold."""
+    if math.isfinite(sum(measures.values()) + sum(errors.values())):
+        return measures, errors
+    kept = [name for name in measures if math.isfinite(measures[name] + errors[name])]
+    return {name: measures[name] for name in kept}, {name: errors[name] for name in kept}
 
 
 def _quotes(fit: Fit) -> FittedQuotes:

@@ -136,9 +136,9 @@ class Pipeline:
         refusals: list[Refusal] = []
         self._shared.observer.ticks(len(ticks))
         if stream := self._roster.partitions[partition].get(maturity):
-            stream.timeline.apply_packed(ticks)
+            stream.timeline.apply(ticks)
         elif stream := self._admit(partition, maturity, rows := ticks.tolist(), refusals):
-            stream.timeline.apply(rows)
+            stream.timeline.apply(ticks[len(ticks) - len(rows) :])
         else:
             return refusals
         self._start(stream, self._shared.clock())

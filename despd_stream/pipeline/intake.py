@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from despd_stream.messages.decoding import Refusal, decode
 from despd_stream.messages.encoding import encode
-from despd_stream.messages.ticks import Maturity, PackedTicks, Tick, join
+from despd_stream.messages.ticks import Maturity, PackedTicks, Tick, join, pack
 from despd_stream.messages.unpacking import unpack
 from despd_stream.pipeline.stream import Stream
 from despd_stream.pipeline.timeline import Refused
@@ -74,9 +74,9 @@ class Intake(Generic[R]):
     def _apply(self, stream: Stream, parts: list[_Part[R]]) -> None:
         ticks: list[Any] = [part.ticks for part in parts]
         if isinstance(ticks[0], list):
-            stream.timeline.apply(list(chain.from_iterable(ticks)))
+            stream.timeline.apply(pack(chain.from_iterable(ticks)))
         else:
-            stream.timeline.apply_packed(self._unpack(parts) if ticks[0] is None else join(ticks))
+            stream.timeline.apply(self._unpack(parts) if ticks[0] is None else join(ticks))
         self._note_refused(stream, parts)
 
     def _unpack(self, parts: list[_Part[R]]) -> PackedTicks:

@@ -10,6 +10,7 @@ from contextlib import suppress
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
+from despd_stream import jit
 from despd_stream.errors import DespdError
 
 T = TypeVar("T")
@@ -151,6 +152,9 @@ class Pool:
         while True:
             await asyncio.sleep(min(self._deadline / 4, 1.0))
             with self._turn:
+                if not jit.is_compiled():
+                    # A fit may be waiting for the compiler, and that time does not count against it.
+                    self._running = {each: (time.monotonic(), job) for each, (_, job) in self._running.items()}
                 late = [
                     each for each, (began, _) in self._running.items() if time.monotonic() - began >= self._deadline
                 ]

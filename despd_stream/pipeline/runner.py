@@ -16,9 +16,20 @@ from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import NoFitResult, Result
 from despd_stream.messages.ticks import Maturity
 from despd_stream.pipeline.densities import DensityMaker, FitOutcome, Start
+from despd_stream.pipeline.monitor import BookCondition, BookMonitor, MonitorState
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import JobLostError, Pool
-from despd_stream.pipeline.steps import Failure, Level, RulesChanged, Settle, Snapshot, Step, TimePassed, weight
+from despd_stream.pipeline.steps import (
+    BookSnapshot,
+    Failure,
+    IndexPrint,
+    InputEnded,
+    RulesChanged,
+    Settle,
+    Step,
+    TimePassed,
+    weight,
+)
 from despd_stream.tracking.tracker import Tracker
 
 FIT_ATTEMPTS = 3
@@ -54,6 +65,12 @@ class Shared:
     clock: Callable[[], float]
 
 
+def new_monitor(maturity: Maturity, shared: Shared, state: MonitorState | None = None) -> BookMonitor:
+    product = shared.products.get(maturity[0])
+    follows_index = product.underlying not in shared.tracking.futures_underlyings
+    return BookMonitor(product.premium == "coin", follows_index, shared.settings.max_strikes, state)
+
+
 class Runner:
     """Skips and previews cannot reach the tracker.
 
@@ -61,8 +78,9 @@ class Runner:
     take nothing from any fit but the last keyframe's. Only keyframes add to the memory.
     """
 
-    def __init__(self, partition: int, maturity: Maturity, shared: Shared, tracker: Tracker) -> None:
-        self.tracker = tracker
+    def __init__(self, partition: int, maturity: Maturity, shared: Shared) -> None:
+        self.tracker = Tracker(*maturity, shared.tracking, shared.products)
+        self.monitor = new_monitor(maturity, shared)
         self.warm_start: WarmStart | None = None
         self.keyframe: WarmStart | None = None
         self.memory: Memory | None = None
@@ -78,7 +96,7 @@ class Runner:
 
     def add(self, steps: list[Step], received: float) -> None:
         self._waiting += [(step, received) for step in steps]
-        self._snapshots += sum(type(step) is Snapshot for step in steps)
+        self._snapshots += sum(type(step) is BookSnapshot for step in steps)
         self.backlog += sum(map(weight, steps))
 
     async def run(self, is_behind: bool) -> float:
@@ -89,11 +107,11 @@ class Runner:
         """
         for _ in range(len(self._waiting)):
             step, received = self._waiting[0]
-            is_last = type(step) is Snapshot and self._snapshots == 1
+            is_last = type(step) is BookSnapshot and self._snapshots == 1
             if is_last and is_behind and (left := self._fitted_at + self._patience - time.monotonic()) > 0:
                 return left
             self._waiting.popleft()
-            if isinstance(step, Snapshot):
+            if isinstance(step, BookSnapshot):
                 self._snapshots -= 1
                 await self._take_snapshot(step, received, may_skip=self._shared.may_skip and not is_last)
             elif isinstance(step, Failure):
@@ -103,28 +121,33 @@ class Runner:
             self.backlog -= weight(step)
         return 0.0
 
-    def _track(self, step: Level | Settle | TimePassed | RulesChanged) -> Sequence[Result]:
-        if isinstance(step, Level):
+    def _track(self, step: IndexPrint | Settle | TimePassed | InputEnded | RulesChanged) -> Sequence[Result]:
+        if isinstance(step, IndexPrint):
             self._has_index = True
             return self.tracker.on_level(step.ts, step.price, step.carried)
         if isinstance(step, Settle):
             self.warm_start = self.keyframe = self.memory = None
+            self.monitor = new_monitor(self._maturity, self._shared)
             return self.tracker.on_settlement(step.ts, step.price)
         if isinstance(step, RulesChanged):
             return self.tracker.on_rules(step.tracking.rules)
+        if isinstance(step, InputEnded):
+            return self.tracker.on_end()
         return self.tracker.on_time(step.ts)
 
-    async def _take_snapshot(self, snapshot: Snapshot, received: float, may_skip: bool) -> None:
-        as_of, is_anchor = snapshot.as_of, False
+    async def _take_snapshot(self, snapshot: BookSnapshot, received: float, may_skip: bool) -> None:
+        as_of, is_anchor, tracker = snapshot.as_of, False, self.tracker
+        try:
+            years = self._shared.products.years(*self._maturity, as_of)
+            book = self.monitor.observe(snapshot, years, partial(self._shared.maker.forward, self._maturity, years))
+        except Exception as error:
+            await self._publish([self._no_fit("forward", as_of, error)], received)
+            return
         if not snapshot.is_preview:
+            if results := self._tracked(as_of, tracker.on_snapshot, as_of, book.forward, book.quotes.strike):
+                await self._publish(results, received)
             try:
-                forward = self._shared.maker.forward(self._maturity, snapshot)
-            except Exception as error:
-                await self._publish([self._no_fit("forward", snapshot.as_of, error)], received)
-                return
-            await self._publish(self._tracked(as_of, self.tracker.on_snapshot, as_of, forward), received)
-            try:
-                is_anchor = self.tracker.wants_anchor(as_of)
+                is_anchor = book.is_sound and tracker.wants_anchor(as_of)
             except Exception as error:
                 await self._publish([self._no_fit("tracker", as_of, error)], received)
 
@@ -137,19 +160,21 @@ class Runner:
         if not (is_needed or is_news):
             return
 
-        years = self._shared.products.years(*self._maturity, snapshot.as_of)
         self._patience = _MOST_PATIENCE_SECONDS * math.sqrt(years / (years + _HALF_WAY_YEARS))
-        outcome = await self._fit(snapshot, self._start(snapshot, is_anchor))
+        message, fit, warm_start, memory = await self._fit(snapshot, book, years, self._start(snapshot, is_anchor))
         self._published, self._fitted_at = content, time.monotonic()
-        results: list[Result] = [outcome.message] if is_news else []
-        if outcome.fit is not None:
-            self.warm_start = outcome.warm_start
+        tracked: list[Result] = []
+        if fit is not None:
+            self.warm_start = warm_start
             if is_anchor:
-                results += self._tracked(as_of, self.tracker.on_anchor_fit, as_of, outcome.fit)
+                tracked += self._tracked(as_of, tracker.on_anchor_fit, as_of, fit, book.is_filling)
             if snapshot.is_keyframe:
-                self.keyframe, self.memory = outcome.warm_start, outcome.memory
-                results += self._tracked(as_of, self.tracker.on_keyframe, as_of, outcome.fit)
-        await self._publish(results, received)
+                self.keyframe, self.memory = warm_start, memory
+        if snapshot.is_keyframe:
+            tracked += self._tracked(as_of, tracker.on_keyframe, as_of, None if book.doubts else fit)
+        if fit is not None and (unjudged := tracker.unjudged):
+            message = message.model_copy(update={"unjudged": list(unjudged)})
+        await self._publish([message, *tracked] if is_news else tracked, received)
 
     def _tracked(self, ts: int, call: Callable[..., Sequence[Result]], *arguments: object) -> Sequence[Result]:
         """Return the results of a call to the tracker, or a `no_fit` if the call raises."""
@@ -163,7 +188,7 @@ class Runner:
         self._shared.observer.failed(maturity_key(*self._maturity), stage, error)
         return self._shared.maker.failure(self._maturity, ts, stage, error)
 
-    def _start(self, snapshot: Snapshot, is_anchor: bool) -> Start:
+    def _start(self, snapshot: BookSnapshot, is_anchor: bool) -> Start:
         if is_anchor and not self._shared.settings.memory:
             return Start()
         if is_anchor or snapshot.is_keyframe or self.warm_start is None:
@@ -171,12 +196,12 @@ class Runner:
         # The newest fit only saves iterations. Early-exercise premiums change the result, so they are the keyframe's.
         return Start(self.warm_start._replace(premiums=self.keyframe.premiums if self.keyframe else None), self.memory)
 
-    async def _fit(self, snapshot: Snapshot, usual: Start) -> FitOutcome:
+    async def _fit(self, snapshot: BookSnapshot, book: BookCondition, years: float, usual: Start) -> FitOutcome:
         level = self.tracker.level if self._has_index else None
         for attempt in range(1, FIT_ATTEMPTS + 1):
             # The last attempt is cold, in case an earlier fit is the cause.
             start = usual if attempt < FIT_ATTEMPTS else Start()
-            job = partial(self._shared.maker.make, self._maturity, snapshot, start, level)
+            job = partial(self._shared.maker.make, self._maturity, snapshot, book, years, start, level)
             try:
                 return await self._shared.pool.run(job, self._patience)
             except JobLostError as error:

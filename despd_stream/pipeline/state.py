@@ -8,6 +8,7 @@ import numpy as np
 
 from despd_stream.errors import DespdError
 from despd_stream.messages.ticks import Tick
+from despd_stream.pipeline.monitor import MonitorState
 
 VERSION = 1
 
@@ -37,6 +38,10 @@ class TimelineState(msgspec.Struct):
     """The level last taken from a quote in the open interval."""
     leap: Tick | None = None
     settled_at: int | None = None
+    grew_at: int = 0
+    """When the book last gained a contract."""
+    silence: tuple[int, int] = (0, 0)
+    """The start and end of the longest time without a quote since the last snapshot."""
 
 
 class MaturityState(msgspec.Struct):
@@ -51,9 +56,13 @@ class MaturityState(msgspec.Struct):
     keyframe: dict[str, Any] | msgspec.UnsetType | None = msgspec.UNSET
     """The warm start of the last keyframe. Release 0.1.0 had no keyframes, and `warm_start` then stands in."""
     memory: dict[str, Any] | None = None
+    monitor: MonitorState | None = None
+    """Releases before 0.3.0 stored none."""
 
     def to_json(self) -> dict[str, Any]:
-        stored: dict[str, Any] = msgspec.to_builtins(self, enc_hook=_plain)
+        """Return the state as plain JSON values. Raises if it would not come back from JSON, as a NaN would not."""
+        stored: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self, enc_hook=_plain))
+        self.from_json(stored)
         return stored
 
     @staticmethod

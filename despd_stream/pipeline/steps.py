@@ -3,25 +3,32 @@
 from dataclasses import dataclass
 
 from despd_stream.config.tracking import TrackingSettings
-from despd_stream.pipeline.book import Quotes
+from despd_stream.pipeline.book import BookQuotes
 
 
 @dataclass(slots=True)
-class Snapshot:
+class BookSnapshot:
     """The book at the end of an interval; or, as a preview, of an interval that may yet get more quotes."""
 
     as_of: int
-    quotes: Quotes
+    quotes: BookQuotes
     is_preview: bool = False
     spot: float | None = None
     """The underlying's last price, if that is recent."""
     is_keyframe: bool = False
     """Whether it is the first closed snapshot past a mark of event time. Such a one is never skipped."""
     shows_quotes: bool = False
+    silence: tuple[int, int] = (0, 0)
+    """The start and end of the longest time without a quote since the last snapshot."""
+    grew_at: int = 0
+    """When the book last gained a contract."""
+
+
+Snapshot = BookSnapshot
 
 
 @dataclass(slots=True)
-class Level:
+class IndexPrint:
     """An index print; `carried` if it came on a quote."""
 
     ts: int
@@ -41,6 +48,13 @@ class TimePassed:
 
 
 @dataclass(slots=True)
+class InputEnded:
+    """A recording has no more ticks."""
+
+    ts: int
+
+
+@dataclass(slots=True)
 class RulesChanged:
     ts: int
     tracking: TrackingSettings
@@ -55,7 +69,7 @@ class Failure:
     error: Exception
 
 
-Step = Snapshot | Level | Settle | TimePassed | RulesChanged | Failure
+Step = BookSnapshot | IndexPrint | Settle | TimePassed | InputEnded | RulesChanged | Failure
 
 _STEP_WEIGHT = 150
 _SNAPSHOT_WEIGHT = 8000
@@ -63,4 +77,4 @@ _SNAPSHOT_WEIGHT = 8000
 
 def weight(step: Step) -> int:
     """Return roughly the bytes that a step holds. A snapshot counts for more, as even a small one takes time."""
-    return _SNAPSHOT_WEIGHT + 3 * step.quotes.bid.nbytes if type(step) is Snapshot else _STEP_WEIGHT
+    return _SNAPSHOT_WEIGHT + 3 * step.quotes.bid.nbytes if type(step) is BookSnapshot else _STEP_WEIGHT

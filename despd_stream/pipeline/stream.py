@@ -13,7 +13,7 @@ from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity
 from despd_stream.pipeline.book import Book
 from despd_stream.pipeline.lifetime import Lifetime
-from despd_stream.pipeline.runner import Runner, Shared
+from despd_stream.pipeline.runner import Runner, Shared, new_monitor
 from despd_stream.pipeline.state import VERSION, MaturityState, StateError
 from despd_stream.pipeline.steps import Failure, RulesChanged, TimePassed
 from despd_stream.pipeline.timeline import Timeline
@@ -29,7 +29,7 @@ class Stream:
         self.key = maturity_key(*maturity)
         self.lifetime = Lifetime.of(maturity, shared.products, shared.tracking)
         self.timeline = Timeline(self.lifetime, shared.settings, state.timeline if state else None)
-        self.runner = Runner(partition, maturity, shared, Tracker(*maturity, shared.tracking, shared.products))
+        self.runner = Runner(partition, maturity, shared)
         self._shared = shared
         self._last_good: dict[str, Any] | None = None
         if state:
@@ -69,7 +69,12 @@ class Stream:
         def tracker() -> None:
             runner.tracker = Tracker(*self.maturity, shared.tracking, shared.products, state.tracker)
 
-        for part in (book, fits, tracker):
+        def monitor() -> None:
+            runner.monitor = new_monitor(self.maturity, shared, state.monitor)
+            if state.monitor is None and timeline.state.last_snapshot:
+                runner.monitor.assume_whole(timeline.state.last_snapshot, timeline.book.quotes())
+
+        for part in (book, fits, tracker, monitor):
             try:
                 part()
             except Exception as error:
@@ -99,6 +104,7 @@ class Stream:
             silent_seconds=self._silent_seconds,
             keyframe=keyframe.to_dict() if keyframe else None,
             memory=memory.to_dict() if memory else None,
+            monitor=self.runner.monitor.to_state(),
         )
 
     def note_ticks(self, now: float) -> None:

@@ -9,16 +9,16 @@ look late. The two look alike, so a leap moves the clock only once the next new 
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 from despd_stream.config.pipeline import PipelineSettings
 from despd_stream.market.calendar import NS_PER_SECOND
-from despd_stream.messages.ticks import Kind, PackedTicks, Tick, pack
+from despd_stream.messages.ticks import Kind, PackedTicks, Tick
 from despd_stream.pipeline.book import Book, BookFullError
 from despd_stream.pipeline.lifetime import DAY_NS, Lifetime
 from despd_stream.pipeline.state import TimelineState
-from despd_stream.pipeline.steps import Failure, Level, Settle, Snapshot, Step, TimePassed
+from despd_stream.pipeline.steps import BookSnapshot, Failure, IndexPrint, InputEnded, Settle, Step, TimePassed
 
 # A wrong time that is less far ahead than this is believed, and index levels look late until the stream gets there.
 _LEAP_NS = 10 * NS_PER_SECOND
@@ -30,8 +30,6 @@ _REFRESH_NS = 60 * NS_PER_SECOND
 # The time between the marks of keyframes. At the default interval, an overloaded instance may skip 39 snapshots in 40.
 KEYFRAME_NS = 10 * NS_PER_SECOND
 _MAX_PRINTS_PER_TIMESTAMP = 32
-_WORTH_PACKING = 16
-_MOST_SINGLY = 256
 _QUOTE = int(Kind.QUOTE)
 
 
@@ -65,34 +63,27 @@ class Timeline:
         """Whether no tick can matter any more."""
         return self.state.start >= self.lifetime.end
 
-    def apply(self, ticks: Sequence[Tick]) -> None:
-        if len(ticks) < _WORTH_PACKING:
-            self._apply_each(ticks)
-        else:
-            self.apply_packed(pack(ticks))
-
-    def apply_packed(self, ticks: PackedTicks) -> None:
-        """Do what `apply` does. Runs of ordinary quotes go through compiled code, unless they keep being cut short."""
-        state, singly = self.state, 1
-        while len(ticks) >= _WORTH_PACKING:
-            length = 0
+    def apply(self, ticks: PackedTicks) -> None:
+        """Take ticks in order. Runs of ordinary quotes go straight into the book, in compiled code."""
+        state, place = self.state, 0
+        while place < len(ticks):
             if state.is_trading:
-                length, is_news, newest = self.book.update_run(ticks, state.start, state.end, state.carried_level)
-                state.changed |= is_news
+                place, is_changed, newest = self.book.update_run(
+                    ticks, place, state.start, state.end, state.carried_level
+                )
+                state.changed |= is_changed
                 state.newest_quote = max(state.newest_quote, newest)
-            if length == len(ticks):
-                return
-            singly = 1 if length >= _WORTH_PACKING else min(2 * singly, _MOST_SINGLY)
-            self._apply_each(ticks[length : length + singly].tolist())
-            ticks = ticks[length + singly :]
-        self._apply_each(ticks.tolist())
+            if place < len(ticks):
+                self._apply_one(ticks.item(place))
+                place += 1
+        state.grew_at = max(state.grew_at, self.book.grew_at)
 
     def close_snapshot(self) -> None:
         """Close the open snapshot, if there is one. Call it only when no more quotes can come in its interval."""
         state = self.state
         if self._has_news():
             self.steps.append(self._snapshot(state.newest_quote, self.book))
-            state.changed, state.last_snapshot = False, state.newest_quote
+            state.changed, state.last_snapshot, state.silence = False, state.newest_quote, (0, 0)
 
     def preview(self, now_ns: int) -> None:
         """Show the open snapshot as it stands, changing nothing that later steps depend on.
@@ -120,21 +111,21 @@ class Timeline:
         if leap := self.state.leap:
             self._judge_leap(leap, leap[0] if self._is_plausible(leap[0]) or not self.state.end else self.state.end)
         self.close_snapshot()
+        self.steps.append(InputEnded(self.state.start))
 
-    def _apply_each(self, ticks: Iterable[Tick]) -> None:
-        """Apply ticks one at a time. A tick that raises is refused, so that it costs no other tick."""
+    def _apply_one(self, tick: Tick) -> None:
+        """Take any tick. One that raises is refused, so that it costs no other tick."""
         state = self.state
-        for tick in ticks:
-            try:
-                if tick[1] == _QUOTE and state.is_trading and state.start <= tick[0] < state.end:
-                    self._take_quote(tick)
-                else:
-                    self._apply_other(tick)
-            except BookFullError as error:
-                self.refused.append(Refused(tick, "too_many_strikes", str(error)))
-            except Exception as error:
-                self.failures.append(error)
-                self.refused.append(Refused(tick, "internal_error", f"the book could not take this tick: {error!r}"))
+        try:
+            if tick[1] == _QUOTE and state.is_trading and state.start <= tick[0] < state.end:
+                self._take_quote(tick)
+            else:
+                self._apply_other(tick)
+        except BookFullError as error:
+            self.refused.append(Refused(tick, "too_many_strikes", str(error)))
+        except Exception as error:
+            self.failures.append(error)
+            self.refused.append(Refused(tick, "internal_error", f"the book could not take this tick: {error!r}"))
 
     def _take_quote(self, tick: Tick) -> None:
         state = self.state
@@ -179,7 +170,7 @@ class Timeline:
                 # A daily file's closing level on the day of expiry comes this way.
                 self._print(ts, level, carried=True)
         elif ts >= state.start:
-            self._apply_each([tick])
+            self._apply_one(tick)
         else:
             self._take_stray_quote(tick)
 
@@ -201,6 +192,8 @@ class Timeline:
     def _move_clock(self, ts: int) -> None:
         state, interval = self.state, self._settings.interval_ns
         self.close_snapshot()
+        if state.newest_quote and ts - state.newest_quote > state.silence[1] - state.silence[0]:
+            state.silence = state.newest_quote, ts
         state.is_trading = ts < self.lifetime.last_trading and not self.is_settled
         if ts >= state.day_end or not state.is_trading:
             self.book = Book(self._settings.max_strikes)
@@ -221,7 +214,7 @@ class Timeline:
             return
         self.close_snapshot()
         if level:
-            self.steps.append(Level(ts, level, carried=kind == Kind.QUOTE))
+            self.steps.append(IndexPrint(ts, level, carried=kind == Kind.QUOTE))
         # One tick may not declare a maturity overdue while it has quotes to lose.
         has_quotes_to_lose = state.end + _NEAR_THE_END_NS <= self.lifetime.last_trading
         if kind == Kind.HEARTBEAT and not (ts >= self.lifetime.overdue and has_quotes_to_lose):
@@ -260,7 +253,7 @@ class Timeline:
             return
         if carried:
             state.carried_level = price
-        self.steps.append(Level(ts, price, carried))
+        self.steps.append(IndexPrint(ts, price, carried))
 
     def _settle(self, ts: int, price: float) -> None:
         state = self.state
@@ -271,14 +264,16 @@ class Timeline:
         self._move_clock(max(min(ts, self.lifetime.settlement), state.start))
         self.steps.append(Settle(ts, price))
 
-    def _snapshot(self, as_of: int, book: Book, is_preview: bool = False) -> Snapshot:
+    def _snapshot(self, as_of: int, book: Book, is_preview: bool = False) -> BookSnapshot:
         state = self.state
         has_spot = state.prints and abs(as_of - state.printed_at) <= _REFRESH_NS
         is_keyframe = not is_preview and as_of // KEYFRAME_NS > state.last_snapshot // KEYFRAME_NS
         span = self._settings.quotes_seconds * NS_PER_SECOND
         shows_quotes = not span or as_of // span > state.last_snapshot // span
         spot = state.prints[-1] if has_spot else None
-        return Snapshot(as_of, book.quotes(), is_preview, spot, is_keyframe, shows_quotes)
+        silence = state.silence if book is self.book else (state.newest_quote, as_of)
+        grew_at = max(state.grew_at, book.grew_at)
+        return BookSnapshot(as_of, book.quotes(), is_preview, spot, is_keyframe, shows_quotes, silence, grew_at)
 
     def _share_a_book(self, earlier: int, later: int) -> bool:
         venue = self.lifetime.venue

@@ -11,8 +11,9 @@ from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.decoding import decode
+from despd_stream.messages.ticks import pack
 from despd_stream.pipeline.lifetime import Lifetime
-from despd_stream.pipeline.steps import Level, Settle, Snapshot
+from despd_stream.pipeline.steps import BookSnapshot, IndexPrint, Settle
 from despd_stream.pipeline.timeline import Timeline
 from tests.pipeline.harness import DAY, EXPIRY, SETTLES, START, event, quote
 
@@ -22,7 +23,7 @@ YEARS_AHEAD = 3 * 365 * DAY
 
 def play(*events, expiry=EXPIRY, **settings):
     timeline = Timeline(Lifetime.of(("SPXW", expiry), ProductTable(), TrackingSettings()), PipelineSettings(**settings))
-    timeline.apply(decode(json.dumps(events).encode())[1])
+    timeline.apply(pack(decode(json.dumps(events).encode())[1]))
     return timeline
 
 
@@ -44,12 +45,12 @@ def snapshots(timeline):
             ),
         )
         for step in timeline.steps
-        if isinstance(step, Snapshot)
+        if isinstance(step, BookSnapshot)
     ]
 
 
 def levels(timeline):
-    return [step.price for step in timeline.steps if isinstance(step, Level)]
+    return [step.price for step in timeline.steps if isinstance(step, IndexPrint)]
 
 
 def beat(at):
@@ -180,7 +181,7 @@ def test_a_settlement_dated_before_expiry_is_refused():
 
 def test_a_settlement_closes_the_snapshot_and_frees_the_book():
     timeline = play(quote(0), quote(0, 10), event("settlement", SETTLES, price=5000), quote(1, bid=1.5))
-    assert [type(step) for step in timeline.steps] == [Snapshot, Settle]
+    assert [type(step) for step in timeline.steps] == [BookSnapshot, Settle]
     assert timeline.book.to_bytes() == b""
 
 
@@ -210,8 +211,9 @@ def test_a_batch_has_the_effect_of_its_ticks_one_by_one(repeats):
     ticks = [tick for tick, count in repeats for _ in range(count)]
     singly, together = (play(quote(0, 10), quote(0, 20), quote(1, 20)) for _ in range(2))
     for tick in ticks:
-        singly.apply([tick])
-    together.apply(ticks)
+        singly._apply_one(tick)
+    singly.apply(pack([]))
+    together.apply(pack(ticks))
     assert (together.state, together.ignored) == (singly.state, singly.ignored)
     assert together.book.to_bytes() == singly.book.to_bytes()
     assert (snapshots(together), levels(together)) == (snapshots(singly), levels(singly))

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from despd_stream.messages.results.base import MaturityResult, Model
+from despd_stream.messages.results.base import MaturityResult, Model, omitted_if
 
 
 class FitSummary(Model):
@@ -53,6 +53,10 @@ class DensityResult(MaturityResult):
         default_factory=dict, description="The measures that `pipeline.measures` names, keyed by the name as written."
     )
     measure_se: dict[str, float] = Field(default_factory=dict, description="Standard error of each measure.")
+    bid_range: tuple[float, float] | None = Field(
+        default=None,
+        description="The lowest and highest strike with a bid out of the money. The rest is extrapolated.",
+    )
     mean: float
     sd: float
     skewness: float
@@ -61,7 +65,9 @@ class DensityResult(MaturityResult):
         default=None, description="Annual variance by Cboe's VIX formula on the fitted prices, from 7 to 65 days."
     )
     status: Literal["ok", "degraded"]
+    doubts: list[str] = omitted_if([], "The kinds of reason for which it is degraded, such as `frozen`.")
     warnings: list[str]
+    unjudged: list[str] = omitted_if([], "Rules on a measure that the last keyframe could not decide.")
     fit: FitSummary
     quotes: FittedQuotes | None = Field(
         default=None,
