@@ -205,6 +205,13 @@ def test_json_follows_the_column_flag_under_any_name(read):
     )
 
 
+def test_a_row_of_totals_below_two_sides_is_no_quote(read):
+    text = "Type,Bid,Ask,Strike,Type,Bid,Ask\nPut,1,2,500,Call,3,4\n,,,505,Call,1,2\nTotal,1,2,1005,,4,6\n"
+    reading = read(text, **BARCHART)
+    assert [event[3:6] for event in reading.events] == [(500, "C", 3), (505, "C", 1), (500, "P", 1)]
+    assert reading.bad_rows == 1
+
+
 def test_heading_rows_give_the_expiry_and_the_right(read):
     rows = "Strike,Bid,Ask\n500,1,2\n"
     text = f"16 MAY 25 (10) 100\nCalls\n{rows}Puts\n{rows}\nExpiration: May 23, 2025\nCalls\n{rows}"

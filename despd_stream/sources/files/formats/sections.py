@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 from despd_stream.sources.files.dates import dates_in
 from despd_stream.sources.files.formats.containers import Document
@@ -53,7 +54,8 @@ def _section_columns(table: DelimitedTable) -> list[str]:
     waiting: set[str] = set()
     for line in table.first_lines[len(table.titles) + 1 :]:
         cells = split_line(line, table.separator)
-        if len(cells) - cells.count("") > _MOST_CELLS_IN_A_HEADING:
+        filled = islice(filter(tidy, cells), _MOST_CELLS_IN_A_HEADING + 1)
+        if len(list(filled)) > _MOST_CELLS_IN_A_HEADING:
             found |= waiting
         else:
             waiting |= _heading([tidy(cell) for cell in cells]).keys()

@@ -26,7 +26,7 @@ TIME_COLUMNS = ("time", "date", "downloaded")
 SYMBOL_COLUMNS = ("symbol", "call_symbol", "put_symbol")
 _SIDE_BY_SIDE = ("call_bid", "call_ask", "put_bid", "put_ask")
 _SIDE_SYMBOLS = ("call_symbol", "put_symbol")
-_SIDE_STRIKES = ("call_strike", "put_strike")
+_SIDE_DETAILS = ("call_strike", "put_strike", "call_right", "put_right")
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,6 @@ def _assign_sides(table: TextTable, names: list[str], positions: dict[str, int],
         raise FileError(f"{table.name}: has two bids and two asks; choose with {flags} or the like")
     headings = [plain_name(cell) for row in (table.header, *table.titles[-1:]) for cell in row]
     expected = next((heading for heading in headings if heading.startswith(("call", "put"))), "call").startswith("call")
-    twins.pop("right", None)
     for ours, places in twins.items():
         found = stated
         if found is None and "strike" in positions:
@@ -169,7 +168,7 @@ def _drop_rivals(table: TextTable, positions: dict[str, int], chosen: Mapping[st
         if "call_strike" in positions:
             positions.setdefault("strike", positions["call_strike"])
     else:
-        rivals += _SIDE_BY_SIDE + _SIDE_SYMBOLS + _SIDE_STRIKES
+        rivals += _SIDE_BY_SIDE + _SIDE_SYMBOLS + _SIDE_DETAILS
     symbols = [table.sample[positions[name]] for name in _SIDE_SYMBOLS if name in positions]
     if len(symbols) < 2 or not any(map(is_symbol, symbols[0] + symbols[1])):
         rivals += _SIDE_SYMBOLS

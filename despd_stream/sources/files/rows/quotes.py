@@ -31,7 +31,7 @@ from despd_stream.sources.files.rows.conventions import (
 from despd_stream.sources.files.rows.times import QuoteTimes
 
 _NO_CONTRACT = Contract("", date.min, 0.0, False)
-_SIDE_COLUMNS = ("symbol", "strike", "bid", "ask")
+_SIDE_COLUMNS = ("symbol", "strike", "right", "bid", "ask")
 
 
 class QuoteReader:

@@ -81,9 +81,11 @@ class QuoteTimes:
         self._is_one_moment = bool(headings) and (self._layout.one_moment or headings[0] in OWN_TIMES.split())
         self._repeated_hours: dict[int, RepeatedHour] = defaultdict(RepeatedHour)
         self._fixed = None if self._names else self._for_whole_file(table)
-        # Midnight in every row is how programs write plain dates.
+        # Midnight in every row is how programs write plain dates, except in a vendor's own times of change.
         clocks = (clock for _, clock in self._all_moments() if clock)
-        self.has_clock = any(clock.replace(tzinfo=None) != _MIDNIGHT for clock in clocks)
+        self.has_clock = (self._is_one_moment and self._layout.one_moment) or any(
+            clock.replace(tzinfo=None) != _MIDNIGHT for clock in clocks
+        )
         cells = table.sample[positions[0]] if self.has_clock else []
         self._fraction = next((form for form in _FRACTIONS if any(re.search(form, cell) for cell in cells)), None)
         self._are_downloads = cache(self._find_downloads)
