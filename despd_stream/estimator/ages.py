@@ -10,11 +10,11 @@ from collections.abc import Callable
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
-from despd_stream.estimator.curve import expected_payoffs
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.solver.problem import Observations
 from despd_stream.estimator.solver.search import Attempt
 from despd_stream.estimator.uncertainty import price_errors
+from despd_stream.measures.curve import expected_payoffs
 
 # The newest quotes are one of these shares of those with a bid, at least so many, and any that are as new.
 _NEWEST_SHARES, _FEWEST_NEWEST = (0.1, 0.35, 0.7), 12

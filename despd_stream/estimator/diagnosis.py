@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.curve import distribution, expected_payoffs, quantiles
 from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.estimator.solver.linear import median
 from despd_stream.estimator.solver.peaks import find_peaks
@@ -13,6 +12,7 @@ from despd_stream.estimator.solver.revision import MOST_REJECTED_WITH_PEAKS
 from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.uncertainty import quantile_errors
 from despd_stream.jit import kernel
+from despd_stream.measures.curve import distribution, expected_payoffs, quantiles
 
 Doubt = Literal[
     "not_converged",

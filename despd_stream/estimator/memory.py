@@ -9,7 +9,7 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.options import FitOptions
-from despd_stream.estimator.solver.recall import ROWS, Move, Standing
+from despd_stream.estimator.solver.prediction import ROWS, Move, Standing
 from despd_stream.estimator.solver.step import Prior
 
 _VERSION = 1

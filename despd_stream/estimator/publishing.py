@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-from despd_stream.estimator import curve
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.diagnosis import Tally, examine
 from despd_stream.estimator.quotes.screening import Quotes
@@ -11,6 +10,7 @@ from despd_stream.estimator.rounding import round_nodes, round_significant
 from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.uncertainty import density_band, quantile_errors
 from despd_stream.jit import kernel
+from despd_stream.measures import curve
 
 # Rounding halves a message. With these digits, mass and prices move by less than a ten-millionth.
 _DIGITS_OF_NODE_SPACING, _DIGITS_OF_PDF, _DIGITS_OF_BAND = 6, 8, 4

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.curve import cell_of, quantiles
 from despd_stream.estimator.solver.linear import dot, multiply
 from despd_stream.estimator.solver.pricing import basis_integral, model_prices, place_payoffs, price_jacobian
 from despd_stream.estimator.solver.support import ORDER, Support, linear_weights
 from despd_stream.jit import kernel
+from despd_stream.measures.curve import cell_of, quantiles
 
 Z_95 = 1.959963984540054
 

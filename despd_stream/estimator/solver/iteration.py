@@ -11,26 +11,34 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
-from despd_stream.estimator.curve import cell_of
-from despd_stream.estimator.solver.bias import add_bias
 from despd_stream.estimator.solver.linear import dot, gram, multiply
-from despd_stream.estimator.solver.penalty import Penalty, make_penalty, penalty_value
-from despd_stream.estimator.solver.pooling import Rows, pool
+from despd_stream.estimator.solver.penalty import Penalty, add_bias, make_penalty, penalty_value
 from despd_stream.estimator.solver.pricing import (
     Payoffs,
+    Rows,
     density_at_nodes,
     linear_density,
     mean_gradient,
     model_prices,
     place_payoffs,
+    pool,
     price_jacobian,
 )
 from despd_stream.estimator.solver.problem import AR1, FIXED, Method, Observations
-from despd_stream.estimator.solver.smoothing import choose_step, noise_variance
-from despd_stream.estimator.solver.step import Linearised, Prior, Step, prior_drag, prior_value, solve_step
+from despd_stream.estimator.solver.step import (
+    Linearised,
+    Prior,
+    Step,
+    choose_step,
+    noise_variance,
+    prior_drag,
+    prior_value,
+    solve_step,
+)
 from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.solver.weighting import lag_correlation, misses, precisions, robustness, strain, whiten
 from despd_stream.jit import kernel, long_kernel
+from despd_stream.measures.curve import cell_of
 
 _HOLDING, _SMOOTHING, _REJECTING = range(3)
 _SETTLED = (0.1, 0.01)

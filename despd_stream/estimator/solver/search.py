@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator import curve
 from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.memory import Memory, can_remember
@@ -17,14 +16,20 @@ from despd_stream.estimator.quotes.parity import Parity
 from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.estimator.solver.iteration import Solution, solve
 from despd_stream.estimator.solver.peaks import NO_TURNS
+from despd_stream.estimator.solver.prediction import note_standing, recall
 from despd_stream.estimator.solver.problem import NARROWEST, WIDEST, Observations, lay_out, method_of
-from despd_stream.estimator.solver.recall import note_standing, recall
 from despd_stream.estimator.solver.staleness import implausibility, suspicions
-from despd_stream.estimator.solver.start import carried_eta, cold_eta
 from despd_stream.estimator.solver.step import NO_PRIOR, Prior
-from despd_stream.estimator.solver.support import Support, gauss_legendre_support, uniform_support
+from despd_stream.estimator.solver.support import (
+    Support,
+    carried_eta,
+    cold_eta,
+    gauss_legendre_support,
+    uniform_support,
+)
 from despd_stream.estimator.solver.weighting import misses
 from despd_stream.estimator.warm_start import WarmStart
+from despd_stream.measures import curve
 
 _EASY_STRAIN, _MOST_KNOWN_STRAIN = 0.01, 0.1
 _NOT_CONVERGED_COST = 5.0

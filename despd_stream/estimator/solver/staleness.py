@@ -8,9 +8,9 @@ fits are compared. None of this is needed, or paid for, on a clean chain.
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
-from despd_stream.estimator.curve import expected_payoffs
 from despd_stream.estimator.solver.iteration import Solution
 from despd_stream.estimator.solver.problem import Observations
+from despd_stream.measures.curve import expected_payoffs
 
 # What a stale quote and an inexplicable one cost, on the scale of a squared miss in half-spreads.
 _STALE, _JUNK = 0.5, 4.0

@@ -12,6 +12,7 @@ import numpy as np
 from despd_stream.estimator.arrays import Floats, Integers
 from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.jit import kernel
+from despd_stream.measures.curve import cell_of
 
 ORDER = 4  # Cubic B-splines: this many are non-zero at any node.
 
@@ -24,6 +25,7 @@ _LEAST_BELOW, _LEAST_ABOVE, _FARTHEST = 8.0, 10.0, 200.0
 
 _PAPER_MARGIN = 0.1
 _PAPER_INTERNAL_KNOTS = 40
+_FREEDOM = 5
 
 
 class Support(NamedTuple):
@@ -137,3 +139,28 @@ def linear_weights(x: Floats) -> tuple[Floats, Floats]:
         moment[j] += step / 2 * (x[j] + step / 3)
         moment[j + 1] += step / 2 * (x[j + 1] - step / 3)
     return mass, moment
+
+
+@kernel
+def cold_eta(position: Floats) -> Floats:
+    """Student's t of about unit width. Tails that start too heavy can be trimmed; ones too light have no gradient."""
+    eta = np.empty(len(position))
+    for k in range(len(position)):
+        eta[k] = -(_FREEDOM + 1) / 2 * math.log(1 + position[k] ** 2 / (0.7 * _FREEDOM))
+    return eta
+
+
+@kernel
+def carried_eta(position: Floats, old_position: Floats, old_eta: Floats) -> Floats:
+    """An earlier η at new positions. Beyond its ends it goes on falling by its last step."""
+    eta, last = np.empty(len(position)), len(old_eta) - 1
+    for k in range(len(position)):
+        j = cell_of(old_position, position[k])
+        along = (position[k] - old_position[j]) / (old_position[j + 1] - old_position[j])
+        eta[k] = old_eta[j] + max(0.0, min(along, 1.0)) * (old_eta[j + 1] - old_eta[j])
+        if k and position[k] > old_position[last] + 1e-9:
+            eta[k] = eta[k - 1] + min(old_eta[last] - old_eta[last - 1], 0.0)
+    for k in range(len(position) - 2, -1, -1):
+        if position[k] < old_position[0] - 1e-9:
+            eta[k] = eta[k + 1] + min(old_eta[0] - old_eta[1], 0.0)
+    return eta

@@ -3,11 +3,11 @@ import pytest
 
 from benchmarks.study.design import Design
 from despd_stream import FitOptions, fit
+from despd_stream.estimator import reference as twin
 from despd_stream.estimator import rounding
 from despd_stream.estimator.quotes.screening import screen
 from despd_stream.estimator.solver import linear, pricing, support
-from despd_stream.estimator.solver.pooling import Rows, pool
-from tests.estimator import twin
+from despd_stream.estimator.solver.pricing import Rows, pool
 from tests.estimator.chains import BODY, changed, make
 
 SUPPORTS = {

@@ -11,16 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from despd_stream.estimator.arrays import Flags, Floats, Integers
-from despd_stream.estimator.curve import cell_of
 from despd_stream.estimator.quotes.screening import Quotes
 from despd_stream.estimator.solver.linear import cholesky, dot, gram, invert, multiply
-from despd_stream.estimator.solver.pooling import Rows, pool
-from despd_stream.estimator.solver.pricing import density_at_nodes, model_prices, place_payoffs, price_jacobian
+from despd_stream.estimator.solver.pricing import (
+    Rows,
+    density_at_nodes,
+    model_prices,
+    place_payoffs,
+    pool,
+    price_jacobian,
+)
 from despd_stream.estimator.solver.problem import Observations
 from despd_stream.estimator.solver.step import Prior
 from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.solver.weighting import misses
 from despd_stream.jit import kernel, long_kernel
+from despd_stream.measures.curve import cell_of
 
 # One column a quote, in order of strike: its contract (the strike, negated for a put), its bid plus ask as quoted, the
 # root of its weight, its weighted residual, and the seconds for which it has stood.
