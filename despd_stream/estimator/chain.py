@@ -1,5 +1,6 @@
 """The quotes of one maturity at one moment."""
 
+import copy
 import math
 from typing import Literal, get_args
 
@@ -38,20 +39,9 @@ class Chain:
     """
 
     __slots__ = (
-        "age",
-        "ask",
-        "bid",
-        "discount",
-        "exercise",
-        "forward",
-        "is_call",
-        "moves",
-        "premium",
-        "spot",
-        "strike",
-        "tick",
-        "years",
-    )
+        "age", "ask", "bid", "discount", "exercise", "forward", "is_call", "moves", "premium", "spot", "strike",
+        "tick", "years",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -79,7 +69,7 @@ class Chain:
         self.age = None if age is None else _numbers("age", age)
         if self.age is not None and not (self.age.shape == self.strike.shape and np.isfinite(self.age).all()):
             raise ValueError(f"age must hold a finite number for each of the {len(self)} quotes")
-        self.moves = None if moves is None else _numbers("moves", moves)
+        self.moves = None if moves is None else np.ascontiguousarray(_numbers("moves", moves))
         if self.moves is not None and self.moves.shape != (2, len(self)):
             raise ValueError(f"moves must have two rows of {len(self)} numbers, not the shape {self.moves.shape}")
         self.years = _positive("years", years)
@@ -95,6 +85,13 @@ class Chain:
             raise ValueError("American exercise is not modelled for premiums in coin")
         self.exercise, self.premium = exercise, premium
 
+    def with_prices(self, bid: Floats, ask: Floats, discount: float | None = None, unit: float = 1.0) -> "Chain":
+        """Return the same contracts as European options in cash, at these prices times `unit`."""
+        chain = copy.copy(self)
+        chain.bid, chain.ask, chain.tick = bid * unit, ask * unit, self.tick and self.tick * unit
+        chain.discount, chain.exercise, chain.premium = discount or self.discount, "european", "cash"
+        return chain
+
     def __len__(self) -> int:
         return len(self.strike)
 
@@ -104,7 +101,7 @@ class Chain:
 
 
 def call_flags(is_call: ArrayLike) -> Flags:
-    """Refuse text and other numbers than 0 and 1, all of which NumPy would read as True."""
+    """Return the flags as booleans. Refuse text and numbers other than 0 and 1, which NumPy would read as True."""
     flags = np.array(is_call)
     if flags.dtype != np.bool_:
         if flags.dtype.kind in "US" or not ((flags == 0) | (flags == 1)).all():

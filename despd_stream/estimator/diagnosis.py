@@ -1,48 +1,39 @@
-"""Judge a published density against its quotes, and say plainly what is doubtful about it."""
+"""Publishes a solution as a curve, judges the curve against its quotes, and says what is doubtful about it."""
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.peaks import MOST_REJECTED_WITH_PEAKS
+from despd_stream.estimator.solver.iteration import Solution
 from despd_stream.estimator.solver.linear import median
-from despd_stream.estimator.solver.peaks import find_peaks
-from despd_stream.estimator.solver.revision import MOST_REJECTED_WITH_PEAKS
+from despd_stream.estimator.solver.problem import Observations
+from despd_stream.estimator.solver.runs import Estimate
 from despd_stream.estimator.solver.support import Support
+from despd_stream.estimator.solver.weighting import HALF_A_CENT, MANY_MISSED, is_met
 from despd_stream.estimator.uncertainty import quantile_errors
 from despd_stream.jit import kernel
-from despd_stream.measures.curve import distribution, expected_payoffs, quantiles
+from despd_stream.measures import curve
 
 Doubt = Literal[
-    "not_converged",
-    "contradictory",
-    "peaks",
-    "few_quotes",
-    "early_exercise",
-    "assumed_rate",
-    "wide_spreads",
-    "beyond_strikes",
-    "uncertain",
-]
+    "not_converged", "contradictory", "peaks", "few_quotes", "early_exercise", "assumed_rate", "wide_spreads",
+    "beyond_strikes", "uncertain",
+]  # fmt: skip
 
-_LEAST_FREEDOM = 6
-_LEAST_INSIDE = 0.9
-_MOST_REJECTED = 0.35
-_MOST_UNSEEN = 0.25
+_LEAST_FREEDOM, _MOST_REJECTED, _MOST_UNSEEN = 6, 0.35, 0.25
 # In standard deviations, of which an option at the money is worth about 0.4.
-_LARGEST_ERROR = 0.2
-_WIDEST_SPREAD = 0.2
-_FARTHEST_OVERREACH = 0.25
+_LARGEST_ERROR, _WIDEST_SPREAD, _FARTHEST_OVERREACH = 0.2, 0.2, 0.25
 
 
-class Tally(NamedTuple):
-    """`scored` quotes are out of the money and have a bid; `inside` of them are repriced within bid and ask.
+class Findings(NamedTuple):
+    """How a published curve stands to its quotes.
 
-    `met` of them are repriced within the noise that they were fitted with, which may be more than their spreads.
-    `unseen` is the probability beyond the strikes in use, `error` the largest standard error of the 5th, 50th and
-    95th percentiles, and `spread` the median spread of the scored quotes between the outer two. `overreach` is how far
-    either lies beyond the strikes in use.
+    `scored` quotes are out of the money and have a bid. Of those, `inside` are repriced within bid and ask, and `met`
+    within the wider tolerance that they were fitted with. `unseen` is the probability beyond the strikes in use.
+    `error` is the largest standard error of the 5th, 50th and 95th percentiles, `spread` is the median spread between
+    the outer two, and `overreach` is how far either of those lies beyond the strikes.
     """
 
     used: int
@@ -52,124 +43,94 @@ class Tally(NamedTuple):
     scored: int
     inside: int
     met: int
-    peaks: int
     unseen: float
     error: float
     spread: float
     overreach: float
     quoted_range: tuple[float, float]
 
-    @property
-    def misses_many(self) -> bool:
-        return self.met < _LEAST_INSIDE * self.scored
-
 
 @kernel
-def examine(
-    quotes: Quotes,
+def publish(
+    observations: Observations,
     support: Support,
-    x: Floats,
-    values: Floats,
-    cumulative: Floats,
-    tangent: Floats,
-    covariance: Floats,
-    robustness: Floats,
-    tolerance: Floats,
-    remembered: tuple[float, float],
-    forward: float,
+    solution: Solution,
+    row: Integers,
+    bids: Floats,
+    asks: Floats,
+    given_forward: float,
     discount: float,
-) -> Tally:
-    is_call = np.empty(len(tolerance))
-    for i in range(len(is_call)):
-        is_call[i] = quotes.is_call[i]
-    payoffs = expected_payoffs(x, values, quotes.strike, is_call)
-    used = bounds = down_weighted = outliers = scored = inside = met = 0
-    judged = np.array([0.05, 0.95, 0.5])
-    corridor = quantiles(x, values, cumulative, judged[:2])
-    ends, spreads, central = np.empty(2), np.zeros(len(payoffs)), 0
-    ends[0], ends[1] = remembered
-    for i in range(len(payoffs)):
-        strike, bid, ask = quotes.strike[i], quotes.bid[i], quotes.ask[i]
-        out_of_the_money = quotes.is_call[i] == (strike > forward)
-        outliers += robustness[i] == 0
-        down_weighted += 0 < robustness[i] < 1
-        if out_of_the_money and bid > 0:
-            # Prices are quoted in cents. A locked quote is allowed the spread that it was fitted with.
-            slack = discount * tolerance[i] if bid == ask else min(0.005, (ask - bid) / 4)
-            miss = max(bid - discount * payoffs[i], discount * payoffs[i] - ask) - slack
-            beyond_spread = 0.0 if bid == ask else max(discount * tolerance[i] - quotes.half_spread[i], 0.0)
-            scored, inside, met = scored + 1, inside + (miss <= 0), met + (miss <= beyond_spread)
-            if corridor[0] <= strike <= corridor[1]:
+    reach: tuple[float, float],
+) -> tuple[Floats, Floats, Floats, tuple[float, float, float, float], Findings]:
+    """Return the nodes in price levels, the density, the distribution function, the moments and the findings.
+
+    A `given_forward` becomes the mean (section 3), unless it is NaN. Each observation comes from that `row` of `bids`
+    and `asks`. Remembered bids have lain as far as `reach` widths below and above the forward.
+    """
+    centre, width, offset, is_call, c, tolerance, is_bound, _, _ = observations
+    x, phi, cumulative = curve.publish(support.x, solution.phi, centre, given_forward)
+    moments = curve.moments(x, phi, centre)
+    forward, trust = moments[0] if math.isnan(given_forward) else given_forward, solution.robustness
+    mu, judged = solution.mu, np.array([0.05, 0.95, 0.5])
+    if not (support.exact and math.isnan(given_forward)):
+        levels = np.empty(len(offset))
+        for i in range(len(offset)):
+            levels[i] = centre + offset[i]
+        mu = curve.expected_payoffs(x, phi, levels, is_call)
+    low, high = curve.quantiles(x, phi, cumulative, judged[:2])
+    ends, spreads = np.array([forward - reach[0] * width, forward + reach[1] * width]), np.zeros(len(mu))
+    used = bounds = down_weighted = outliers = scored = inside = met = central = 0
+    for i in range(len(mu)):
+        strike, bid, ask = centre + offset[i], bids[row[i]], asks[row[i]]
+        outliers, down_weighted = outliers + (trust[i] == 0), down_weighted + (0 < trust[i] < 1)
+        has_bid = bid > 0 and not is_bound[i]
+        if has_bid and is_call[i] == (strike > forward):
+            # A locked quote is allowed the spread that it was fitted with.
+            slack = discount * tolerance[i] if bid == ask else min(HALF_A_CENT, (ask - bid) / 4)
+            scored, inside = scored + 1, inside + (bid - slack <= discount * mu[i] <= ask + slack)
+            met += is_met(c[i] - mu[i], tolerance[i])
+            if low <= strike <= high:
                 spreads[central], central = ask - bid, central + 1
-        if robustness[i] > 0:
-            used, bounds = used + 1, bounds + (bid == 0)
+        if trust[i] > 0:
+            used, bounds = used + 1, bounds + (not has_bid)
             ends[0], ends[1] = min(ends[0], strike), max(ends[1], strike)
-    seen = distribution(x, values, cumulative, ends)
-    errors = quantile_errors(support, x, values, cumulative, tangent, covariance, judged)
-    unseen, spread = 1 - (seen[1] - seen[0]), median(spreads[: max(central, 1)])
-    error = max(errors[0], errors[1], errors[2])
-    overreach = max(ends[0] - corridor[0], corridor[1] - ends[1])
-    peaks = len(find_peaks(values))
-    return Tally(
-        used,
-        bounds,
-        down_weighted,
-        outliers,
-        scored,
-        inside,
-        met,
-        peaks,
-        unseen,
-        error,
-        spread,
-        overreach,
-        (ends[0], ends[1]),
-    )
+    seen = curve.distribution(x, phi, cumulative, ends)
+    errors = quantile_errors(support, x, phi, cumulative, solution.phi_tilde, solution.covariance, judged)
+    findings = Findings(
+        used, bounds, down_weighted, outliers, scored, inside, met, 1 - (seen[1] - seen[0]),
+        max(errors[0], errors[1], errors[2]), median(spreads[: max(central, 1)]),
+        max(ends[0] - low, high - ends[1]), (ends[0], ends[1]),
+    )  # fmt: skip
+    return x, phi, cumulative, moments, findings
 
 
-def doubts(tally: Tally, sd: float, converged: bool, freedom: float) -> list[tuple[Doubt, str]]:
-    """Reasons not to trust a fit. Its noise, and so its errors, are known with `freedom` degrees of freedom."""
-    found: list[tuple[Doubt, str]] = []
-    if not converged:
-        found.append(("not_converged", "the fit did not converge"))
-    if tally.misses_many:
-        found.append(
-            (
-                "contradictory",
-                f"only {tally.inside} of {tally.scored} out-of-the-money quotes are repriced inside bid/ask",
-            )
-        )
-    quoted = tally.used + tally.outliers
-    if tally.outliers > _MOST_REJECTED * quoted:
-        found.append(("contradictory", f"{tally.outliers} of {quoted} quotes contradict the others"))
-    elif tally.outliers > MOST_REJECTED_WITH_PEAKS * quoted and tally.peaks > 1:
-        found.append(
-            (
-                "contradictory",
-                f"{tally.outliers} of {quoted} quotes contradict the others, which may cause the several peaks",
-            )
-        )
-    if freedom < _LEAST_FREEDOM:
-        found.append(
-            ("few_quotes", f"the density rests on very few quotes ({tally.used}), which cannot show their own noise")
-        )
-    if tally.unseen > _MOST_UNSEEN:
-        found.append(("beyond_strikes", f"{tally.unseen:.0%} of the probability lies beyond the quoted strikes"))
-    elif tally.overreach > _FARTHEST_OVERREACH * sd:
-        found.append(
-            (
-                "beyond_strikes",
-                f"the 5th or 95th percentile is {tally.overreach / sd:.1f} standard deviations past the strikes",
-            )
-        )
-    if not tally.error < _LARGEST_ERROR * sd:
-        share = tally.error / sd
-        found.append(("uncertain", f"the quotes leave a percentile uncertain by {share:.0%} of a standard deviation"))
-    if tally.spread > _WIDEST_SPREAD * sd:
-        found.append(
-            (
-                "wide_spreads",
-                f"the quotes are too wide to rely on: spreads are {tally.spread / sd:.0%} of a standard deviation",
-            )
-        )
-    return found
+def doubts(estimate: Estimate, found: Findings, sd: float, is_guided: bool) -> list[tuple[Doubt, str]]:
+    """Return the reasons not to trust a fit, each as its kind and in words."""
+    solution, quoted = estimate.solution, found.used + found.outliers
+    reasons: list[tuple[Doubt, str]] = []
+    if not solution.converged:
+        reasons.append(("not_converged", "the fit did not converge"))
+    if found.met < (1 - MANY_MISSED) * found.scored:
+        text = f"only {found.inside} of {found.scored} out-of-the-money quotes are repriced inside bid/ask"
+        reasons.append(("contradictory", text))
+    if found.outliers > (MOST_REJECTED_WITH_PEAKS if solution.peaks > 1 else _MOST_REJECTED) * quoted:
+        effect = ", which may cause the several peaks" if solution.peaks > 1 else ""
+        reasons.append(("contradictory", f"{found.outliers} of {quoted} quotes contradict the others{effect}"))
+    # A guided method knows the noise from the spreads. The paper's has only the residuals to tell it.
+    if not is_guided and found.used - found.bounds - solution.ed - solution.prior_ed < _LEAST_FREEDOM:
+        text = f"the density rests on very few quotes ({found.used}), too few to estimate their noise"
+        reasons.append(("few_quotes", text))
+    if found.unseen > _MOST_UNSEEN:
+        reasons.append(("beyond_strikes", f"{found.unseen:.0%} of the probability lies beyond the quoted strikes"))
+    elif found.overreach > _FARTHEST_OVERREACH * sd:
+        text = f"the 5th or 95th percentile is {found.overreach / sd:.1f} standard deviations past the strikes"
+        reasons.append(("beyond_strikes", text))
+    if not found.error < _LARGEST_ERROR * sd:
+        text = f"the quotes leave a percentile uncertain by {found.error / sd:.0%} of a standard deviation"
+        reasons.append(("uncertain", text))
+    if found.spread > _WIDEST_SPREAD * sd:
+        text = f"the quotes are too wide to rely on: spreads are {found.spread / sd:.0%} of a standard deviation"
+        reasons.append(("wide_spreads", text))
+    if estimate.doubtful_peaks:
+        reasons.append(("peaks", f"the quotes neither demand nor rule out the {solution.peaks} peaks"))
+    return reasons

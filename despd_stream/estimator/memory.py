@@ -9,11 +9,14 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.options import FitOptions
-from despd_stream.estimator.solver.prediction import ROWS, Move, Standing
+from despd_stream.estimator.solver.prediction import ROWS, Prediction, StandingQuotes, Transition, predict
+from despd_stream.estimator.solver.problem import Problem
 from despd_stream.estimator.solver.step import Prior
+from despd_stream.estimator.solver.support import Support, carried_eta
 
 _VERSION = 1
-_NUMBERS = ("years", "forward", "offset", "width", "smoothing", "noise", "strain")
+# The stored names of the numbers, in the order of the fields.
+_NUMBERS = ("years", "forward", "offset", "width", "smoothing", "noise", "strain", "lag")
 _FEWEST = 4
 _SECONDS_PER_YEAR = 365 * 86_400
 
@@ -30,54 +33,68 @@ _SHORTEST_SECONDS = 0.1
 
 
 def can_remember(options: FitOptions) -> bool:
-    """Only then does η mean the same at every snapshot, and each quote have an error of its own and of known scale."""
+    """Tell whether the method allows memory: η must mean the same at every snapshot, and errors be independent."""
     return options.support == "adaptive" and options.weights == "spread"
 
 
 class Memory(NamedTuple):
-    """A fit's η at `position`, and the evidence for it: the `past` that it was given, and its own `standing` quotes.
+    """The state of the Kalman filter: a fit's η at `position`, and the evidence for it.
 
-    Its mean was `forward`, `offset` widths from its centre. Bids have lain as far as `reach` widths below and above.
+    That evidence is the `prior` that the fit was given, and its own `standing` quotes. Its mean was `forward`, which
+    lay `offset` widths from its centre. Bids have lain as far as `reach` widths below and above. The next fit allows
+    its quotes a `lag` of so many widths from the outset.
     """
 
     position: Floats
     eta: Floats
-    past: Prior
-    standing: Standing
+    prior: Prior
+    standing: StandingQuotes
     reach: tuple[float, float]
     years: float
     forward: float
     offset: float
     width: float
-    smoothing: float
-    noise: float
-    strain: float
+    lambda_: float
+    sigma2: float
+    stale_share: float
+    lag: float
 
     def applies_at(self, years: float) -> bool:
+        """Tell whether a snapshot with this time to expiry is later than the memory, but not by many hours."""
         return 0 <= self._seconds_until(years) <= _LONGEST_SECONDS
 
     def reach_at(self, years: float) -> tuple[float, float]:
+        """Return `reach` as it has faded by a later snapshot."""
         kept = math.exp(-self._seconds_until(years) / _LONGEST_SECONDS)
         return kept * self.reach[0], kept * self.reach[1]
 
-    def move_to(self, years: float, forward: float, width: float, haste: float) -> Move:
-        """What may have happened by a later snapshot, in a market that changes `haste` times as fast as usual."""
+    def eta_on(self, support: Support) -> Floats:
+        return carried_eta(support.position, self.position, self.eta)
+
+    def predict(self, problem: Problem, inflation: float) -> Prediction:
+        """Return the prior for a later snapshot, in a market that drifts `inflation` times as fast as usual."""
+        reading, observations, years = problem.reading, problem.observations, problem.reading.chain.years
         seconds, shrink = max(self._seconds_until(years), _SHORTEST_SECONDS), math.sqrt(years / self.years)
-        news = _QUIET_NEWS * seconds / _SECONDS_PER_YEAR / years + ((forward - self.forward) / width) ** 2
-        change = haste * news * (12 * years) ** 0.25 / self.noise
-        change *= 1 + (_CLOSING_SECONDS / _SECONDS_PER_YEAR / years) ** 2
-        return Move(
-            seconds, self.forward, self.offset, shrink, shrink * self.width / width,
-            _RESHAPING * change, _WIDENING * change, math.exp(-seconds / _FADING_SECONDS),
+        news = _QUIET_NEWS * seconds / _SECONDS_PER_YEAR / years
+        news += ((observations.centre - self.forward) / observations.width) ** 2
+        drift = inflation * news * (12 * years) ** 0.25 / self.sigma2
+        drift *= 1 + (_CLOSING_SECONDS / _SECONDS_PER_YEAR / years) ** 2
+        transition = Transition(
+            seconds, self.forward, self.offset, shrink, shrink * self.width / observations.width,
+            _RESHAPING * drift, _WIDENING * drift, math.exp(-seconds / _FADING_SECONDS),
+        )  # fmt: skip
+        return predict(
+            self.position, self.eta, self.prior, self.standing,
+            reading.quotes, reading.original.bid, reading.original.ask, problem.support, transition,
         )  # fmt: skip
 
     def to_dict(self) -> dict[str, Any]:
-        """Exact, so that a fit from the stored memory is the same to the last bit."""
-        triangle = self.past.information[np.triu_indices(len(self.past.score))]
-        arrays = {"position": self.position, "eta": self.eta, "information": triangle, "score": self.past.score}
+        """Return plain values for JSON. They are exact, so a fit from the stored memory is the same to the last bit."""
+        triangle = self.prior.information[np.triu_indices(len(self.prior.score))]
+        arrays = {"position": self.position, "eta": self.eta, "information": triangle, "score": self.prior.score}
         stored = {name: _encode(values, "<f8") for name, values in arrays.items()}
         stored["standing"] = _encode(self.standing, "<f4")
-        numbers = {name: float(getattr(self, name)) for name in _NUMBERS}
+        numbers = dict(zip(_NUMBERS, map(float, self[5:]), strict=True))
         return {"v": _VERSION, **stored, "reach": [float(side) for side in self.reach], **numbers}
 
     @staticmethod
@@ -91,16 +108,17 @@ class Memory(NamedTuple):
         information, (rows, columns) = np.empty((size, size)), np.triu_indices(size)
         information[rows, columns] = information[columns, rows] = _decode(stored["information"], "<f8")
         standing, (below, above) = _decode(stored["standing"], "<f4").reshape(ROWS, -1), map(float, stored["reach"])
-        numbers = {name: float(stored[name]) for name in _NUMBERS}
-        if not all(0 < numbers[name] < math.inf for name in ("years", "width", "smoothing", "noise")):
+        if not all(0 < stored[name] < math.inf for name in ("years", "width", "smoothing", "noise")):
             raise ValueError("a memory needs a positive time to expiry, width, lambda and noise")
-        return Memory(position, eta, Prior(information, score), standing, (below, above), **numbers)
+        numbers = {"lag": 0.0, **stored}  # Release 0.2.0 stored no lag.
+        fields = (float(numbers[name]) for name in _NUMBERS)
+        return Memory(position, eta, Prior(information, score), standing, (below, above), *fields)
 
     def _seconds_until(self, years: float) -> float:
         return (self.years - years) * _SECONDS_PER_YEAR
 
 
-def _encode(values: Floats | Standing, kind: str) -> str:
+def _encode(values: Floats | StandingQuotes, kind: str) -> str:
     return base64.b64encode(values.astype(kind).tobytes()).decode()
 
 

@@ -1,4 +1,4 @@
-"""What `fit` returns."""
+"""The result of `fit`: a density with its uncertainty, its status, and what later fits take from it."""
 
 import math
 from typing import Any, Literal
@@ -7,17 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from despd_stream.estimator import diagnosis, uncertainty
-from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.density import EstimatedDensity, contracts, shaped_like
-from despd_stream.estimator.memory import Memory
-from despd_stream.estimator.publishing import Summary, publish, summarise
+from despd_stream.estimator.memory import Memory, can_remember
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
 from despd_stream.estimator.quotes.restating import Restated
-from despd_stream.estimator.quotes.screening import REASONS, Quotes
-from despd_stream.estimator.solver.problem import method_of
-from despd_stream.estimator.solver.revision import revise
-from despd_stream.estimator.solver.search import Attempt
-from despd_stream.estimator.uncertainty import Z_95
+from despd_stream.estimator.solver.prediction import note_standing
+from despd_stream.estimator.solver.runs import Estimate, Solver
+from despd_stream.estimator.stale import needed_lag
+from despd_stream.estimator.uncertainty import Z_95, CurveSummary, summarise
 from despd_stream.estimator.warm_start import WarmStart
 
 
@@ -43,101 +41,96 @@ class Fit(EstimatedDensity):
         seconds: Time that the fit took.
     """
 
-    def __init__(
-        self,
-        restated: Restated,
-        quotes: Quotes,
-        dropped: Integers,
-        attempt: Attempt,
-        discount: float,
-        assumed: AssumedRate | None,
-    ) -> None:
-        self.chain = chain = restated.chain
-        self.discount, self.years = discount, chain.years
-        self._publish(quotes, attempt)
-        guided = method_of(attempt.task.options).guided
-        doubts: list[str] = []
-        notes: list[str] = []
-        if guided and (self._tally.misses_many or self._tally.peaks > 1):
-            attempt, doubts, notes = revise(attempt, self._tally.misses_many)
-            self._publish(quotes, attempt)
-
-        solution = attempt.solution
-        self._restated = restated
-        self._size, self._rows, self._dropped, self._attempt = len(chain), quotes.row, dropped, attempt
-        self.converged, self.warm, self.iterations = solution.converged, attempt.warm, attempt.iterations
-        self.lambda_, self.ed, self.rho = solution.smoothing, solution.ed + solution.past_ed, solution.rho
-        self.memory = max(solution.past_ed, 0.0) / self.ed if solution.past_ed else 0.0
+    def __init__(self, restated: Restated, estimate: Estimate, solver: Solver) -> None:
+        problem, solution = estimate.problem, estimate.solution
+        chain, _, quotes, _, parity = problem.reading
+        self._restated, self._estimate, self._can_remember = restated, estimate, can_remember(solver.options)
+        self.chain, self.discount, self.years, self.seconds = chain, parity.discount, chain.years, 0.0
+        self.converged, self.warm, self.iterations = solution.converged, estimate.warm, solver.iterations
+        self.lambda_, self.ed, self.rho = solution.lambda_, solution.ed + solution.prior_ed, solution.rho
+        self.memory = max(solution.prior_ed, 0.0) / self.ed if solution.prior_ed else 0.0
         self.eta, self.covariance = solution.eta, solution.covariance
-        self.seconds = 0.0
 
-        self._assumed = assumed
-        rate_doubts, rate_notes = assumed.remarks(self, chain.years) if assumed else ([], [])
-        # A guided method knows the noise from the spreads. The paper's has only the residuals to tell it.
-        freedom = math.inf if guided else self._tally.used - self._tally.bounds - self.ed
-        found = diagnosis.doubts(self._tally, self.sd, self.converged, freedom)
-        found += [("peaks", text) for text in doubts]
-        found += [("assumed_rate", text) for text in rate_doubts]
-        found += [("early_exercise", text) for text in restated.doubts]
-        self.doubts, self.quoted_range = frozenset(kind for kind, _ in found), self._tally.quoted_range
-        self.inside = self._tally.inside / self._tally.scored if self._tally.scored else 1.0
-        self.status: Literal["ok", "degraded"] = "degraded" if found else "ok"
-        self.warnings = (*(text for _, text in found), *notes, *rate_notes, *restated.notes)
-
-    def _publish(self, quotes: Quotes, attempt: Attempt) -> None:
-        """Take the attempt's density as this one, and hold it against the quotes."""
-        solution, observations, given = attempt.solution, attempt.observations, self.chain.forward
-        # As far as bids that are remembered have reached, the density is no extrapolation.
-        below, above = attempt.reach if solution.past_ed else (0.0, 0.0)
-        self.x, self.values, self._cumulative, self._moments, self._tally = publish(
-            quotes, attempt.support, solution.values, solution.tangent, solution.covariance, solution.robustness,
-            observations.tolerance, observations.centre, given or math.nan, self.discount,
-            (below * observations.width, above * observations.width),
+        self.x, self.values, self._cumulative, self._moments, found = diagnosis.publish(
+            problem.observations, problem.support, solution, quotes.row, chain.bid, chain.ask,
+            chain.forward or math.nan, self.discount, problem.reach if solution.prior_ed else (0.0, 0.0),
         )  # fmt: skip
-        self.forward = given or self.mean
+        self.forward, self.quoted_range, self._findings = chain.forward or self.mean, found.quoted_range, found
+        self.inside = found.inside / found.scored if found.scored else 1.0
+
+        doubts, notes = diagnosis.doubts(estimate, found, self.sd, solver.method.guided), []
+        if problem.lag:
+            lag = problem.lag * problem.observations.width
+            notes.append(f"some quotes seem to lag the market by about {lag:.2g} points, so their spreads were widened")
+        if estimate.stale:
+            notes.append(f"{estimate.stale} quotes are left out as stale, because newer quotes contradict them")
+        self._assumed = AssumedRate.of(chain, quotes, parity, solver.options.rate)
+        if self._assumed:
+            rate_doubts, rate_notes = self._assumed.remarks(self, chain.years)
+            doubts += [("assumed_rate", text) for text in rate_doubts]
+            notes += rate_notes
+            if estimate.stale:
+                doubts.append(("contradictory", "no strike has both a call and a put that are up to date"))
+        doubts += [("early_exercise", text) for text in restated.doubts]
+        kinds, texts = zip(*doubts, strict=True) if doubts else ((), ())
+        self.doubts: frozenset[diagnosis.Doubt] = frozenset(kinds)
+        self.status: Literal["ok", "degraded"] = "degraded" if doubts else "ok"
+        self.warnings: tuple[str, ...] = (*texts, *notes, *restated.notes)
 
     def __repr__(self) -> str:
         return f"Fit({self.status}, forward={self.forward:.6g}, sd={self.sd:.4g}, inside={self.inside:.1%})"
 
     @property
     def warm_start(self) -> WarmStart:
-        """All that the next fit needs of this one, in a form that can be stored."""
-        return WarmStart(
-            self._attempt.support.position, self.eta, self.lambda_, self._attempt.strain, self._restated.premiums
-        )
+        """All that the next fit needs of this one as its `previous`, in a form that can be stored."""
+        position, premiums = self._estimate.problem.support.position, self._restated.premiums
+        return WarmStart(position, self.eta, self.lambda_, self._estimate.stale_share, premiums)
 
     @property
     def remembered(self) -> Memory | None:
         """All that a later fit needs of this one as its `memory`, in a form that can be stored; None if it has none."""
-        return self._attempt.remember()
+        if not self._can_remember:
+            return None
+        estimate = self._estimate
+        (reading, observations, support, _, reach, lag), solution = estimate.problem, estimate.solution
+        standing, reach = note_standing(
+            reading.quotes, reading.original.bid, reading.original.ask, observations, solution.mu, solution.robustness,
+            np.zeros(len(solution.mu)) if estimate.stood is None else estimate.stood, reach,
+        )  # fmt: skip
+        return Memory(
+            support.position, self.eta, estimate.prior, standing, reach, self.chain.years,
+            observations.centre + solution.mean, solution.mean / observations.width, observations.width,
+            self.lambda_, solution.sigma2, estimate.stale_share, lag and needed_lag(estimate),
+        )  # fmt: skip
 
     @property
     def counts(self) -> dict[str, int]:
         """The number of quotes `used`, and of those dropped or treated specially, by reason; zeros are left out."""
-        tally = self._tally
-        special = dict(zip(REASONS, self._dropped.tolist(), strict=True))
-        exercised = self._restated.exercised
-        special.update(no_ask=special["no_ask"] - exercised, early_exercise=exercised)
-        special.update(outlier=tally.outliers, down_weighted=tally.down_weighted, no_bid=tally.bounds)
-        return {"used": tally.used} | {reason: count for reason, count in special.items() if count}
+        found, screening, exercised = self._findings, self._estimate.problem.reading.screening, self._restated.exercised
+        special = {
+            "invalid": screening.invalid, "no_ask": screening.no_ask - exercised, "crossed": screening.crossed,
+            "locked": screening.locked, "stale": self._estimate.stale, "early_exercise": exercised,
+            "outlier": found.outliers, "down_weighted": found.down_weighted, "no_bid": found.bounds,
+        }  # fmt: skip
+        return {"used": found.used} | {reason: count for reason, count in special.items() if count}
 
     @property
     def weights(self) -> Floats:
         """The trust in each quote of the chain, from 0 (dropped) to 1."""
-        return self._in_chain_order(self._attempt.solution.robustness, 0.0)
+        return self._in_chain_order(self._estimate.solution.robustness, 0.0)
 
     @property
     def residuals(self) -> Floats:
         """Standardised residuals, mid less model, for each quote of the chain; NaN where it had no say."""
-        return self._in_chain_order(self._attempt.solution.residuals, np.nan)
+        return self._in_chain_order(self._estimate.solution.residuals, np.nan)
 
     def _in_chain_order(self, values: Floats, missing: float) -> Floats:
-        ordered = np.full(self._size, missing)
-        ordered[self._rows] = values
+        ordered = np.full(len(self.chain), missing)
+        ordered[self._estimate.problem.reading.quotes.row] = values
         return ordered
 
     def quantile_se(self, p: ArrayLike) -> Any:
-        """The standard error of `quantile(p)`, which allows for smoothing bias and for extrapolation."""
+        """Return the standard error of `quantile(p)`, which allows for smoothing bias and for extrapolation."""
         levels = np.array(self.quantile(p))
         return shaped_like(levels, self.summary(np.array(p, np.float64).ravel()).errors)
 
@@ -147,26 +140,26 @@ class Fit(EstimatedDensity):
         Each row of `influence` is one quantity's influence function ψ at the nodes `x`: a small change δf of the
         density changes the quantity by ∫ψ·δf. For an expectation, ψ is the pay-off. A constant in ψ has no effect.
         """
-        attempt = self._attempt
-        return uncertainty.influence_errors(attempt.support, attempt.solution.tangent, self.covariance, influence)
+        support, phi_tilde = self._estimate.problem.support, self._estimate.solution.phi_tilde
+        return uncertainty.influence_errors(support, phi_tilde, self.covariance, influence)
 
-    def summary(self, probabilities: Floats) -> Summary:
-        """All the arrays of a density's message, with the quantiles at these probabilities."""
-        support, tangent = self._attempt.support, self._attempt.solution.tangent
-        summary = summarise(support, self.x, self.values, self._cumulative, tangent, self.covariance, probabilities)
+    def summary(self, probabilities: Floats) -> CurveSummary:
+        """Return all the arrays of a density's message, with the quantiles at these probabilities."""
+        support, phi_tilde = self._estimate.problem.support, self._estimate.solution.phi_tilde
+        summary = summarise(support, self.x, self.values, self._cumulative, phi_tilde, self.covariance, probabilities)
         if self._assumed:
             return summary._replace(errors=np.hypot(summary.errors, self._assumed.quantile_errors(self, probabilities)))
         return summary
 
     def quantile_band(self, p: ArrayLike) -> tuple[Any, Any]:
-        """Lower and upper limits for `quantile(p)`."""
+        """Return the lower and upper limits for `quantile(p)`."""
         level, reach = self.quantile(p), Z_95 * self.quantile_se(p)
         return level - reach, level + reach
 
     def pdf_band(self, x: ArrayLike | None = None) -> tuple[Any, Any]:
-        """Lower and upper limits for the density, by default at its nodes."""
-        attempt = self._attempt
-        lower, upper = uncertainty.density_band(attempt.support, self.values, attempt.solution.tangent, self.covariance)
+        """Return the lower and upper limits for the density, by default at its nodes."""
+        support, phi_tilde = self._estimate.problem.support, self._estimate.solution.phi_tilde
+        lower, upper = uncertainty.density_band(support, self.values, phi_tilde, self.covariance)
         if x is None:
             return lower, upper
         levels = np.array(x, dtype=np.float64)
@@ -174,15 +167,9 @@ class Fit(EstimatedDensity):
         return shaped_like(levels, lower), shaped_like(levels, upper)
 
     def price_band(self, strike: ArrayLike, is_call: ArrayLike) -> tuple[Any, Any]:
-        """Lower and upper limits for `price(strike, is_call)`."""
-        strikes, calls = contracts(strike, is_call)
-        support, observations = self._attempt.support, self._attempt.observations
-        errors = uncertainty.price_errors(
-            support,
-            self._attempt.solution.tangent,
-            self.covariance,
-            strikes.ravel() - observations.centre,
-            calls.ravel(),
-        )
+        """Return the lower and upper limits for `price(strike, is_call)`."""
+        (strikes, calls), (problem, solution, *_) = contracts(strike, is_call), self._estimate
+        offsets = strikes.ravel() - problem.observations.centre
+        errors = uncertainty.price_errors(problem.support, solution.phi_tilde, self.covariance, offsets, calls.ravel())
         prices, reach = self.price(strikes.ravel(), calls.ravel()), Z_95 * self.discount * errors
         return shaped_like(strikes, np.maximum(prices - reach, 0.0)), shaped_like(strikes, prices + reach)

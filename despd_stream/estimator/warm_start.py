@@ -1,4 +1,4 @@
-"""What one fit hands to the next."""
+"""What one fit hands to the next as its starting point."""
 
 import math
 from collections.abc import Mapping
@@ -8,27 +8,31 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.quotes.premiums import Premiums
+from despd_stream.estimator.solver.support import Support, carried_eta
 
 _VERSION = 1
 
 
 class WarmStart(NamedTuple):
-    """η and λ, with each coefficient's distance from the forward in at-the-money standard deviations.
+    """A fit's η and λ, with each coefficient's `position` in widths from the forward.
 
-    In those coordinates η barely moves when the index moves or time passes. `strain` is the share of quotes that
-    looked stale and have been looked into, so that the same few need not be looked into at every snapshot.
+    In those coordinates η barely moves when the index moves or time passes. `stale_share` is the share of quotes that
+    the fit found stale, and `premiums` are its prices of early exercise.
     """
 
     position: Floats
     eta: Floats
-    smoothing: float
-    strain: float = 0.0
+    lambda_: float
+    stale_share: float = 0.0
     premiums: Premiums | None = None
 
+    def eta_on(self, support: Support) -> Floats:
+        return carried_eta(support.position, self.position, self.eta)
+
     def to_dict(self) -> dict[str, Any]:
-        position, eta = self.position.tolist(), self.eta.tolist()
-        numbers = {"lambda": float(self.smoothing), "strain": float(self.strain)}
-        stored = {"v": _VERSION, "position": position, "eta": eta} | numbers
+        """Return plain numbers and lists, which any JSON encoder accepts."""
+        stored = {"v": _VERSION, "position": self.position.tolist(), "eta": self.eta.tolist()}
+        stored |= {"lambda": float(self.lambda_), "strain": float(self.stale_share)}
         return stored | {"premiums": self.premiums.to_dict()} if self.premiums else stored
 
     @staticmethod

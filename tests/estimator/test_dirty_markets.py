@@ -120,10 +120,10 @@ def test_doubtful_fits_are_degraded_with_the_cause():
 
 def test_a_few_quotes_that_stay_stale_are_looked_into_once():
     chain, _ = make()
-    factor = np.where(np.isin(np.arange(len(chain)), [120, 126, 132]), 1.5, 1)
+    factor = np.where(np.isin(np.arange(len(chain)), [114, 117, 120, 123, 126, 132]), 1.5, 1)
     dirty = changed(chain, bid=chain.bid * factor, ask=chain.ask * factor)
     first = fit(dirty, previous=fit(chain))
     second = fit(dirty, previous=first)
     assert (first.warm, second.warm) == (False, True)
-    assert second.counts["outlier"] == 3
+    assert second.counts["outlier"] == 6
     assert distance(second, fit(chain)) < 0.005

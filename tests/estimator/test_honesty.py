@@ -56,7 +56,7 @@ def test_quotes_that_contradict_each_other_slightly_are_ok_with_errors_to_match(
     fits = [fit(noisy(2.5, seed)[0]) for seed in range(20)]
     assert np.mean([result.status == "ok" for result in fits]) >= 0.9
     assert max(result.inside for result in fits) < 0.8
-    assert "contradict each other slightly" in fits[0].warnings[0]
+    assert "seem to lag the market" in fits[0].warnings[0]
     assert coverage(fits, make()[1]) >= 0.9
     assert fit(noisy(30, 0)[0]).status == "degraded"
 

@@ -10,7 +10,7 @@ from despd_stream.estimator.quotes.carry import Evidence, european_cost, find_ca
 from despd_stream.estimator.quotes.frame import first_forward, width_at_the_money
 from despd_stream.estimator.quotes.parity import USUAL_RATE, Pairs, find_pairs, find_parity, rate_error
 from despd_stream.estimator.quotes.premiums import Premiums
-from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.quotes.screening import UsableQuotes, screen
 from despd_stream.estimator.quotes.smile import read_smile
 from despd_stream.estimator.quotes.units import check_unit
 from despd_stream.estimator.solver.linear import median
@@ -30,7 +30,7 @@ _DRIFT, _GROWTH = 0.03, 0.25
 _DOUBT, _NEAR = 0.15, 0.25
 
 
-def find_premiums(chain: Chain, quotes: Quotes, rate: float | None) -> Premiums | None:
+def find_premiums(chain: Chain, quotes: UsableQuotes, rate: float | None) -> Premiums | None:
     """Imply the carry from the chain, and price early exercise with it. None if no quote has time value."""
     parity = find_parity(quotes, chain, rate)
     check_unit(quotes, parity)
@@ -60,7 +60,7 @@ def find_premiums(chain: Chain, quotes: Quotes, rate: float | None) -> Premiums 
     return _measured(found, chain, quotes, pairs)
 
 
-def follow(known: Premiums, chain: Chain, quotes: Quotes) -> float | None:
+def follow(known: Premiums, chain: Chain, quotes: UsableQuotes) -> float | None:
     """The present forward, if the premiums of an earlier snapshot still fit the quotes."""
     if abs(chain.years - known.years) > _DRIFT * known.years:
         return None
@@ -72,15 +72,15 @@ def follow(known: Premiums, chain: Chain, quotes: Quotes) -> float | None:
     return now.forward if holds and abs(now.forward / known.forward - 1) < known.deviation else None
 
 
-def as_european(chain: Chain, quotes: Quotes, premiums: Premiums, forward: float) -> tuple[Chain, int]:
+def as_european(chain: Chain, quotes: UsableQuotes, premiums: Premiums, forward: float) -> tuple[Chain, int]:
     """Return the chain less its premiums, and the number of quotes that have lost their ask for being mostly doubt."""
     bid, ask = chain.bid.copy(), chain.ask.copy()
     left_out, pairs = _subtract(quotes, premiums.at(quotes.strike, forward), forward, premiums.deviation, bid, ask)
     discount = chain.discount or (math.exp(-premiums.rate * chain.years) if pairs >= 2 else None)
-    return Chain(chain.strike, chain.is_call, bid, ask, chain.years, chain.forward, discount, chain.tick), left_out
+    return chain.with_prices(bid, ask, discount), left_out
 
 
-def is_guesswork(quotes: Quotes, premiums: Premiums, forward: float) -> bool:
+def is_guesswork(quotes: UsableQuotes, premiums: Premiums, forward: float) -> bool:
     """Whether no pairs have shown the carry, and twice the guess at it would move quotes out of their spreads."""
     if len(find_pairs(quotes).strike) >= 2:
         return False
@@ -88,7 +88,17 @@ def is_guesswork(quotes: Quotes, premiums: Premiums, forward: float) -> bool:
     return bool((2 * np.where(quotes.is_call, calls, puts) > quotes.half_spread).any())
 
 
-def _measured(premiums: Premiums, chain: Chain, quotes: Quotes, pairs: Pairs) -> Premiums:
+def warm_up() -> None:
+    """Load or compile the kernels for American chains, by restating a synthetic one."""
+    strike, is_call = np.repeat(np.arange(80.0, 121.0), 2), np.arange(82) % 2 == 0
+    price = 3 * np.logaddexp(0, np.where(is_call, 100 - strike, strike - 100) / 3)
+    chain = Chain(strike, is_call, price, price + 0.1, 0.1, exercise="unknown", spot=100.0)
+    quotes = screen(chain)[0]
+    if premiums := find_premiums(chain, quotes, None):
+        as_european(chain, quotes, premiums, premiums.forward)
+
+
+def _measured(premiums: Premiums, chain: Chain, quotes: UsableQuotes, pairs: Pairs) -> Premiums:
     """The premiums with the forward, deviation and misfit of these quotes."""
     forward, discount, misfit = premiums.forward, math.exp(-premiums.rate * chain.years), 0.0
     for _ in range(2 if len(pairs.strike) else 0):
@@ -119,7 +129,7 @@ def _parity(pairs: Pairs, premiums: Floats, forward: float, discount: float) -> 
 
 @kernel
 def _subtract(
-    quotes: Quotes, premiums: Floats, forward: float, deviation: float, bid: Floats, ask: Floats
+    quotes: UsableQuotes, premiums: Floats, forward: float, deviation: float, bid: Floats, ask: Floats
 ) -> tuple[int, int]:
     """Restate `bid` and `ask` in place. Returns the number of quotes left out, and of pairs that there were.
 

@@ -13,7 +13,7 @@ from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.density import Density
 from despd_stream.estimator.quotes.parity import Parity, rate_error
-from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.quotes.screening import UsableQuotes
 
 # Beyond this many years a guessed rate can put prices off by a noticeable share.
 _WORTH_STATING = 0.1
@@ -32,7 +32,7 @@ class AssumedRate(NamedTuple):
     highest_call: float
 
     @staticmethod
-    def of(chain: Chain, quotes: Quotes, parity: Parity, rate: float | None) -> "AssumedRate | None":
+    def of(chain: Chain, quotes: UsableQuotes, parity: Parity, rate: float | None) -> "AssumedRate | None":
         if parity.pairs >= 2 or chain.discount is not None:
             return None
         has_bid = quotes.bid > 0

@@ -56,5 +56,4 @@ def _implied(chain: Chain, forward: float) -> float:
 
 
 def _at_forward(chain: Chain, forward: float) -> Chain:
-    bid, ask, tick = chain.bid * forward, chain.ask * forward, chain.tick and chain.tick * forward
-    return Chain(chain.strike, chain.is_call, bid, ask, chain.years, chain.forward, 1.0, tick)
+    return chain.with_prices(chain.bid, chain.ask, discount=1.0, unit=forward)

@@ -6,7 +6,7 @@ import numpy as np
 
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.quotes.parity import Parity
-from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.quotes.screening import UsableQuotes
 from despd_stream.estimator.solver.linear import median
 from despd_stream.jit import kernel
 
@@ -14,7 +14,7 @@ _NEAREST = 7
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
-def first_forward(quotes: Quotes, parity: Parity) -> float:
+def first_forward(quotes: UsableQuotes, parity: Parity) -> float:
     """Where to centre the support. The fit itself then decides the forward."""
     if parity.forward > 0:
         return parity.forward
@@ -28,7 +28,7 @@ def first_forward(quotes: Quotes, parity: Parity) -> float:
 
 
 @kernel
-def forward_from_both_sides(quotes: Quotes, discount: float) -> float:
+def forward_from_both_sides(quotes: UsableQuotes, discount: float) -> float:
     """The forward where no strike has both a call and a put; NaN if one kind has no bid.
 
     A call and a put of equal price lie about equally far from the forward, the more so the closer their strikes.
@@ -54,7 +54,7 @@ def forward_from_both_sides(quotes: Quotes, discount: float) -> float:
 
 
 @kernel
-def forward_from_one_side(quotes: Quotes, discount: float) -> float:
+def forward_from_one_side(quotes: UsableQuotes, discount: float) -> float:
     """The forward from calls alone or puts alone; NaN unless some are well in the money.
 
     There a price moves almost one for one with the strike, and is almost its intrinsic value.
@@ -76,7 +76,7 @@ def forward_from_one_side(quotes: Quotes, discount: float) -> float:
 
 
 @kernel
-def width_at_the_money(quotes: Quotes, forward: float, discount: float) -> float:
+def width_at_the_money(quotes: UsableQuotes, forward: float, discount: float) -> float:
     """The standard deviation of the normal law that prices the quotes nearest the forward; NaN if none has time value.
 
     Out-of-the-money quotes are preferred, as the others are wider and lag.

@@ -1,4 +1,4 @@
-"""Forward and discount from put-call parity: call − put = discount × (forward − strike).
+"""The forward and the discount from put-call parity (equation 10): call − put = discount × (forward − strike).
 
 Stale quotes come in runs and can be a large minority, so the line is first chosen by consensus among candidate
 lines, and only then refined by least squares on the strikes that agree with it.
@@ -11,22 +11,30 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats, Integers
 from despd_stream.estimator.chain import Chain
-from despd_stream.estimator.quotes.screening import Quotes, screen_in_order, strike_order
+from despd_stream.estimator.quotes.screening import (
+    IN_ORDER,
+    Screening,
+    UsableQuotes,
+    allow_for_moves,
+    screen_in_order,
+    strike_order,
+)
 from despd_stream.jit import kernel
 
 # What is believed of the interest rate before any quote is seen. Near expiry, where the slope of the parity line is
 # noise, the belief decides; further out the quotes overrule it.
 USUAL_RATE, _USUAL_RATE_ERROR, _GIVEN_RATE_ERROR = 0.025, 0.03, 0.002
 _CANDIDATES = 12
+_NO_MOVES = np.empty((2, 0))
 
 
 class Parity(NamedTuple):
-    """The parity line. `forward` is NaN with no pair; `disputed` marks both quotes of each strike that is off it."""
+    """The parity line through so many `pairs`, of which the `disputed` lie off it. With none, `forward` is NaN."""
 
     forward: float
     discount: float
     pairs: int
-    disputed: Flags
+    disputed: int
 
 
 class Pairs(NamedTuple):
@@ -39,7 +47,7 @@ class Pairs(NamedTuple):
 
 
 def parity_forward(chain: Chain) -> float | None:
-    """The forward by parity alone, with no density fitted. None if no strike has both a call and a put."""
+    """Return the forward by parity alone, with no density fitted, or None if no strike has a call and a put."""
     forward = read(chain, None)[2].forward
     return forward if forward > 0 else None
 
@@ -47,26 +55,34 @@ def parity_forward(chain: Chain) -> float | None:
 def forward_in_order(
     strike: Floats, is_call: Flags, bid: Floats, ask: Floats, tick: float | None, years: float
 ) -> float | None:
-    """The same for quotes in order of strike, without the time that it takes to make a chain and to return arrays."""
-    forward = _forward(strike, is_call, bid, ask, tick or 0.0, _expected_discount(None, years))
+    """Return `parity_forward` of quotes that are in order of strike, without taking the time to make a chain."""
+    forward = _forward(IN_ORDER, strike, is_call, bid, ask, tick or 0.0, _expected_discount(None, years))
     return forward if forward > 0 else None
 
 
-def read(chain: Chain, rate: float | None, locked_wings_as_bounds: bool = True) -> tuple[Quotes, Integers, Parity]:
-    """What `screen` and then `find_parity` give, in one compiled call."""
-    quotes, dropped, parity = _read(
+def read(chain: Chain, rate: float | None, unlock: bool = True) -> tuple[UsableQuotes, Screening, Parity]:
+    """Screen the quotes, widen them for the chain's `moves`, and fit the parity line, in one compiled call."""
+    quotes, screening, parity = _read(
         strike_order(chain), chain.strike, chain.is_call, chain.bid, chain.ask,
-        chain.tick or 0.0, locked_wings_as_bounds, _belief(chain, rate),
+        _NO_MOVES if chain.moves is None else chain.moves, chain.tick or 0.0, unlock, _belief(chain, rate),
     )  # fmt: skip
-    return quotes, dropped, _as_given(parity, chain)
+    return quotes, screening, _as_given(parity, chain)
 
 
-def find_parity(quotes: Quotes, chain: Chain, rate: float | None) -> Parity:
+def off_the_line(quotes: UsableQuotes, parity: Parity) -> Flags:
+    """Mark both quotes of each strike that lies off the parity line."""
+    pairs, marked = find_pairs(quotes), np.zeros(len(quotes.strike), np.bool_)
+    first = pairs.first[np.abs(pairs.gap - parity.discount * (parity.forward - pairs.strike)) > pairs.width]
+    marked[first] = marked[first + 1] = True
+    return marked
+
+
+def find_parity(quotes: UsableQuotes, chain: Chain, rate: float | None) -> Parity:
     return _as_given(_fit_line(quotes, *_belief(chain, rate)), chain)
 
 
 def _belief(chain: Chain, rate: float | None) -> tuple[float, float]:
-    """The discount that is expected before any quote is seen, and its standard error."""
+    """Return the discount that is expected before any quote is seen, and its standard error."""
     if chain.discount is not None:
         return chain.discount, 1e-9
     return _expected_discount(rate, chain.years)
@@ -81,53 +97,46 @@ def _as_given(parity: Parity, chain: Chain) -> Parity:
 
 
 def rate_error(rate: float | None) -> float:
-    """The standard error of the interest rate before any quote is seen."""
+    """Return the standard error of the interest rate before any quote is seen."""
     return _USUAL_RATE_ERROR if rate is None else _GIVEN_RATE_ERROR
 
 
 @kernel
 def _read(
-    order: Integers,
-    strike: Floats,
-    is_call: Flags,
-    bid: Floats,
-    ask: Floats,
-    tick: float,
-    unlock: bool,
-    belief: tuple[float, float],
-) -> tuple[Quotes, Integers, Parity]:
-    quotes, dropped = screen_in_order(order, strike, is_call, bid, ask, tick, unlock)
-    return quotes, dropped, _fit_line(quotes, belief[0], belief[1])
+    order: Integers, strike: Floats, is_call: Flags, bid: Floats, ask: Floats, moves: Floats,
+    tick: float, unlock: bool, belief: tuple[float, float],
+) -> tuple[UsableQuotes, Screening, Parity]:  # fmt: skip
+    quotes, screening = screen_in_order(order, strike, is_call, bid, ask, tick, unlock)
+    if moves.size:
+        allow_for_moves(quotes, moves)
+    return quotes, screening, _fit_line(quotes, belief[0], belief[1])
 
 
 @kernel
 def _forward(
-    strike: Floats, is_call: Flags, bid: Floats, ask: Floats, tick: float, belief: tuple[float, float]
+    order: Integers, strike: Floats, is_call: Flags, bid: Floats, ask: Floats, tick: float, belief: tuple[float, float]
 ) -> float:
-    order = np.empty(len(strike), np.int64)
-    for i in range(len(order)):
-        order[i] = i
-    return _read(order, strike, is_call, bid, ask, tick, len(order) > 0, belief)[2].forward
+    # A literal True would make Numba compile the screening a second time.
+    quotes = screen_in_order(order, strike, is_call, bid, ask, tick, len(strike) > 0)[0]
+    return _fit_line(quotes, belief[0], belief[1]).forward
 
 
 @kernel
-def _fit_line(quotes: Quotes, expected_discount: float, discount_error: float) -> Parity:
+def _fit_line(quotes: UsableQuotes, expected_discount: float, discount_error: float) -> Parity:
     pairs = find_pairs(quotes)
-    count = len(pairs.strike)
-    disputed = np.zeros(len(quotes.strike), np.bool_)
+    count, disputed = len(pairs.strike), 0
     if count == 0:
-        return Parity(math.nan, expected_discount, 0, disputed)
+        return Parity(math.nan, expected_discount, count, disputed)
     forward, discount = _consensus(pairs, expected_discount, discount_error)
     for _ in range(3):
         forward, discount = _refine(pairs, forward, discount, expected_discount, discount_error)
     for j in range(count):
-        if abs(pairs.gap[j] - discount * (forward - pairs.strike[j])) > pairs.width[j]:
-            disputed[pairs.first[j]] = disputed[pairs.first[j] + 1] = True
+        disputed += abs(pairs.gap[j] - discount * (forward - pairs.strike[j])) > pairs.width[j]
     return Parity(forward, discount, count, disputed)
 
 
 @kernel
-def find_pairs(quotes: Quotes) -> Pairs:
+def find_pairs(quotes: UsableQuotes) -> Pairs:
     size, count = len(quotes.strike), 0
     first, strike, gap, width = np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size)
     for i in range(size - 1):
@@ -144,7 +153,7 @@ def find_pairs(quotes: Quotes) -> Pairs:
 
 @kernel
 def _consensus(pairs: Pairs, expected_discount: float, discount_error: float) -> tuple[float, float]:
-    """Of lines through one pair with the expected slope, or through two pairs, the one that most pairs agree with."""
+    """Return the line that most pairs agree with, among those through two pairs or with the expected slope."""
     strike, gap, width = pairs.strike, pairs.gap, pairs.width
     count = len(strike)
     best, best_forward, best_discount = math.inf, math.nan, expected_discount
@@ -173,7 +182,7 @@ def _consensus(pairs: Pairs, expected_discount: float, discount_error: float) ->
 def _refine(
     pairs: Pairs, forward: float, discount: float, expected_discount: float, discount_error: float
 ) -> tuple[float, float]:
-    """One step of weighted least squares with Tukey's weights; a mid's error is taken as half the pair's width."""
+    """Make one step of least squares with Tukey's weights. A mid's error is taken as half the pair's width."""
     total = sum_x = sum_y = sum_xx = sum_xy = 0.0
     for j in range(len(pairs.strike)):
         x, y = forward - pairs.strike[j], pairs.gap[j]

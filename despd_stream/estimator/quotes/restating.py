@@ -2,14 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.quotes.coin import in_cash
 from despd_stream.estimator.quotes.premiums import Premiums
-from despd_stream.estimator.quotes.screening import screen
+from despd_stream.estimator.quotes.screening import FEWEST_BIDS, screen
 
-FEWEST_BIDS = 3
 _ONE_SIDED = "one side of an American chain does not reveal the dividends; a large one would move the percentiles"
 _GUESSED = "early exercise may be worth more than the spreads, and its price is a guess without both calls and puts"
 
@@ -33,10 +30,10 @@ def restate(chain: Chain, known: Premiums | None, rate: float | None) -> Restate
     # Importing a module of kernels takes time, which European chains need not spend.
     from despd_stream.estimator.quotes.american import as_european, find_premiums, follow, is_guesswork
 
-    quotes, _ = screen(chain)
+    quotes, screening = screen(chain)
     forward = follow(known, chain, quotes) if known else None
     if forward is None:
-        known = find_premiums(chain, quotes, rate) if np.count_nonzero(quotes.bid) >= FEWEST_BIDS else None
+        known = find_premiums(chain, quotes, rate) if screening.bids >= FEWEST_BIDS else None
     if known is None:
         return Restated(chain)
     if known.is_european:

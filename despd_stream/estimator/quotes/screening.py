@@ -1,4 +1,4 @@
-"""Set aside the quotes that cannot be prices, and give the rest a mid and a half-spread."""
+"""Sets aside the quotes that cannot be prices, and widens the others for the market's moves."""
 
 import math
 from typing import NamedTuple
@@ -9,17 +9,18 @@ from despd_stream.estimator.arrays import Flags, Floats, Integers
 from despd_stream.estimator.chain import Chain
 from despd_stream.jit import kernel
 
-# What `screen` counts, in the order of its tally. Locked quotes are kept, with their neighbours' spread.
-# Stale ones only show later, in the fit.
-REASONS = ("invalid", "no_ask", "crossed", "locked", "stale")
-_INVALID, _NO_ASK, _CROSSED, _LOCKED = range(4)
+FEWEST_BIDS = 3
+IN_ORDER = np.empty(0, np.int64)
 _LARGEST_NUMBER = 1e12
 # So many quotes locked at one price show it to be the feed's least, and so many times that price is still next to it.
 _SHELF, _NEAR_FLOOR = 3, 3.5
+# A quote that may be late is shifted by this share of the middle of its possible changes, as it may also be right.
+# It is widened by this multiple of their range, since a move of the forward changes the volatility too.
+_LATE_SHIFT, _LATE_WIDENING = 0.7, 1.5
 
 
-class Quotes(NamedTuple):
-    """Usable quotes in order of strike; `row` is each one's place in the chain."""
+class UsableQuotes(NamedTuple):
+    """The quotes that can be prices, in order of strike. `row` is each one's place in the chain."""
 
     row: Integers
     strike: Floats
@@ -29,15 +30,27 @@ class Quotes(NamedTuple):
     half_spread: Floats
 
 
-def screen(chain: Chain, locked_wings_as_bounds: bool = True) -> tuple[Quotes, Integers]:
-    """Return the usable quotes, and a count for each of `REASONS`."""
-    columns = chain.strike, chain.is_call, chain.bid, chain.ask
-    return screen_in_order(strike_order(chain), *columns, chain.tick or 0.0, locked_wings_as_bounds)
+class Screening(NamedTuple):
+    """How many quotes were dropped for each of three reasons, and how many usable ones are locked or have `bids`."""
+
+    invalid: int
+    no_ask: int
+    crossed: int
+    locked: int
+    bids: int
+
+
+def screen(chain: Chain) -> tuple[UsableQuotes, Screening]:
+    """Return the usable quotes as they stand, and the counts."""
+    return screen_in_order(
+        strike_order(chain), chain.strike, chain.is_call, chain.bid, chain.ask, chain.tick or 0.0, True
+    )
 
 
 def strike_order(chain: Chain) -> Integers:
+    """Return the rows in order of strike, or no rows if the chain is in that order already."""
     # NumPy lets go of the GIL to sort, and winning it back from a busy event loop can take longer than the fit.
-    return np.arange(len(chain)) if _is_ascending(chain.strike) else chain.strike.argsort(kind="stable")
+    return IN_ORDER if _is_ascending(chain.strike) else chain.strike.argsort(kind="stable")
 
 
 @kernel
@@ -51,29 +64,67 @@ def _is_ascending(values: Floats) -> bool:
 @kernel
 def screen_in_order(
     order: Integers, strikes: Floats, is_call: Flags, bids: Floats, asks: Floats, tick: float, unlock: bool
-) -> tuple[Quotes, Integers]:
-    size, count = len(order), 0
-    tally = np.zeros(len(REASONS), np.int64)
+) -> tuple[UsableQuotes, Screening]:
+    """Screen the rows in the `order` that `strike_order` gave. To `unlock` takes the bids from a locked wing."""
+    size = len(strikes)
+    count = invalid = no_ask = crossed = locked = with_bid = 0
     rows, calls = np.empty(size, np.int64), np.empty(size, np.bool_)
     strike, bid, ask = np.empty(size), np.empty(size), np.empty(size)
-    for row in order:
+    for i in range(size):
+        row = order[i] if len(order) else i
         low = 0.0 if math.isnan(bids[row]) else bids[row]
         high = 0.0 if math.isnan(asks[row]) else asks[row]
         if not (0 < strikes[row] < _LARGEST_NUMBER and 0 <= low < _LARGEST_NUMBER and 0 <= high < _LARGEST_NUMBER):
-            tally[_INVALID] += 1
+            invalid += 1
         elif high == 0:
-            tally[_NO_ASK] += 1
+            no_ask += 1
         elif low > high:
-            tally[_CROSSED] += 1
+            crossed += 1
         else:
-            tally[_LOCKED] += low == high
             rows[count], calls[count], strike[count] = row, is_call[row], strikes[row]
             bid[count], ask[count] = low, high
-            count += 1
-    if unlock and tally[_LOCKED]:
+            count, locked = count + 1, locked + (low == high)
+    if unlock and locked:
         _unlock_wings(calls[:count], bid[:count], ask[:count], tick)
+    for i in range(count):
+        with_bid += bid[i] > 0
     half_spread = _half_spreads(calls[:count], bid[:count], ask[:count], tick)
-    return Quotes(rows[:count], strike[:count], calls[:count], bid[:count], ask[:count], half_spread), tally
+    quotes = UsableQuotes(rows[:count], strike[:count], calls[:count], bid[:count], ask[:count], half_spread)
+    return quotes, Screening(invalid, no_ask, crossed, locked, with_bid)
+
+
+@kernel
+def allow_for_moves(quotes: UsableQuotes, moves: Floats) -> None:
+    """Widen each quote, in place, for the moves of the forward since it was last known to be right.
+
+    When the forward rises by the share m, a price becomes what it was at a strike lower by that share. So it changes
+    by −m × strike × the slope of the prices, and neighbouring quotes give the slope with no model.
+    """
+    row, strike, is_call, bid, ask, half_spread = quotes
+    side, mid = np.empty(len(row), np.int64), np.empty(len(row))
+    for calls in (False, True):
+        count = 0
+        for i in range(len(row)):
+            side[count], mid[count] = i, (bid[i] + ask[i]) / 2
+            count += is_call[i] == calls
+        for j in range(count):
+            i = side[j]
+            least, greatest = moves[0, row[i]] * strike[i], moves[1, row[i]] * strike[i]
+            if not 0 < greatest - least < strike[i]:
+                continue
+            # The neighbours may be late too, so the slope is taken over a span that is longer than the move.
+            low, high = max(j - 1, 0), min(j + 1, count - 1)
+            while low > 0 and strike[i] - strike[side[low]] < greatest - least:
+                low -= 1
+            while high < count - 1 and strike[side[high]] - strike[i] < greatest - least:
+                high += 1
+            span = strike[side[high]] - strike[side[low]]
+            delta = min(abs(mid[high] - mid[low]) / span, 1.0) if span > 0 else 1.0
+            shift = _LATE_SHIFT * (delta if calls else -delta) * (least + greatest) / 2
+            widening = _LATE_WIDENING * delta * (greatest - least) / 2
+            bid[i] = max(bid[i] + shift - widening, bid[i] / 100) if bid[i] > 0 else 0.0
+            ask[i] += max(shift + widening, 0.0)
+            half_spread[i] += widening
 
 
 @kernel
@@ -100,7 +151,7 @@ def _unlock_wings(is_call: Flags, bid: Floats, ask: Floats, tick: float) -> None
 
 @kernel
 def _half_spreads(is_call: Flags, bid: Floats, ask: Floats, tick: float) -> Floats:
-    """Half of each spread, and at least half a tick. Zero only if every quote is locked and no tick is given."""
+    """Return half of each spread, and at least half a tick. It is 0 only if all are locked and there is no tick."""
     size = len(bid)
     half_spread = np.empty(size)
     for i in range(size):

@@ -7,7 +7,7 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.black import implied_deviation
-from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.quotes.screening import UsableQuotes
 
 _NODES = 15
 _NEIGHBOURS = np.arange(-1, 2)
@@ -39,7 +39,7 @@ class Smile(NamedTuple):
         return np.interp(self.nodes, self.strike, implied)
 
 
-def read_smile(quotes: Quotes, forward: float, discount: float, deviation: float) -> Smile | None:
+def read_smile(quotes: UsableQuotes, forward: float, discount: float, deviation: float) -> Smile | None:
     """Choose for each node the median of three quotes near it. None if no quote has time value."""
     has_bid = quotes.bid > 0
     depth = np.where(quotes.is_call, 1, -1) * np.log(forward / quotes.strike) / deviation

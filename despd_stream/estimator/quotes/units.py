@@ -9,16 +9,16 @@ import numpy as np
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.quotes.parity import Parity
-from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.quotes.screening import UsableQuotes
 
 _FEWEST_STRIKES = 4
 _POSSIBLE_SLOPES = 0.15, 3.0
 _UNITS = {1e2: "cents, or prices of a contract of 100", 1e3: "thousandths", 1e4: "ten-thousandths", 1e9: "billionths"}
 
 
-def check_unit(quotes: Quotes, parity: Parity) -> None:
+def check_unit(quotes: UsableQuotes, parity: Parity) -> None:
     """Raise NoFitError if prices and strikes cannot be in one unit. A chain that obeys parity costs one count."""
-    if np.count_nonzero(parity.disputed) < parity.pairs:
+    if 2 * parity.disputed < parity.pairs:
         return
     calls, puts = (_mids(quotes, is_call) for is_call in (True, False))
     common, in_calls, in_puts = np.intersect1d(calls[0], puts[0], return_indices=True)
@@ -41,7 +41,7 @@ def _has_bids_on_both_sides(calls: tuple[Floats, Floats], puts: tuple[Floats, Fl
     return min(len(calls[0]), len(puts[0])) >= _FEWEST_STRIKES
 
 
-def _mids(quotes: Quotes, is_call: bool) -> tuple[Floats, Floats]:
+def _mids(quotes: UsableQuotes, is_call: bool) -> tuple[Floats, Floats]:
     chosen = (quotes.is_call == is_call) & (quotes.bid > 0)
     strike, first = np.unique(quotes.strike[chosen], return_index=True)
     return strike, ((quotes.bid + quotes.ask) / 2)[chosen][first]

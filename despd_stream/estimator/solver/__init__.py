@@ -1,1 +1,1 @@
-"""The penalised least squares of the paper. Start at `iteration`; `search` chooses where it sets out from."""
+"""The paper's penalised least squares. `problem` poses it, `iteration` solves it, and `runs` chooses the start."""

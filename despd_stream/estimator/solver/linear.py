@@ -32,7 +32,7 @@ def multiply(matrix: Floats, vector: Floats) -> Floats:
 
 @summing_kernel
 def trace_of_product(left: Floats, right: Floats) -> float:
-    """Of symmetric matrices."""
+    """Return the trace of the product of two symmetric matrices."""
     total = 0.0
     for i in range(left.shape[0]):
         for j in range(left.shape[1]):
@@ -42,7 +42,7 @@ def trace_of_product(left: Floats, right: Floats) -> float:
 
 @summing_kernel
 def gram(rows: Floats) -> Floats:
-    """`rows @ rows.T`, in blocks of rows (a, b, c) by rows (d, e, f), so that each number loaded is used thrice."""
+    """Return `rows @ rows.T`. Taking rows (a, b, c) against rows (d, e, f) uses each number loaded three times."""
     size, length = rows.shape
     product = np.empty((size, size))
     for a in range(0, size, 3):
@@ -63,7 +63,7 @@ def gram(rows: Floats) -> Floats:
 
 @summing_kernel
 def cholesky(matrix: Floats) -> Floats:
-    """The lower factor of a positive definite matrix, with reciprocals on its diagonal; NaN if there is none.
+    """Return the lower factor of a positive definite matrix, with reciprocals on its diagonal, or else NaN.
 
     Only the lower triangles are read and written.
     """
@@ -89,7 +89,7 @@ def cholesky(matrix: Floats) -> Floats:
 
 @summing_kernel
 def solve_with(factor: Floats, right: Floats) -> Floats:
-    """The solution of the equations whose matrix has this Cholesky factor."""
+    """Solve the equations whose matrix has this Cholesky factor."""
     size = len(right)
     solution = np.empty(size)
     for i in range(size):
@@ -106,7 +106,7 @@ def solve_with(factor: Floats, right: Floats) -> Floats:
 
 @summing_kernel
 def invert(factor: Floats) -> Floats:
-    """The inverse of the matrix that has this Cholesky factor."""
+    """Return the inverse of the matrix that has this Cholesky factor."""
     size = len(factor)
     # Row j of `back` is column j of the factor's inverse.
     back = np.zeros((size, size))
@@ -126,7 +126,7 @@ def invert(factor: Floats) -> Floats:
 
 @kernel
 def median(values: Floats) -> float:
-    """The median, by Hoare's selection. It reorders `values`."""
+    """Return the median, by Hoare's selection. This reorders `values`."""
     middle, low, high = len(values) // 2, 0, len(values) - 1
     while low < high:
         pivot, i, j = values[middle], low, high

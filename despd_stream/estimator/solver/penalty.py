@@ -1,11 +1,14 @@
-"""What is believed of η before any quote: it is smooth (the paper's λ‖Dη‖²), and its tails keep falling."""
+"""What is believed of η before any quote, and the bias that those beliefs may cause.
+
+η is smooth, which is the term λ‖Dη‖² of equation 4. Beyond the paper, a one-sided penalty keeps the tails falling.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.arrays import Floats, Integers
 from despd_stream.estimator.solver.linear import gram
 from despd_stream.jit import kernel
 
@@ -14,6 +17,8 @@ _SLOWEST_DECAY = 2.0
 _TAIL_WEIGHT, _TURN_WEIGHT = 1e3, 1e5
 # Steps are held softly, so one that is only asked not to rise would still rise a little.
 _LEAST_SLOPE = 0.005
+# A local maximum counts as a peak from this share of the highest.
+_LOWEST_PEAK = 0.01
 # Variances of the differences beyond the σ²/λ that Σ allows for, as its multiples. λ is learnt from the features that
 # the quotes can resolve, which are the smooth ones; beyond the strikes they have resolved nothing.
 _AMONG_STRIKES, _BEYOND_STRIKES = 1.0, 12.0
@@ -22,7 +27,7 @@ _HELD_STEP_ERROR = 0.25
 
 
 class Penalty(NamedTuple):
-    """`roughness` is DᵀD, and `stencil` one row of D.
+    """The penalty terms of the objective. `roughness` is DᵀD, and `stencil` is one row of D.
 
     In a tail, `outward[k]` × (η[k+1] − η[k]) + `fall[k]` must not be positive; `outward` is 0 where η is free.
     """
@@ -36,7 +41,7 @@ class Penalty(NamedTuple):
 
 @kernel
 def make_penalty(position: Floats, order: int, body: tuple[float, float], turns: Floats, unit: float) -> Penalty:
-    """The tails lie beyond the two ends of `body`. `unit` is the size of one squared, weighted half-spread.
+    """Build the penalty for tails that lie beyond `body`. `unit` is the size of one squared, weighted half-spread.
 
     If there are `turns`, a peak first and then valleys and peaks, then the body may change its direction nowhere else.
     """
@@ -66,7 +71,7 @@ def make_penalty(position: Floats, order: int, body: tuple[float, float], turns:
 
 @kernel
 def roughness_of(penalty: Penalty, eta: Floats) -> float:
-    """‖Dη‖²."""
+    """Return ‖Dη‖²."""
     total = 0.0
     for k in range(len(eta) - len(penalty.stencil) + 1):
         difference = 0.0
@@ -78,7 +83,7 @@ def roughness_of(penalty: Penalty, eta: Floats) -> float:
 
 @kernel
 def tail_excess(penalty: Penalty, eta: Floats) -> Floats:
-    """By how much each tail step fails to fall enough; negative where it does, and 0 where η is free."""
+    """Return by how much each tail step fails to fall enough. It is negative where it does, and 0 where η is free."""
     excess = np.empty(len(penalty.fall))
     for k in range(len(excess)):
         excess[k] = penalty.outward[k] * (eta[k + 1] - eta[k]) + penalty.fall[k]
@@ -86,8 +91,8 @@ def tail_excess(penalty: Penalty, eta: Floats) -> Floats:
 
 
 @kernel
-def penalty_value(penalty: Penalty, eta: Floats, smoothing: float) -> float:
-    total = smoothing * roughness_of(penalty, eta)
+def penalty_value(penalty: Penalty, eta: Floats, lambda_: float) -> float:
+    total = lambda_ * roughness_of(penalty, eta)
     for excess in tail_excess(penalty, eta):
         total += penalty.tail_weight * max(excess, 0.0) ** 2
     return total
@@ -95,9 +100,13 @@ def penalty_value(penalty: Penalty, eta: Floats, smoothing: float) -> float:
 
 @kernel
 def add_bias(
-    covariance: Floats, penalty: Penalty, eta: Floats, smoothing: float, noise: float, seen: tuple[int, int]
+    covariance: Floats, penalty: Penalty, eta: Floats, lambda_: float, sigma2: float, seen: tuple[int, int]
 ) -> None:
-    """Turn Σ into the mean squared error of η, in place. Strikes reach from one coefficient of `seen` to the other."""
+    """Turn the covariance Σ = σ²H⁻¹ of equation 9 into the mean squared error of η, in place.
+
+    Σ is right only if η is as the penalty believes. A term w(dᵀη)² whose true dᵀη is δ biases η by wδH⁻¹d, so each term
+    adds w²Var(δ) H⁻¹ddᵀH⁻¹. The strikes reach from one coefficient of `seen` to the other.
+    """
     size, span, excess = len(eta), len(penalty.stencil), tail_excess(penalty, eta)
     differences, held, count = size - span + 1, np.empty(size, np.int64), 0
     for k in range(size - 1):
@@ -107,11 +116,11 @@ def add_bias(
         error = _HELD_STEP_ERROR
         if seen[0] <= k < seen[1]:
             variance = covariance[k, k] - 2 * covariance[k, k + 1] + covariance[k + 1, k + 1]
-            error = min(error, _error_if_released(variance, excess[k], penalty.tail_weight / noise))
-        held_scale[j] = error * penalty.tail_weight / noise
+            error = min(error, _error_if_released(variance, excess[k], penalty.tail_weight / sigma2))
+        held_scale[j] = error * penalty.tail_weight / sigma2
     for k in range(differences):
         among = seen[0] <= k and k + span - 1 <= seen[1]
-        scale[k] = math.sqrt((_AMONG_STRIKES if among else _BEYOND_STRIKES) * smoothing / noise)
+        scale[k] = math.sqrt((_AMONG_STRIKES if among else _BEYOND_STRIKES) * lambda_ / sigma2)
 
     biases = np.zeros((size, differences + count))
     for a in range(size):
@@ -130,6 +139,19 @@ def add_bias(
 
 @kernel
 def _error_if_released(variance: float, excess: float, precision: float) -> float:
-    """Among the strikes, the quotes tell how far from its limit a step that is held with this precision may lie."""
+    """Return how far from its limit a step that is held with this precision may lie, as the quotes tell it."""
     give = max(1 - precision * variance, 1e-9)
     return math.sqrt(max(variance, 0.0) / give + (excess / give) ** 2)
+
+
+@kernel
+def find_peaks(phi: Floats) -> Integers:
+    """Return the nodes of the density's local maxima, which may be its ends."""
+    highest, last = 0.0, len(phi) - 1
+    for value in phi:
+        highest = max(highest, value)
+    peaks, count = np.empty(len(phi), np.int64), 0
+    for j, value in enumerate(phi):
+        if value > _LOWEST_PEAK * highest and (j == 0 or value > phi[j - 1]) and value >= phi[min(j + 1, last)]:
+            peaks[count], count = j, count + 1
+    return peaks[:count]

@@ -1,7 +1,7 @@
-"""The prediction step of a Kalman filter on η: what was known at an earlier snapshot, as a prior for this one.
+"""The predict step of a Kalman filter on η: it turns what an earlier snapshot knew into a prior for this one.
 
-Only evidence from quotes is carried, never the roughness penalty, which would pile up. And only that of quotes which
-have since been replaced: one that still stands is in the present snapshot, and must not count twice.
+Only evidence from quotes is carried, never the roughness penalty, which would pile up. A quote's evidence joins the
+prior only once the quote has been replaced, because a quote that still stands is in the present snapshot.
 """
 
 import math
@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from despd_stream.estimator.arrays import Flags, Floats, Integers
-from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.quotes.screening import UsableQuotes
 from despd_stream.estimator.solver.linear import cholesky, dot, gram, invert, multiply
 from despd_stream.estimator.solver.pricing import (
-    Rows,
+    WeightedRows,
     density_at_nodes,
     model_prices,
     place_payoffs,
@@ -30,7 +30,7 @@ from despd_stream.measures.curve import cell_of
 
 # One column a quote, in order of strike: its contract (the strike, negated for a put), its bid plus ask as quoted, the
 # root of its weight, its weighted residual, and the seconds for which it has stood.
-Standing = NDArray[np.float32]
+StandingQuotes = NDArray[np.float32]
 
 ROWS = 5
 
@@ -39,8 +39,8 @@ _POINTS = 4
 _RENEWAL_SECONDS = 60.0
 
 
-class Move(NamedTuple):
-    """From the earlier snapshot to this one, `seconds` later.
+class Transition(NamedTuple):
+    """How the density is expected to have changed since the earlier snapshot, `seconds` ago.
 
     The density had its mean at `forward`, which lay `offset` of its widths from its centre. It is now expected to be
     `shrink` times as wide, and what was one width to be `stretch` of the present ones.
@@ -59,7 +59,7 @@ class Move(NamedTuple):
     kept: float
 
 
-class Recalled(NamedTuple):
+class Prediction(NamedTuple):
     """The prior, the η that is `expected`, and the seconds for which each present quote has `stood`."""
 
     prior: Prior
@@ -69,22 +69,26 @@ class Recalled(NamedTuple):
 
 @kernel
 def note_standing(
-    quotes: Quotes,
-    marks: Floats,
+    quotes: UsableQuotes,
+    bid: Floats,
+    ask: Floats,
     observations: Observations,
-    prices: Floats,
+    mu: Floats,
     trust: Floats,
     stood: Floats,
     reach: tuple[float, float],
-) -> tuple[Standing, tuple[float, float]]:
-    """The quotes that had a say in a fit, and `reach` widened to their farthest bids."""
-    standing, count = np.empty((ROWS, len(prices)), np.float32), 0
-    miss, (below, above) = misses(observations, prices), reach
-    for i in range(len(prices)):
+) -> tuple[StandingQuotes, tuple[float, float]]:
+    """Return the quotes that had a say in a fit, and `reach` widened to their farthest bids.
+
+    `bid` and `ask` are those of the original chain, by which the next fit tells whether a quote has changed.
+    """
+    standing, count = np.empty((ROWS, len(mu)), np.float32), 0
+    miss, (below, above) = misses(observations, mu), reach
+    for i in range(len(mu)):
         if trust[i] > 0 and miss[i] != 0:
             scale = math.sqrt(trust[i]) / observations.tolerance[i]
             contract = quotes.strike[i] if quotes.is_call[i] else -quotes.strike[i]
-            standing[0, count], standing[1, count] = contract, marks[quotes.row[i]]
+            standing[0, count], standing[1, count] = contract, _mark(bid[quotes.row[i]], ask[quotes.row[i]])
             standing[2, count], standing[3, count], standing[4, count] = scale, scale * miss[i], stood[i]
             count += 1
             if observations.is_lead[i] and not observations.is_bound[i]:
@@ -94,48 +98,50 @@ def note_standing(
 
 
 @long_kernel
-def recall(
+def predict(
     position: Floats,
     eta: Floats,
     past: Prior,
-    standing: Standing,
-    quotes: Quotes,
-    marks: Floats,
+    standing: StandingQuotes,
+    quotes: UsableQuotes,
+    bid: Floats,
+    ask: Floats,
     support: Support,
-    move: Move,
-) -> Recalled:
-    """The prior on `support`, and the η that is expected there. `quotes` and `marks` are the present ones."""
-    expected, information, pull = _carry(position, eta, past, support.position, move)
-    values, (is_gone, stood) = density_at_nodes(support, expected), _match(standing, quotes, marks, move.seconds)
-    rows = _replaced(standing, is_gone, support, values, move)
-    jacobian = price_jacobian(support, rows.payoffs, values, rows.prices, rows.scale)
+    transition: Transition,
+) -> Prediction:
+    """Carry an earlier fit to `support`, add its replaced quotes, and let it drift. `quotes` are the present ones."""
+    expected, information, pull = _carry(position, eta, past, support.position, transition)
+    phi = density_at_nodes(support, expected)
+    is_gone, stood = _match(standing, quotes, bid, ask, transition.seconds)
+    rows = _replaced(standing, is_gone, support, phi, transition)
+    jacobian = price_jacobian(support, rows.payoffs, phi, rows.mu, rows.scale)
     added, added_pull = gram(jacobian), multiply(jacobian, rows.residuals)
     for a in range(len(pull)):
-        pull[a] = move.kept * (pull[a] + added_pull[a])
+        pull[a] = transition.kept * (pull[a] + added_pull[a])
         for b in range(len(pull)):
-            information[a, b] = move.kept * (information[a, b] + added[a, b])
+            information[a, b] = transition.kept * (information[a, b] + added[a, b])
 
-    pull = _let_drift(information, pull, move.reshaping)
+    pull = _let_drift(information, pull, transition.reshaping)
     slope = _slope(support.position, expected)
     _loosen_along(information, pull, slope, math.inf)
     for k in range(len(slope)):
         slope[k] *= support.position[k]
-    _loosen_along(information, pull, slope, move.widening)
+    _loosen_along(information, pull, slope, transition.widening)
     score = multiply(information, expected)
     for k in range(len(score)):
         score[k] += pull[k]
-    return Recalled(Prior(information, score), expected, stood)
+    return Prediction(Prior(information, score), expected, stood)
 
 
 @kernel
 def _carry(
-    position: Floats, eta: Floats, past: Prior, new_position: Floats, move: Move
+    position: Floats, eta: Floats, past: Prior, new_position: Floats, transition: Transition
 ) -> tuple[Floats, Floats, Floats]:
-    """In the new coordinates: η, the information, and its pull away from that η."""
+    """Return η, the information and its pull away from that η, all in the new coordinates."""
     old, new = len(position), len(new_position)
     moved = np.empty(old)
     for j in range(old):
-        moved[j] = (position[j] - move.offset) * move.stretch
+        moved[j] = (position[j] - transition.offset) * transition.stretch
     first, weight = _interpolation(moved, new_position)
     expected = np.zeros(new)
     for k in range(new):
@@ -160,7 +166,7 @@ def _carry(
 
 @kernel
 def _share_out(matrix: Floats, first: Integers, weight: Floats, size: int) -> Floats:
-    """Sᵀ × matrix, for the interpolation S."""
+    """Return Sᵀ × matrix, where S is the interpolation."""
     result = np.zeros((size, matrix.shape[1]))
     for j in range(len(matrix)):
         for r in range(_POINTS):
@@ -181,7 +187,7 @@ def _transposed(matrix: Floats) -> Floats:
 
 @kernel
 def _interpolation(nodes: Floats, places: Floats) -> tuple[Integers, Floats]:
-    """For each place, the first of its four nodes and their weights in Lagrange's cubic; constant beyond the ends."""
+    """Return the first of each place's four nodes, and their weights in a cubic that is constant beyond the ends."""
     first, weight = np.empty(len(places), np.int64), np.empty((len(places), _POINTS))
     for k in range(len(places)):
         place = max(nodes[0], min(places[k], nodes[-1]))
@@ -196,8 +202,10 @@ def _interpolation(nodes: Floats, places: Floats) -> tuple[Integers, Floats]:
 
 
 @kernel
-def _match(standing: Standing, quotes: Quotes, marks: Floats, seconds: float) -> tuple[Flags, Floats]:
-    """Which earlier quotes are gone, and for how long each present one has stood."""
+def _match(
+    standing: StandingQuotes, quotes: UsableQuotes, bid: Floats, ask: Floats, seconds: float
+) -> tuple[Flags, Floats]:
+    """Return which earlier quotes are gone, and for how long each present quote has stood."""
     size, start = len(quotes.strike), 0
     is_gone, stood = np.empty(standing.shape[1], np.bool_), np.zeros(size)
     for i in range(len(is_gone)):
@@ -206,25 +214,37 @@ def _match(standing: Standing, quotes: Quotes, marks: Floats, seconds: float) ->
             start += 1
         j = start
         while j < size and np.float32(quotes.strike[j]) == abs(contract):
-            if quotes.is_call[j] == (contract > 0) and np.float32(marks[quotes.row[j]]) == standing[1, i]:
+            row = quotes.row[j]
+            if quotes.is_call[j] == (contract > 0) and _mark(bid[row], ask[row]) == standing[1, i]:
                 is_gone[i], stood[j] = False, standing[4, i] + seconds
             j += 1
     return is_gone, stood
 
 
 @kernel
-def _replaced(standing: Standing, is_gone: Flags, support: Support, values: Floats, move: Move) -> Rows:
-    """The quotes that are gone, at the strikes that now have their places in the density."""
+def _mark(bid: float, ask: float) -> np.float32:
+    """Return one number that changes when a quote does."""
+    return np.float32(bid + ask if bid > 0 else ask)
+
+
+@kernel
+def _replaced(
+    standing: StandingQuotes, is_gone: Flags, support: Support, phi: Floats, transition: Transition
+) -> WeightedRows:
+    """Return the quotes that are gone, moved to the strikes that now have their places in the density."""
     size, count = len(is_gone), 0
     strike, is_call, scale, residuals = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     for i in range(size):
         if is_gone[i]:
-            own = math.sqrt(1 - math.exp(-(standing[4, i] + move.seconds) / _RENEWAL_SECONDS))
-            strike[count], is_call[count] = (abs(standing[0, i]) - move.forward) * move.shrink, standing[0, i] > 0
-            scale[count], residuals[count] = own * standing[2, i] / move.shrink, own * standing[3, i]
+            own = math.sqrt(1 - math.exp(-(standing[4, i] + transition.seconds) / _RENEWAL_SECONDS))
+            strike[count], is_call[count] = (
+                (abs(standing[0, i]) - transition.forward) * transition.shrink,
+                standing[0, i] > 0,
+            )
+            scale[count], residuals[count] = own * standing[2, i] / transition.shrink, own * standing[3, i]
             count += 1
     payoffs = place_payoffs(support, strike[:count], is_call[:count])
-    return pool(Rows(payoffs, model_prices(support, payoffs, values), scale[:count], residuals[:count], 0.0, 0.0))
+    return pool(WeightedRows(payoffs, model_prices(support, payoffs, phi), scale[:count], residuals[:count], 0.0, 0.0))
 
 
 @kernel
@@ -263,7 +283,7 @@ def _times_precision(matrix: Floats, variance: float) -> Floats:
 
 @kernel
 def _slope(position: Floats, eta: Floats) -> Floats:
-    """The derivative of η, which is how a shift of the density changes it."""
+    """Return the derivative of η, which is how a shift of the density changes it."""
     slope = np.empty(len(eta))
     for k in range(len(eta)):
         j = max(1, min(k, len(eta) - 2))

@@ -1,4 +1,4 @@
-"""The paper's model μ = Gφ(η) and its Jacobian E, by running sums over the nodes instead of the matrix G.
+"""The model μ = Gφ(η) of equation 2 and its Jacobian E, by running sums over the nodes instead of the matrix G.
 
 A put is strike × (mass below it) − (first moment below it), plus what the two nodes around the strike add.
 A call is that put plus mean − strike.
@@ -16,7 +16,7 @@ from despd_stream.jit import kernel
 
 
 class Payoffs(NamedTuple):
-    """Contracts in order of strike. Each lies between nodes `cell` and `cell + 1`, which add `left` and `right` × f."""
+    """Contracts in order of strike. Each lies between nodes `cell` and `cell + 1`, which add `left` and `right` × φ."""
 
     strike: Floats
     is_call: Floats
@@ -25,14 +25,14 @@ class Payoffs(NamedTuple):
     right: Floats
 
 
-class Rows(NamedTuple):
+class WeightedRows(NamedTuple):
     """Options with their model prices, root weights and weighted residuals; `is_call` is a share where two are pooled.
 
     The observations of the mean have the total weight `of_mean`, and `mean_pull` is their sum of weight × residual.
     """
 
     payoffs: Payoffs
-    prices: Floats
+    mu: Floats
     scale: Floats
     residuals: Floats
     of_mean: float
@@ -41,6 +41,7 @@ class Rows(NamedTuple):
 
 @kernel
 def place_payoffs(support: Support, strike: Floats, is_call: Floats) -> Payoffs:
+    """Find the cell of each strike, and what the nodes on either side of it add to a put."""
     x, size = support.x, len(strike)
     cell, left, right = np.empty(size, np.int64), np.zeros(size), np.zeros(size)
     j = 0
@@ -63,89 +64,89 @@ def place_payoffs(support: Support, strike: Floats, is_call: Floats) -> Payoffs:
 
 @kernel
 def density_at_nodes(support: Support, eta: Floats) -> Floats:
-    """f = exp(Bη), scaled to mass 1."""
+    """Return φ = exp(Bη), scaled to mass 1."""
     first, basis, mass = support.first, support.basis, support.mass
-    values, peak = np.empty(len(mass)), -math.inf
+    phi, peak = np.empty(len(mass)), -math.inf
     for j in range(len(mass)):
         logarithm = 0.0
         for r in range(ORDER):
             logarithm += basis[j, r] * eta[first[j] + r]
-        values[j], peak = logarithm, max(peak, logarithm)
+        phi[j], peak = logarithm, max(peak, logarithm)
     total = 0.0
     for j in range(len(mass)):
         # The floor keeps products of these values out of the subnormal range, where arithmetic is slow.
-        values[j] = math.exp(max(values[j] - peak, -200.0))
-        total += values[j] * mass[j]
+        phi[j] = math.exp(max(phi[j] - peak, -200.0))
+        total += phi[j] * mass[j]
     for j in range(len(mass)):
-        values[j] /= total
-    return values
+        phi[j] /= total
+    return phi
 
 
 @kernel
-def linear_density(support: Support, values: Floats, change: Floats) -> Floats:
-    """The density after a change of η, to first order: f × (1 + BΔη − ∫f·BΔη)."""
+def linear_density(support: Support, phi: Floats, change: Floats) -> Floats:
+    """Return the density after a change of η, to first order: φ × (1 + BΔη − ∫f·BΔη)."""
     first, basis, mass = support.first, support.basis, support.mass
-    result, average = np.zeros(len(values)), 0.0
-    for j in range(len(values)):
+    result, average = np.zeros(len(phi)), 0.0
+    for j in range(len(phi)):
         for r in range(ORDER):
             result[j] += basis[j, r] * change[first[j] + r]
-        average += result[j] * values[j] * mass[j]
-    for j in range(len(values)):
-        result[j] = values[j] * (1 + result[j] - average)
+        average += result[j] * phi[j] * mass[j]
+    for j in range(len(phi)):
+        result[j] = phi[j] * (1 + result[j] - average)
     return result
 
 
 @kernel
-def model_prices(support: Support, payoffs: Payoffs, values: Floats) -> Floats:
-    """Undiscounted prices under the density with these values at the nodes."""
+def model_prices(support: Support, payoffs: Payoffs, phi: Floats) -> Floats:
+    """Return the undiscounted prices μ = Gφ."""
     strike, is_call, cell, left, right = payoffs
-    mass_below, moment_below = np.empty(len(values)), np.empty(len(values))
+    mass_below, moment_below = np.empty(len(phi)), np.empty(len(phi))
     mass = mean = 0.0
-    for j in range(len(values)):
+    for j in range(len(phi)):
         mass_below[j], moment_below[j] = mass, mean
-        mass += values[j] * support.mass[j]
-        mean += values[j] * support.moment[j]
-    prices = np.empty(len(strike))
+        mass += phi[j] * support.mass[j]
+        mean += phi[j] * support.moment[j]
+    mu = np.empty(len(strike))
     for i in range(len(strike)):
         j = cell[i]
-        put = strike[i] * mass_below[j] - moment_below[j] + left[i] * values[j] + right[i] * values[j + 1]
-        prices[i] = put + is_call[i] * (mean - strike[i])
-    return prices
+        put = strike[i] * mass_below[j] - moment_below[j] + left[i] * phi[j] + right[i] * phi[j + 1]
+        mu[i] = put + is_call[i] * (mean - strike[i])
+    return mu
 
 
 @kernel
-def price_jacobian(support: Support, payoffs: Payoffs, values: Floats, prices: Floats, scale: Floats) -> Floats:
-    """∂price[i]/∂η[k] × scale[i], at [k, i].
+def price_jacobian(support: Support, payoffs: Payoffs, phi: Floats, mu: Floats, scale: Floats) -> Floats:
+    """Return Eᵀ with its columns scaled: ∂μ[i]/∂η[k] × scale[i], at [k, i].
 
-    As ∂f/∂η[k] = f × (B[k] − ∫f·B[k]), this is the price under f·B[k], less price × ∫f·B[k]. A put struck below
+    As ∂φ/∂η[k] = φ × (B[k] − ∫f·B[k]), this is the price under φ·B[k], less price × ∫f·B[k]. A put struck below
     the few nodes where B[k] is not zero gets nothing from it, and one struck above them gets its whole mass.
     """
     strike, is_call, cell, left, right = payoffs
     first, basis = support.first, support.basis
     size, count = len(support.position), len(strike)
     jacobian = np.empty((size, count))
-    mass_below, moment_below, share = np.zeros(len(values) + 1), np.zeros(len(values) + 1), np.zeros(len(values) + 2)
-    # Apart from those few strikes, row k is `by_moment` × ∫x·f·B[k] − `by_mass` × ∫f·B[k].
+    mass_below, moment_below, share = np.zeros(len(phi) + 1), np.zeros(len(phi) + 1), np.zeros(len(phi) + 2)
+    # Apart from those few strikes, row k is `by_moment` × ∫x·φ·B[k] − `by_mass` × ∫f·B[k].
     by_moment, by_mass = np.empty(count), np.empty(count)
     for i in range(count):
-        by_moment[i], by_mass[i] = scale[i] * (is_call[i] - 1), scale[i] * (prices[i] + (is_call[i] - 1) * strike[i])
+        by_moment[i], by_mass[i] = scale[i] * (is_call[i] - 1), scale[i] * (mu[i] + (is_call[i] - 1) * strike[i])
     begin = end = low = high = 0
     for k in range(size):
-        while begin < len(values) and first[begin] + ORDER <= k:
+        while begin < len(phi) and first[begin] + ORDER <= k:
             begin += 1
-        while end < len(values) and first[end] <= k:
+        while end < len(phi) and first[end] <= k:
             end += 1
-        # `share` is f·B[k]. It and the sums below a node are shifted by one, to make room for the node before `begin`.
+        # `share` is φ·B[k]. It and the sums below a node are shifted by one, to make room for the node before `begin`.
         mass = moment = share[begin] = share[end + 1] = mass_below[begin] = moment_below[begin] = 0.0
         for j in range(begin, end):
-            share[j + 1], mass_below[j + 1], moment_below[j + 1] = values[j] * basis[j, k - first[j]], mass, moment
+            share[j + 1], mass_below[j + 1], moment_below[j + 1] = phi[j] * basis[j, k - first[j]], mass, moment
             mass += share[j + 1] * support.mass[j]
             moment += share[j + 1] * support.moment[j]
         while low < count and cell[low] < begin - 1:
             low += 1
         while high < count and cell[high] < end:
             by_moment[high] = scale[high] * is_call[high]
-            by_mass[high] = scale[high] * (prices[high] + is_call[high] * strike[high])
+            by_mass[high] = scale[high] * (mu[high] + is_call[high] * strike[high])
             high += 1
 
         for i in range(count):
@@ -158,24 +159,24 @@ def price_jacobian(support: Support, payoffs: Payoffs, values: Floats, prices: F
 
 
 @kernel
-def mean_gradient(support: Support, values: Floats) -> Floats:
-    """∂mean/∂η."""
-    mean, offsets = dot(values, support.moment), np.empty(len(values))
-    for j in range(len(values)):
+def mean_gradient(support: Support, phi: Floats) -> Floats:
+    """Return ∂mean/∂η."""
+    mean, offsets = dot(phi, support.moment), np.empty(len(phi))
+    for j in range(len(phi)):
         offsets[j] = support.moment[j] - mean * support.mass[j]
-    return basis_integral(support, values, offsets)
+    return basis_integral(support, phi, offsets)
 
 
 @kernel
-def basis_integral(support: Support, values: Floats, weights: Floats) -> Floats:
-    """Σ weights × f × B[k] over the nodes, for each k."""
+def basis_integral(support: Support, phi: Floats, weights: Floats) -> Floats:
+    """Return Σ weights × φ × B[k] over the nodes, for each k."""
     first, basis = support.first, support.basis
     integral = np.zeros(len(support.position))
     a = b = c = d = 0.0
-    for j in range(len(values)):
-        share = weights[j] * values[j]
+    for j in range(len(phi)):
+        share = weights[j] * phi[j]
         a, b, c, d = a + share * basis[j, 0], b + share * basis[j, 1], c + share * basis[j, 2], d + share * basis[j, 3]
-        if j + 1 == len(values) or first[j + 1] != first[j]:
+        if j + 1 == len(phi) or first[j + 1] != first[j]:
             for r, total in enumerate((a, b, c, d)):
                 integral[first[j] + r] += total
             a = b = c = d = 0.0
@@ -183,11 +184,16 @@ def basis_integral(support: Support, values: Floats, weights: Floats) -> Floats:
 
 
 @kernel
-def pool(rows: Rows) -> Rows:
-    given, size, count, i = rows.payoffs, len(rows.prices), 0, 0
+def pool(rows: WeightedRows) -> WeightedRows:
+    """Return half as many rows that give the same normal equations.
+
+    In the model, call − put = mean − strike. With independent errors, a call and a put at one strike therefore count
+    exactly as their weighted average and one observation of the mean. Rows with no weight are left out.
+    """
+    given, size, count, i = rows.payoffs, len(rows.mu), 0, 0
     of_mean, mean_pull = rows.of_mean, rows.mean_pull
     strike, is_call, left, right = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    cell, prices, scale, residuals = np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size)
+    cell, mu, scale, residuals = np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size)
     while i < size:
         j = i + 1 if i + 1 < size and given.strike[i + 1] == given.strike[i] else i
         first, second = rows.scale[i], rows.scale[j] if j > i else 0.0
@@ -196,11 +202,11 @@ def pool(rows: Rows) -> Rows:
             share, side = second**2 / weight, given.is_call[j] - given.is_call[i]
             strike[count], is_call[count] = given.strike[i], given.is_call[i] + share * side
             cell[count], left[count], right[count] = given.cell[i], given.left[i], given.right[i]
-            prices[count], scale[count] = rows.prices[i] + share * (rows.prices[j] - rows.prices[i]), math.sqrt(weight)
+            mu[count], scale[count] = rows.mu[i] + share * (rows.mu[j] - rows.mu[i]), math.sqrt(weight)
             residuals[count] = (first * rows.residuals[i] + second * rows.residuals[j]) / scale[count]
             of_mean += (side * first) ** 2 * share
             mean_pull += side * first * second * (first * rows.residuals[j] - second * rows.residuals[i]) / weight
             count += 1
         i = j + 1
     payoffs = Payoffs(strike[:count], is_call[:count], cell[:count], left[:count], right[:count])
-    return Rows(payoffs, prices[:count], scale[:count], residuals[:count], of_mean, mean_pull)
+    return WeightedRows(payoffs, mu[:count], scale[:count], residuals[:count], of_mean, mean_pull)

@@ -1,6 +1,7 @@
-"""One solution of the paper's normal equations, (EᵀWE + λDᵀD) Δη = EᵀW(c − μ) − λDᵀDη.
+"""One iteration's linear algebra: the normal equations (equation 8) and the choice of λ (section 2.4).
 
-With memory, AᵀA joins the matrix on the left, and Aᵀ(y − Aη) the right side.
+They are solved for the change in η: (EᵀWE + λDᵀD) Δη = EᵀW(c − μ) − λDᵀDη. With memory, the prior's AᵀA joins the
+matrix on the left, and Aᵀ(y − Aη) joins the right side.
 """
 
 import math
@@ -42,7 +43,7 @@ NO_PRIOR = Prior(np.empty((0, 0)), np.empty(0))
 
 
 class Linearised(NamedTuple):
-    """The weighted least-squares problem around η: EᵀWE, EᵀW(c − μ), the sum of squares and the number of quotes."""
+    """Equation 7 around η: its `information` EᵀWE, its `score` EᵀW(c − μ), and the `squares` of so many `quotes`."""
 
     eta: Floats
     information: Floats
@@ -52,53 +53,54 @@ class Linearised(NamedTuple):
     prior: Prior
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """Δη for one λ, and what the linearised problem predicts after it.
 
     `gain` is the fall in the penalised sum of squares, `inverse` is (EᵀWE + λDᵀD)⁻¹, and `ed` the hat matrix's trace.
-    `past_ed` is the dimension that the prior adds to that.
+    `prior_ed` is the dimension that the prior adds to that.
     """
 
-    smoothing: float
+    lambda_: float
     change: Floats
     gain: float
     squares: float
     roughness: float
     ed: float
     inverse: Floats
-    past_ed: float
+    prior_ed: float
 
 
 @kernel
 def prior_value(prior: Prior, eta: Floats) -> float:
-    """‖y − Aη‖², up to a constant."""
+    """Return ‖y − Aη‖², up to a constant."""
     return dot(multiply(prior.information, eta), eta) - 2 * dot(prior.score, eta)
 
 
 @kernel
-def solve_step(model: Linearised, penalty: Penalty, smoothing: float) -> Step:
+def solve_step(model: Linearised, penalty: Penalty, lambda_: float) -> NewtonStep:
+    """Solve equation 8 for one λ, and find the effective dimension."""
     information, past = model.information, model.prior.information
-    change, after, factor = _solve(model, penalty, smoothing, model.prior)
+    change, after, factor = _solve(model, penalty, lambda_, model.prior)
     inverse, explained = invert(factor), dot(change, multiply(information, change))
     squares = model.squares - 2 * dot(change, model.score) + explained
-    gain = explained + smoothing * roughness_of(penalty, change) + dot(multiply(past, change), change)
-    ed, past_ed = trace_of_product(inverse, information), trace_of_product(past, inverse)
-    return Step(smoothing, change, gain, max(squares, 0.0), roughness_of(penalty, after), ed, inverse, past_ed)
+    gain = explained + lambda_ * roughness_of(penalty, change) + dot(multiply(past, change), change)
+    ed, prior_ed = trace_of_product(inverse, information), trace_of_product(past, inverse)
+    return NewtonStep(lambda_, change, gain, max(squares, 0.0), roughness_of(penalty, after), ed, inverse, prior_ed)
 
 
 @kernel
-def prior_drag(model: Linearised, penalty: Penalty, step: Step) -> float:
-    """How much lower the quotes' sum of squares would be without the prior."""
+def innovation_squares(model: Linearised, penalty: Penalty, step: NewtonStep) -> float:
+    """Return how much lower the quotes' sum of squares would be without the prior. Over σ² it is the innovation χ²."""
     if len(model.prior.score) == 0:
         return 0.0
-    change = _solve(model, penalty, step.smoothing, Prior(np.empty((0, 0)), np.empty(0)))[0]
+    change = _solve(model, penalty, step.lambda_, Prior(np.empty((0, 0)), np.empty(0)))[0]
     alone = model.squares - 2 * dot(change, model.score) + dot(change, multiply(model.information, change))
     return step.squares - max(alone, 0.0)
 
 
 @kernel
-def _solve(model: Linearised, penalty: Penalty, smoothing: float, prior: Prior) -> tuple[Floats, Floats, Floats]:
-    """Δη, η + Δη, and the Cholesky factor of the matrix.
+def _solve(model: Linearised, penalty: Penalty, lambda_: float, prior: Prior) -> tuple[Floats, Floats, Floats]:
+    """Solve equation 8. Return Δη, η + Δη, and the Cholesky factor of the matrix.
 
     Tail steps that fail to fall are held by the tail weight; which they are is settled by trial.
     """
@@ -115,9 +117,9 @@ def _solve(model: Linearised, penalty: Penalty, smoothing: float, prior: Prior) 
     for _ in range(_TAIL_ROUNDS):
         _add(information, past, matrix)
         for a in range(size):
-            right[a] = model.score[a] - smoothing * pull[a] + (prior.score[a] - recalled[a] if len(past) else 0.0)
+            right[a] = model.score[a] - lambda_ * pull[a] + (prior.score[a] - recalled[a] if len(past) else 0.0)
             for b in range(max(a + 1 - band, 0), a + 1):
-                matrix[a, b] += smoothing * roughness[a, b]
+                matrix[a, b] += lambda_ * roughness[a, b]
         # A constant added to η changes nothing, so one coefficient is pinned.
         matrix[peak, peak] *= 2
         for k in range(size - 1):
@@ -154,8 +156,8 @@ def _add(information: Floats, past: Floats, matrix: Floats) -> None:
 
 
 @kernel
-def noise_variance(model: Linearised, step: Step, method: Method, unit: float) -> float:
-    """The paper's σ² = weighted squares / (n − ED)."""
+def noise_variance(model: Linearised, step: NewtonStep, method: Method, unit: float) -> float:
+    """Return σ² = weighted squares / (n − ED), as in section 2.4."""
     freedom = max(model.quotes - step.ed, 0.0)
     if method.guided:
         return max((step.squares + _BELIEF * _EVEN_NOISE) / (freedom + _BELIEF), _LEAST_NOISE)
@@ -164,44 +166,44 @@ def noise_variance(model: Linearised, step: Step, method: Method, unit: float) -
 
 @kernel
 def choose_step(
-    model: Linearised, penalty: Penalty, smoothing: float, method: Method, unit: float, reach: float
-) -> tuple[Step, bool]:
+    model: Linearised, penalty: Penalty, lambda_: float, method: Method, unit: float, reach: float
+) -> tuple[NewtonStep, bool]:
     """Move log λ by at most `reach` towards its best value. Return the step there, and whether λ has arrived."""
-    step = solve_step(model, penalty, smoothing)
-    if method.smoothing == SCHALL:
+    step = solve_step(model, penalty, lambda_)
+    if method.criterion == SCHALL:
         move = _schall_move(model, step, method, unit)
         if abs(move) < _ARRIVED:
             return step, True
     else:
         move = _criterion_move(model, penalty, step, method)
     move = max(-reach * _LARGEST_MOVE, min(move, reach * _LARGEST_MOVE))
-    moved = max(_RANGE[0] * unit, min(smoothing * math.exp(move), _RANGE[1] * unit))
-    if abs(math.log(moved / smoothing)) < _ARRIVED:
+    moved = max(_RANGE[0] * unit, min(lambda_ * math.exp(move), _RANGE[1] * unit))
+    if abs(math.log(moved / lambda_)) < _ARRIVED:
         return step, True
     following = solve_step(model, penalty, moved)
-    if method.smoothing == SCHALL and abs(_schall_move(model, following, method, unit)) < _ARRIVED:
+    if method.criterion == SCHALL and abs(_schall_move(model, following, method, unit)) < _ARRIVED:
         return following, True
     # Where λ no longer changes the fit, as on its way to infinity, there is no point in following it.
     return following, abs(following.ed - step.ed) < 1e-3
 
 
 @kernel
-def _schall_move(model: Linearised, step: Step, method: Method, unit: float) -> float:
-    """log(σ² / σ_r²) − log λ. With η pinned, the penalty leaves order − 1 dimensions free."""
-    penalised = max(step.ed + step.past_ed - (method.order - 1), 1e-3)
+def _schall_move(model: Linearised, step: NewtonStep, method: Method, unit: float) -> float:
+    """Return Schall's log(σ² / σ_r²) less log λ. With η pinned, the penalty leaves order − 1 dimensions free."""
+    penalised = max(step.ed + step.prior_ed - (method.order - 1), 1e-3)
     if method.guided:
         roughness = (step.roughness + _BELIEF * _USUAL_ROUGHNESS) / (penalised + _BELIEF)
     else:
         roughness = max(step.roughness, 1e-30) / penalised
-    return math.log(noise_variance(model, step, method, unit) / roughness / step.smoothing)
+    return math.log(noise_variance(model, step, method, unit) / roughness / step.lambda_)
 
 
 @kernel
-def _criterion_move(model: Linearised, penalty: Penalty, step: Step, method: Method) -> float:
-    """Newton's step in log λ on AIC, BIC or GCV, from its values on either side."""
+def _criterion_move(model: Linearised, penalty: Penalty, step: NewtonStep, method: Method) -> float:
+    """Return Newton's step in log λ on AIC, BIC or GCV, from its values on either side."""
     here = _criterion(model, step, method)
-    below = _criterion(model, solve_step(model, penalty, step.smoothing * math.exp(-_PROBE)), method)
-    above = _criterion(model, solve_step(model, penalty, step.smoothing * math.exp(_PROBE)), method)
+    below = _criterion(model, solve_step(model, penalty, step.lambda_ * math.exp(-_PROBE)), method)
+    above = _criterion(model, solve_step(model, penalty, step.lambda_ * math.exp(_PROBE)), method)
     if here - min(below, above) < _LEAST_GAIN:
         return 0.0
     curvature = below - 2 * here + above
@@ -211,10 +213,10 @@ def _criterion_move(model: Linearised, penalty: Penalty, step: Step, method: Met
 
 
 @kernel
-def _criterion(model: Linearised, step: Step, method: Method) -> float:
-    """n log(squares / n) plus the price of complexity. GCV is taken as n × its logarithm, to share the scale."""
+def _criterion(model: Linearised, step: NewtonStep, method: Method) -> float:
+    """Return n log(squares / n) plus the price of complexity. GCV is taken as n × its logarithm, to share the scale."""
     count = model.quotes
     misfit = count * math.log(max(step.squares, 1e-300) / count)
-    if method.smoothing == GCV:
+    if method.criterion == GCV:
         return misfit - 2 * count * math.log(max(1 - step.ed / count, 1e-9))
-    return misfit + step.ed * (2.0 if method.smoothing == AIC else math.log(count))
+    return misfit + step.ed * (2.0 if method.criterion == AIC else math.log(count))

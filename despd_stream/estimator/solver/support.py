@@ -1,6 +1,6 @@
-"""Where the density lives: its nodes, the basis of its logarithm, and the rule that integrates it.
+"""The support of section 2.5: the density's nodes, the basis of its logarithm, and the rule that integrates it.
 
-Every support is the same kind of object, so one solver serves them all. Levels are measured from the frame's centre.
+Every support is the same kind of object, so one solver serves them all. Levels are measured from the forward.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats, Integers
-from despd_stream.estimator.quotes.screening import Quotes
+from despd_stream.estimator.quotes.screening import UsableQuotes
 from despd_stream.jit import kernel
 from despd_stream.measures.curve import cell_of
 
@@ -29,7 +29,7 @@ _FREEDOM = 5
 
 
 class Support(NamedTuple):
-    """log f(x[j]) = Σ basis[j, r] × η[first[j] + r], up to a constant.
+    """Nodes `x` and a basis, with log f(x[j]) = Σ basis[j, r] × η[first[j] + r], up to a constant.
 
     `mass` and `moment` integrate f and x·f. If `exact`, they do so for the curve that is linear between nodes;
     otherwise each node is a point mass, as in the paper. `position` is where each η acts, in widths from the centre.
@@ -45,8 +45,8 @@ class Support(NamedTuple):
 
 
 @kernel
-def adaptive_support(quotes: Quotes, centre: float, width: float, reach: tuple[float, float]) -> Support:
-    """B-splines evenly spaced in asinh(x / (stretch × width)): fine in the body, coarse in the tails.
+def adaptive_support(quotes: UsableQuotes, centre: float, width: float, reach: tuple[float, float]) -> Support:
+    """Return B-splines evenly spaced in asinh(x / (stretch × width)), fine in the body, coarse in the tails.
 
     The knots stay in place, and only their number follows the strikes that have bids. So η means the
     same from one snapshot to the next, whatever the index and the clock have done. `reach` is how far earlier
@@ -82,8 +82,8 @@ def adaptive_support(quotes: Quotes, centre: float, width: float, reach: tuple[f
     return Support(x, first, basis, mass, moment, True, position)
 
 
-def uniform_support(quotes: Quotes, centre: float, width: float, nodes: int) -> Support:
-    """The paper's grid, with one η per node."""
+def uniform_support(quotes: UsableQuotes, centre: float, width: float, nodes: int) -> Support:
+    """Return the paper's grid, with one η per node."""
     x = np.linspace(*_paper_range(quotes, centre), nodes)
     first = np.minimum(np.arange(nodes), nodes - ORDER)
     basis = np.eye(ORDER)[np.arange(nodes) - first]
@@ -92,8 +92,8 @@ def uniform_support(quotes: Quotes, centre: float, width: float, nodes: int) -> 
     return Support(x, first, basis, mass, mass * x, False, x / width)
 
 
-def gauss_legendre_support(quotes: Quotes, centre: float, width: float, nodes: int) -> Support:
-    """The paper's quadrature, with B-splines on evenly spaced knots."""
+def gauss_legendre_support(quotes: UsableQuotes, centre: float, width: float, nodes: int) -> Support:
+    """Return the quadrature of equation 11, with B-splines on evenly spaced knots."""
     low, high = _paper_range(quotes, centre)
     points, weights = _legendre(nodes)
     segments = _PAPER_INTERNAL_KNOTS + 1
@@ -103,7 +103,7 @@ def gauss_legendre_support(quotes: Quotes, centre: float, width: float, nodes: i
     return Support(x, first, basis, mass, mass * x, False, position)
 
 
-def _paper_range(quotes: Quotes, centre: float) -> tuple[float, float]:
+def _paper_range(quotes: UsableQuotes, centre: float) -> tuple[float, float]:
     lowest, highest = min(quotes.strike[0], centre), max(quotes.strike[-1], centre)
     return (1 - _PAPER_MARGIN) * lowest - centre, (1 + _PAPER_MARGIN) * highest - centre
 
@@ -116,7 +116,7 @@ def _legendre(nodes: int) -> tuple[Floats, Floats]:
 
 @kernel
 def _cubic_basis(place: Floats, segments: int) -> tuple[Integers, Floats]:
-    """The non-zero B-splines at each place, which is counted in knots."""
+    """Return the non-zero B-splines at each place, which is counted in knots."""
     first, basis = np.empty(len(place), np.int64), np.empty((len(place), ORDER))
     for j in range(len(place)):
         first[j] = min(int(place[j]), segments - 1)
@@ -130,7 +130,7 @@ def _cubic_basis(place: Floats, segments: int) -> tuple[Integers, Floats]:
 
 @kernel
 def linear_weights(x: Floats) -> tuple[Floats, Floats]:
-    """Weights at the nodes that give ∫f and ∫x·f exactly, for an f that is linear between them."""
+    """Return the weights at the nodes that give ∫f and ∫x·f exactly, for an f that is linear between them."""
     mass, moment = np.zeros(len(x)), np.zeros(len(x))
     for j in range(len(x) - 1):
         step = x[j + 1] - x[j]
@@ -143,7 +143,7 @@ def linear_weights(x: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def cold_eta(position: Floats) -> Floats:
-    """Student's t of about unit width. Tails that start too heavy can be trimmed; ones too light have no gradient."""
+    """Return the η of a Student's t. Tails that start too heavy can be trimmed, but light ones have no gradient."""
     eta = np.empty(len(position))
     for k in range(len(position)):
         eta[k] = -(_FREEDOM + 1) / 2 * math.log(1 + position[k] ** 2 / (0.7 * _FREEDOM))
@@ -152,7 +152,7 @@ def cold_eta(position: Floats) -> Floats:
 
 @kernel
 def carried_eta(position: Floats, old_position: Floats, old_eta: Floats) -> Floats:
-    """An earlier η at new positions. Beyond its ends it goes on falling by its last step."""
+    """Return an earlier η at new positions. Beyond its ends it goes on falling by its last step."""
     eta, last = np.empty(len(position)), len(old_eta) - 1
     for k in range(len(position)):
         j = cell_of(old_position, position[k])

@@ -1,4 +1,4 @@
-"""The weights W of the normal equations: by noise, by robustness, and by correlation along the strikes."""
+"""The weights W of section 2.2: by each quote's noise, by robustness, and by correlation along the strikes."""
 
 import math
 
@@ -14,28 +14,29 @@ from despd_stream.jit import kernel
 _TRUSTED, _REJECTED = 1.5, 5.0
 # In widths. Every live book lags a little, as its quotes arrive one by one.
 HARMLESS_LAG = 0.03
-_MANY_MISSED = 0.1
+MANY_MISSED = 0.1
+HALF_A_CENT = 0.005
 _LARGEST_CORRELATION = 0.95
 
 
 @kernel
-def misses(observations: Observations, prices: Floats) -> Floats:
-    """Target less model price. A bound that holds is not missed."""
-    miss = np.empty(len(prices))
-    for i in range(len(prices)):
-        gap = observations.target[i] - prices[i]
+def misses(observations: Observations, mu: Floats) -> Floats:
+    """Return the residuals c − μ. A bound that holds has none."""
+    miss = np.empty(len(mu))
+    for i in range(len(mu)):
+        gap = observations.c[i] - mu[i]
         miss[i] = min(gap, 0.0) if observations.is_bound[i] else gap
     return miss
 
 
 @kernel
-def precisions(observations: Observations, prices: Floats, weighting: int) -> Floats:
-    """The square root of each quote's weight, before robustness."""
-    precision = np.ones(len(prices))
-    for i in range(len(prices)):
+def precisions(observations: Observations, mu: Floats, weighting: int) -> Floats:
+    """Return the square root of each quote's weight, before robustness."""
+    precision = np.ones(len(mu))
+    for i in range(len(mu)):
         if weighting == RATIO:
             # The floor keeps a worthless option from taking all the weight.
-            price = max(prices[i], observations.tolerance[i])
+            price = max(mu[i], observations.tolerance[i])
             precision[i] = math.sqrt((observations.strike[i] + observations.centre) / price)
         elif weighting != UNWEIGHTED:
             precision[i] = 1 / observations.tolerance[i]
@@ -44,7 +45,7 @@ def precisions(observations: Observations, prices: Floats, weighting: int) -> Fl
 
 @kernel
 def robustness(observations: Observations, miss: Floats, excluded: Flags, rejecting: bool) -> Floats:
-    """A weight from 0 to 1 for each quote, by its miss in half-spreads.
+    """Return a weight from 0 to 1 for each quote, by its miss in half-spreads. `excluded` may be empty.
 
     While not yet `rejecting`, far quotes keep a bounded pull (Huber), so that a poor start can still reach them.
     The yardstick grows with the typical miss, for early iterations and for feeds noisier than their spreads.
@@ -53,14 +54,14 @@ def robustness(observations: Observations, miss: Floats, excluded: Flags, reject
     distance, typical, count, small = np.empty(size), np.empty(size), 0, 0
     for i in range(size):
         distance[i] = abs(miss[i]) / observations.tolerance[i]
-        if observations.is_lead[i] and not (observations.is_bound[i] or excluded[i]):
+        if observations.is_lead[i] and not (observations.is_bound[i] or (len(excluded) and excluded[i])):
             typical[count] = distance[i]
             count, small = count + 1, small + (distance[i] <= 0.5)
     yardstick = 2 * median(typical[:count]) if count > 0 and small <= count // 2 else 1.0
     weight = np.ones(size)
     for i in range(size):
         far = distance[i] / yardstick
-        if excluded[i]:
+        if len(excluded) and excluded[i]:
             weight[i] = 0.0
         elif far > _TRUSTED:
             if rejecting:
@@ -71,26 +72,42 @@ def robustness(observations: Observations, miss: Floats, excluded: Flags, reject
 
 
 @kernel
-def strain(observations: Observations, support: Support, values: Floats, prices: Floats, weight: Floats) -> float:
-    """The share of the leading quotes that lost weight, by more than a harmless move of the index would explain.
+def deltas(observations: Observations, support: Support, phi: Floats) -> Floats:
+    """Return how far each price moves when the density shifts by one, which is the probability of exercise."""
+    strike, x, mass = observations.strike, support.x, support.mass
+    delta, below, j = np.empty(len(strike)), 0.0, 0
+    for i in range(len(strike)):
+        while j < len(phi) and x[j] < strike[i]:
+            below, j = below + phi[j] * mass[j], j + 1
+        delta[i] = abs(observations.is_call[i] - below)
+    return delta
 
-    Where many are missed by that much, the yardstick grows and lets them keep their weight, so then they all count.
+
+@kernel
+def is_met(miss: float, tolerance: float) -> bool:
+    """Tell whether a miss is within the half-spread, given that prices are quoted in cents."""
+    return abs(miss) <= tolerance + min(HALF_A_CENT, tolerance / 2)
+
+
+@kernel
+def missed_shares(observations: Observations, support: Support, phi: Floats, mu: Floats) -> tuple[float, float]:
+    """Return the shares of the leading quotes that are missed at all, and that look stale.
+
+    A quote looks stale if it is missed by over a whole spread, and by more than a harmless lag would explain.
     """
-    miss, below, j = misses(observations, prices), 0.0, 0
-    doubted = missed = leads = 0
-    for i in range(len(miss)):
-        while j < len(values) and support.x[j] < observations.strike[i]:
-            below, j = below + values[j] * support.mass[j], j + 1
-        harmless = observations.tolerance[i] + HARMLESS_LAG * observations.width * min(below, 1 - below)
-        if observations.is_lead[i] and abs(miss[i]) > harmless:
-            doubted, missed = doubted + (weight[i] < 1), missed + 1
-        leads += observations.is_lead[i] and not observations.is_bound[i]
-    return (missed if missed > _MANY_MISSED * leads else doubted) / max(leads, 1)
+    _, width, _, _, c, tolerance, is_bound, is_lead, _ = observations
+    delta, leads, missed, stale = deltas(observations, support, phi), 0, 0, 0
+    for i in range(len(mu)):
+        if is_lead[i]:
+            miss = max(mu[i] - c[i], 0.0) if is_bound[i] else abs(mu[i] - c[i])
+            leads, missed = leads + (not is_bound[i]), missed + (not (is_bound[i] or is_met(miss, tolerance[i])))
+            stale += miss > tolerance[i] + max(tolerance[i], HARMLESS_LAG * width * delta[i])
+    return missed / max(leads, 1), stale / max(leads, 1)
 
 
 @kernel
 def lag_correlation(residuals: Floats, scale: Floats, is_call: Floats) -> float:
-    """ρ of the weighted residuals of neighbouring calls and of neighbouring puts."""
+    """Return the correlation ρ of the weighted residuals of neighbouring calls and of neighbouring puts."""
     lagged = square = 0.0
     for kind in (0.0, 1.0):
         previous = 0.0
@@ -104,7 +121,7 @@ def lag_correlation(residuals: Floats, scale: Floats, is_call: Floats) -> float:
 
 @kernel
 def whiten(row: Floats, scale: Floats, is_call: Floats, rho: float) -> None:
-    """Prais and Winsten's transform, in place. Squares of the result are weighted by the inverse of ρ^|i−j|."""
+    """Apply Prais and Winsten's transform in place, so that the squares are weighted by the inverse of ρ^|i−j|."""
     if rho == 0:
         return
     innovation = math.sqrt(1 - rho * rho)

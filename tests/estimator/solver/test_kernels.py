@@ -3,11 +3,10 @@ import pytest
 
 from benchmarks.study.design import Design
 from despd_stream import FitOptions, fit
-from despd_stream.estimator import reference as twin
-from despd_stream.estimator import rounding
+from despd_stream.estimator import reference, rounding
 from despd_stream.estimator.quotes.screening import screen
 from despd_stream.estimator.solver import linear, pricing, support
-from despd_stream.estimator.solver.pricing import Rows, pool
+from despd_stream.estimator.solver.pricing import WeightedRows, pool
 from tests.estimator.chains import BODY, changed, make
 
 SUPPORTS = {
@@ -26,7 +25,12 @@ def model(request):
     strike = np.sort(np.r_[random.uniform(-1500, 900, 60), beyond_and_on_nodes])
     is_call = random.random(len(strike)) < 0.5
     eta = -np.abs(nodes.position) + random.normal(0, 0.2, len(nodes.position))
-    return nodes, pricing.place_payoffs(nodes, strike, is_call * 1.0), twin.payoff_matrix(nodes, strike, is_call), eta
+    return (
+        nodes,
+        pricing.place_payoffs(nodes, strike, is_call * 1.0),
+        reference.payoff_matrix(nodes, strike, is_call),
+        eta,
+    )
 
 
 def prices_and_jacobian(nodes, payoffs, eta):
@@ -35,11 +39,11 @@ def prices_and_jacobian(nodes, payoffs, eta):
     return prices, pricing.price_jacobian(nodes, payoffs, values, prices, np.ones(len(prices))).T
 
 
-def test_running_sums_equal_the_dense_twin(model):
+def test_running_sums_equal_the_dense_reference(model):
     nodes, payoffs, dense, eta = model
     prices, jacobian = prices_and_jacobian(nodes, payoffs, eta)
-    np.testing.assert_allclose(prices, dense @ twin.density(nodes, eta), atol=1e-8)
-    np.testing.assert_allclose(jacobian, twin.jacobian(nodes, dense, eta), atol=1e-8)
+    np.testing.assert_allclose(prices, dense @ reference.density(nodes, eta), atol=1e-8)
+    np.testing.assert_allclose(jacobian, reference.jacobian(nodes, dense, eta), atol=1e-8)
 
 
 def test_jacobian_and_mean_gradient_match_finite_differences(model):
@@ -61,15 +65,17 @@ def test_pooled_rows_give_the_same_normal_equations(model):
     payoffs = pricing.place_payoffs(nodes, strike, 1.0 * (random.random(70) < 0.5))
     values = pricing.density_at_nodes(nodes, eta)
     scale = random.uniform(0.5, 20, 70) * (random.random(70) < 0.8)
-    whole = Rows(payoffs, pricing.model_prices(nodes, payoffs, values), scale, random.normal(size=70), 3.0, -2.0)
+    whole = WeightedRows(
+        payoffs, pricing.model_prices(nodes, payoffs, values), scale, random.normal(size=70), 3.0, -2.0
+    )
 
     def equations(rows):
-        jacobian = pricing.price_jacobian(nodes, rows.payoffs, values, rows.prices, rows.scale)
+        jacobian = pricing.price_jacobian(nodes, rows.payoffs, values, rows.mu, rows.scale)
         mean = pricing.mean_gradient(nodes, values)
         information = jacobian @ jacobian.T + rows.of_mean * np.outer(mean, mean)
         return np.c_[information, jacobian @ rows.residuals + rows.mean_pull * mean]
 
-    assert len(pool(whole).prices) < 45
+    assert len(pool(whole).mu) < 45
     np.testing.assert_allclose(equations(pool(whole)), equations(whole), rtol=1e-8, atol=1e-6)
 
 
@@ -100,24 +106,27 @@ def test_paper_preset_is_a_fixed_point_of_the_papers_equations(kind, weights, or
     result = fit(
         chain, options=FitOptions(preset="paper", support=kind, nodes=80, weights=weights, penalty_order=order)
     )
-    nodes, observations = result._attempt.support, result._attempt.observations
-    payoffs, half_spread = twin.payoff_matrix(nodes, observations.strike, chain.is_call), (chain.ask - chain.bid) / 2
-    fitted = payoffs @ twin.density(nodes, result.eta)
+    nodes, observations = result._estimate.problem.support, result._estimate.problem.observations
+    payoffs, half_spread = (
+        reference.payoff_matrix(nodes, observations.strike, chain.is_call),
+        (chain.ask - chain.bid) / 2,
+    )
+    fitted = payoffs @ reference.density(nodes, result.eta)
     noise = {"none": np.ones(23), "ratio": np.sqrt(np.maximum(fitted, half_spread) / chain.strike)}.get(
         weights, half_spread
     )
     correlation = result.rho ** np.abs(np.subtract.outer(np.arange(23), np.arange(23)))
     weight_matrix = np.linalg.inv(np.outer(noise, noise) * correlation)
 
-    step, ed, smoothing, covariance = twin.iterate(
+    following, ed, smoothing, covariance = reference.iterate(
         nodes, payoffs, result.eta, (chain.bid + chain.ask) / 2, weight_matrix, result.lambda_, order
     )
 
     assert result.converged
-    assert np.abs(twin.density(nodes, result.eta + step) - result.values).max() < 0.01 * result.values.max()
+    assert np.abs(reference.density(nodes, following) - result.values).max() < 0.01 * result.values.max()
     assert result.ed == pytest.approx(ed, abs=0.05)
     assert result.lambda_ == pytest.approx(smoothing, rel=0.15)
-    gradient = twin.jacobian(nodes, payoffs, result.eta)
+    gradient = reference.jacobian(nodes, payoffs, result.eta)
     reach = 1.96 * np.sqrt(np.diag(gradient @ covariance @ gradient.T))
     upper = result.price_band(chain.strike, False)[1]
     np.testing.assert_allclose(upper - result.price(chain.strike, False), reach, rtol=0.05)
