@@ -2,13 +2,18 @@ import json
 import os
 import subprocess
 import sys
+from datetime import UTC, date, datetime
 from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from despd_stream import jit, numba_internals
+from despd_stream.cli.app import app
+from despd_stream.market.calendar import to_ns
+from scripts.stand_ins.market import Market
 
 QUOTES = Path(__file__).parents[1] / "replay_data" / "synthetic.jsonl.gz"
 
@@ -87,3 +92,40 @@ def test_a_first_fit_never_imports_the_compiler_and_gives_the_compiled_answer(tm
     (first, first_used_numba), (later, later_used_numba) = fit(NUMBA_CACHE_DIR=str(tmp_path)), fit()
     assert (first_used_numba, later_used_numba) == (False, True)
     assert first["percentiles"] == pytest.approx(later["percentiles"], rel=1e-8)
+
+
+_USES_AFTER_WARM_UP = """
+import gc, sys
+from numba.core.dispatcher import Dispatcher
+from despd_stream import jit
+from despd_stream.cli.app import app
+
+def compiled():
+    kernels = [each for each in gc.get_objects() if isinstance(each, Dispatcher)]
+    return {(each.py_func.__qualname__, str(types)) for each in kernels for types in each.signatures}
+
+jit.warm_up_all()
+before = compiled()
+markets, stream = sys.argv[1:]
+for arguments in (["replay", markets], ["replay", stream], ["fit", stream, "--horizon=3d", "--measure=touch(-1%)"]):
+    app(arguments, standalone_mode=False)
+sys.exit("".join(f"{name} {types}\\n" for name, types in sorted(compiled() - before)) or 0)
+"""
+
+
+def test_despd_compile_reaches_every_kernel_that_any_market_needs(tmp_path):
+    markets, stream = tmp_path / "markets.csv", tmp_path / "stream.jsonl"
+    lines = ["quote_datetime,root,expiration,strike,option_type,bid,ask,underlying_price"]
+    for root, level in (("SPXW", 5000), ("SPY", 500), ("XYZ", 200), ("BTC.DERIBIT", 90_000)):
+        market = Market(root, 30)
+        for step in range(4):
+            moment, level = datetime(2025, 5, 2, 15, 0, 11 * step, tzinfo=UTC), level * 1.001
+            quotes = market.quotes(to_ns(moment), level, [date(2025, 5, 9), date(2025, 5, 30)])
+            for (_, expiry, strike, is_call), (bid, ask) in quotes.items():
+                lines.append(f"{moment.isoformat()},{root},{expiry},{strike},{'PC'[is_call]},{bid},{ask},{level}")
+    markets.write_text("\n".join(lines))
+    flags = ["--resting", "--shocks=1", "--maturities=3", "--steps=40", "--step-seconds=1"]
+    assert CliRunner().invoke(app, ["simulate", *flags, "--out", str(stream)]).exit_code == 0
+
+    done = subprocess.run([sys.executable, "-c", _USES_AFTER_WARM_UP, markets, stream], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
