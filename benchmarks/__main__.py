@@ -12,6 +12,7 @@ DEFAULT = [
     "fit_speed",
     "american",
     "memory",
+    "late_quotes",
     "first_fit",
     "replay_day",
     "replay_stream",
@@ -22,8 +23,11 @@ DEFAULT = [
     "latency",
     "two_instances",
     "live_feed",
+    "live_state",
+    "surface_speed",
+    "dashboards",
 ]
-ON_REQUEST = ["soak", "calibration"]
+ON_REQUEST = ["soak", "growth", "calibration", "surface_accuracy"]
 
 
 def main() -> int:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperArgument, TyperCommand, TyperGroup
 
-from despd_stream.cli import compile, demo, export, feed, fit, live, replay, report, serve, settle, simulate
+from despd_stream.cli import compile, demo, export, feed, fit, live, replay, report, serve, settle, simulate, view
 
 
 def _without_types(parameters: list[Any]) -> list[Any]:
@@ -53,5 +53,5 @@ def _despd(
     """Risk-neutral densities from option quotes, live or from files."""
 
 
-for _module in (live, replay, feed, serve, settle, fit, export, report, simulate, demo, compile):
+for _module in (live, replay, view, feed, serve, settle, fit, export, report, simulate, demo, compile):
     app.command(_module.__name__.rpartition(".")[2], cls=_Command)(_module.command)

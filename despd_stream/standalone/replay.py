@@ -2,7 +2,6 @@
 
 import asyncio
 import signal
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, AsyncExitStack, contextmanager, suppress
 from pathlib import Path
@@ -67,6 +66,7 @@ class _ReplayPlayback(Playback):
             with _marked_if_failed(self._out):
                 async with self.outputs():
                     is_complete = await self._replay(batches, speed)
+            self.is_finished = True
             self.report()
             if not is_complete:
                 typer.echo("Stopped before the end of the input.", err=True)
@@ -104,18 +104,10 @@ class _ReplayPlayback(Playback):
         return True
 
     async def _compile(self) -> None:
-        """Compile on a thread, so that the dashboard answers meanwhile. Ctrl-C does not wait for that thread."""
-        if jit.is_compiled():
-            return
-        typer.echo(jit.NOTICE, err=True)
-        bar = self._progress.add_task("Compiling", total=1.0)
-        compiling = threading.Thread(
-            target=jit.compile_all, args=[lambda share: self._progress.update(bar, completed=share)], daemon=True
-        )
-        compiling.start()
-        while compiling.is_alive():  # noqa: ASYNC110 - a thread has no event that can be awaited
-            await asyncio.sleep(0.05)
-        self._progress.remove_task(bar)
+        if not jit.is_compiled():
+            bar = self._progress.add_task("Compiling", total=1.0)
+            await self.compile(lambda share: self._progress.update(bar, completed=share))
+            self._progress.remove_task(bar)
 
 
 def _is_small(batches: list[Ticks], interval_ns: int) -> bool:

@@ -28,7 +28,8 @@ class Client:
 
     def write(self, data: bytes) -> None:
         if not (self.is_silenced or self.transport.is_closing()):
-            self.transport.write(data)
+            with suppress(RuntimeError):  # The connection has begun to close.
+                self.transport.write(data)
 
 
 class Vendor:

@@ -75,7 +75,7 @@ class Poll:
             intake.is_resting = False
 
     async def _poll(self, intake: Intake) -> None:
-        previous: tuple[int, bytes, dict[str, float]] | None = None
+        last_time, last_prices = 0, None
         while True:
             began, intake.is_resting = time.monotonic(), False
             # The time is taken before the request, so that a sleep in the middle of it cannot make an old reply new.
@@ -84,10 +84,12 @@ class Poll:
             intake.is_resting = True
             batches = await self._read(reply, fetched, intake)
             rows, levels = _book_of(batches, intake)
-            # A reply with the same time and quotes as the last says nothing new, so its densities are left to age.
-            if (current := (snapshot_time(rows["ts"]), rows.tobytes(), levels)) != previous:
+            ts, prices = snapshot_time(rows["ts"]), (rows[["slot", "bid", "ask"]].tolist(), levels)
+            # The same prices with a later time are news only while a market is open. Otherwise the densities age.
+            is_open = any(self._products.venue(root).is_trading(ts) for root in self._options.only)
+            if prices != last_prices or (ts > last_time and is_open):
                 intake.replace_book(rows, levels)
-                previous = current
+                last_time, last_prices = ts, prices
             await asyncio.sleep(began + self._every - time.monotonic())
 
     async def _read(self, reply: bytes, fetched: datetime, intake: Intake) -> list[Ticks]:

@@ -52,6 +52,16 @@ async def test_each_new_reply_replaces_the_book_as_of_its_own_time_and_a_repeate
     assert {event["price"] for event in follower.of_type("underlying")} == {5000, day.level}
 
 
+async def test_unchanged_prices_with_a_later_time_are_sent_only_while_the_market_is_open(day):
+    async with following(day) as follower:
+        day.vendor.now += 60 * 10**9
+        await until(lambda: len(times(follower.of_type("quote"))) == 2)
+        day.vendor.now += 24 * 3600 * 10**9  # Saturday
+        asked = len(day.vendor.request_times)
+        await until(lambda: len(day.vendor.request_times) > asked + 2)
+    assert times(follower.of_type("quote")) == {day.ts, day.ts + 60 * 10**9}
+
+
 async def test_a_reply_without_a_time_gets_that_of_the_fetch(day):
     began = to_ns(datetime.now(UTC))
     day.vendor.book.clear()
