@@ -5,70 +5,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from redis.asyncio import BlockingConnectionPool, Connection, ConnectionPool, Redis, SSLConnection
-from redis.exceptions import AskError, ClusterDownError, ConnectionError, ReadOnlyError, RedisError, TimeoutError
+from redis.asyncio import ConnectionPool, Redis, SSLConnection
+from redis.exceptions import RedisError
 
 from despd_stream.config.redis import RedisSettings
 from despd_stream.config.tls import load_tls
 from despd_stream.errors import DespdError
 from despd_stream.store.interface import StoreUnavailableError
-from despd_stream.store.redis.primary import Finder, Location, spell
-from despd_stream.store.redis.url import Address, read_url, unreadable
+from despd_stream.store.redis.internals import make_pool
+from despd_stream.store.redis.primary import Address, PrimaryFinder
+from despd_stream.store.redis.url import read_url, unreadable
 
 _TIMEOUT_SECONDS = 5
 
 
-class _Following(Connection):
-    """A connection to whichever server is the primary when it is taken from the pool."""
-
-    def __init__(self, *, finder: Finder, **options: Any) -> None:
-        super().__init__(**options)
-        self._finder = finder
-        self._location: Location | None = None
-
-    async def connect(self) -> None:
-        if (location := await self._finder.find()) != self._location:
-            await self.disconnect(nowait=True)
-            self._location, (self.host, self.port) = location, location.address
-        with self._doubting_on_failure():
-            await super().connect()  # type: ignore[no-untyped-call]
-
-    async def send_packed_command(self, *arguments: Any, **options: Any) -> None:
-        with self._doubting_on_failure():
-            await super().send_packed_command(*arguments, **options)
-
-    async def read_response(self, *arguments: Any, **options: Any) -> Any:
-        with self._doubting_on_failure():
-            try:
-                return await super().read_response(*arguments, **options)
-            except (ReadOnlyError, AskError, ClusterDownError) as error:
-                await self.disconnect(nowait=True)
-                raise ConnectionError(f"it is not the primary of these keys now ({error})") from None
-
-    @contextmanager
-    def _doubting_on_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except (ConnectionError, TimeoutError) as error:
-            self._finder.doubt()
-            if (address := spell((self.host, self.port))) not in str(error):
-                error.args = (f"{address}: {error}",)
-            raise
-
-
-class _FollowingOverTls(_Following, SSLConnection):
-    pass
-
-
-class _Pool(BlockingConnectionPool):
-    async def disconnect(self, inuse_connections: bool = True) -> None:
-        if finder := self.connection_kwargs.get("finder"):
-            finder.close()
-        await super().disconnect(inuse_connections)
-
-
 def connect(settings: RedisSettings, connections: int) -> Redis:
-    """A client that connects when first used, follows the primary, and never sends a command twice."""
+    """Return a client that connects when first used, follows the primary, and never sends a command twice."""
     if settings.url is None:
         raise DespdError("no Redis server is named: give --redis URL or set DESPD_REDIS")
     url = read_url(settings.url.get_secret_value())
@@ -89,12 +41,9 @@ def connect(settings: RedisSettings, connections: int) -> Redis:
     def dial(address: Address, **changes: Any) -> Redis:
         return Redis.from_pool(ConnectionPool(host=address[0], port=address[1], **asking | changes))
 
-    if url.addresses:
-        options["connection_class"] = _FollowingOverTls if uses_tls else _Following
-        options["finder"] = Finder(url.addresses, url.service, key_prefix(settings), dial)
+    finder = PrimaryFinder(url.addresses, url.service, key_prefix(settings), dial) if url.addresses else None
     try:
-        pool = _Pool(**pool_options, **options)
-        pool.make_connection()  # type: ignore[no-untyped-call]
+        pool = make_pool(finder, pool_options | options)
     except (ValueError, TypeError, RedisError):
         raise unreadable() from None
     return Redis.from_pool(pool)
@@ -102,6 +51,7 @@ def connect(settings: RedisSettings, connections: int) -> Redis:
 
 @contextmanager
 def unavailable_on_failure() -> Iterator[None]:
+    """Turn any failure of Redis within the block into a `StoreUnavailableError`."""
     task = asyncio.current_task()
     cancellations = task.cancelling() if task else 0
     try:
@@ -115,7 +65,7 @@ def unavailable_on_failure() -> Iterator[None]:
 
 
 def key_prefix(settings: RedisSettings) -> str:
-    """The braces are a hash tag, which keeps all the keys of one script on one shard."""
+    """Return the start of every key. Its braces are a hash tag, which keeps all the keys on one shard."""
     return f"{{{settings.prefix}}}:"
 
 

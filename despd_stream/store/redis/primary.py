@@ -1,4 +1,4 @@
-"""Finding the one server that takes writes.
+"""Finds the one server that takes writes.
 
 All keys share a hash tag, so one server holds them whether it stands alone, is watched by sentinels, or is a shard of
 a cluster. The servers that the URL names say themselves which of these they are.
@@ -13,12 +13,11 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from redis.asyncio import Redis
-from redis.crc import key_slot
 from redis.exceptions import AuthenticationError, ConnectionError, RedisError, ResponseError
 
-from despd_stream.store.redis.url import Address
-
 log = logging.getLogger(__name__)
+
+Address = tuple[str, int]
 
 _FRESH_SECONDS = 2.0
 # The server that answered last has this long before the others are asked too.
@@ -26,47 +25,56 @@ _HEAD_START_SECONDS = 0.3
 
 
 class Location(NamedTuple):
+    """Where the primary is."""
+
     address: Address
     run_id: str | None = None
     """Tells apart the servers that are behind one address in turn."""
 
 
-class Finder:
+class PrimaryFinder:
+    """Asks the servers of a URL, and those that they name, where the primary of the keys with this `tag` is."""
+
     def __init__(self, seeds: list[Address], service: str | None, tag: str, dial: Callable[..., Redis]) -> None:
-        """`dial` takes an address, and options of the connection that replace its own."""
+        """`dial` makes a client for an address. Its keywords replace options of the connection."""
         self.location: Location | None = None
         self._seeds = seeds
-        self._informants = seeds
+        self._servers_to_ask = seeds
         self._service = service
-        self._slot = key_slot(tag.encode())
+        self._tag = tag
         self._dial = dial
         self._asked_at = -math.inf
-        self._is_doubted = True
+        self._has_failed = True
         self._failure = ""
         self._search: asyncio.Task[None] | None = None
 
     async def find(self) -> Location:
-        """Waits only after a failure. Otherwise a move is looked for in the background, since it need not cause one."""
-        is_due = self._is_doubted or time.monotonic() - self._asked_at > _FRESH_SECONDS
+        """Return where the primary is, or raise ConnectionError with each server's reason for not saying.
+
+        This waits for a search only after a failure. Otherwise it searches in the background every two seconds, because
+        a planned failover causes no failure.
+        """
+        is_due = self._has_failed or time.monotonic() - self._asked_at > _FRESH_SECONDS
         if is_due and (self._search is None or self._search.done()):
-            self._asked_at, self._search = time.monotonic(), asyncio.create_task(self._look())
-        if self._is_doubted and self._search:
+            self._asked_at, self._search = time.monotonic(), asyncio.create_task(self._ask_all())
+        if self._has_failed and self._search:
             await asyncio.wait([self._search])
-        if self.location is None or (self._is_doubted and self._failure):
+        if self.location is None or (self._has_failed and self._failure):
             raise ConnectionError(self._failure)
         return self.location
 
-    def doubt(self) -> None:
-        self._is_doubted = True
+    def note_failure(self) -> None:
+        """Make the next `find` wait for a new search."""
+        self._has_failed = True
 
     def close(self) -> None:
         if self._search:
             self._search.cancel()
 
-    async def _look(self) -> None:
+    async def _ask_all(self) -> None:
         asking = [
             asyncio.create_task(self._ask(address, _HEAD_START_SECONDS if index else 0))
-            for index, address in enumerate(self._informants)
+            for index, address in enumerate(self._servers_to_ask)
         ]
         causes = []
         try:
@@ -74,7 +82,7 @@ class Finder:
                 if isinstance(found := await answer, Location):
                     if self.location and found.address != self.location.address:
                         log.info(f"the Redis primary is now at {spell(found.address)}")
-                    self.location, self._is_doubted, self._failure = found, False, ""
+                    self.location, self._has_failed, self._failure = found, False, ""
                     return
                 causes.append(found)
             self._failure = "; ".join(sorted(causes))
@@ -83,29 +91,29 @@ class Finder:
                 task.cancel()
 
     async def _ask(self, address: Address, delay: float) -> Location | str:
-        """Where this server says that the primary is, or why it does not."""
+        """Return where this server says that the primary is, or why it does not say."""
         await asyncio.sleep(delay)
         try:
             found, others = await self._call(address)
         except (RedisError, OSError) as error:
             return str(error) if spell(address) in str(error) else f"{spell(address)}: {error}"
-        self._informants = list(dict.fromkeys([address, *self._seeds, *others]))
+        self._servers_to_ask = list(dict.fromkeys([address, *self._seeds, *others]))
         return found
 
     async def _call(self, address: Address) -> tuple[Location, list[Address]]:
         try:
             async with self._dial(address) as server:
-                return await self._interview(server, address)
+                return await self._ask_by_kind(server, address)
         except AuthenticationError:
             # Sentinels often have no users at all, and then refuse the primary's.
             with suppress(AuthenticationError):
                 async with self._dial(address, username=None, password=None) as server:
-                    if (await _greet(server)).get("mode") == "sentinel":
+                    if (await _hello(server)).get("mode") == "sentinel":
                         return await self._ask_sentinel(server)
             raise
 
-    async def _interview(self, server: Any, address: Address) -> tuple[Location, list[Address]]:
-        hello = await _greet(server)
+    async def _ask_by_kind(self, server: Any, address: Address) -> tuple[Location, list[Address]]:
+        hello = await _hello(server)
         if hello.get("mode") == "sentinel":
             return await self._ask_sentinel(server)
         if hello.get("mode") == "cluster":
@@ -136,18 +144,19 @@ class Finder:
             range(first, last + 1): [(host or address[0], port) for host, port, *_ in nodes]
             for first, last, *nodes in await node.execute_command("CLUSTER", "SLOTS")
         }
+        slot = await node.execute_command("CLUSTER", "KEYSLOT", self._tag)
         for slots, nodes in shards.items():
-            if self._slot in slots:
+            if slot in slots:
                 return Location(nodes[0]), [*nodes, *(each[0] for each in shards.values())]
-        raise ConnectionError(f"no node of its cluster serves slot {self._slot}")
+        raise ConnectionError(f"no node of its cluster serves slot {slot}")
 
 
 def spell(address: Address) -> str:
     return f"{address[0]}:{address[1]}"
 
 
-async def _greet(server: Any) -> dict[str, Any]:
-    """What the server says of itself. A proxy may not know the command."""
+async def _hello(server: Any) -> dict[str, Any]:
+    """Return what the server says of itself, which is nothing if it is a proxy that does not know HELLO."""
     try:
         reply = await server.execute_command("HELLO")
     except ResponseError:

@@ -1,20 +1,20 @@
-"""Reading the Redis URL, which may name several servers."""
+"""Reads the Redis URL, which may name several servers."""
 
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from redis.asyncio.connection import parse_url
-
 from despd_stream.errors import DespdError
-
-Address = tuple[str, int]
+from despd_stream.store.redis.internals import url_options
+from despd_stream.store.redis.primary import Address
 
 _PORTS = {"": 6379, "cluster": 6379, "sentinel": 26379}
 # These would change the shapes of the replies that the service reads.
 _IGNORED = ("decode_responses", "legacy_responses")
 
 
-class Url(NamedTuple):
+class RedisUrl(NamedTuple):
+    """What a Redis URL says: the servers to ask for the primary, and how to connect."""
+
     addresses: list[Address]
     """Empty for a Unix socket."""
     service: str | None
@@ -23,7 +23,7 @@ class Url(NamedTuple):
     """For the library's connections."""
 
 
-def read_url(text: str) -> Url:
+def read_url(text: str) -> RedisUrl:
     try:
         return _read(text)
     except (ValueError, TypeError, KeyError):
@@ -39,7 +39,7 @@ def unreadable() -> DespdError:
     )
 
 
-def _read(text: str) -> Url:
+def _read(text: str) -> RedisUrl:
     scheme, _, rest = text.partition("://")
     scheme, _, kind = scheme.lower().partition("+")
     end = min((index for mark in "/?#" if (index := rest.find(mark)) >= 0), default=len(rest))
@@ -51,7 +51,7 @@ def _read(text: str) -> Url:
     if kind == "sentinel":
         service, _, database = path.removeprefix("/").partition("/")
         path = f"/{database}"
-    options: dict[str, Any] = dict(parse_url(f"{scheme}://{user}{at}{path}{mark}{query}"))
+    options = url_options(f"{scheme}://{user}{at}{path}{mark}{query}")
     for name in _IGNORED:
         options.pop(name, None)
     if str(options.get("protocol")) == "3":
@@ -60,4 +60,4 @@ def _read(text: str) -> Url:
     default = options.pop("host", "localhost"), int(options.pop("port", _PORTS[kind]))
     parts = [] if scheme == "unix" else [urlsplit(f"//{host.strip()}") for host in hosts.split(",")]
     addresses = [(unquote(part.hostname or default[0]), part.port or default[1]) for part in parts]
-    return Url(addresses, unquote(service) if service else None, options)
+    return RedisUrl(addresses, unquote(service) if service else None, options)
