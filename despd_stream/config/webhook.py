@@ -17,7 +17,7 @@ class WebhookSettings(BaseModel):
 
     url: SecretStr | None = Field(default=None, description="Each alert is posted here as JSON. Never logged.")
     headers: dict[str, SecretStr] = Field(default_factory=dict, description="Sent with each post to `url`.")
-    secret: SecretStr | None = Field(default=None, description="Signs each post, as Standard Webhooks describes.")
+    secret: SecretStr | None = Field(default=None, description="Signs each post: base64 after whsec_, else plain text.")
     notify: tuple[SecretStr, ...] = Field(default=(), max_length=16, description="Apprise addresses. Never logged.")
     timeout_seconds: float = Field(default=5.0, gt=0, description="Longest wait for one attempt.")
     retry_hours: float = Field(default=24.0, gt=0, le=1e4, description="An alert is worth delivering for this long.")

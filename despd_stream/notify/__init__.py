@@ -1,1 +1,1 @@
-"""Telling people of alerts."""
+"""Delivers alerts to a webhook and through Apprise. `delivery.py` is where an alert is retried."""

@@ -20,7 +20,9 @@ _LONGEST_PAUSE_SECONDS = 30.0
 _REMINDER_SECONDS = 300.0
 
 
-class Failure(NamedTuple):
+class DeliveryFailure(NamedTuple):
+    """Why an attempt failed, whether another is pointless, and how long the receiver asked us to wait."""
+
     cause: str
     """Fit for a log: it holds no secret."""
     is_final: bool = False
@@ -28,18 +30,22 @@ class Failure(NamedTuple):
 
 
 class Destination(Protocol):
+    """A place to which alerts are sent: the webhook, or one Apprise address."""
+
     name: str
-    """Stays the same when a password is changed, since the place reached in the ledger is kept under it."""
+    """Stays the same when a password is changed, since what has been delivered is noted under it."""
     address: str
     """Without its secrets."""
 
-    async def attempt(self, alert: AlertResult) -> Failure | None:
-        """May raise TimeoutError, and is cancelled when its time is up."""
+    async def attempt(self, alert: AlertResult) -> DeliveryFailure | None:
+        """Try once, and return None on success. This is cancelled when its time is up."""
 
     async def aclose(self) -> None: ...
 
 
 class DeliveryWorker:
+    """Delivers to one destination, and retries with pauses that double. `count` gets each alert's outcome."""
+
     def __init__(self, destination: Destination, settings: WebhookSettings, count: Callable[[Outcome], None]) -> None:
         self.destination = destination
         self._settings = settings
@@ -48,7 +54,7 @@ class DeliveryWorker:
         self._warned_at = -math.inf
 
     def oldest_age(self) -> float:
-        """Alerts go in order, so the one in hand has waited longest."""
+        """Return the seconds that the oldest undelivered alert has waited. Alerts go in order, so it is in hand."""
         return 0.0 if self._raised_at is None else max(time.time() - self._raised_at, 0.0)
 
     def time_left(self, raised_at: float) -> float:
@@ -85,15 +91,15 @@ class DeliveryWorker:
             pause *= 2
         return cause
 
-    async def _attempt(self, alert: AlertResult) -> Failure | None:
+    async def _attempt(self, alert: AlertResult) -> DeliveryFailure | None:
         try:
             # One deadline for the whole exchange: a client's own restarts with every byte received.
             async with asyncio.timeout(self._settings.timeout_seconds):
                 return await self.destination.attempt(alert)
         except TimeoutError:
-            return Failure(f"no answer in {self._settings.timeout_seconds:g} s")
+            return DeliveryFailure(f"no answer in {self._settings.timeout_seconds:g} s")
 
-    def _warn(self, failure: Failure) -> None:
+    def _warn(self, failure: DeliveryFailure) -> None:
         if time.monotonic() - self._warned_at >= _REMINDER_SECONDS:
             self._warned_at = time.monotonic()
             log.warning(f"{self.destination.address} does not take alerts, which wait: {failure.cause}")

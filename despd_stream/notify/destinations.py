@@ -7,7 +7,7 @@ from despd_stream.notify.delivery import Destination
 
 
 def destinations(settings: WebhookSettings) -> list[Destination]:
-    """Raises DespdError for one that cannot work. None of them connects before its first alert."""
+    """Make the destinations, without connecting to any. Raises DespdError for one that cannot work."""
     found: list[Destination] = []
     if settings.url:
         from despd_stream.notify.webhook import Webhook

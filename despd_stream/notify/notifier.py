@@ -19,9 +19,19 @@ _Queue = asyncio.Queue[tuple[AlertResult, float]]
 
 
 class Notifier:
-    """Use as an async context manager. A destination holds up neither the others nor the source of the alerts."""
+    """Delivers alerts within an `async with` block. A destination holds up neither the others nor the alerts' source.
 
-    def __init__(self, settings: WebhookSettings, on_outcome: Callable[[Outcome], None] | None = None) -> None:
+    `on_finished` gets a destination's name and an alert once that alert has been delivered or given up. A caller that
+    passes it keeps the other alerts for its next run, so those that still wait at the end are not counted as dropped.
+    """
+
+    def __init__(
+        self,
+        settings: WebhookSettings,
+        on_outcome: Callable[[Outcome], None] | None = None,
+        on_finished: Callable[[str, AlertResult], None] | None = None,
+    ) -> None:
+        self._on_finished = on_finished
         self.outcomes: Counter[Outcome] = Counter()
         self._on_outcome = on_outcome
         self._drain_seconds = settings.drain_seconds
@@ -51,15 +61,18 @@ class Notifier:
             for worker in self._queues:
                 await worker.destination.aclose()
 
-    def send(self, alert: AlertResult) -> None:
-        """Queue an alert and return at once."""
+    def send(self, alert: AlertResult, raised_at: float | None = None, destination: str | None = None) -> None:
+        """Queue an alert for one destination or for all, and return at once. By default it was raised just now."""
         for worker, queue in self._queues.items():
+            if destination not in (None, worker.destination.name):
+                continue
             if queue.full():
                 oldest, _ = queue.get_nowait()
                 queue.task_done()
                 self._count("dropped")
+                self._finish(worker, oldest)
                 log.error(f"{worker.destination.address}: dropped {oldest.id}, as queue_size alerts are waiting")
-            queue.put_nowait((alert, time.time()))
+            queue.put_nowait((alert, raised_at or time.time()))
 
     @property
     def workers(self) -> list[DeliveryWorker]:
@@ -72,10 +85,18 @@ class Notifier:
                 await worker.deliver(alert, raised_at)
             except asyncio.CancelledError:
                 unsent = 1 + queue.qsize()
+                if self._on_finished:
+                    log.warning(f"{worker.destination.address}: alerts kept for the next start: {unsent}")
+                    raise
                 self.outcomes["dropped"] += unsent
                 log.error(f"{worker.destination.address}: alerts left unsent at exit: {unsent}, from {alert.id} on")
                 raise
+            self._finish(worker, alert)
             queue.task_done()
+
+    def _finish(self, worker: DeliveryWorker, alert: AlertResult) -> None:
+        if self._on_finished:
+            self._on_finished(worker.destination.name, alert)
 
     def _count(self, outcome: Outcome) -> None:
         self.outcomes[outcome] += 1

@@ -5,7 +5,6 @@ import hmac
 import logging
 import time
 from contextlib import suppress
-from email.utils import mktime_tz, parsedate_tz
 from http import HTTPStatus
 from ipaddress import ip_address, ip_network
 from urllib.parse import SplitResult, urlsplit
@@ -16,7 +15,8 @@ import httpx
 from despd_stream.config.webhook import WebhookSettings
 from despd_stream.errors import DespdError
 from despd_stream.messages.results import AlertResult
-from despd_stream.notify.delivery import Failure
+from despd_stream.notify.delivery import DeliveryFailure
+from despd_stream.text import retry_after_seconds
 
 # These refuse the alert itself, which must not hold up those behind it. Any other answer is about the receiver or
 # the way to it, as a 404 during a deployment or a 401 after a change of password, and someone can put that right.
@@ -30,7 +30,7 @@ _FINAL = (
 
 
 class Webhook:
-    """An attempt that timed out may have arrived, hence the `Idempotency-Key`."""
+    """Posts alerts to one URL. An attempt that timed out may have arrived, so each carries an `Idempotency-Key`."""
 
     name = "webhook"
 
@@ -51,7 +51,7 @@ class Webhook:
             transport=transport, timeout=None, headers={"content-type": "application/json"} | headers
         )
 
-    async def attempt(self, alert: AlertResult) -> Failure | None:
+    async def attempt(self, alert: AlertResult) -> DeliveryFailure | None:
         body = alert.model_dump_json()
         headers = {"Idempotency-Key": alert.id} | self._signature(alert.id, body)
         try:
@@ -59,10 +59,14 @@ class Webhook:
             async with self._client.stream("POST", self._url, content=body, headers=headers) as response:
                 if response.is_success:
                     return None
-                return Failure(f"HTTP {response.status_code}", response.status_code in _FINAL, _retry_after(response))
+                return DeliveryFailure(
+                    f"HTTP {response.status_code}",
+                    response.status_code in _FINAL,
+                    retry_after_seconds(response.headers.get("Retry-After", "")),
+                )
         except (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
             # Only the kind of error: its text may quote the URL.
-            return Failure(type(error).__name__)
+            return DeliveryFailure(type(error).__name__)
 
     async def aclose(self) -> None:
         await self._client.aclose()
@@ -91,14 +95,3 @@ def _proxy(parts: SplitResult) -> str | None:
             if exempt == "*" or ip_address(parts.hostname or "") in ip_network(exempt, strict=False):
                 return None
     return proxy if "://" in proxy else f"http://{proxy}"
-
-
-def _retry_after(response: httpx.Response) -> float:
-    """Read seconds, or a date."""
-    text = response.headers.get("Retry-After", "")
-    if text.isdecimal():
-        return float(text)
-    with suppress(ValueError, OverflowError):
-        if moment := parsedate_tz(text):
-            return mktime_tz(moment) - time.time()
-    return 0.0

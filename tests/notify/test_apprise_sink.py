@@ -57,3 +57,20 @@ def test_an_unusable_address_or_a_missing_library_is_refused_at_once(monkeypatch
     monkeypatch.setitem(sys.modules, "apprise", None)
     with pytest.raises(DespdError, match=r"despd-stream\[notify\]"):
         destinations(settings)
+
+
+@pytest.mark.parametrize(("query", "actions"), [("", ["trigger", "resolve"]), ("?action=trigger", ["trigger"] * 2)])
+async def test_a_reentry_resolves_the_pagerduty_incident_of_its_own_breach(alerts, monkeypatch, query, actions):
+    from apprise.plugins import pagerduty
+
+    other_rule = alerts[0].model_copy(update={"id": "other", "rule": "other"})
+    async with endpoint(200) as events:
+        stand_in = dict.fromkeys(pagerduty.PAGERDUTY_API_LOOKUP, f"http://127.0.0.1:{events.port}/")
+        monkeypatch.setattr(pagerduty, "PAGERDUTY_API_LOOKUP", stand_in)
+        (sink,) = destinations(WebhookSettings(notify=[f"pagerduty://integration@key{query}"]))
+        for alert in (*alerts, other_rule):
+            assert await sink.attempt(alert) is None
+    breach, reentry, other = events.accepted
+    assert [breach["event_action"], reentry["event_action"]] == actions
+    assert breach.get("dedup_key") == reentry.get("dedup_key")
+    assert query or other["dedup_key"] != breach["dedup_key"]
