@@ -2,28 +2,35 @@
 
 import logging
 import math
-import signal
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from despd_stream.cli.file_options import with_read_options
 from despd_stream.cli.options import Config, Out, Port, Workers, refuse_overwriting
 from despd_stream.errors import DespdError
+from despd_stream.sources.files.options import ReadOptions
+from despd_stream.standalone.signals import on_stop_signals
 
 if TYPE_CHECKING:
     from despd_stream.market.products import ProductTable
     from despd_stream.sources.live.source import Source
 
-_VENDORS = ("deribit", "databento", "thetadata")
+_VENDORS = ("deribit", "databento", "thetadata", "poll")
 _SCHEMAS = ("cbbo-1s", "cmbp-1")
-_CONNECTION = "The connection"
+_CONNECTION, _POLLING = "The connection", "Polling"
 
 
+@with_read_options
 def command(
-    vendor: Annotated[str, typer.Argument(metavar="VENDOR", help="deribit, databento or thetadata.")],
+    vendor: Annotated[
+        str, typer.Argument(metavar="VENDOR", help="deribit, databento, thetadata, or poll for any broker.")
+    ],
     roots: Annotated[list[str], typer.Argument(metavar="ROOT...", help="Such as BTC ETH, or SPXW SPX.")],
+    read_options: ReadOptions,
     max_days: Annotated[
         int | None, typer.Option(metavar="N", min=0, help="Follow only the expiries with at most N days left.")
     ] = None,
@@ -31,6 +38,11 @@ def command(
     record: Annotated[
         Path | None, typer.Option(metavar="TICKS.jsonl[.gz]", help="Write the ticks here, for despd replay.")
     ] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Keep the state for a restart here. By default under XDG_STATE_HOME."),
+    ] = None,
+    no_state: Annotated[bool, typer.Option("--no-state", help="Resume nothing, and save nothing.")] = False,
     kafka: Annotated[
         str | None,
         typer.Option(
@@ -48,7 +60,7 @@ def command(
         str | None,
         typer.Option(
             metavar="ADDRESS",
-            help="In place of the vendor's own: a WebSocket URL, or HOST:PORT for Databento.",
+            help="For poll, the chain's URL. Otherwise, in place of the vendor's own: a WebSocket URL or HOST:PORT.",
             rich_help_panel=_CONNECTION,
         ),
     ] = None,
@@ -72,9 +84,28 @@ def command(
         float | None,
         typer.Option(
             metavar="SECONDS",
-            help="Reconnect when nothing has come for this long. By default 15, and 10 for ThetaData.",
+            help="Reconnect when nothing has come for this long. By default 15, 10 for ThetaData, and 60 for poll.",
             rich_help_panel=_CONNECTION,
         ),
+    ] = None,
+    header: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME:VALUE", help="Send this header to --url. May be repeated.", rich_help_panel=_POLLING
+        ),
+    ] = None,
+    shell_command: Annotated[
+        str | None,
+        typer.Option(
+            "--command",
+            metavar="CMD",
+            help="Run this in the shell, and read the chain from its output.",
+            rich_help_panel=_POLLING,
+        ),
+    ] = None,
+    every: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Time between fetches. By default 5.", rich_help_panel=_POLLING),
     ] = None,
 ) -> None:
     """Follow a vendor's live quotes: on the dashboard, with no servers, or into Kafka.
@@ -82,50 +113,76 @@ def command(
     Deribit needs no key. Databento's is in DATABENTO_API_KEY, and ThetaData needs its terminal running.
     """
     # Until the run handles these itself, no file is open.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: sys.exit(0))
+    on_stop_signals(lambda: sys.exit(0))
 
     from despd_stream.config.loading import load_settings
     from despd_stream.market.products import ProductTable
     from despd_stream.sources.live.intake import Intake
-    from despd_stream.sources.live.recording import ending_of
+    from despd_stream.sources.live.recording import check_recording_name
     from despd_stream.sources.live.supervisor import Supervisor
 
     if silence is not None and not 0 < silence < math.inf:
         raise DespdError(f"--silence must be a positive number of seconds, not {silence:g}")
     if kafka is not None and out:
         raise DespdError("with --kafka there are no results for --out, since despd serve does the fitting")
+    if state and no_state:
+        raise DespdError("give either --state or --no-state")
+    if kafka is not None and state:
+        raise DespdError("with --kafka there is nothing for --state to keep, since despd serve holds the state")
     if columnar and kafka is None:
         raise DespdError("--columnar is a form of Kafka's records, so it needs --kafka")
     if out and record and out.resolve() == record.resolve():
         raise DespdError("--out and --record name the same file")
     if record:
-        ending_of(record)
+        check_recording_name(record)
     refuse_overwriting(out, [config])
-    settings = load_settings(config, {"kafka.servers": kafka, "web.port": port, "pipeline.workers": workers})
+    refuse_overwriting(record, [config], "--record")
+    flags = {"kafka.servers": kafka, "web.port": port, "pipeline.workers": workers, "state.folder": state}
+    settings = load_settings(config, flags)
+    vendor, roots = vendor.lower(), " ".join(roots).replace(",", " ").split()
     products = ProductTable(settings.products)
-    source = _source(vendor.lower(), " ".join(roots).replace(",", " ").split(), products, url, rest_url, schema)
+    own_flags = {
+        "thetadata": {"--rest-url": rest_url},
+        "databento": {"--schema": schema},
+        "poll": {"--header": header, "--command": shell_command, "--every": every},
+    }
+    _check_vendor(vendor, roots, own_flags)
+    source: Source
+    if vendor == "poll":
+        from despd_stream.sources.live.poll import Poll
+
+        source = Poll(roots, products, read_options, url=url, headers=header or (), command=shell_command, every=every)
+    else:
+        source = _streaming_source(vendor, roots, products, url, rest_url, schema)
     supervisor = Supervisor(source, Intake(products, max_days), settings.pipeline.interval_ns, silence)
     _log_to_terminal()
 
     from despd_stream.standalone.live_runner import publish, show
 
     if kafka is None:
-        show(supervisor, settings, record, out, config)
+        from despd_stream.standalone.state import default_folder
+
+        folder = None if no_state else settings.state.folder or default_folder(vendor, roots, url)
+        show(supervisor, roots, settings, folder, record, out, config)
     else:
         publish(supervisor, settings, record, is_served=port is not None, is_columnar=columnar)
 
 
-def _source(
-    vendor: str, roots: list[str], products: "ProductTable", url: str | None, rest_url: str | None, schema: str | None
-) -> "Source":
+def _check_vendor(vendor: str, roots: list[str], own_flags: Mapping[str, Mapping[str, object]]) -> None:
+    """Refuse an unknown vendor, no root, and a flag that belongs to another vendor."""
     if vendor not in _VENDORS:
         raise DespdError(f"unknown vendor {vendor}; choose from {', '.join(_VENDORS)}")
     if not roots:
         raise DespdError("name a root, such as BTC or SPXW")
-    for flag, value, owner in (("--rest-url", rest_url, "thetadata"), ("--schema", schema, "databento")):
-        if value is not None and vendor != owner:
-            raise DespdError(f"{flag} is only for {owner}")
+    for owner, flags in own_flags.items():
+        for flag, value in flags.items():
+            if value is not None and vendor != owner:
+                raise DespdError(f"{flag} is only for {owner}")
+
+
+def _streaming_source(
+    vendor: str, roots: list[str], products: "ProductTable", url: str | None, rest_url: str | None, schema: str | None
+) -> "Source":
     if vendor == "deribit":
         from despd_stream.sources.live.deribit import Deribit
 
@@ -144,7 +201,7 @@ def _source(
 
 
 def _log_to_terminal() -> None:
-    """Libraries stay silent: they log every retry, and some log what a key could be found in."""
+    """Print this package's log. Libraries stay silent: they log every retry, and some of their lines hold keys."""
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%F %T"))
     logging.getLogger().addHandler(logging.NullHandler())

@@ -5,12 +5,17 @@ import logging
 import re
 import time
 from datetime import date
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from despd_stream.cli.options import Config, Kafka
 from despd_stream.errors import DespdError
+
+if TYPE_CHECKING:
+    from despd_stream.config.loading import Settings
+    from despd_stream.messages.ticks import Maturity, Tick
 
 
 def command(
@@ -18,19 +23,18 @@ def command(
     expiry: Annotated[str, typer.Argument(metavar="EXPIRY", help="As YYYY-MM-DD.")],
     price: Annotated[float, typer.Argument(metavar="PRICE", help="The official settlement value.")],
     kafka: Kafka = None,
+    state: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A state folder of despd live, which may be running.")
+    ] = None,
     config: Config = None,
     early: Annotated[bool, typer.Option("--early", help="Send it although the maturity still trades.")] = False,
 ) -> None:
-    """Send a maturity's settlement to Kafka, which gives its final PITs. Sending another corrects it."""
+    """Give a maturity its settlement, and so its final PITs. Giving another price corrects it.
+
+    With no broker or state named, it goes to each state of despd live that holds the maturity, or else to Kafka.
+    """
     from despd_stream.config.loading import load_settings
-    from despd_stream.market.calendar import NS_PER_DAY
-    from despd_stream.market.products import ProductTable
-    from despd_stream.messages.encoding import encode
-    from despd_stream.messages.events import EARLIEST_YEAR, LATEST_YEAR, MAX_PRICE, ROOT_PATTERN, maturity_key
-    from despd_stream.messages.ticks import Kind
-    from despd_stream.service.kafka.connection import Cluster
-    from despd_stream.service.kafka.producer import open_producer
-    from despd_stream.service.kafka.topics import ensure_quotes_topic
+    from despd_stream.messages.events import EARLIEST_YEAR, LATEST_YEAR, MAX_PRICE, ROOT_PATTERN
 
     if not re.fullmatch(ROOT_PATTERN, root):
         raise DespdError(f"{root!r} is not a root such as SPXW or BTC.DERIBIT")
@@ -42,26 +46,68 @@ def command(
         raise DespdError(f"the expiry should be a date such as 2025-05-02, not {expiry}") from None
     if not 0 < price <= MAX_PRICE:
         raise DespdError(f"the price should be above 0 and at most {MAX_PRICE:,.0f}, not {price:g}")
+    if kafka and state:
+        raise DespdError("give either --kafka or --state")
 
-    settings = load_settings(config, {"kafka.servers": kafka})
-    products, key, now = ProductTable(settings.products), maturity_key(*maturity), time.time_ns()
+    settings = load_settings(config, {"kafka.servers": kafka, "state.folder": state})
+    folders = []
+    if state or "servers" not in settings.kafka.model_fields_set:
+        from despd_stream.standalone.settling import folders_holding
+
+        folders = [settings.state.folder] if settings.state.folder else folders_holding(maturity)
+    for folder in folders:
+        _settle_in_state(folder, maturity, price, settings, early)
+    if not folders:
+        _send_to_kafka(maturity, price, settings, early)
+
+
+def _settlement(maturity: "Maturity", price: float, settings: "Settings", early: bool) -> "Tick":
+    """Make the settlement's event. Refuse one for a maturity that still trades, unless `early` allows it."""
+    from despd_stream.market.calendar import NS_PER_DAY
+    from despd_stream.market.products import ProductTable
+    from despd_stream.messages.events import maturity_key
+    from despd_stream.messages.ticks import Kind
+
+    products, now = ProductTable(settings.products), time.time_ns() // 1000 * 1000
     due, last_trading = products.settlement_ns(*maturity), products.last_trading_ns(*maturity)
     if now < last_trading and not early:
         venue = products.venue(maturity[0])
         raise DespdError(
-            f"{key} trades until {venue.local(last_trading):%F %R} {venue.city} time, and a settlement would end it; "
-            "give --early if that is meant"
+            f"{maturity_key(*maturity)} trades until {venue.local(last_trading):%F %R} {venue.city} time, and a "
+            "settlement would end it; give --early if that is meant"
         )
     # The present time lets each correction follow the last. Recorded quotes of long ago need the time that it was due.
     ts = now if due <= now < due + settings.tracking.keep_days * NS_PER_DAY else due
+    return ts, Kind.SETTLEMENT, 0, 0, 0, price
+
+
+def _settle_in_state(folder: Path, maturity: "Maturity", price: float, settings: "Settings", early: bool) -> None:
+    from despd_stream.standalone.settling import settings_of, settle_state
+
+    settings = settings_of(folder, settings)
+    pits = settle_state(folder, maturity, _settlement(maturity, price, settings, early), settings)
+    if pits is None:
+        typer.echo(f"The settlement waits in {folder}. The despd live that uses that state will take it when it can.")
+        return
+    typer.echo(f"Settled {maturity[0]} {maturity[1]} at {price:.10g} in {folder}.")
+    for pit in pits:
+        typer.echo(f"Rule {pit.rule}, anchored at {pit.anchor_as_of:%F %T}: the final PIT is {pit.z:.4f}.")
+
+
+def _send_to_kafka(maturity: "Maturity", price: float, settings: "Settings", early: bool) -> None:
+    from despd_stream.messages.encoding import encode
+    from despd_stream.messages.events import maturity_key
+    from despd_stream.service.kafka.connection import Cluster
+    from despd_stream.service.kafka.producer import open_producer
+    from despd_stream.service.kafka.topics import ensure_quotes_topic
+
+    key, event = maturity_key(*maturity), encode(maturity, _settlement(maturity, price, settings, early))
     cluster = Cluster(settings.kafka)
 
     async def send() -> None:
         await ensure_quotes_topic(cluster)
         async with open_producer(cluster) as producer:
-            await producer.send(
-                settings.kafka.quotes_topic, key, encode(maturity, (ts, Kind.SETTLEMENT, 0, 0, 0, price))
-            )
+            await producer.send(settings.kafka.quotes_topic, key, event)
             await producer.acknowledged()
 
     # aiokafka logs every retry; what matters of a failure is in the error that ends the command.

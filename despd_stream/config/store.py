@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 
 class StateSettings(BaseModel):
@@ -14,3 +14,8 @@ class StateSettings(BaseModel):
     checkpoint_seconds: float = Field(
         default=10.0, gt=0, le=3600, description="Time between checkpoints. Alerts and anchors are saved at once."
     )
+
+    @field_validator("folder")
+    @classmethod
+    def _expand_home(cls, folder: Path | None) -> Path | None:
+        return folder and folder.expanduser()

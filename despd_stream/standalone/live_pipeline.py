@@ -1,38 +1,58 @@
-"""The pipeline of `despd serve`, fed with live records in this process."""
+"""The pipeline of `despd serve`, fed with live ticks in this process. `state.py` says how it survives a restart."""
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Collection
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from datetime import date, datetime
 from pathlib import Path
-from typing import NamedTuple
+
+from pydantic import ValidationError
 
 from despd_stream.config.loading import Settings
-from despd_stream.messages.decoding import Refusal
-from despd_stream.messages.results import DensityResult, Result
+from despd_stream.market.calendar import NS_PER_DAY
+from despd_stream.market.products import ProductTable
+from despd_stream.messages.events import maturity_key
+from despd_stream.messages.results import AlertResult, Result
 from despd_stream.monitoring.feed_status import routes
 from despd_stream.monitoring.metrics import Metrics
 from despd_stream.monitoring.rule_monitor import monitor_rules
 from despd_stream.pipeline.engine import Output, Pipeline
+from despd_stream.pipeline.state import StateError
+from despd_stream.sources.live.recording import Recording
 from despd_stream.sources.live.records import Record
 from despd_stream.sources.live.source import first_failure
 from despd_stream.sources.live.supervisor import Outlet, Supervisor
+from despd_stream.standalone.journal import Batch, batch_of, records_of_batch
 from despd_stream.standalone.playback import Playback
+from despd_stream.standalone.state import LiveState, SavedRun, Undelivered
+from despd_stream.store.memory import MemoryStore
 from despd_stream.tracking.aggregator import Aggregator
+from despd_stream.tracking.wording import count_of
 from despd_stream.views.web.rules import RuleReviewer
 
 _PARTITION = 0
-_FLUSH_SECONDS = 1.0
-
-
-class _Encoded(NamedTuple):
-    value: bytes
+_ROUND_SECONDS = 1.0
+# Ticks wait in memory between checkpoints, so a very fast feed gets checkpoints sooner. This many take 48 MB.
+_MOST_TICKS_BETWEEN_CHECKPOINTS = 1_000_000
+_ALL = 1_000_000
 
 
 class LivePipeline(Playback):
-    def __init__(self, settings: Settings, out: Path | None) -> None:
-        super().__init__(settings, out)
+    """Fits live ticks, and keeps the results in `state` if there is one. Without `is_live` it reads no clock."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        out: Path | None,
+        state: LiveState | None,
+        is_live: bool = True,
+        products: ProductTable | None = None,
+    ) -> None:
+        super().__init__(settings, out, is_live=True, products=products)
         self.metrics = Metrics((rule.name for rule in settings.tracking.rules), self.products)
+        self._state = state
+        self._store = state.store if state else MemoryStore(settings.tracking.keep_days)
         self._aggregator = Aggregator(settings.tracking, self.products)
         self._pipeline = Pipeline(
             settings.pipeline,
@@ -40,37 +60,63 @@ class LivePipeline(Playback):
             fit_options=settings.fit,
             tracking=settings.tracking,
             products=self.products,
-            live=True,
+            live=is_live,
             observer=self,
         )
-        self.rulebook.listeners.append(self._pipeline.set_rules)
+        self._rules_in_force = settings.tracking.rules
+        self._destinations: list[str] = []
+        self._recording: Recording | None = None
+        # Held while ticks go in, and from a checkpoint's drain until it has read the maturities.
+        self._input_lock = asyncio.Lock()
+        self._checkpointed_at = time.monotonic()
+        self._ticks_since_checkpoint = self._newest_tick = 0
 
     @asynccontextmanager
-    async def running(self, supervisor: Supervisor, config: Path | None) -> AsyncIterator[Outlet]:
-        """Give the way in. Leaving finishes the work on all that came, even after a failure of the feed."""
-        metrics = self.metrics
-        async with (
-            self.dashboard(routes(supervisor, metrics.registry), supervisor.problem),
-            self.outputs(lambda outcome: metrics.webhook_deliveries.labels(outcome).inc()),
-            self._pipeline,
-        ):
-            for worker in self.webhook.workers if self.webhook else ():
-                metrics.undelivered_age.labels(worker.destination.name).set_function(worker.oldest_age)
-            assert self.view
-            reviewer = RuleReviewer(self.view, self.products, self.rulebook)
+    async def running(
+        self, supervisor: Supervisor, roots: Collection[str], record: Path | None, config: Path | None
+    ) -> AsyncIterator[Outlet]:
+        """Give the function that takes the feed's records. Leaving finishes the work on all that came, and saves it."""
+        async with AsyncExitStack() as stack:
+            feed_routes = routes(supervisor, self.metrics.registry)
+            await stack.enter_async_context(self.dashboard(feed_routes, supervisor.problem, self._store))
+            await stack.enter_async_context(
+                self.outputs(self._count_delivery, self._state.delivered if self._state else None)
+            )
+            if record:
+                self._recording = stack.enter_context(closing(Recording(record)))
+            await self.compile()
+            self.notice = "Loading the estimator."
+            await stack.enter_async_context(self._pipeline)
+            self._connect_destinations()
+            if self._state:
+                self.notice = "Resuming from the saved state."
+                await self._resume(self._state)
+                await self._await_settlements(supervisor, roots)
+            self.notice = None
+            await self._checkpoint()
+            stack.push_async_callback(self._finish)
+            reviewer = RuleReviewer(self._store, self.products, self.rulebook)
             try:
                 async with asyncio.TaskGroup() as tasks:
-                    overseeing = monitor_rules(config, self.rulebook, reviewer, metrics, self._say)
-                    chores = tasks.create_task(overseeing), tasks.create_task(self._flush_figures())
-                    yield self._submit
-                    for chore in chores:
-                        chore.cancel()
+                    monitoring = monitor_rules(config, self.rulebook, reviewer, self.metrics, self._say_of_rules)
+                    jobs = tasks.create_task(monitoring), tasks.create_task(self._keep_up())
+                    yield self._take_records
+                    for job in jobs:
+                        job.cancel()
             except ExceptionGroup as failures:
                 raise first_failure(failures) from None
-            finally:
-                self._pipeline.end_input()
-                await self._pipeline.drain()
-                self.results(self._aggregator.flush())
+
+    async def settle(self, state: LiveState) -> None:
+        """Apply the settlements in the inbox of a state that no `despd live` is using.
+
+        No checkpoint is made. They stay in the journal, so the next run adds them to its recording and its `--out`.
+        """
+        self._destinations = state.run.destinations if state.run else []
+        async with self._pipeline:
+            await self._restore(state)
+            await self._take_inbox(state)
+            self._publish(self._aggregator.flush())
+            await state.save(None)
 
     def ticks(self, count: int) -> None:
         super().ticks(count)
@@ -87,30 +133,183 @@ class LivePipeline(Playback):
         super().fit_retried(key, reason)
         self.metrics.fit_retried(key, reason)
 
+    def failed(self, key: str, stage: str, error: BaseException) -> None:
+        super().failed(key, stage, error)
+        self.metrics.failed(key, stage, error)
+
     def forgotten(self, key: str) -> None:
         self.metrics.forgotten(key)
 
-    def results(self, results: list[Result]) -> None:
-        super().results(results)
+    async def _take_records(self, records: list[Record]) -> None:
+        if self._recording and not self._state:
+            self._recording.write(records)
+        self._newest_tick = int(records[0].events["ts"][0])
+        await self._take(batch_of(records))
+
+    async def _take(self, batch: Batch) -> None:
+        async with self._input_lock:
+            if self._state:
+                self._state.note_ticks(batch)
+            self._submit(batch)
+        await self._pipeline.ready()
+
+    def _submit(self, batch: Batch) -> None:
+        for maturity, ticks in batch:
+            self._ticks_since_checkpoint += len(ticks)
+            for refusal in self._pipeline.submit_packed(_PARTITION, maturity, ticks):
+                self.refused(refusal)
+                self.metrics.rejects.labels(refusal.code).inc()
+
+    async def _sink(self, output: Output) -> None:
+        """Store one maturity's results and show them. Those that a restart must not contradict are saved first."""
+        results = [each for result in output.results for each in (result, *self._aggregator.add(result))]
+        # Playing the journal after a restart repeats alerts, which were announced and put in the outbox before.
+        alerts = [each for each in results if isinstance(each, AlertResult) and not self._store.has_alert(each)]
+        self._store.add(results)
+        if self._state and any(map(_is_lasting, output.results)):
+            waiting = [Undelivered(name, alert, time.time()) for alert in alerts for name in self._destinations]
+            await self._state.save([maturity_key(*output.maturity)], waiting)
+        self._show(results)
+        for alert in alerts:
+            self.announce(alert)
+        if any(result.type == "density" for result in output.results):
+            self.metrics.tick_to_publish.observe(time.monotonic() - output.received)
+
+    def _publish(self, figures: list[Result]) -> None:
+        self._store.add(figures)
+        self._show(figures)
+
+    def _show(self, results: list[Result]) -> None:
+        self.record_results(results)
         for result in results:
             self.metrics.published(result)
 
-    async def _submit(self, records: list[Record]) -> None:
-        encoded = [_Encoded(record.as_columns()) for record in records]
-        for _, code, reason, payload in self._pipeline.submit(_PARTITION, encoded):
-            self.refused(Refusal(code, reason, payload))
-            self.metrics.rejects.labels(code).inc()
-        await self._pipeline.ready()
-
-    async def _sink(self, output: Output) -> None:
-        self.results([each for result in output.results for each in (result, *self._aggregator.add(result))])
-        if any(isinstance(result, DensityResult) for result in output.results):
-            self.metrics.tick_to_publish.observe(time.monotonic() - output.received)
-
-    async def _flush_figures(self) -> None:
+    async def _keep_up(self) -> None:
+        """Publish the figures across maturities, take edited rules and settlements, and save what is due, for ever."""
+        state, interval = self._state, self.settings.state.checkpoint_seconds
         while True:
-            await asyncio.sleep(_FLUSH_SECONDS)
-            self.results(self._aggregator.flush())
+            await asyncio.sleep(min(_ROUND_SECONDS, interval))
+            self._publish(self._aggregator.flush())
+            is_due = time.monotonic() - self._checkpointed_at >= interval
+            is_full = self._ticks_since_checkpoint > _MOST_TICKS_BETWEEN_CHECKPOINTS
+            if (state and (is_due or is_full)) or self.rulebook.rules is not self._rules_in_force:
+                await self._checkpoint()
+            if state:
+                await self._take_inbox(state)
+                if state.recording:
+                    await state.save()
+                self.notice = state.problem
 
-    def _say(self, text: str, is_fault: bool) -> None:
+    async def _checkpoint(self) -> None:
+        """Save every maturity, and only then put edited rules in force, so that a journal has one set of rules."""
+        async with self._input_lock:
+            await self._pipeline.drain()
+            await self._forget_old_maturities()
+            rules, written = self.rulebook.rules, None
+            if self._state:
+                tracking = self.settings.tracking.model_copy(update={"rules": rules})
+                run = SavedRun.of(self.settings.model_copy(update={"tracking": tracking}), self._destinations)
+                written = self._state.checkpoint(self._pipeline.checkpoint(_PARTITION), run)
+            if rules is not self._rules_in_force:
+                self._pipeline.set_rules(rules)
+            self._rules_in_force, self._checkpointed_at, self._ticks_since_checkpoint = rules, time.monotonic(), 0
+        if written:
+            await written
+
+    async def _forget_old_maturities(self) -> None:
+        """Drop from the pipeline what the store has dropped. By itself it counts only the days that it was running."""
+        oldest = self._newest_tick - round(self.settings.tracking.keep_days * NS_PER_DAY)
+        for key in set(self._pipeline.maturities(_PARTITION)) - (await self._store.versions()).keys():
+            root, _, expiry = key.rpartition(":")
+            if self.products.settlement_ns(root, date.fromisoformat(expiry)) < oldest:
+                self._pipeline.forget(_PARTITION, key)
+
+    async def _take_inbox(self, state: LiveState) -> None:
+        last, settlements = await state.inbox()
+        if last:
+            await self._take(settlements)
+            async with self._input_lock:
+                await self._pipeline.drain()
+            await state.save(inbox_taken=last)
+
+    async def _finish(self) -> None:
+        self._pipeline.end_input()
+        await self._pipeline.drain()
+        self._publish(self._aggregator.flush())
+        await self._checkpoint()
+
+    def _connect_destinations(self) -> None:
+        for worker in self.webhook.workers if self.webhook else ():
+            self._destinations.append(worker.destination.name)
+            self.metrics.undelivered_age.labels(worker.destination.name).set_function(worker.oldest_age)
+
+    async def _resume(self, state: LiveState) -> None:
+        """Queue the undelivered alerts, restore the maturities, and say what was found."""
+        for destination, alert, raised_at in state.outbox:
+            if self.webhook and destination in self._destinations:
+                self.webhook.send(alert, raised_at, destination)
+            elif time.time() - raised_at > self.settings.webhook.retry_hours * 3600:
+                state.delivered(destination, alert)
+        state.recording = self._recording
+        if self._recording:
+            self._recording.write(records_of_batch(state.journal))
+        await self._restore(state)
+        maturities = await self._store.maturities()
+        if not (state.run and maturities):
+            self.console.print(f"The state is kept in {state.folder}. There was nothing to resume.")
+            return
+        anchors = [await self._store.anchors(each.root, each.expiry) for each in maturities if not each.closed]
+        counts = (
+            count_of(len(maturities), "maturity"),
+            count_of(sum(not anchor.withdrawn for own in anchors for anchor in own), "corridor"),
+            count_of(len(await self._store.breaches()), "standing breach"),
+        )
+        undelivered = count_of(len({each.alert.id for each in state.outbox}), "undelivered alert")
+        saved = f"{datetime.fromtimestamp(state.run.saved_at).astimezone():%F %T}"
+        self.console.print(f"Resumed {', '.join(counts)} and {undelivered} from {state.folder}, saved at {saved}.")
+
+    async def _restore(self, state: LiveState) -> None:
+        """Restore the checkpoints, and play the journal under the rules that were in force when it was written."""
+        for pit in reversed(await self._store.final_pits(_ALL)):
+            self._aggregator.add(pit)
+        self._aggregator.flush()
+        try:
+            self._rules_in_force = (state.run.applied_to(self.settings) if state.run else self.settings).tracking.rules
+        except ValidationError:
+            self.console.print("The saved settings are not valid in this release, so the present rules apply at once.")
+        self._pipeline.set_rules(self._rules_in_force)
+        for key, checkpoint in state.checkpoints.items():
+            try:
+                self._pipeline.adopt(_PARTITION, key, checkpoint)
+            except StateError as error:
+                self.failed(key, "restore", error)
+        for entry in state.journal:
+            self._submit([entry])
+            await self._pipeline.ready()
+        await self._pipeline.drain()
+        state.checkpoints, state.journal = {}, []
+
+    async def _await_settlements(self, supervisor: Supervisor, roots: Collection[str]) -> None:
+        """Have the vendor asked for the settlements of restored maturities, which it may no longer list."""
+        held, followed = self._pipeline.maturities(_PARTITION), {root.upper().partition(".")[0] for root in roots}
+        for each in await self._store.maturities(held):
+            if each.closed and each.closed.reason == "settled":
+                continue
+            if each.root.partition(".")[0] in followed:
+                supervisor.intake.await_settlement((each.root, each.expiry))
+            if self.products.settlement_ns(each.root, each.expiry) < time.time_ns():
+                self.console.print(
+                    f"{each.root} {each.expiry} has expired with no settlement yet. If the vendor gives none, "
+                    f"run: despd settle {each.root} {each.expiry} PRICE"
+                    + (f" --state {self.settings.state.folder}" if self.settings.state.folder else "")
+                )
+
+    def _count_delivery(self, outcome: str) -> None:
+        self.metrics.webhook_deliveries.labels(outcome).inc()
+
+    def _say_of_rules(self, text: str, is_fault: bool) -> None:
         self.console.print(f"Rules: {text}.", style="red" if is_fault else None)
+
+
+def _is_lasting(result: Result) -> bool:
+    return result.type in ("anchor", "alert", "closed") or getattr(result, "final", False)

@@ -1,32 +1,44 @@
-"""The life of `despd live`: its ticks go to a pipeline in this process, or to Kafka, until a signal comes."""
+"""Runs `despd live` until a signal comes. Its ticks go to a pipeline in this process, or to Kafka."""
 
 import asyncio
 import gc
-import signal
-from collections.abc import Coroutine
-from contextlib import AsyncExitStack, suppress
+from collections.abc import Collection, Coroutine
+from contextlib import AsyncExitStack, closing, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import typer
 
 from despd_stream.config.loading import Settings
-from despd_stream.sources.live.recording import recording
+from despd_stream.sources.live.recording import Recording
 from despd_stream.sources.live.records import Record
 from despd_stream.sources.live.supervisor import Outlet, Supervisor
+from despd_stream.standalone.signals import on_stop_signals
 
 
 def show(
-    supervisor: Supervisor, settings: Settings, record: Path | None, out: Path | None, config: Path | None
+    supervisor: Supervisor,
+    roots: Collection[str],
+    settings: Settings,
+    folder: Path | None,
+    record: Path | None,
+    out: Path | None,
+    config: Path | None,
 ) -> None:
+    """Fit the ticks here and serve the dashboard. The state is kept in `folder`, if one is given."""
     from despd_stream.standalone.live_pipeline import LivePipeline
+    from despd_stream.standalone.state import open_state
 
     async def run() -> None:
-        playback, life = LivePipeline(settings, out), _Life(supervisor, record)
-        async with playback.running(supervisor, config) as outlet:
-            await life.follow(outlet)
+        feed = _StoppableFeed(supervisor)
+        with open_state(folder, settings, partial(typer.echo, err=True)) if folder else nullcontext() as state:
+            # The source may enter a product in its table, such as a polled root's hour of expiry.
+            playback = LivePipeline(settings, out, state, products=supervisor.intake.products)
+            async with playback.running(supervisor, roots, record, config) as outlet:
+                await feed.follow(outlet)
         playback.report()
-        playback.console.print(life.account())
+        playback.console.print(_account(supervisor, record))
 
     _run(run())
 
@@ -34,11 +46,12 @@ def show(
 def publish(
     supervisor: Supervisor, settings: Settings, record: Path | None, is_served: bool, is_columnar: bool
 ) -> None:
+    """Send the ticks to Kafka for `despd serve`. With `is_served`, also serve the feed's metrics and health checks."""
     from despd_stream.service.kafka.connection import Cluster
     from despd_stream.service.kafka.outlet import open_outlet
 
     async def run() -> None:
-        life = _Life(supervisor, record)
+        feed = _StoppableFeed(supervisor)
         async with AsyncExitStack() as stack:
             outlet = await stack.enter_async_context(open_outlet(Cluster(settings.kafka), is_columnar))
             if is_served:
@@ -49,9 +62,16 @@ def publish(
                     listening(routes(supervisor, kafka_problem=lambda: outlet.problem), settings.web)
                 )
                 typer.echo(f"Metrics: {address}/metrics")
+            recording = stack.enter_context(closing(Recording(record))) if record else None
+
+            async def record_and_send(records: list[Record]) -> None:
+                if recording:
+                    recording.write(records)
+                await outlet.send(records)
+
             typer.echo(f"Publishing to {settings.kafka.quotes_topic} at {settings.kafka.servers} until Ctrl-C.")
-            await life.follow(outlet.send)
-        typer.echo(f"{life.account()} Kafka has acknowledged {supervisor.events:,} events.")
+            await feed.follow(record_and_send)
+        typer.echo(f"{_account(supervisor, record)} Kafka has acknowledged {supervisor.events:,} events.")
 
     _run(run())
 
@@ -63,38 +83,28 @@ def _run(main: Coroutine[Any, Any, None]) -> None:
         asyncio.run(main)
 
 
-class _Life:
-    """A signal ends the feed in good order. Before the feed has begun there is nothing to finish, and it cancels."""
+def _account(supervisor: Supervisor, record: Path | None) -> str:
+    intake = supervisor.intake
+    counts = (
+        f"quotes {intake.quote_count:,}, merged {intake.backlog.merged:,}, "
+        f"unreadable messages {intake.unreadable_count:,}, lost connections {supervisor.cuts:,}"
+    )
+    return f"{supervisor.name}: {counts}." + (f" Ticks are in {record}." if record else "")
 
-    def __init__(self, supervisor: Supervisor, record: Path | None) -> None:
+
+class _StoppableFeed:
+    """A feed that a signal ends in good order. A signal before the feed has begun cancels the task that made this."""
+
+    def __init__(self, supervisor: Supervisor) -> None:
         self._supervisor = supervisor
-        self._record = record
         self._stop = asyncio.Event()
         self._starting = asyncio.current_task()
         loop = asyncio.get_running_loop()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: loop.is_closed() or loop.call_soon_threadsafe(self._on_signal))
+        on_stop_signals(lambda: loop.is_closed() or loop.call_soon_threadsafe(self._on_signal))
 
     async def follow(self, outlet: Outlet) -> None:
         self._starting = None
-        if self._record is None:
-            await self._supervisor.run(outlet, self._stop)
-            return
-        with recording(self._record) as write:
-
-            async def record_and_send(records: list[Record]) -> None:
-                write(records)
-                await outlet(records)
-
-            await self._supervisor.run(record_and_send, self._stop)
-
-    def account(self) -> str:
-        supervisor, intake = self._supervisor, self._supervisor.intake
-        counts = (
-            f"quotes {intake.quote_count:,}, merged {intake.backlog.merged:,}, "
-            f"unreadable messages {intake.unreadable_count:,}, lost connections {supervisor.cuts:,}"
-        )
-        return f"{supervisor.name}: {counts}." + (f" Ticks are in {self._record}." if self._record else "")
+        await self._supervisor.run(outlet, self._stop)
 
     def _on_signal(self) -> None:
         self._stop.set()

@@ -1,5 +1,7 @@
 """The pipeline in one process, as a terminal shows it: alerts, the results file, the dashboard, and the summary."""
 
+import asyncio
+import threading
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -9,16 +11,23 @@ from typing import TYPE_CHECKING
 import typer
 from rich.console import Console
 
+from despd_stream import jit
 from despd_stream.config.loading import Settings
 from despd_stream.config.rulebook import Rulebook
-from despd_stream.jit import is_compiled
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.decoding import Refusal
 from despd_stream.messages.results import AlertResult, Result
 from despd_stream.pipeline.replay import ReplayObserver
 from despd_stream.standalone.summary import Summary
 from despd_stream.tracking.wording import describe_alert
-from despd_stream.views.tables.writing import is_standard_output, open_results
+from despd_stream.views.tables.thinning import thinned
+from despd_stream.views.tables.writing import (
+    check_ending,
+    finish_table,
+    is_standard_output,
+    open_results,
+    unfinished_table,
+)
 
 if TYPE_CHECKING:
     from starlette.routing import BaseRoute
@@ -29,51 +38,100 @@ if TYPE_CHECKING:
 
 
 class Playback(ReplayObserver):
-    """All that surrounds the engine, whether its ticks are recorded or live."""
+    """All that surrounds the pipeline, whether its ticks are recorded or live.
 
-    def __init__(self, settings: Settings, out: Path | None, most_alerts: int | None = None) -> None:
+    With `is_live`, an earlier file at `out` is set aside, and the new one stays readable if the process is killed.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        out: Path | None,
+        most_alerts: int | None = None,
+        is_live: bool = False,
+        products: ProductTable | None = None,
+    ) -> None:
         self.settings = settings
-        self.products = ProductTable(settings.products)
+        self.products = products or ProductTable(settings.products)
         self.rulebook = Rulebook(settings.tracking.rules)
         self.summary = Summary(self.rulebook, self.products)
         self.listeners: list[Callable[[list[Result]], None]] = []
         self.webhook: Notifier | None = None
-        self.view: MemoryStore | None = None
+        self.notice: str | None = None
+        """What the command is waiting for, as a sentence for the dashboard."""
+        self.is_finished = False
+        """Tells the dashboard that no more results will come, so that it does not call the last ones stale."""
         self.console = Console(
             markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=is_standard_output(out)
         )
         self._out = out
+        self._is_live = is_live
         self._most_alerts = most_alerts
         self._alerts_seen = 0
+        self._failures: set[tuple[str, str]] = set()
         self._began = time.monotonic()
 
     @asynccontextmanager
     async def dashboard(
-        self, routes: "Sequence[BaseRoute]" = (), feed: Callable[[], str | None] | None = None
+        self,
+        routes: "Sequence[BaseRoute]" = (),
+        feed: Callable[[], str | None] | None = None,
+        store: "MemoryStore | None" = None,
     ) -> AsyncIterator[str]:
-        """Serve for the length of the block, and give the address. `feed` says why live quotes are not coming."""
+        """Serve the dashboard for the length of the block, and give its address.
+
+        `feed` says why live quotes are not coming. A caller that gives a `store` adds the results to it itself.
+        """
         from despd_stream.store.memory import MemoryStore
         from despd_stream.views.web.server import serving
 
-        view = self.view = MemoryStore()
-        self.listeners.append(view.add)
-        async with serving(view, self.settings.web, self.products, routes, feed, self.rulebook) as address:
+        if store is None:
+            store = MemoryStore(self.settings.tracking.keep_days)
+            self.listeners.append(store.add)
+        web, notice, finished = self.settings.web, lambda: self.notice, lambda: self.is_finished
+        async with serving(store, web, self.products, routes, feed, self.rulebook, notice, finished) as address:
             self.console.print(f"Dashboard: {address}")
             yield address
 
     @asynccontextmanager
-    async def outputs(self, on_delivery: "Callable[[Outcome], None] | None" = None) -> AsyncIterator[None]:
-        """Keep the results file and the webhook open."""
+    async def outputs(
+        self,
+        on_outcome: "Callable[[Outcome], None] | None" = None,
+        on_finished: Callable[[str, AlertResult], None] | None = None,
+    ) -> AsyncIterator[None]:
+        """Keep the results file and the alerts' destinations open. The callbacks are those of `Notifier`."""
         async with AsyncExitStack() as stack:
             if self._out:
-                self.listeners.append(stack.enter_context(open_results(self._out)))
+                if self._is_live and not is_standard_output(self._out):
+                    self._set_earlier_results_aside(self._out)
+                write = stack.enter_context(open_results(self._out, is_durable=self._is_live))
+                seconds = self.settings.output.density_seconds
+                self.listeners.append(stack.enter_context(thinned(write, seconds)) if seconds else write)
             if self.settings.webhook.is_set:
                 from despd_stream.notify.notifier import Notifier
 
-                self.webhook = await stack.enter_async_context(Notifier(self.settings.webhook, on_delivery))
-            if not is_compiled():
-                typer.echo("Compiling the estimator. This takes about a minute, and happens only once.", err=True)
+                self.webhook = await stack.enter_async_context(Notifier(self.settings.webhook, on_outcome, on_finished))
             yield
+
+    async def compile(self, show: Callable[[float], None] | None = None) -> None:
+        """Compile the kernels if they need it, on a thread, so that the dashboard answers and shows the progress.
+
+        `show` gets the share that is done. Ctrl-C does not wait for the thread.
+        """
+        if jit.is_compiled():
+            return
+
+        def note(share: float) -> None:
+            self.notice = f"{jit.NOTICE} {share:.0%} is done."
+            if show:
+                show(share)
+
+        typer.echo(jit.NOTICE, err=True)
+        compiling = threading.Thread(target=jit.compile_all, args=[note], daemon=True)
+        compiling.start()
+        while compiling.is_alive():  # noqa: ASYNC110 - a thread has no event that can be awaited
+            await asyncio.sleep(0.05)
+        self.notice = None
 
     def ticks(self, count: int) -> None:
         if not self.summary.ticks:
@@ -86,16 +144,28 @@ class Playback(ReplayObserver):
     def fit_retried(self, key: str, reason: str) -> None:
         self.console.print(f"{key}: {reason}; trying again.")
 
+    def failed(self, key: str, stage: str, error: BaseException) -> None:
+        if (key, stage) not in self._failures:
+            self._failures.add((key, stage))
+            self.console.print(
+                f"{key}: its {stage} step failed, and the other maturities go on: {error!r}", style="red"
+            )
+
     def refused(self, refusal: Refusal) -> None:
         self.summary.add_refusal(refusal)
 
     def results(self, results: list[Result]) -> None:
+        self.record_results(results)
+        for result in results:
+            if isinstance(result, AlertResult):
+                self.announce(result)
+
+    def record_results(self, results: list[Result]) -> None:
+        """Pass results to the listeners, such as the results file, and to the summary."""
         for listener in self.listeners:
             listener(results)
         for result in results:
             self.summary.add(result)
-            if isinstance(result, AlertResult):
-                self._announce(result)
 
     def report(self) -> None:
         self.console.print(*self.summary.lines(time.monotonic() - self._began), sep="\n")
@@ -105,7 +175,18 @@ class Playback(ReplayObserver):
         if self._out and not is_standard_output(self._out):
             self.console.print(f"Results are in {self._out}.")
 
-    def _announce(self, alert: AlertResult) -> None:
+    def _set_earlier_results_aside(self, out: Path) -> None:
+        from despd_stream.sources.live.recording import set_aside
+
+        check_ending(out)
+        if unfinished_table(out).exists():
+            set_aside(out)
+            finish_table(out)
+        if earlier := set_aside(out):
+            self.console.print(f"The earlier {out} is now {earlier}.")
+
+    def announce(self, alert: AlertResult) -> None:
+        """Print an alert, and queue it for its destinations."""
         if self.webhook:
             self.webhook.send(alert)
         self._alerts_seen += 1

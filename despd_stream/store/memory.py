@@ -169,14 +169,18 @@ class MemoryStore:
             if density and (ended := history_interval(density.as_of)) != history_interval(fit.as_of):
                 point = HistoryPoint.of(density).model_dump_json().encode()
                 _put(tables.history, str(ended), point, HISTORY_LENGTH - 1)
-            if key not in self._rings:
-                self._rings[key] = Rings({slot: each.as_of for slot, each in tables.kept.items()})
-            if slots := self._rings[key].take(fit.as_of):
-                tables.kept |= dict.fromkeys(slots, KeptDensity.of(fit))
+            self._keep_in_rings(key, fit)
             # An alert on the forward comes just before the density of its own snapshot.
             if newest.get("alerted_at", 0.0) >= fit.as_of.timestamp():
                 tables.keep_for_alert(fit)
         return True
+
+    def _keep_in_rings(self, key: str, density: DensityResult) -> None:
+        kept = self._maturities[key].kept
+        if key not in self._rings:
+            self._rings[key] = Rings({slot: each.as_of for slot, each in kept.items()})
+        if slots := self._rings[key].take(density.as_of):
+            kept |= dict.fromkeys(slots, KeptDensity.of(density))
 
     def _add_anchor(self, anchor: AnchorResult) -> bool:
         tables = self._touch(maturity_key(anchor.root, anchor.expiry))

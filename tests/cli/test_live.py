@@ -24,7 +24,9 @@ RULES = '[[tracking.rules]]\nname = "narrow"\nanchor = "every"\nevery_minutes = 
 async def live(day, folder, *options, environment=ENVIRONMENT):
     command = [*DESPD, *day.vendor.arguments(day.root), *map(str, options)]
     async with httpx.AsyncClient(trust_env=False) as http:
-        instance = Instance(command, environment | day.vendor.environment, folder, http)
+        instance = Instance(
+            command, environment | day.vendor.environment | {"XDG_STATE_HOME": str(folder)}, folder, http
+        )
         try:
             await instance.ready()
             yield instance
@@ -154,7 +156,7 @@ async def test_a_refusal_is_one_sentence_and_exit_1():
     hiding = "import sys; sys.modules['databento'] = None; from despd_stream.cli import main; main()"
     async with STAND_INS["databento"]() as vendor:
         Day(vendor)
-        arguments = *vendor.arguments("SPXW"), "--port", 0
+        arguments = *vendor.arguments("SPXW"), "--port", 0, "--no-state"
         runs = await asyncio.gather(
             despd(*arguments, DATABENTO_API_KEY=KEY[:-5] + "WRONG"),
             despd(*arguments, program=(sys.executable, "-c", hiding), DATABENTO_API_KEY=KEY),

@@ -1,8 +1,9 @@
 """The records of a live feed as a file that `despd replay` reads."""
 
+import os
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import IO
@@ -16,42 +17,64 @@ _ENDINGS = (".jsonl", ".jsonl.gz")
 _FLUSH_SECONDS = 1.0
 
 
-def ending_of(path: Path) -> str:
-    for ending in _ENDINGS:
-        if path.name.lower().endswith(ending):
-            return ending
-    raise DespdError(f"--record must end in {' or '.join(_ENDINGS)}, which {path} does not")
+def check_recording_name(path: Path) -> None:
+    if not path.name.lower().endswith(_ENDINGS):
+        raise DespdError(f"--record must end in {' or '.join(_ENDINGS)}, which {path} does not")
 
 
-@contextmanager
-def recording(path: Path) -> Iterator[Callable[[list[Record]], None]]:
-    """Yield a function that writes records. An earlier recording is renamed, so that a restart loses nothing."""
-    flushed = 0.0
+def set_aside(path: Path) -> Path | None:
+    """Rename a file that holds anything, as from `ticks.jsonl.gz` to `ticks.1.jsonl.gz`, and return its new path.
 
-    def write(records: list[Record]) -> None:
-        nonlocal flushed
-        with _explained(path):
-            file.write(b"".join([record.as_json() + b"\n" for record in records]))
-            if time.monotonic() - flushed >= _FLUSH_SECONDS:
-                file.flush()
-                flushed = time.monotonic()
-
-    ending = ending_of(path)
-    with _explained(path):
-        if path.is_file() and path.stat().st_size:
-            names = (path.with_name(f"{path.name[: -len(ending)]}.{number}{ending}") for number in count(1))
-            path.rename(next(name for name in names if not name.exists()))
-        file: IO[bytes] = igzip.open(path, "wb", 1) if ending.endswith(".gz") else path.open("wb")  # type: ignore[no-untyped-call]
+    Of a symbolic link, the file that it leads to is renamed, so that the link leads to the new file.
+    """
+    if str(path).startswith(("/dev/", "/proc/")) or not (path.is_file() and path.stat().st_size):
+        return None
+    path = path.resolve() if path.is_symlink() else path
+    ending = "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :])
+    names = (path.with_name(f"{path.name.removesuffix(ending)}.{number}{ending}") for number in count(1))
     try:
-        yield write
-    finally:
-        with _explained(path):
-            file.close()
-
-
-@contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    try:
-        yield
+        return path.rename(next(name for name in names if not name.exists()))
     except OSError as error:
-        raise DespdError(f"cannot write {path}: {error.strerror}") from None
+        raise DespdError(f"cannot set the earlier {path} aside: {error.strerror}") from None
+
+
+class Recording:
+    """An open recording. An earlier file of its name is set aside, so that a restart loses nothing."""
+
+    def __init__(self, path: Path) -> None:
+        check_recording_name(path)
+        set_aside(path)
+        self._path = path
+        self._flushed_at = 0.0
+        with self._explained():
+            is_compressed = path.suffix.lower() == ".gz"
+            self._file: IO[bytes] = igzip.open(path, "wb", 1) if is_compressed else path.open("wb")  # type: ignore[no-untyped-call]
+
+    def write(self, records: list[Record]) -> None:
+        with self._explained():
+            self._file.write(b"".join([record.as_json() + b"\n" for record in records]))
+        if time.monotonic() - self._flushed_at >= _FLUSH_SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        """Hand all that was written to the system, after which it survives the death of this process."""
+        with self._explained():
+            self._file.flush()
+        self._flushed_at = time.monotonic()
+
+    def sync(self) -> None:
+        """Return once all that was written would survive a power cut."""
+        self.flush()
+        with suppress(OSError):  # A pipe cannot be synchronised.
+            os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        with self._explained():
+            self._file.close()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise DespdError(f"cannot write {self._path}: {error.strerror}") from None

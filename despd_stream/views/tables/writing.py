@@ -8,7 +8,7 @@ from typing import Protocol
 
 from despd_stream.errors import DespdError
 from despd_stream.messages.results import Result
-from despd_stream.views.tables.rows import Row, kinds, rows
+from despd_stream.views.tables.rows import Row, kinds, rows_of
 from despd_stream.views.tables.spreadsheet import CsvTable, open_text
 
 Write = Callable[[Iterable[Result]], None]
@@ -20,7 +20,9 @@ _OTHER_FORMS = (
 )
 
 
-class _Table(Protocol):
+class _TableWriter(Protocol):
+    """A file that takes rows: CSV or Parquet."""
+
     def add(self, rows: list[Row]) -> None: ...
 
     def close(self) -> None: ...
@@ -46,11 +48,35 @@ def check_ending(path: Path) -> None:
 
 
 @contextmanager
-def open_results(path: Path, type: str = "density") -> Iterator[Write]:
-    """JSON Lines get every result; a table gets those of one type."""
+def open_results(path: Path, type: str = "density", is_durable: bool = False) -> Iterator[Write]:
+    """Give a function that writes results to a file. JSON Lines get every result, and a table those of one type.
+
+    Parquet cannot be read until it is closed. With `is_durable` its rows therefore go to `unfinished_table` first.
+    """
     check_ending(path)
+    if is_durable and form_of(path) == "parquet":
+        with _table(unfinished_table(path), type) as write:
+            try:
+                yield write
+            finally:
+                finish_table(path, type)
+        return
     with _lines(path) if form_of(path) == "jsonl" else _table(path, type) as write:
         yield write
+
+
+def unfinished_table(path: Path) -> Path:
+    """Name the CSV file that holds the rows of a durable Parquet file until that is written."""
+    return path.with_name(f"{path.name}.unfinished.csv")
+
+
+def finish_table(path: Path, type: str = "density") -> None:
+    """Write a Parquet file from its unfinished table, less a last row that was cut short, and remove that table."""
+    from despd_stream.views.tables.reading import csv_to_parquet
+
+    with _explained(path):
+        csv_to_parquet(unfinished_table(path), path, type)
+        unfinished_table(path).unlink()
 
 
 @contextmanager
@@ -74,18 +100,18 @@ def _lines(path: Path) -> Iterator[Write]:
 @contextmanager
 def _table(path: Path, type: str) -> Iterator[Write]:
     def write(results: Iterable[Result]) -> None:
-        if new := [row for result in results if result.type == type for row in rows(result)]:
+        if new := [row for result in results for row in rows_of(type, result)]:
             with _explained(path):
                 table.add(new)
 
-    table: _Table
+    table: _TableWriter
     with _explained(path):
         if form_of(path) == "csv":
             table = CsvTable(path, [name for name, kind in kinds(type).items() if kind != "curve"])
         else:
-            from despd_stream.views.tables.frames import ParquetTable
+            from despd_stream.views.tables.frames import ParquetWriter
 
-            table = ParquetTable(path, type)
+            table = ParquetWriter(path, type)
     try:
         yield write
     finally:
