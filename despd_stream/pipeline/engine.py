@@ -144,6 +144,10 @@ class Pipeline:
         self._start(stream, self._shared.clock())
         return refusals + _take_refusals(stream)
 
+    def backlog(self, partition: int) -> int:
+        """Return roughly the bytes of the work that a partition's maturities have waiting."""
+        return self._scheduler.backlog(partition)
+
     async def ready(self) -> None:
         """Wait until there is room for more. Raises what the sink has raised."""
         await self._scheduler.ready()

@@ -49,6 +49,10 @@ class Scheduler:
             self.cancel(stream)
         self._failures = {other: error for other, error in self._failures.items() if partition not in (None, other)}
 
+    def backlog(self, partition: int) -> int:
+        """Return the bytes of the steps that a partition's maturities have waiting."""
+        return sum(stream.runner.backlog for stream in self._busy(partition))
+
     async def ready(self) -> None:
         # Yield even when there is room: a caller that always has input would otherwise starve the runners.
         await asyncio.sleep(0)

@@ -102,5 +102,5 @@ async def test_puts_that_stopped_coming_before_a_move_are_left_out():
     async with Harness() as harness:
         await harness.send([*chain(0), *calls, event("heartbeat", 301)])
     density = harness.of("density")[-1]
-    assert density.fit.quotes["stale"] > 20
+    assert any("before a gap of 5 minutes are left out" in warning for warning in density.warnings)
     assert density.forward == pytest.approx(5060, abs=1)
