@@ -1,6 +1,7 @@
-"""Results that span maturities: vix30, the term structure and calibration."""
+"""Results that span maturities: vix30, the constant horizons, the term structure and calibration."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from datetime import date, datetime, timedelta
 
 from despd_stream.config.tracking import TrackingSettings
@@ -15,61 +16,96 @@ from despd_stream.messages.results import (
     NoFitResult,
     PitResult,
     Result,
-    TermStructureResult,
 )
 from despd_stream.tracking import vix
 from despd_stream.tracking.calibration import calibrate
-from despd_stream.tracking.term_structure import calendar_arbitrage, constant_horizons
+from despd_stream.tracking.term_structure import surface_results
 
-Snapshot = DensityResult | NoFitResult
+SnapshotResult = DensityResult | NoFitResult
 
 # Per rule. Past this the earliest are let go, which bounds the memory and time of a service that runs for years.
 MAX_PITS = 20_000
 
 
-class Aggregator:
-    """Follows the results of all maturities. Repeats change nothing, so it can be rebuilt by feeding them again."""
+class _Pending:
+    """The underlyings that have changed since some figures were last computed, and when those are due again."""
 
-    def __init__(self, settings: TrackingSettings, products: ProductTable) -> None:
+    def __init__(self, seconds: float) -> None:
+        self._interval = timedelta(seconds=seconds)
+        self._since: datetime | None = None
+        self._newest: dict[str, datetime] = {}
+
+    def is_due(self, now: datetime) -> bool:
+        return self._since is not None and now - self._since >= self._interval
+
+    def note(self, underlying: str, as_of: datetime) -> None:
+        self._since = self._since or as_of
+        self._newest[underlying] = max(as_of, self._newest.get(underlying, as_of))
+
+    def take(self) -> list[tuple[str, datetime]]:
+        """Return each underlying that has changed, with the time of its newest result, and start a new interval."""
+        changed, self._newest, self._since = self._newest, {}, None
+        return sorted(changed.items())
+
+
+class Aggregator:
+    """Follows the results of all maturities, and computes the figures that span them.
+
+    Repeats change nothing, so an aggregator can be rebuilt by feeding it the same results again. With
+    `defer_surfaces`, `add` and `flush` leave the surfaces to `take_surfaces`, so that they can be computed on another
+    thread while fits and alerts go on.
+    """
+
+    def __init__(self, settings: TrackingSettings, products: ProductTable, *, defer_surfaces: bool = False) -> None:
         self._settings = settings
         self._products = products
-        self._interval = timedelta(seconds=settings.interval_seconds)
+        self._defers_surfaces = defer_surfaces
         self._stale = timedelta(seconds=settings.stale_seconds)
-        self._latest: dict[str, dict[tuple[str, date], Snapshot]] = defaultdict(dict)
-        self._interval_start: datetime | None = None
-        self._changed: dict[str, datetime] = {}
+        self._latest: dict[str, dict[tuple[str, date], SnapshotResult]] = defaultdict(dict)
+        self._pending_index = _Pending(settings.interval_seconds)
+        self._pending_surfaces = _Pending(settings.surface_seconds)
         self._last_index: IndexResult | None = None
         self._pits: dict[str, dict[str, PitResult]] = defaultdict(dict)
         self._changed_rules: set[str] = set()
 
     def add(self, result: Result) -> list[Result]:
         """Take any result, and return the figures that have become due."""
-        if isinstance(result, Snapshot):
+        if isinstance(result, SnapshotResult):
             return self._add_snapshot(result)
         if isinstance(result, PitResult) and result.final:
             self._add_pit(result)
         elif isinstance(result, ClosedResult):
             # The maturity's last density may still be part of figures that are pending.
-            figures = self._market_figures()
+            figures = [*self._indices(), *self._surfaces()]
             self._latest[self._products.get(result.root).underlying].pop((result.root, result.expiry), None)
             return figures
         return []
 
     def flush(self) -> list[Result]:
-        """Return every figure that has changed, without waiting for the interval to end."""
-        return [*self._market_figures(), *self._calibrations()]
+        """Return every figure that has changed, without waiting for its interval to end."""
+        return [*self._indices(), *self._surfaces(), *self._calibrations()]
 
-    def _add_snapshot(self, snapshot: Snapshot) -> list[Result]:
+    def take_surfaces(self) -> Callable[[], list[Result]]:
+        """Return a function that computes the results of the surfaces that have changed. Any thread may call it."""
+        markets = [list(self._latest[underlying].values()) for underlying, _ in self._pending_surfaces.take()]
+        products, settings = self._products, self._settings
+        return lambda: [result for market in markets for result in surface_results(market, products, settings)]
+
+    def _surfaces(self) -> list[Result]:
+        return [] if self._defers_surfaces else self.take_surfaces()()
+
+    def _add_snapshot(self, snapshot: SnapshotResult) -> list[Result]:
         underlying = self._products.get(snapshot.root).underlying
         latest, maturity = self._latest[underlying], (snapshot.root, snapshot.expiry)
         held = latest.get(maturity)
         if held and (snapshot.as_of < held.as_of or snapshot.id == held.id):
             return []
         # Figures wait for the first snapshot of the next interval, so that they see all maturities of this one.
-        is_later = self._interval_start is not None and snapshot.as_of - self._interval_start >= self._interval
-        figures = self.flush() if is_later else []
-        self._interval_start = self._interval_start or snapshot.as_of
-        self._changed[underlying] = max(snapshot.as_of, self._changed.get(underlying, snapshot.as_of))
+        figures = self._surfaces() if self._pending_surfaces.is_due(snapshot.as_of) else []
+        if self._pending_index.is_due(snapshot.as_of):
+            figures = [*self._indices(), *figures, *self._calibrations()]
+        self._pending_index.note(underlying, snapshot.as_of)
+        self._pending_surfaces.note(underlying, snapshot.as_of)
         latest[maturity] = snapshot
         return figures
 
@@ -87,19 +123,16 @@ class Aggregator:
                 self._pits[rule] = {pit.id: pit for pit in newest}
         return [calibrate(self._pits[rule].values()) for rule in rules]
 
-    def _market_figures(self) -> list[Result]:
-        changed, self._changed, self._interval_start = self._changed, {}, None
+    def _indices(self) -> list[Result]:
         figures: list[Result] = []
-        for underlying, now in sorted(changed.items()):
+        for underlying, now in self._pending_index.take():
             index = self._vix30(underlying, now)
             if index and index != self._last_index:
                 self._last_index = index
                 figures.append(index)
-            if structure := self._term_structure(underlying, now):
-                figures.append(structure)
         return figures
 
-    def _usable(self, snapshot: Snapshot, now: datetime) -> DensityResult | None:
+    def _usable(self, snapshot: SnapshotResult, now: datetime) -> DensityResult | None:
         if isinstance(snapshot, DensityResult) and snapshot.status == "ok" and abs(now - snapshot.as_of) <= self._stale:
             return snapshot
         return None
@@ -126,27 +159,4 @@ class Aggregator:
         as_of = max(near.as_of, far.as_of)
         return IndexResult(
             id=f"index:vix30:{to_ns(as_of)}", as_of=as_of, name="vix30", value=value, expiries=[near.expiry, far.expiry]
-        )
-
-    def _term_structure(self, underlying: str, now: datetime) -> TermStructureResult | None:
-        now_ns = to_ns(now)
-        trading = [
-            snapshot
-            for (root, expiry), snapshot in self._latest[underlying].items()
-            if now_ns < self._products.last_trading_ns(root, expiry)
-        ]
-        usable = (self._usable(snapshot, now) for snapshot in trading)
-        densities = sorted(filter(None, usable), key=lambda density: (density.years, density.root))
-        if len(densities) < 2:
-            return None
-        # Options on different futures have different underlyings, so their prices need not rise with the expiry.
-        arbitrage = [] if underlying in self._settings.futures_underlyings else calendar_arbitrage(densities)
-        left_out = len(trading) - len(densities)
-        return TermStructureResult(
-            id=f"term_structure:{underlying}:{now_ns}",
-            as_of=now,
-            underlying=underlying,
-            horizons=constant_horizons(densities, self._settings.horizon_days),
-            calendar_arbitrage=bool(arbitrage),
-            warnings=arbitrage + ([f"{left_out} stale, degraded or unfitted maturities left out"] if left_out else []),
         )

@@ -1,75 +1,46 @@
-"""Figures across the maturities of one underlying, from densities taken at about the same time."""
+"""The results that are read from an underlying's surface: its constant horizons and its term structure."""
 
-import math
-from bisect import bisect_left
-from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 
-import numpy as np
-
-from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.curve import expected_payoffs
-from despd_stream.messages.results import DensityResult
-
-# Strikes at which prices are compared, in standard deviations of the nearer maturity.
-_MONEYNESS = np.linspace(-2.0, 2.0, 9)
-_CALLS = np.ones_like(_MONEYNESS)
-# A shortfall within about a bid/ask spread cannot be traded. Shares of the at-the-money price and of the forward:
-_PRICE_TOLERANCE = 0.02
-_FORWARD_TOLERANCE = 5e-5
+from despd_stream.config.tracking import TrackingSettings
+from despd_stream.market.calendar import NS_PER_DAY, to_ns
+from despd_stream.market.products import ProductTable
+from despd_stream.messages.results import DensityResult, NoFitResult, Result, TermStructureResult
+from despd_stream.surface.building import SurfaceError, surface_of_results
 
 
-def constant_horizons(densities: Sequence[DensityResult], horizon_days: Iterable[int]) -> dict[str, dict[str, float]]:
-    """Return percentiles at each horizon that lies between two of the densities, which are in order of settlement."""
-    years = [density.years for density in densities]
-    horizons = {}
-    for days in horizon_days:
-        later = bisect_left(years, days / 365)
-        if days / 365 in years:
-            horizons[str(days)] = densities[later].percentiles
-        elif 0 < later < len(years):
-            horizons[str(days)] = _interpolate(densities[later - 1], densities[later], days / 365)
-    return horizons
+def surface_results(
+    snapshots: Sequence[DensityResult | NoFitResult], products: ProductTable, settings: TrackingSettings
+) -> list[Result]:
+    """Return a `horizon` for each constant horizon that the expiries reach, and the term structure of two or more.
 
-
-def _interpolate(near: DensityResult, far: DensityResult, years: float) -> dict[str, float]:
-    """Take the log forward, the total variance and the standardised log percentiles as linear in time."""
-    weight = (years - near.years) / (far.years - near.years)
-    scale = math.sqrt((1 - weight) * _scale(near) ** 2 + weight * _scale(far) ** 2)
-    forward = near.forward * math.pow(far.forward / near.forward, weight)
-    return {
-        name: forward * math.exp(scale * ((1 - weight) * _score(near, name) + weight * _score(far, name) - scale / 2))
-        for name in near.percentiles
-        if min(near.percentiles[name], far.percentiles.get(name, 0)) > 0
-    }
-
-
-def _scale(density: DensityResult) -> float:
-    """Return the log standard deviation of the lognormal with this density's mean and variance."""
-    return math.sqrt(math.log1p((density.sd / density.forward) ** 2))
-
-
-def _score(density: DensityResult, percentile: str) -> float:
-    scale = _scale(density)
-    return math.log(density.percentiles[percentile] / density.forward) / scale + scale / 2
-
-
-def calendar_arbitrage(densities: Sequence[DensityResult]) -> list[str]:
-    """Describe each neighbouring pair in which the later call is cheaper, per unit of forward at equal moneyness."""
-    findings = []
-    for (near, near_curve), (far, far_curve) in pairwise((each, _per_unit_of_forward(each)) for each in densities):
-        moneyness = 1 + _MONEYNESS * (near.sd / near.forward)
-        near_calls, far_calls = (expected_payoffs(*curve, moneyness, _CALLS) for curve in (near_curve, far_curve))
-        shortfall = near_calls - far_calls
-        worst = int(shortfall.argmax())
-        if shortfall[worst] > _PRICE_TOLERANCE * near_calls[len(_MONEYNESS) // 2] + _FORWARD_TOLERANCE:
-            findings.append(
-                f"calendar arbitrage: {far.root} {far.expiry} is {shortfall[worst] * near.forward:.2f} cheaper than "
-                f"{near.root} {near.expiry} near strike {moneyness[worst] * near.forward:.0f}"
-            )
-    return findings
-
-
-def _per_unit_of_forward(density: DensityResult) -> tuple[Floats, Floats]:
-    x, pdf = (np.fromiter(values, np.float64, len(values)) for values in (density.x, density.pdf))
-    return x / density.forward, pdf * density.forward
+    `snapshots` holds the newest result of each maturity of one underlying. A horizon has the same percentiles and
+    measures as the newest density. If absurd densities defeat the arithmetic, an empty term structure says so, and
+    other underlyings are not affected.
+    """
+    densities = [each for each in snapshots if isinstance(each, DensityResult)]
+    if not densities or (len(densities) == 1 and 365 * densities[0].years < min(settings.horizon_days, default=1e9)):
+        return []
+    newest = max(densities, key=lambda density: density.as_of)
+    try:
+        surface = surface_of_results(snapshots, products, settings)
+        percentiles, reach = [float(name) for name in newest.percentiles], to_ns(surface.last) - to_ns(surface.as_of)
+        horizons = {
+            str(days): surface.result(f"{days}d", list(newest.measures) or None, percentiles)
+            for days in settings.horizon_days
+            if days * NS_PER_DAY <= reach
+        }
+        return [*horizons.values(), *([surface.term_structure(horizons)] if len(densities) > 1 else [])]
+    except SurfaceError:
+        return []
+    except (ArithmeticError, ValueError) as error:
+        underlying = products.get(newest.root).underlying
+        failure = TermStructureResult(
+            id=f"term_structure:{underlying}:{to_ns(newest.as_of)}",
+            as_of=newest.as_of,
+            underlying=underlying,
+            horizons={},
+            calendar_arbitrage=False,
+            warnings=[f"the surface could not be computed from these densities: {error!r:.200}"],
+        )
+        return [failure]

@@ -54,7 +54,8 @@ def test_unusable_term_gives_no_vix30_and_stays_out_of_the_term_structure(unusab
     results = [unusable, density_result(NEAR), density_result(date(2025, 4, 11))]
 
     assert figures(results, "index") == []
-    assert figures(results, "term_structure")[0].warnings == ["1 stale, degraded or unfitted maturities left out"]
+    [warning] = figures(results, "term_structure")[0].warnings
+    assert warning.startswith("left out of the surface as") and warning.endswith(str(NEXT))
 
 
 def test_figures_come_once_a_second_and_see_every_maturity_of_their_moment():
@@ -75,19 +76,36 @@ def test_repeated_and_older_densities_change_nothing():
     aggregator = Aggregator(TrackingSettings(), PRODUCTS)
     for density in densities:
         aggregator.add(density)
-    assert len(aggregator.flush()) == 2
+    assert {each.type for each in aggregator.flush()} == {"index", "horizon", "term_structure"}
 
     for density in [*densities, density_result(NEAR, START - SECOND, volatility=0.5)]:
         assert aggregator.add(density) + aggregator.flush() == []
 
 
-def test_constant_horizons_are_interpolated_and_never_extrapolated():
-    [structure] = figures([density_result(date(2025, 3, 14)), density_result(date(2025, 5, 16))], "term_structure")
+def test_constant_horizons_reach_to_the_last_expiry_and_are_the_term_structures_percentiles():
+    densities = [density_result(date(2025, 3, 14)), density_result(date(2025, 5, 16))]
+    [structure], horizons = figures(densities, "term_structure"), figures(densities, "horizon")
 
     deviation = 0.2 * np.sqrt(30 / 365)
     expected = 5000 * np.exp(deviation * norm.ppf([0.05, 0.5, 0.95]) - deviation**2 / 2)
-    assert list(structure.horizons) == ["30", "60"]
-    assert list(structure.horizons["30"].values()) == pytest.approx(expected, abs=0.5)
+    assert [each.horizon for each in horizons] == ["7d", "30d", "60d"]
+    assert structure.horizons == {each.horizon[:-1]: each.percentiles for each in horizons}
+    assert list(structure.horizons["30"].values()) == pytest.approx(expected, rel=0.002)
+    assert [move.end for move in structure.moves] == [each.expiry for each in densities]
+
+
+def test_surfaces_come_every_five_seconds_and_are_the_same_when_deferred():
+    densities = [density_result(expiry, START + step * SECOND) for step in range(12) for expiry in (NEAR, NEXT)]
+    deferring = Aggregator(TrackingSettings(), PRODUCTS, defer_surfaces=True)
+
+    at_once = [figure for density in densities for figure in deferring.add(density)] + deferring.flush()
+    compute = deferring.take_surfaces()
+    deferring.add(density_result(NEAR, START + MINUTE, volatility=0.1))
+
+    structures = figures(densities, "term_structure")
+    assert [each.as_of for each in structures] == [from_ns(START + step * SECOND) for step in (4, 9, 11)]
+    assert {each.type for each in at_once} == {"index"}
+    assert compute() == [*figures(densities, "horizon")[-2:], structures[-1]]
 
 
 @pytest.mark.parametrize(
@@ -140,3 +158,13 @@ def test_calibration_keeps_only_the_newest_pits_past_its_limit(monkeypatch):
     [result] = figures(final_pits([0.01, 0.01, 0.5, 0.5, 0.5]), "calibration")
 
     assert (result.count, result.coverage) == (3, 1.0)
+
+
+def test_an_absurd_density_costs_only_its_own_underlying_its_surface():
+    absurd = [density_result(day, root="NDXP").model_copy(update={"pdf": [0.0] * 201}) for day in (NEAR, NEXT)]
+
+    with np.errstate(all="ignore"):
+        ndx, spx = figures([*absurd, density_result(NEAR), density_result(NEXT)], "term_structure")
+
+    assert (ndx.horizons, list(spx.horizons)) == ({}, ["7", "30"])
+    assert "could not be computed" in ndx.warnings[0]
