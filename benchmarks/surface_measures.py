@@ -36,18 +36,15 @@ def _heston(years: float, start: float, usual: float, speed: float, noise: float
 
 
 def _touch(name: str) -> Row:
-    """Compare the chance of touching some percentiles with the paths', and with twice the chance of ending beyond."""
+    """Compare the chance of touching some percentiles with the share of the paths that touch them."""
     last, low, high = _heston(*_MARKETS[name])
     counts, edges = np.histogram(last, 1500)
     density = Density((edges[1:] + edges[:-1]) / 2, gaussian_filter1d(counts.astype(float), 3), 1.0, 1.0)
     levels = density.quantile(_PROBABILITIES)
     truth = np.array([np.mean(low <= level) if level < 1 else np.mean(high >= level) for level in levels])
     ours = np.array([density.measure(f"touch({level})") for level in levels]) / truth - 1
-    doubled = 2 * np.minimum(_PROBABILITIES, 1 - _PROBABILITIES) / truth - 1
-    result = (
-        f"{ours.min():+.1%} to {ours.max():+.1%} of the truth; doubling {doubled.min():+.0%} to {doubled.max():+.0%}"
-    )
-    return Row(f"Error of touch, {name}", result)
+    result = ", ".join(f"p{100 * p:g} {error:+.0%}" for p, error in zip(_PROBABILITIES, ours, strict=True))
+    return Row(f"Relative error of touch, {name}", result)
 
 
 def _steadiness() -> list[Row]:

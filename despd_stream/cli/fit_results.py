@@ -143,7 +143,7 @@ class ExpiryAnswers:
     def messages(self) -> "list[tuple[Result, Density | None]]":
         """A `density` or a `no_fit` for each maturity, as a replay would publish it, with the density behind it."""
         from despd_stream.pipeline import steps
-        from despd_stream.pipeline.book import Quotes
+        from despd_stream.pipeline.book import BookQuotes
         from despd_stream.pipeline.densities import DensityMaker
 
         pipeline = self.settings.pipeline.model_copy(update={"measures": self.measures})
@@ -152,10 +152,10 @@ class ExpiryAnswers:
         for each in self.fitted:
             chain, maturity = each.snapshot.chain, each.snapshot.maturity
             if chain is None:
-                quotes = Quotes(np.empty(0), np.empty(0, np.bool_), np.empty(0), np.empty(0))
+                quotes = BookQuotes(np.empty(0), np.empty(0, np.bool_), np.empty(0), np.empty(0), np.empty(0, np.int64))
             else:
-                quotes = Quotes(chain.strike, chain.is_call, chain.bid, chain.ask)
-            snapshot = steps.Snapshot(each.snapshot.ts, quotes, shows_quotes=True)
+                quotes = BookQuotes(chain.strike, chain.is_call, chain.bid, chain.ask, np.zeros(len(chain), np.int64))
+            snapshot = steps.BookSnapshot(each.snapshot.ts, quotes, shows_quotes=True)
             if chain is not None and each.fit is not None:
                 results.append(maker.describe(maturity, snapshot, each.fit, chain.spot))
             else:

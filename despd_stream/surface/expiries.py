@@ -63,8 +63,8 @@ class ExpiryDensity:
             result.forward,
             result.discount,
             result.underlying,
-            getattr(result, "bid_range", None),
-            () if result.status == "ok" else getattr(result, "doubts", None) or ("unknown",),
+            result.bid_range,
+            () if result.status == "ok" else result.doubts or ("unknown",),
             result.fit.quotes.get("used"),
         )
 

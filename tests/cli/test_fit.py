@@ -1,5 +1,7 @@
 import json
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -64,6 +66,8 @@ def test_at_and_expiry_choose_a_moment_and_a_maturity(run):
         (["--expiry", "2024-04-05"], "its expiries are 2024-03-04, 2024-03-22"),
         (["--at", "2024-03-01"], "no quotes at or before"),
         (["--above", "5100", "--below", "4900"], "no level is both above 5100 and below 4900"),
+        (["--horizon", "90d"], "beyond the last expiry. The expiries of SPX reach from 2024-03-05 15:00"),
+        (["--measure", "atmvol"], "Did you mean atm_vol"),
         (["--json", "--out", "-"], "choose one"),
         (["--out", "densities.xls"], ".parquet"),
         (["--strict"], "strike 'oops'"),
@@ -108,3 +112,62 @@ def test_json_and_out_hold_a_message_for_each_maturity(run, tmp_path):
     assert [json.loads(line)["id"] for line in run("--out", "-").stdout.splitlines()] == [each["id"] for each in listed]
     run("--out", tmp_path / "densities.csv")
     assert read_results(tmp_path / "densities.csv")["forward"].to_list() == pytest.approx([5050, 5055], abs=0.5)
+
+
+def test_repeated_levels_and_measures_are_all_answered(run):
+    flags = "--expiry", "2024-03-22", "--below", 4900, "--below", 4700, "--measure", "below(4700)"
+    [answer], printed = json.loads(run(*flags, "--json").stdout), run(*flags).stdout
+    assert [each["below"] for each in answer["probabilities"]] == [4900, 4700]
+    assert answer["probabilities"][1]["probability"] == pytest.approx(answer["measures"]["below(4700)"])
+    assert answer["measure_se"]["below(4700)"] > 0
+    assert all(f"below {each['below']:g}: {each['probability']:.1%}" in printed for each in answer["probabilities"])
+
+
+def test_horizons_and_moves_are_the_same_in_tables_json_and_files(run, tmp_path):
+    flags = "--horizon", "18d", "--horizon", "2024-03-22", "--measure", "touch(-5%)", "--moves"
+    *horizons, structure = json.loads(run(*flags, "--json").stdout)
+    printed = run(*flags, "--out", tmp_path / "a.csv", "--plot", tmp_path / "a.svg").stdout
+    run(*flags, "--out", tmp_path / "a.jsonl")
+
+    assert [(each["type"], each["horizon"]) for each in horizons] == [("horizon", "18d"), ("horizon", "2024-03-22")]
+    assert re.search(rf"18d .* {horizons[0]['percentiles']['5']:.2f} ", printed)
+    for name in ("a.csv", "a.jsonl"):
+        touches = read_results(tmp_path / name, "horizon")["touch(-5%)"].to_list()
+        assert touches == [each["measures"]["touch(-5%)"] for each in horizons]
+    assert read_results(tmp_path / "a.jsonl", "move")["move"].to_list() == [each["move"] for each in structure["moves"]]
+    assert "Percentiles by horizon" in (tmp_path / "a.svg").read_text()
+
+
+def test_a_snapshot_of_a_stream_says_that_it_is_fitted_without_memory(run, tmp_path):
+    assert "memory" not in run().stderr
+    with (tmp_path / "quotes.csv").open("a") as file:
+        file.writelines(
+            row for minute in "123" for row in synthetic_rows(f"2024-03-05 15:0{minute}", "2024-03-22", 5050)
+        )
+    assert "without the memory of earlier ones" in run().stderr
+
+
+@pytest.mark.parametrize(("flag", "name"), [("--out", "quotes.csv"), ("--plot", "link.png")])
+def test_an_input_is_never_overwritten(run, tmp_path, flag, name):
+    before = (tmp_path / "quotes.csv").read_bytes()
+    (tmp_path / "link.png").symlink_to(tmp_path / "quotes.csv")
+    with pytest.raises(DespdError, match="overwrite"):
+        run(flag, tmp_path / name, catch_exceptions=False)
+    assert (tmp_path / "quotes.csv").read_bytes() == before
+
+
+def test_a_first_small_fit_with_a_horizon_loads_neither_the_compiler_nor_the_service(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "despd_stream",
+        "fit",
+        tmp_path / "quotes.csv",
+        "--horizon=18d",
+    ]
+    imported = subprocess.run([*command, "--json"], capture_output=True, text=True, check=True).stderr
+    assert "despd_stream.surface.ordering" in imported
+    assert not re.search(r"\| +(numba|scipy|despd_stream\.service)$", imported, re.MULTILINE)
