@@ -26,6 +26,8 @@ from despd_stream.sources.files.rows.quotes import QuoteReader
 
 # Starting a process costs about as much as reading this much input.
 _BYTES_FOR_A_PROCESS = 3 << 20
+# A worker keeps one product table for all its files, because parsed contracts are cached by that table.
+_worker_settings: tuple[ReadOptions, ProductTable]
 
 
 @dataclass
@@ -132,11 +134,11 @@ class DocumentReader:
 
         with TemporaryDirectory(prefix="despd-") as folder:
             # Polars has threads, so a forked process could inherit a lock that is never released.
-            pool = ProcessPoolExecutor(jobs, get_context("spawn"), _start_worker)
+            pool = ProcessPoolExecutor(jobs, get_context("spawn"), _start_worker, (self._options, self._products))
             try:
                 spools = [Path(folder, str(number)) for number in range(len(files))]
                 results = [
-                    pool.submit(DocumentReader._read_apart, self._options, self._products, file, spool)
+                    pool.submit(DocumentReader._read_apart, file, spool)
                     for file, spool in zip(files, spools, strict=True)
                 ]
                 for spool in spools:
@@ -149,7 +151,7 @@ class DocumentReader:
                 pool.shutdown(cancel_futures=True)
 
     @staticmethod
-    def _read_apart(options: ReadOptions, products: ProductTable, file: tuple[Path, bool], spool: Path) -> _FileResult:
+    def _read_apart(file: tuple[Path, bool], spool: Path) -> _FileResult:
         """Read one file in a worker process, and write its records to `spool`."""
         sizes = []
 
@@ -157,7 +159,7 @@ class DocumentReader:
             sizes.append(len(records))
             stream.write(records.tobytes())
 
-        reader = DocumentReader(options, products, keep)
+        reader = DocumentReader(*_worker_settings, keep)
         try:
             with spool.open("wb") as stream:
                 reader.read_documents(documents_in(*file))
@@ -186,8 +188,10 @@ class DocumentReader:
         self.findings.merge(result.findings)
 
 
-def _start_worker() -> None:
-    """Leave Ctrl-C to the parent process, and end this one if the parent is killed."""
+def _start_worker(options: ReadOptions, products: ProductTable) -> None:
+    """Keep the settings of a worker process, leave Ctrl-C to its parent, and end it if the parent is killed."""
+    global _worker_settings
+    _worker_settings = options, products
     import os
     import signal
     from multiprocessing import parent_process

@@ -153,6 +153,7 @@ def test_trades_or_moving_quotes_show_a_session_that_no_calendar_has(read):
     resting = "".join(row.format(f"12:0{n}", strike, 1, "") for n in range(2) for strike in (5000, 5005))
     times = [read(header + rows).events[0].time[5:16] for rows in (traded, moving, resting)]
     assert times == ["03-08 12:00", "03-08 12:00", "03-07 16:00"]
+    assert read(header + traded.replace(" 12:00", "")).events[0].time == "2025-03-08 11:52:00"
 
 
 def test_deribits_form_of_symbol_with_premiums_in_dollars_is_not_taken_as_coin(write):

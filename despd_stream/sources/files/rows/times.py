@@ -41,7 +41,6 @@ _HOUR_UNCLEAR = (
 )
 _MIDNIGHT = time(0)
 _LONGEST_DOWNLOAD_NS = 600 * NS_PER_SECOND
-_RECENT_TRADE_NS = 8 * 3600 * NS_PER_SECOND
 
 
 class Stamp(NamedTuple):
@@ -209,6 +208,9 @@ class QuoteTimes:
     def _for_day(self, venue: Venue, day: date) -> Stamp:
         session = venue.session_on_or_before(day)
         delay = int((day - session).total_seconds())
+        if delay and (traded := self._last_trade_on_day_off(venue, day)):
+            self._note(_SPECIAL_SESSION + ", at the time of its last trade")
+            return Stamp(traded)
         if self._layout.clock:
             return Stamp(venue.session_time_ns(session, self._layout.clock), delay)
         if self._as_of and self._as_of[0] == day and self._as_of[1] is not None:
@@ -229,7 +231,7 @@ class QuoteTimes:
         downloaded = self._at(venue, day, clock) - int(self._layout.lag.total_seconds()) * NS_PER_SECOND
         # A reply that is being followed live keeps its time at any hour.
         ts = downloaded if self._is_live else venue.download_stamp(downloaded)
-        if ts != downloaded and self._traded_on_day_off(venue, downloaded):
+        if ts != downloaded and self._last_trade_on_day_off(venue, venue.local(downloaded).date()):
             self._note(_SPECIAL_SESSION)
             return Stamp(downloaded)
         if ts != downloaded:
@@ -238,13 +240,16 @@ class QuoteTimes:
             self._note(f"the quotes are taken as delayed by {self._layout.lag.seconds // 60} minutes")
         return Stamp(ts, (downloaded - ts) // NS_PER_SECOND)
 
-    def _traded_on_day_off(self, venue: Venue, ts: int) -> bool:
-        """Tell whether the file has trades from the hours before `ts`, on a day that the calendar takes as closed."""
-        day = venue.local(ts).date()
+    def _last_trade_on_day_off(self, venue: Venue, day: date) -> int | None:
+        """Return the time of the file's last trade on a day that the calendar takes as closed, if it has several.
+
+        The evening before a session and the morning of a holiday do not count where the venue usually trades then.
+        """
         if venue.is_session(day):
-            return False
-        trades = [trade for trade in self._evidence.trade_times(venue) if 0 <= ts - trade < _RECENT_TRADE_NS]
-        return sum(venue.local(trade).date() == day for trade in trades) >= FEWEST_TRADES
+            return None
+        trades = [ts for ts in self._evidence.trade_times(venue) if venue.local(ts).date() == day]
+        trades = [ts for ts in trades if not venue.is_trading(ts)]
+        return trades[-1] if len(trades) >= FEWEST_TRADES else None
 
     def _at(self, venue: Venue, day: date, clock: time) -> int:
         zone = clock.tzinfo or self._zone
