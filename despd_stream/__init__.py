@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from despd_stream.estimator.options import FitOptions
     from despd_stream.estimator.result import Fit
     from despd_stream.sources.files.python import chains_from_frame, read_chains
+    from despd_stream.subscription import subscribe
     from despd_stream.surface.building import fit_surface
     from despd_stream.surface.surface import Surface
     from despd_stream.views.tables.reading import read_results
@@ -32,6 +33,7 @@ __all__ = [
     "fit_surface",
     "read_chains",
     "read_results",
+    "subscribe",
 ]
 
 _HOMES = {
@@ -47,6 +49,7 @@ _HOMES = {
     "Surface": "surface.surface",
     "fit_surface": "surface.building",
     "read_results": "views.tables.reading",
+    "subscribe": "subscription",
 }
 
 

@@ -19,7 +19,7 @@ from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
 from despd_stream.measures.names import parse_measure
 from despd_stream.messages.ticks import Kind, Ticks
-from despd_stream.sources.files.chains import Snapshot, last_snapshots, parse_until
+from despd_stream.sources.files.chains import ChainSnapshot, last_snapshots, parse_until
 from despd_stream.sources.files.dates import parse_flag
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.source import open_quotes
@@ -78,7 +78,7 @@ class Request(NamedTuple):
 class FittedSnapshot(NamedTuple):
     """A maturity's snapshot with its fit, if it has one. `when` is its time as text."""
 
-    snapshot: Snapshot
+    snapshot: ChainSnapshot
     when: str
     status: str
     fit: Fit | None = None
@@ -95,7 +95,7 @@ class FittedSnapshot(NamedTuple):
 
 def read_snapshots(
     files: Sequence[Path], options: ReadOptions, products: ProductTable, at: str | None, say: Callable[[str], None]
-) -> list[Snapshot]:
+) -> list[ChainSnapshot]:
     """Return the snapshots that `--at` and `--expiry` choose, and say what was assumed in reading them."""
     quotes_by_hour: Counter[int] = Counter()
 
@@ -132,7 +132,7 @@ class ExpiryAnswers:
     table_type = "density"
 
     def __init__(
-        self, snapshots: Sequence[Snapshot], request: Request, settings: Settings, products: ProductTable
+        self, snapshots: Sequence[ChainSnapshot], request: Request, settings: Settings, products: ProductTable
     ) -> None:
         self.request, self.settings, self.products = request, settings, products
         self.measures = tuple(dict.fromkeys((*settings.pipeline.measures, *request.measures)))
@@ -168,7 +168,7 @@ class ExpiryAnswers:
         pages = [[each] for each in self.fits] if path.suffix.lower() == ".pdf" else [self.fits]
         write_plot(path, map(draw_fits, pages))
 
-    def _fit(self, snapshot: Snapshot) -> FittedSnapshot:
+    def _fit(self, snapshot: ChainSnapshot) -> FittedSnapshot:
         when = f"{self.products.venue(snapshot.maturity[0]).local(snapshot.ts):%Y-%m-%d %H:%M:%S %Z}"
         if snapshot.chain is None:
             return FittedSnapshot(snapshot, when, "expired")

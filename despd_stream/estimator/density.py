@@ -76,7 +76,7 @@ class Density:
     @overload
     def pdf(self, x: ArrayLike) -> Any: ...
     def pdf(self, x: ArrayLike) -> Any:
-        """The density at `x`."""
+        """Return the density at `x`."""
         levels = np.array(x, dtype=np.float64)
         return shaped_like(levels, np.interp(levels.ravel(), self.x, self.values, left=0.0, right=0.0))
 
@@ -85,7 +85,7 @@ class Density:
     @overload
     def cdf(self, x: ArrayLike) -> Any: ...
     def cdf(self, x: ArrayLike) -> Any:
-        """The probability of settling at or below `x`."""
+        """Return the probability of settling at or below `x`."""
         levels = np.array(x, dtype=np.float64)
         return shaped_like(levels, curve.distribution(self.x, self.values, self._cumulative, levels.ravel()))
 
@@ -94,7 +94,7 @@ class Density:
     @overload
     def quantile(self, p: ArrayLike) -> Any: ...
     def quantile(self, p: ArrayLike) -> Any:
-        """The level below which the probability is `p`, a fraction from 0 to 1."""
+        """Return the level below which the probability is `p`, a fraction from 0 to 1."""
         probabilities = np.array(p, dtype=np.float64)
         levels = curve.quantiles(self.x, self.values, self._cumulative, probabilities.ravel())
         if math.isnan(sum(levels.tolist())):
@@ -102,7 +102,7 @@ class Density:
         return shaped_like(probabilities, levels)
 
     def probability(self, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
-        """The probability of settling above one level, below one, or between the two."""
+        """Return the probability of settling above one level, below one, or between the two."""
         if above is None and below is None:
             raise ValueError("give a level as above=, below= or both")
         if above is not None and below is not None and np.greater(above, below).any():
@@ -110,13 +110,13 @@ class Density:
         return (1.0 if below is None else self.cdf(below)) - (0.0 if above is None else self.cdf(above))
 
     def price(self, strike: ArrayLike, is_call: ArrayLike) -> Any:
-        """The discounted price of a European call or put."""
+        """Return the discounted price of a European call or put."""
         strikes, calls = contracts(strike, is_call)
         payoffs = curve.expected_payoffs(self.x, self.values, strikes.ravel(), calls.ravel())
         return shaped_like(strikes, self.discount * payoffs)
 
     def implied_volatility(self, strike: ArrayLike) -> Any:
-        """Black's volatility of the out-of-the-money option, per year; NaN where that option is worthless."""
+        """Return Black's volatility of the out-of-the-money option, or NaN where that option is worthless."""
         if self.years is None:
             raise ValueError("implied volatilities need the density's time to settlement, years")
         strikes = np.array(strike, dtype=np.float64)

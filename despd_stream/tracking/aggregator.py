@@ -9,7 +9,6 @@ from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.market.venues import US
 from despd_stream.messages.results import (
-    CalibrationResult,
     ClosedResult,
     DensityResult,
     IndexResult,
@@ -18,13 +17,10 @@ from despd_stream.messages.results import (
     Result,
 )
 from despd_stream.tracking import vix
-from despd_stream.tracking.calibration import calibrate
+from despd_stream.tracking.calibration import Calibrator
 from despd_stream.tracking.term_structure import surface_results
 
 SnapshotResult = DensityResult | NoFitResult
-
-# Per rule. Past this the earliest are let go, which bounds the memory and time of a service that runs for years.
-MAX_PITS = 20_000
 
 
 class _Pending:
@@ -65,15 +61,14 @@ class Aggregator:
         self._pending_index = _Pending(settings.interval_seconds)
         self._pending_surfaces = _Pending(settings.surface_seconds)
         self._last_index: IndexResult | None = None
-        self._pits: dict[str, dict[str, PitResult]] = defaultdict(dict)
-        self._changed_rules: set[str] = set()
+        self._calibrator = Calibrator()
 
     def add(self, result: Result) -> list[Result]:
         """Take any result, and return the figures that have become due."""
         if isinstance(result, SnapshotResult):
             return self._add_snapshot(result)
-        if isinstance(result, PitResult) and result.final:
-            self._add_pit(result)
+        if isinstance(result, PitResult):
+            self._calibrator.add(result)
         elif isinstance(result, ClosedResult):
             # The maturity's last density may still be part of figures that are pending.
             figures = [*self._indices(), *self._surfaces()]
@@ -83,7 +78,7 @@ class Aggregator:
 
     def flush(self) -> list[Result]:
         """Return every figure that has changed, without waiting for its interval to end."""
-        return [*self._indices(), *self._surfaces(), *self._calibrations()]
+        return [*self._indices(), *self._surfaces(), *self._calibrator.flush()]
 
     def take_surfaces(self) -> Callable[[], list[Result]]:
         """Return a function that computes the results of the surfaces that have changed. Any thread may call it."""
@@ -103,25 +98,11 @@ class Aggregator:
         # Figures wait for the first snapshot of the next interval, so that they see all maturities of this one.
         figures = self._surfaces() if self._pending_surfaces.is_due(snapshot.as_of) else []
         if self._pending_index.is_due(snapshot.as_of):
-            figures = [*self._indices(), *figures, *self._calibrations()]
+            figures = [*self._indices(), *figures, *self._calibrator.flush()]
         self._pending_index.note(underlying, snapshot.as_of)
         self._pending_surfaces.note(underlying, snapshot.as_of)
         latest[maturity] = snapshot
         return figures
-
-    def _add_pit(self, pit: PitResult) -> None:
-        pits = self._pits[pit.rule]
-        if pit.id not in pits or pit.revision > pits[pit.id].revision:
-            pits[pit.id] = pit
-            self._changed_rules.add(pit.rule)
-
-    def _calibrations(self) -> list[CalibrationResult]:
-        rules, self._changed_rules = sorted(self._changed_rules), set()
-        for rule in rules:
-            if len(self._pits[rule]) > MAX_PITS:
-                newest = sorted(self._pits[rule].values(), key=lambda pit: (pit.as_of, pit.id))[-MAX_PITS:]
-                self._pits[rule] = {pit.id: pit for pit in newest}
-        return [calibrate(self._pits[rule].values()) for rule in rules]
 
     def _indices(self) -> list[Result]:
         figures: list[Result] = []

@@ -7,7 +7,7 @@ from scipy.stats import norm
 from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.calendar import from_ns
 from despd_stream.messages.results import ClosedResult, NoFitResult
-from despd_stream.tracking import aggregator as aggregator_module
+from despd_stream.tracking import calibration
 from despd_stream.tracking.aggregator import Aggregator
 from tests.tracking.builders import MINUTE, PRODUCTS, SECOND, SETTLES, START, at, density_result, final_pits
 
@@ -153,7 +153,7 @@ def test_last_vix30_is_not_lost_to_a_settlement_that_follows_at_once():
 
 
 def test_calibration_keeps_only_the_newest_pits_past_its_limit(monkeypatch):
-    monkeypatch.setattr(aggregator_module, "MAX_PITS", 3)
+    monkeypatch.setattr(calibration, "MAX_PITS", 3)
 
     [result] = figures(final_pits([0.01, 0.01, 0.5, 0.5, 0.5]), "calibration")
 

@@ -64,6 +64,3 @@ class ParquetWriter:
         with self._parts[-1].open("wb") as part:
             to_frame(self._type, self._rows).write_parquet(part)
         self._rows = []
-
-
-ParquetTable = ParquetWriter
