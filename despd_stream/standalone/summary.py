@@ -66,7 +66,7 @@ class _Notes:
         ]
 
 
-class Summary:
+class RunSummary:
     """Counts a run's results as they come, in memory that does not grow with its length."""
 
     def __init__(self, rulebook: Rulebook, products: ProductTable) -> None:
@@ -227,6 +227,9 @@ class Summary:
                 for code, count in self._refusals.items()
             ),
         ]
+
+
+Summary = RunSummary
 
 
 def _median(counts: Counter[int]) -> int:

@@ -15,6 +15,7 @@ import numpy as np
 from despd_stream.estimator.arrays import Floats
 from despd_stream.messages.results import CalibrationResult, PitResult
 from despd_stream.messages.results.tracking import RISK_AVERSIONS, Conclusion
+from despd_stream.tracking.wording import count_of
 
 # Per rule. Past this the earliest are let go, which bounds the memory and time of a service that runs for years.
 MAX_PITS = 20_000
@@ -195,9 +196,16 @@ def _conclude(pits: list[PitResult], tests: _Tests) -> tuple[Conclusion, str]:
             f"this rule has {count}. Replay a longer period, or use a shorter horizon."
         )
     return "consistent", (
-        f"The forecasts held up: chance explains the outcomes of the {count} that do not overlap. "
-        "You can take the corridor's percentiles at face value."
+        f"The forecasts held up: chance explains the outcomes of the {count} that do not overlap, which looked about "
+        f"{_usual_horizon(pits)} ahead. At that horizon you can take the corridor's percentiles at face value."
     )
+
+
+def _usual_horizon(pits: list[PitResult]) -> str:
+    """Return the median time from anchor to outcome in words. The tests say nothing of much longer forecasts."""
+    minutes = float(np.median([(pit.as_of - pit.anchor_as_of).total_seconds() for pit in pits])) / 60
+    unit, size = ("minute", 1) if minutes < 90 else ("hour", 60) if minutes < 20 * 60 else ("day", 1440)
+    return count_of(round(minutes / size), unit)
 
 
 def _diagnose(normal: Floats) -> tuple[Conclusion, str]:
@@ -230,5 +238,5 @@ def _warnings(tested: int, doubtful: int) -> list[str]:
     if tested < _FEWEST_TO_TRUST:
         warnings.append(f"sample too small: the tests have {tested} forecasts, and need about {_FEWEST_TO_TRUST}")
     if doubtful:
-        warnings.append(f"doubtful settlements: {doubtful} of the final PITs are left out")
+        warnings.append(f"left out {count_of(doubtful, 'forecast')} with a doubtful settlement")
     return warnings

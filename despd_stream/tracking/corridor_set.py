@@ -147,7 +147,7 @@ class CorridorSet:
         return [*self._alerts(corridors, level), *pits]
 
     def end_horizons(self, now: int, levels: Sequence[Level | None]) -> list[Result]:
-        """End the corridors whose horizon has passed. The one of `levels` that is nearest in time gives the PIT."""
+        """End the corridors whose horizon has passed. Of `levels`, oldest first, the nearest gives the PIT."""
         results: list[Result] = []
         for name, corridor in list(self._state.corridors.items()):
             forecast, end = corridor.forecast, corridor.forecast.ends_at
@@ -155,9 +155,14 @@ class CorridorSet:
                 continue
             del self._state.corridors[name]
             self._state.ended[name], self._untouched = forecast.ts, None
-            later = [level for level in levels if level and level.ts > forecast.ts]
-            distance, outcome = min(((abs(self._clock.days(each.ts, end)), each) for each in later), default=(0, None))
-            if outcome and distance <= _NEAR_THE_END * self._clock.days(forecast.ts, end):
+            reach = _NEAR_THE_END * self._clock.days(forecast.ts, end)
+            distances = {each: abs(self._clock.days(each.ts, end)) for each in levels if each and each.ts > forecast.ts}
+            near = [level for level, distance in distances.items() if distance <= reach]
+            if near and near[-1].ts > end and corridor.is_outside(near[-1].price):
+                # The next corridor starts from this level, so a move across the end would otherwise go unreported.
+                results += self._alerts([corridor], near[-1])
+            if near:
+                outcome = min(near, key=distances.__getitem__)
                 results.append(self._results.final_pit(forecast, outcome._replace(ts=end)))
         return results
 

@@ -5,13 +5,18 @@ agree the index is watched, and when they disagree, the one that has changed mor
 change. So an index that rests at yesterday's close gives way to the options, and frozen options never hide a fall.
 
 One bad print looks like a change too. A print that jumps away from both witnesses is therefore held until something
-confirms it: the options, the settlement, another print, or time.
+confirms it: the options, the settlement, another print, or time. A jump that the strikes make too is a split.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from despd_stream.estimator.arrays import Floats
 from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR
 
 # Compiled arithmetic can differ in its last bits from one process to another, and a repeated alert must not.
@@ -31,6 +36,12 @@ _MAX_CARRY = 0.08
 _CLOSING_ADJUSTMENT = 0.1
 # The index counts as carrying a dividend if it is above the forward by this many standard deviations, and this share.
 _DIVIDEND_DEVIATIONS, _LEAST_DIVIDEND = 0.5, 0.001
+# The smallest usual split is five for four, and a share may move by itself on the same night.
+_SMALLEST_SPLIT, _OVERNIGHT_MOVE = math.log(1.15), 0.12
+_SPLIT_SIZES = (*map(Fraction, ("5/4", "4/3", "3/2", "5/2")), *map(Fraction, range(2, 101)))
+_LEAST_MATCHED = 0.75
+# Adjusted strikes are rounded to the cent.
+_ROUNDING = 0.0051
 
 
 class Level(NamedTuple):
@@ -294,3 +305,26 @@ class LevelFilter:
             return forward.price
         remaining = (self._settlement_ns - forward.ts) / max(self._settlement_ns - basis.ts, 1)
         return forward.price * math.pow(basis.ratio, min(max(remaining, 0.0), 1.0))
+
+
+def find_split(old_forward: float, old_strikes: Sequence[float], forward: float, strikes: Floats) -> Fraction | None:
+    """Return the number of new shares for each old one, if the price and the strikes have both changed by it.
+
+    In a crash the price falls and the strikes stay, and then the result is None.
+    """
+    jump = gap(forward, old_forward)
+    if jump < _SMALLEST_SPLIT or not len(old_strikes) or not len(strikes):
+        return None
+    old, new = np.array(old_strikes), np.unique(strikes)
+    unchanged = _share_among(new, old)
+    near = [
+        size if forward < old_forward else 1 / size
+        for size in _SPLIT_SIZES
+        if abs(math.log(size) - jump) <= _OVERNIGHT_MOVE
+    ]
+    matched, ratio = max(((_share_among(new, old / float(ratio)), ratio) for ratio in near), default=(0.0, None))
+    return ratio if matched >= _LEAST_MATCHED and matched > unchanged else None
+
+
+def _share_among(strikes: Floats, others: Floats) -> float:
+    return float((np.abs(strikes[:, None] - others).min(axis=1) <= _ROUNDING).mean())

@@ -110,8 +110,8 @@ def describe_backtest(result: CalibrationResult) -> list[str]:
         )
     if result.touches is not None:
         sentences.append(
-            f"The level left {count_of(result.touches, 'corridor')} at some time. "
-            f"Watching without a break, {result.expected_touches:,.1f} were expected."
+            f"The level touched a bound of {count_of(result.touches, 'corridor')}, against "
+            f"{result.expected_touches:,.1f} expected if it is watched without a break."
         )
     if result.independent is not None and result.ks_p_value is not None:
         sentences.append(
@@ -120,7 +120,7 @@ def describe_backtest(result: CalibrationResult) -> list[str]:
             "Berkowitz."
         )
         sentences.append(_risk_aversion(result))
-    sentences += [f"Because of {warning.replace(':', ',')}." for warning in result.warnings if "doubtful" in warning]
+    sentences += [f"Warning: {warning}." for warning in result.warnings if "doubtful" in warning]
     return [*sentences, *filter(None, [result.verdict])]
 
 

@@ -11,15 +11,17 @@ from tests.tracking.builders import PRODUCTS, at
 EXPIRY = date(2025, 5, 30)
 
 
-def chain(when, forward, index=None, root="SPXW"):
-    """`when` is in New York. In coin for Deribit."""
+def chain(when, forward, index=None, root="SPXW", volatility=0.16, shift=0.0, strikes=range(4400, 5600, 25)):
+    """`when` is in New York. In coin for Deribit. With a `shift` above the price, the lognormal is skewed to the left."""
     ts, cdf = at(when), NormalDist().cdf
-    scale = 0.16 * math.sqrt(PRODUCTS.years(root, EXPIRY, ts))
+    distance = abs(forward - shift)
+    scale = volatility * forward / distance * math.sqrt(PRODUCTS.years(root, EXPIRY, ts))
     unit = forward if PRODUCTS.get(root).premium == "coin" else 1
     events = []
-    for strike in range(4400, 5600, 25):
-        d1 = math.log(forward / strike) / scale + scale / 2
-        call = forward * cdf(d1) - strike * cdf(d1 - scale)
+    for strike in strikes:
+        d1 = math.log(distance / abs(strike - shift)) / scale + scale / 2
+        call = distance * cdf(d1) - abs(strike - shift) * cdf(d1 - scale)
+        call += forward - strike if shift > forward else 0
         for right, price in (("C", call), ("P", call - forward + strike)):
             events.append(
                 {"type": "quote", "ts": from_ns(ts).isoformat(), "root": root, "expiry": str(EXPIRY)}

@@ -46,6 +46,12 @@ def test_horizon_that_ends_in_a_gap_has_no_pit_and_the_level_after_it_raises_no_
     assert (final_pits(market), market.alerts, len(market.of_type("anchor"))) == ([], [], 2)
 
 
+def test_fall_across_the_end_of_a_horizon_breaches_the_corridor_that_ends():
+    market = Market(HALF_HOUR).moves(5000, 5001, every=29 * MINUTE).moves(4900, every=3 * MINUTE)
+
+    assert (market.alerts, [pit.level for pit in final_pits(market)]) == ([DOWN], [5001])
+
+
 def test_horizon_never_reaches_past_the_expiry_and_one_that_ends_there_takes_the_settlement():
     assert Market(HALF_HOUR, now=SETTLES - 20 * MINUTE).moves(5000).results == []
 
