@@ -12,7 +12,7 @@ EXPIRY = date(2025, 5, 30)
 
 
 def chain(when, forward, index=None, root="SPXW", volatility=0.16, shift=0.0, strikes=range(4400, 5600, 25)):
-    """`when` is in New York. In coin for Deribit. With a `shift` above the price, the lognormal is skewed to the left."""
+    """`when` is in New York. In coin for Deribit. A `shift` above the price skews the density to the left."""
     ts, cdf = at(when), NormalDist().cdf
     distance = abs(forward - shift)
     scale = volatility * forward / distance * math.sqrt(PRODUCTS.years(root, EXPIRY, ts))
