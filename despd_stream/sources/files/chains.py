@@ -28,9 +28,6 @@ class ChainSnapshot:
     chain: Chain | None
 
 
-Snapshot = ChainSnapshot
-
-
 @dataclass
 class _StandingQuotes:
     """The newest quote of each contract of one maturity, since the `start` of its trade date."""

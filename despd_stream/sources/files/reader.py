@@ -24,8 +24,9 @@ from despd_stream.sources.files.report import Report
 from despd_stream.sources.files.rows.columns import name_test
 from despd_stream.sources.files.rows.quotes import QuoteReader
 
-# Starting a process costs about as much as reading this much input.
-_BYTES_FOR_A_PROCESS = 3 << 20
+# Starting a process costs about as much as reading this much text. Compressed files hold several times their size.
+_BYTES_FOR_A_PROCESS = 48 << 20
+_COMPRESSION = dict.fromkeys((".gz", ".zst", ".zip", ".xz", ".bz2", ".parquet", ".xlsx"), 8)
 # A worker keeps one product table for all its files, because parsed contracts are cached by that table.
 _worker_settings: tuple[ReadOptions, ProductTable]
 
@@ -58,7 +59,9 @@ class DocumentReader:
 
     def read_files(self, files: Sequence[tuple[Path, bool]], jobs: int) -> None:
         """Read files, each with whether the user named it. The result does not depend on the number of processes."""
-        size = sum(path.stat().st_size for path, _ in files) if all(path.is_file() for path, _ in files) else 0
+        sizes = [path.stat().st_size * _COMPRESSION.get(path.suffix, 1) for path, _ in files if path.is_file()]
+        # A pipe can only be read by this process.
+        size = sum(sizes) if len(sizes) == len(files) else 0
         jobs = min(jobs, len(files), size // _BYTES_FOR_A_PROCESS)
         if jobs > 1:
             self._read_in_parallel(files, jobs)
