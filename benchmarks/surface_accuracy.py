@@ -18,6 +18,7 @@ from despd_stream.estimator.arrays import Floats
 from despd_stream.market.calendar import from_ns
 from despd_stream.market.products import ProductTable
 from despd_stream.measures.horizons import HorizonError
+from despd_stream.sources.files.chains import last_snapshots
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.source import open_quotes
 from despd_stream.surface.building import surface_of_results
@@ -41,7 +42,10 @@ _OTHERS = {
 
 def fits_of(name: str, **flags: object) -> Fits:
     with warnings.catch_warnings(action="ignore"):
-        chains = read_chains(real_chains.path(name), **flags)
+        return _fit_all(read_chains(real_chains.path(name), **flags))
+
+
+def _fit_all(chains: Mapping[tuple[str, date], Chain]) -> Fits:
     fits = {}
     for maturity, chain in chains.items():
         try:
@@ -54,11 +58,13 @@ def fits_of(name: str, **flags: object) -> Fits:
 def every_snapshot(name: str) -> list[Fits]:
     """Return the fits of each underlying at each time of a file."""
     with open_quotes([real_chains.path(name)], ReadOptions(), _PRODUCTS) as source:
-        times = np.unique(np.concatenate([batch.ts for batch in source.batches()]))
+        batches = list(source.batches())
+    times = np.unique(np.concatenate([batch.ts for batch in batches]))
     found = []
     for ts in times[np.diff(times, append=2**62) > 600e9].tolist():
-        now = from_ns(ts + 999)
-        fits = {key: each for key, each in fits_of(name, at=now).items() if settlement(key) > now}
+        snapshots = last_snapshots(batches, _PRODUCTS, lambda _, ts=ts: ts)
+        trading = [each for each in snapshots if each.chain and ts < _PRODUCTS.last_trading_ns(*each.maturity)]
+        fits = _fit_all({each.maturity: each.chain for each in trading})
         for underlying in {_PRODUCTS.get(root).underlying for root, _ in fits}:
             found.append({key: each for key, each in fits.items() if _PRODUCTS.get(key[0]).underlying == underlying})
     return found
