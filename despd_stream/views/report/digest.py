@@ -3,14 +3,12 @@
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import date, datetime
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-import numpy as np
-
-from despd_stream.market.calendar import to_ns
+from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.products import ProductTable
 from despd_stream.market.venue import Venue
 from despd_stream.market.venues import US
@@ -19,52 +17,25 @@ from despd_stream.messages.results import (
     AnchorResult,
     ClosedResult,
     DensityResult,
+    HorizonResult,
     IndexResult,
     NoFitResult,
     PitResult,
     Result,
     TermStructureResult,
 )
-from despd_stream.views.report.thirty_days import ThirtyDays
+from despd_stream.tracking.aggregator import Aggregator
+from despd_stream.views.report.daily import DailyDensities
+from despd_stream.views.report.sampling import DistinctCounter, SampledSeries
 
-Item = TypeVar("Item")
-
-_SERIES_LENGTH = 2000
-_DAYS_WITH_DENSITIES = 40
 # Warnings that differ only in their figures are counted together.
 _FIGURES = re.compile(r"\d+(?:[.,]\d+)*")
+_THIRTY_DAYS = "30d"
+# For a file with no `horizon` results, they are worked out this often in event time.
+_REBUILT = {"horizon_days": [30], "interval_seconds": 300, "surface_seconds": 300}
 
 
-def spread(items: Sequence[Item], most: int) -> list[Item]:
-    """Return at most this many items, evenly spaced, with the first and the last among them."""
-    return [items[round(place)] for place in np.linspace(0, len(items) - 1, min(most, len(items)))]
-
-
-class Series(Generic[Item]):
-    """An even sample of bounded length from a series of unknown length, with its newest item."""
-
-    def __init__(self) -> None:
-        self._kept: dict[datetime, Item] = {}
-        self._newest: tuple[datetime, Item] | None = None
-        self._seen = 0
-        self._stride = 1
-
-    def add(self, moment: datetime, item: Item) -> None:
-        if self._newest is None or moment >= self._newest[0]:
-            self._newest = moment, item
-        if self._seen % self._stride == 0:
-            self._kept[moment] = item
-        self._seen += 1
-        if len(self._kept) > _SERIES_LENGTH:
-            self._kept = dict(list(self._kept.items())[::2])
-            self._stride *= 2
-
-    def in_order(self) -> list[Item]:
-        items = self._kept | dict([self._newest] if self._newest else [])
-        return [items[moment] for moment in sorted(items)]
-
-
-class Point(NamedTuple):
+class ChartPoint(NamedTuple):
     """A density in brief. `level` is the index if known, else the forward; the rest is NaN if degraded."""
 
     as_of: datetime
@@ -75,30 +46,33 @@ class Point(NamedTuple):
     high: float
 
 
-class Anchor(NamedTuple):
+class ChartCorridor(NamedTuple):
+    """An anchor without its curve. Of two with the same time, the higher revision sorts last."""
+
     as_of: datetime
     revision: int
     lower: float
     upper: float
     sides: str
+    ends_at: datetime | None
 
 
 @dataclass
-class Maturity:
+class MaturityDigest:
+    """What the report keeps of one maturity. `outcomes` counts its snapshots by status."""
+
     root: str
     expiry: date
     underlying: str
     venue: Venue
     settles_ns: int
-    points: Series[Point] = field(default_factory=Series)
+    points: SampledSeries[ChartPoint] = field(default_factory=SampledSeries)
     has_index: bool = False
     outcomes: Counter[str] = field(default_factory=Counter)
-    anchors: dict[str, dict[datetime, Anchor]] = field(default_factory=lambda: defaultdict(dict))
+    anchors: dict[str, dict[datetime, ChartCorridor]] = field(default_factory=lambda: defaultdict(dict))
     alerts: dict[str, AlertResult] = field(default_factory=dict)
     pits: dict[str, PitResult] = field(default_factory=dict)
     closed: ClosedResult | None = None
-    quoted: DensityResult | None = None
-    """The last density that carries its quotes, a good one if there is any."""
 
     @property
     def name(self) -> str:
@@ -114,24 +88,34 @@ class Maturity:
 
 
 class Digest:
-    """Results may come in any order across maturities, and more than once, as they do from the results topic."""
+    """Reads all results once. They may come in any order, and more than once, as they do from the results topic."""
 
     def __init__(self, results: Iterable[Result], products: ProductTable | None = None) -> None:
         self.products = products or ProductTable()
-        self._maturities: dict[tuple[str, date], Maturity] = {}
-        self.closing_densities: dict[date, dict[tuple[str, date], DensityResult]] = {}
-        self.vix: Series[IndexResult] = Series()
+        self._maturities: dict[tuple[str, date], MaturityDigest] = {}
+        self.daily = DailyDensities(self.products)
+        self.vix: SampledSeries[IndexResult] = SampledSeries()
         self.vix_by_day: dict[date, IndexResult] = {}
-        self.thirty_days: dict[str, ThirtyDays] = defaultdict(ThirtyDays)
+        self.thirty_days: dict[str, SampledSeries[HorizonResult]] = defaultdict(SampledSeries)
         self.term_structures: dict[str, TermStructureResult] = {}
-        self.arbitrage: Series[TermStructureResult] = Series()
-        self.complaints: Counter[tuple[str, str]] = Counter()
+        self.arbitrage: SampledSeries[TermStructureResult] = SampledSeries()
         self.complaint_examples: dict[tuple[str, str], str] = {}
+        self._complaints: DistinctCounter[tuple[str, str]] = DistinctCounter()
+        self._outcomes: DistinctCounter[tuple[str, date, str]] = DistinctCounter()
+        # Releases before 0.3.0 published no horizons. Until the file shows one, they come from the same code here.
+        self._aggregator: Aggregator | None = Aggregator(TrackingSettings.model_validate(_REBUILT), self.products)
         for result in results:
             self._add(result)
+            if self._aggregator and isinstance(result, DensityResult | NoFitResult | ClosedResult):
+                self._add_horizons(self._aggregator.add(result))
+        self._add_horizons(self._aggregator.flush() if self._aggregator else [])
+        self.complaints = self._complaints.counts()
+        for (root, expiry, outcome), count in self._outcomes.counts().items():
+            self._maturities[root, expiry].outcomes[outcome] = count
         self.maturities = sorted(self._maturities.values(), key=lambda each: (each.settles_ns, each.root))
 
     def final_pits(self) -> dict[str, list[PitResult]]:
+        """Return the final PITs by rule, each in its last revision."""
         by_rule = defaultdict(list)
         for maturity in self.maturities:
             for pit in maturity.pits.values():
@@ -139,6 +123,7 @@ class Digest:
         return dict(sorted(by_rule.items()))
 
     def rules(self) -> list[str]:
+        """Return the names of the rules that have anchored a corridor."""
         return sorted({rule for maturity in self.maturities for rule in maturity.anchors})
 
     def venue(self, underlying: str) -> Venue:
@@ -150,12 +135,14 @@ class Digest:
             case DensityResult():
                 self._add_density(result)
             case NoFitResult():
-                self._maturity(result).outcomes["no fit"] += 1
-                self._complain("no fit", result.reason)
+                self._count(result, "no fit", [result.reason])
+            case HorizonResult() if result.horizon == _THIRTY_DAYS:
+                self._aggregator = None
+                self._add_horizons([result])
             case AnchorResult(withdrawn=False):
-                anchor = Anchor(result.as_of, result.revision, result.lower, result.upper, result.sides)
+                anchor = ChartCorridor(*(getattr(result, name) for name in ChartCorridor._fields))
                 anchors = self._maturity(result).anchors[result.rule]
-                anchors[result.as_of] = max(anchor, anchors.get(result.as_of, anchor))
+                anchors[result.as_of] = max(anchor, anchors.get(result.as_of, anchor), key=lambda each: each.revision)
             case AlertResult():
                 self._maturity(result).alerts[result.id] = result
             case PitResult(final=True):
@@ -176,46 +163,37 @@ class Digest:
 
     def _maturity(
         self, result: DensityResult | NoFitResult | AnchorResult | AlertResult | PitResult | ClosedResult
-    ) -> Maturity:
+    ) -> MaturityDigest:
         key = result.root, result.expiry
         if key not in self._maturities:
             product = self.products.get(result.root)
-            self._maturities[key] = Maturity(*key, product.underlying, product.venue, self.products.settlement_ns(*key))
+            self._maturities[key] = MaturityDigest(
+                *key, product.underlying, product.venue, self.products.settlement_ns(*key)
+            )
         return self._maturities[key]
 
     def _add_density(self, density: DensityResult) -> None:
         maturity = self._maturity(density)
-        maturity.outcomes[density.status] += 1
-        for warning in density.warnings:
-            self._complain(density.status, warning)
-        self._keep_if_closing(density, maturity.venue)
-        self.thirty_days[maturity.underlying].add(density)
-        if density.quotes:
-            maturity.quoted = _better(density, maturity.quoted)
+        self._count(density, density.status, density.warnings)
+        self.daily.add(density)
         maturity.has_index |= density.underlying is not None
         shape = [density.mean, density.sd, *(density.percentiles.get(name, math.nan) for name in ("5", "95"))]
         if density.status != "ok":
             shape = [math.nan] * len(shape)
-        maturity.points.add(density.as_of, Point(density.as_of, density.underlying or density.forward, *shape))
+        maturity.points.add(density.as_of, ChartPoint(density.as_of, density.underlying or density.forward, *shape))
 
-    def _keep_if_closing(self, density: DensityResult, venue: Venue) -> None:
-        """Keep each maturity's last density of a day, a good one if it has any, for an even sample of days."""
-        latest = self.closing_densities.setdefault(venue.trade_date(to_ns(density.as_of)), {})
-        key = density.root, density.expiry
-        latest[key] = _better(density, latest.get(key))
-        if len(self.closing_densities) > _DAYS_WITH_DENSITIES:
-            days = sorted(self.closing_densities)
-            crowded = min(range(1, len(days) - 1), key=lambda place: days[place + 1] - days[place - 1])
-            del self.closing_densities[days[crowded]]
+    def _add_horizons(self, results: Iterable[Result]) -> None:
+        for result in results:
+            if isinstance(result, HorizonResult):
+                self.thirty_days[result.underlying].add(result.as_of, result)
 
-    def _complain(self, outcome: str, text: str) -> None:
-        kind = outcome, _FIGURES.sub("#", text)
-        self.complaints[kind] += 1
-        self.complaint_examples.setdefault(kind, text)
-
-
-def _better(density: DensityResult, held: DensityResult | None) -> DensityResult:
-    return max(density, held or density, key=lambda each: (each.status == "ok", each.as_of))
+    def _count(self, snapshot: DensityResult | NoFitResult, outcome: str, complaints: list[str]) -> None:
+        maturity = self._maturity(snapshot)
+        self._outcomes.add((maturity.root, maturity.expiry, outcome), snapshot.id)
+        for text in complaints:
+            kind = outcome, _FIGURES.sub("#", text)
+            self._complaints.add(kind, snapshot.id)
+            self.complaint_examples.setdefault(kind, text)
 
 
 _Timed = TypeVar("_Timed", IndexResult, TermStructureResult)

@@ -8,26 +8,39 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from despd_stream.market.calendar import from_ns
+from despd_stream.market.venue import Venue
 from despd_stream.market.venues import US
 from despd_stream.messages.results import AlertResult
 from despd_stream.views.prices import decimals, price
-from despd_stream.views.report.digest import Digest, Maturity, Point, spread
+from despd_stream.views.report.digest import ChartPoint, Digest, MaturityDigest
 from despd_stream.views.report.figures import (
     AMBER,
     BLUE,
     GREEN,
     INK,
     PALETTE,
+    PURPLE,
     RED,
     Chart,
     Mark,
+    clock,
     dots,
+    gaps_in,
     line,
     over_time,
+    plain,
+    with_gaps,
 )
-from despd_stream.views.report.thirty_days import FALL
+from despd_stream.views.report.sampling import spread
+from despd_stream.views.smile import measures_of
 
 MOST_MATURITIES = 100
+THIRTY_DAY_MEASURES = {
+    "atm_vol": ("at-the-money volatility", 100),
+    "l_skewness": ("L-skewness", 1),
+    "below(-10%)": ("chance of a 10% fall", 100),
+}
+"""Each with its title, and the factor by which it is shown."""
 _MOST_UNDERLYINGS = 10
 _POINTS_IN_PAGE = 20_000
 _POINTS_IN_CHART = 1000
@@ -38,15 +51,13 @@ _LONG_WEEKEND = timedelta(days=4)
 class Stretch(NamedTuple):
     """The part of a maturity's life that a chart shows."""
 
-    maturity: Maturity
-    points: list[Point]
+    maturity: MaturityDigest
+    points: list[ChartPoint]
     start: datetime
     end: datetime
-    is_settled: bool
-    """Whether the settlement is marked at the end."""
 
 
-def charted_maturities(digest: Digest) -> list[Maturity]:
+def charted_maturities(digest: Digest) -> list[MaturityDigest]:
     """Return the maturities that get charts of their own: all, or else those with breaches first."""
     fitted = [maturity for maturity in digest.maturities if maturity.outcomes["ok"]]
     chosen = sorted(fitted, key=lambda maturity: bool(maturity.breaches))[-MOST_MATURITIES:]
@@ -54,6 +65,7 @@ def charted_maturities(digest: Digest) -> list[Maturity]:
 
 
 def corridor_charts(digest: Digest) -> dict[str, Chart]:
+    """Return the level in its corridors: for each rule along the nearest expiry, and then for each maturity."""
     colours = {rule: PALETTE[place % len(PALETTE)] for place, rule in enumerate(digest.rules())}
     charts = {}
     breaches = Counter(alert.rule for maturity in digest.maturities for alert in maturity.breaches)
@@ -63,7 +75,8 @@ def corridor_charts(digest: Digest) -> dict[str, Chart]:
                 title = f"{underlying}, nearest expiry, rule {rule}"
                 charts[title] = _corridor_chart(maturities, stretches, {rule: colours[rule]}, _POINTS_IN_CHART)
     for maturity, budget in _budgets(digest):
-        if maturity.anchors:
+        # A single snapshot with no outcome would be an empty box.
+        if maturity.anchors and (len(maturity.points.in_order()) > 1 or maturity.settlement is not None):
             title = maturity.name + (f" · breaches: {len(maturity.breaches)}" if maturity.breaches else "")
             own = {rule: colour for rule, colour in colours.items() if rule in maturity.anchors}
             charts[title] = _corridor_chart([maturity], list(_nearest([maturity])), own, budget)
@@ -71,6 +84,7 @@ def corridor_charts(digest: Digest) -> dict[str, Chart]:
 
 
 def moment_charts(digest: Digest) -> dict[str, Chart]:
+    """Return the mean and the standard deviation over time: along the nearest expiry, and for each maturity."""
     charts = {
         f"{underlying}, nearest expiry": _moment_chart(list(_nearest(maturities)), _POINTS_IN_CHART)
         for underlying, maturities in _overviews(digest).items()
@@ -82,22 +96,37 @@ def moment_charts(digest: Digest) -> dict[str, Chart]:
 
 
 def thirty_day_charts(digest: Digest) -> dict[str, Chart]:
+    """Return, for each underlying, the percentiles and the measures of its density 30 days ahead."""
     charts = {}
     for underlying, series in sorted(digest.thirty_days.items())[:_MOST_UNDERLYINGS]:
-        if len(readings := series.readings()) > 1:
-            venue, (times, volatility, skewness, fall) = digest.venue(underlying), zip(*readings, strict=True)
-            lines = [
-                (line("at-the-money volatility", times, (100 * each for each in volatility), BLUE), "%"),
-                (line("skewness", times, skewness, PALETTE[2]), ""),
-                (line(f"chance of a {FALL:.0%} fall", times, (100 * each for each in fall), AMBER), "%"),
-            ]
-            charts[underlying] = [over_time([mark], venue, 170, suffix=suffix, digits=2) for mark, suffix in lines]
+        venue, every = digest.venue(underlying), series.in_order()
+        results = spread(every, _POINTS_IN_CHART // 2)
+        if sum(each.status == "ok" for each in results) < 2:
+            continue
+        times, gaps = [each.as_of for each in results], gaps_in((each.as_of for each in every), venue)
+        good = [each if each.status == "ok" else None for each in results]
+        fan = with_gaps({"x": times, "y": [each and each.percentiles for each in good]}, gaps)
+        rows = [dict(zip(row, plain(row.values()), strict=True)) if isinstance(row, dict) else None for row in fan["y"]]
+        percentiles = over_time([], venue, 240, digits=decimals(results[-1].forward))
+        figures = [
+            percentiles | {"title": "percentiles", "fan": {"x": [clock(x, venue) for x in fan["x"]], "rows": rows}}
+        ]
+        values = [measures_of(each, list(THIRTY_DAY_MEASURES))[0] if each else {} for each in good]
+        for (name, (title, scale)), colour in zip(THIRTY_DAY_MEASURES.items(), (BLUE, PURPLE, AMBER), strict=True):
+            y = [math.nan if (value := each.get(name)) is None else scale * value for each in values]
+            mark = with_gaps(line("", times, y, colour, label=title), gaps)
+            style = {"suffix": "%", "digits": 2} if scale > 1 else {"digits": 3}
+            figures.append(over_time([mark], venue, 150, **style) | {"title": title})
+        charts[underlying] = figures
     return charts
 
 
 def vix_chart(digest: Digest, closes: dict[date, float]) -> Chart:
-    values = spread(digest.vix.in_order(), _POINTS_IN_CHART)
-    marks = [line("vix30", (each.as_of for each in values), (each.value for each in values), BLUE, 1.8)]
+    """Return vix30 over time, with the VIX closes of the same days."""
+    every = digest.vix.in_order()
+    values = spread(every, _POINTS_IN_CHART)
+    index = line("vix30", (each.as_of for each in values), (each.value for each in values), BLUE, 1.8)
+    marks = [with_gaps(index, gaps_in((each.as_of for each in every), US))]
     days = [day for day in sorted(closes) if min(digest.vix_by_day) <= day <= max(digest.vix_by_day)]
     if days:
         # In daily data, a close is drawn at the time of that day's only value.
@@ -110,95 +139,122 @@ def vix_chart(digest: Digest, closes: dict[date, float]) -> Chart:
     return [over_time(marks, US, 320, title="Volatility, % a year", digits=2)]
 
 
-def _overviews(digest: Digest) -> dict[str, list[Maturity]]:
+def _overviews(digest: Digest) -> dict[str, list[MaturityDigest]]:
     """Group by underlying, for charts that follow the nearest expiry from day to day. One day needs none."""
-    groups: dict[str, list[Maturity]] = {}
+    groups: dict[str, list[MaturityDigest]] = {}
     for maturity in digest.maturities:
-        if maturity.outcomes["ok"] and len(digest.closing_densities) > 1:
+        if maturity.outcomes["ok"] and digest.daily.day_count > 1:
             groups.setdefault(maturity.underlying, []).append(maturity)
     return dict(list(groups.items())[:_MOST_UNDERLYINGS])
 
 
-def _budgets(digest: Digest) -> list[tuple[Maturity, int]]:
+def _budgets(digest: Digest) -> list[tuple[MaturityDigest, int]]:
+    """Return each maturity that gets charts of its own, with the number of points that each of them may have."""
     maturities = charted_maturities(digest)
     return [(maturity, min(_POINTS_IN_CHART, _POINTS_IN_PAGE // len(maturities))) for maturity in maturities]
 
 
-def _nearest(maturities: list[Maturity], rule: str | None = None) -> Iterator[Stretch]:
+def _nearest(maturities: list[MaturityDigest], rule: str | None = None) -> Iterator[Stretch]:
     """Follow each maturity from when the one before it ends (or from its anchor, if later) until it ends itself."""
     handover = last_shown = datetime.min.replace(tzinfo=UTC)
     for maturity in maturities:
         points = maturity.points.in_order()
-        end = max([points[-1].as_of, *(alert.as_of for alert in maturity.alerts.values())])
+        # An alert at the settlement may come long after the quotes, and must not stretch the chart to it.
         settles = from_ns(maturity.settles_ns)
-        is_settled = maturity.settlement is not None and settles - end <= _LONG_WEEKEND
-        # Daily data has no quote at the settlement itself, and a single snapshot would give a corridor no length.
-        # Quotes through a day keep their axis, with a later settlement at its edge.
+        end = max([points[-1].as_of, *(alert.as_of for alert in maturity.alerts.values() if alert.as_of < settles)])
+        # Daily data has no quote at the settlement itself, so there the chart runs on to a settlement that is near.
         step = max((later.as_of - earlier.as_of for earlier, later in pairwise(points)), default=_LONG_WEEKEND)
-        if len(maturities) == len(points) == 1 or (is_settled and step > _HALF_DAY):
+        reach = _LONG_WEEKEND if step > _HALF_DAY else _HALF_DAY
+        if maturity.settlement is not None and (settles - end <= reach or len(maturities) == len(points) == 1):
             end = max(end, settles)
-        is_settled |= len(maturities) == 1 and maturity.settlement is not None
         start = max(min(maturity.anchors[rule]) if rule else points[0].as_of, handover)
         shown = [point for point in points if point.as_of >= start and point.as_of > last_shown]
         if shown:
-            yield Stretch(maturity, shown, start, end, is_settled)
+            yield Stretch(maturity, shown, start, end)
             handover, last_shown = end, shown[-1].as_of
 
 
 def _corridor_chart(
-    maturities: list[Maturity], stretches: list[Stretch], colours: dict[str, str], budget: int
+    maturities: list[MaturityDigest], stretches: list[Stretch], colours: dict[str, str], budget: int
 ) -> Chart:
-    share = max(budget // len(stretches), 2)
+    """Draw the corridors of the stretches, and the level at every time that any of the maturities was quoted."""
+    venue, has_index = maturities[0].venue, any(maturity.has_index for maturity in maturities)
     alerts = [
         alert
         for maturity in maturities
         for alert in maturity.alerts.values()
-        if colours.keys() & {alert.rule, *alert.also}
+        if colours.keys() & {alert.rule, *alert.also} and not (alert.measure or alert.probability is not None)
     ]
-    levels = {point.as_of: point.level for stretch in stretches for point in spread(stretch.points, share)}
-    levels |= {alert.as_of: alert.level for alert in spread(alerts, share * len(stretches))}
+    # The level follows the nearest expiry whether or not the rule has a corridor on it.
+    followed = list(_nearest(maturities))
+    quoted = [point for stretch in followed for point in stretch.points]
+    levels = {point.as_of: point.level for point in spread(quoted, budget)}
+    settles = {(each.root, each.expiry): from_ns(each.settles_ns) for each in maturities}
+    during = [alert for alert in alerts if alert.as_of < settles[alert.root, alert.expiry]]
+    levels |= {alert.as_of: alert.level for alert in spread(during, budget)}
     times = sorted(levels)
-    name = "index" if any(maturity.has_index for maturity in maturities) else "forward"
+    share = max(budget // len(stretches), 2)
     marks = [mark for rule, colour in colours.items() for mark in _corridor_marks(stretches, rule, colour, share)]
-    marks.append(line(name, times, (levels[time] for time in times), INK))
-    marks.append(_settlement_marks(stretches))
-    marks += _alerts(alerts, stretches, budget // 4)
-    return [over_time(marks, maturities[0].venue, 430, title="Level", digits=decimals(levels[times[-1]]))]
+    level = line("index" if has_index else "forward", times, (levels[time] for time in times), INK)
+    marks.append(with_gaps(level, _gaps_between(followed, venue)))
+    marks += _settlement_marks(stretches, is_alone=len(maturities) == 1)
+    last = max(times[-1], stretches[-1].end)
+    marks += _alerts([alert for alert in alerts if alert.as_of <= last], stretches, budget // 4)
+    return [over_time(marks, venue, 400, title="Level", digits=decimals(levels[times[-1]]))]
+
+
+def _gaps_between(stretches: list[Stretch], venue: Venue) -> list[tuple[datetime, datetime]]:
+    return gaps_in((point.as_of for stretch in stretches for point in stretch.points), venue)
 
 
 def _corridor_marks(stretches: list[Stretch], rule: str, colour: str, most: int) -> list[Mark]:
-    """One closed outline for each maturity, stepping at every new anchor. A one-sided corridor is one edge of it."""
+    """Return one closed outline for each corridor of a rule. A corridor that watches one side is only that edge."""
     boxes: list[tuple[datetime, float]] = []
     edges: list[tuple[datetime, float]] = []
-    for maturity, _, start, end, _ in stretches:
-        anchors = spread(sorted(maturity.anchors[rule].values()), max(most // 4, 30))
-        steps = [
-            (time, anchor)
-            for anchor, (since, until) in zip(anchors, pairwise([*(each.as_of for each in anchors), end]), strict=True)
-            if until > start or until == end
-            for time in (max(since, start), max(until, since))
-        ]
-        upper = [(time, anchor.upper) for time, anchor in steps]
-        lower = [(time, anchor.lower) for time, anchor in steps]
-        if anchors[-1].sides == "both":
-            boxes += [*upper, *lower[::-1], upper[0], (end, math.nan)]
-        else:
-            edges += [*(upper if anchors[-1].sides == "upper" else lower), (end, math.nan)]
+    labels: dict[bool, list[str]] = {True: [], False: []}
+    for maturity, _, start, end in stretches:
+        every = sorted(maturity.anchors[rule].values())
+        spans = list(zip(every, [*(each.as_of for each in every[1:]), end], strict=True))
+        for anchor, replaced in spread(
+            [span for span in spans if span[1] > start or span[1] == end], max(most // 4, 30)
+        ):
+            since = max(anchor.as_of, start)
+            until = max(min(replaced, anchor.ends_at or replaced), since)
+            sides = ["upper", "lower"] if anchor.sides == "both" else [anchor.sides]
+            corners = [
+                (time, side) for side in sides for time in ((since, until) if side == "upper" else (until, since))
+            ]
+            outline = boxes if anchor.sides == "both" else edges
+            outline += [*((time, getattr(anchor, side)) for time, side in corners), (until, math.nan)]
+            labels[anchor.sides == "both"] += [*(f"{rule}, {side} bound" for _, side in corners), ""]
     return [
-        line(f"corridor: {rule}", (time for time, _ in outline), (level for _, level in outline), colour, **style)
-        for outline, style in ((boxes, {"width": 1, "fill": 0.09}), (edges, {"width": 1.5}))
+        line(f"corridor: {rule}", [x for x, _ in outline], [y for _, y in outline], colour, width)
+        | {"fill": fill, "label": labels[outline is boxes]}
+        for outline, width, fill in ((boxes, 0.6, 0.12), (edges, 1.5, 0))
+        if outline
     ]
 
 
-def _settlement_marks(stretches: list[Stretch]) -> Mark:
-    settled = [stretch for stretch in stretches if stretch.is_settled]
-    times, prices = [each.end for each in settled], [each.maturity.settlement or math.nan for each in settled]
-    text = [each.maturity.name for each in settled]
-    return dots("settlement", times, prices, INK, 10, symbol="diamond", isHollow=True, text=text)
+def _settlement_marks(stretches: list[Stretch], is_alone: bool) -> list[Mark]:
+    """Mark each settlement at its own time.
+
+    One that came long after the quotes would squeeze them into a corner. In a maturity's own chart it stands at the
+    edge with its date written beside it, and a chart of many maturities leaves it out.
+    """
+    settled = [(each, each.maturity.settlement) for each in stretches if each.maturity.settlement is not None]
+    timely = [(each, level) for each, level in settled if each.end >= from_ns(each.maturity.settles_ns)]
+    style: Mark = {"symbol": "diamond", "isHollow": True}
+    if is_alone and settled and not timely:
+        [(stretch, level)] = settled
+        text = f"settled {clock(from_ns(stretch.maturity.settles_ns), stretch.maturity.venue)[:10]} at {price(level)}"
+        mark = dots("later settlement", [stretch.end], [level], INK, 10, text=text, isUndated=True, **style)
+        return [mark, {"kind": "label", "x": mark["x"], "y": mark["y"], "colour": INK, "text": text}]
+    times, names = [from_ns(each.maturity.settles_ns) for each, _ in timely], [each.maturity.name for each, _ in timely]
+    return [dots("settlement", times, (level for _, level in timely), INK, 10, text=names, **style)]
 
 
 def _alerts(alerts: list[AlertResult], stretches: list[Stretch], most: int) -> list[Mark]:
-    """A breach of a corridor that is not drawn at that time is marked hollow, and its reentry left out."""
+    """Mark the alerts. A breach of a corridor that is not drawn at that time is hollow, and its reentry is left out."""
     starts = {(stretch.maturity.root, stretch.maturity.expiry): stretch.start for stretch in stretches}
     groups: dict[tuple[str, bool], list[AlertResult]] = defaultdict(list)
     for alert in alerts:
@@ -222,12 +278,17 @@ def _moment_chart(stretches: list[Stretch], budget: int) -> Chart:
     share = max(budget // len(stretches), 2)
     points = [point for stretch in stretches for point in spread(stretch.points, share)]
     times, levels, means, sds, lows, highs = map(list, zip(*points, strict=True))
-    marks = [line("5th and 95th percentile", [*times, times[-1], *times], [*lows, math.nan, *highs], BLUE, 0.8)]
-    marks.append(line("mean", times, means, BLUE, 2.2))
+    venue, digits = stretches[0].maturity.venue, decimals(levels[-1])
+    marks = [
+        line("95th percentile", times, highs, BLUE, 0.8),
+        line("mean", times, means, BLUE, 2.2),
+        line("5th percentile", times, lows, BLUE, 0.8),
+    ]
     if any(stretch.maturity.has_index for stretch in stretches):
         marks.append(line("index", times, levels, INK, 1, isDashed=True))
-    venue, digits = stretches[0].maturity.venue, decimals(levels[-1])
+    gaps = _gaps_between(stretches, venue)
+    deviation = with_gaps(line("", times, sds, AMBER, 1.8, label="standard deviation"), gaps)
     return [
-        over_time(marks, venue, 290, digits=digits),
-        over_time([line("standard deviation", times, sds, AMBER, 1.8)], venue, 170, digits=digits, fromZero=True),
+        over_time([with_gaps(mark, gaps) for mark in marks], venue, 290, digits=digits),
+        over_time([deviation], venue, 170, digits=digits, fromZero=True) | {"title": "standard deviation"},
     ]

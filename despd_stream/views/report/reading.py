@@ -14,7 +14,7 @@ from typing import TextIO
 from pydantic import ValidationError
 
 from despd_stream.errors import DespdError
-from despd_stream.messages.results import RESULT, DensityResult, Result
+from despd_stream.messages.results import RESULT, DensityResult, HorizonResult, Result
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _BYTE_ORDER_MARK = "\ufeff"
@@ -87,12 +87,12 @@ def _parse(line: str) -> Result:
         raise ValueError(_explain(line, error)) from None
     if result.as_of.year not in _YEARS:
         raise ValueError(f"as_of lies in the year {result.as_of.year}")
-    if isinstance(result, DensityResult) and not _is_drawable(result):
+    if isinstance(result, DensityResult | HorizonResult) and not _is_drawable(result):
         raise ValueError("x and pdf do not form a density")
     return result
 
 
-def _is_drawable(density: DensityResult) -> bool:
+def _is_drawable(density: DensityResult | HorizonResult) -> bool:
     x, pdf = density.x, density.pdf
     is_curve = len(x) == len(pdf) > 1 and all(map(operator.lt, x, x[1:])) and 0 <= min(pdf) <= max(pdf) > 0
     return is_curve and min(density.forward, density.discount, density.years) > 0

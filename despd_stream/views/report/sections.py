@@ -2,58 +2,42 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from datetime import date
 
 import numpy as np
 
-from despd_stream.messages.results import AlertResult, CalibrationResult, TermStructureResult
-from despd_stream.tracking.calibration import calibrate
-from despd_stream.views.prices import chance, levels, price
-from despd_stream.views.report import distributions, history
-from despd_stream.views.report.digest import Digest, Maturity
-from despd_stream.views.report.figures import Chart, clock
-from despd_stream.views.report.thirty_days import FALL
+from despd_stream.config.rules import Rule
+from despd_stream.messages.results import AlertResult, TermStructureResult
+from despd_stream.tracking.wording import count_of, describe_event
+from despd_stream.views.prices import chance, price
+from despd_stream.views.report import history
+from despd_stream.views.report.backtest import backtest_section
+from despd_stream.views.report.digest import Digest, MaturityDigest
+from despd_stream.views.report.figures import clock
+from despd_stream.views.report.layout import ReportTable, Section
+from despd_stream.views.smile import measures_of
 
 _MOST_ROWS = 500
 _OPEN_ROWS = 12
 _MOST_COMPLAINTS = 12
 
 
-@dataclass(frozen=True)
-class Table:
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    folded: bool = False
-
-
-@dataclass(frozen=True)
-class Section:
-    """All text is plain; the page escapes it."""
-
-    title: str
-    text: str
-    charts: dict[str, Chart] = field(default_factory=dict)
-    tables: Sequence[Table] = ()
-    warnings: Sequence[str] = ()
-
-
-def build_sections(digest: Digest, vix_closes: dict[date, float]) -> list[Section]:
+def build_sections(digest: Digest, vix_closes: dict[date, float], rules: Sequence[Rule]) -> list[Section]:
+    """Return the sections in the order of the page. `rules` explain the names in the backtest."""
     return [
+        backtest_section(digest, rules),
         _corridors(digest),
-        _moments(digest),
-        _thirty_days(digest),
         _densities(digest),
-        _smiles(digest),
+        _thirty_days(digest),
+        _moments(digest),
         _term_structure(digest),
-        _calibration(digest),
         _vix(digest, vix_closes),
         _health(digest),
     ]
 
 
 def headline(digest: Digest) -> dict[str, str]:
+    """Return the figures at the top of the page, by their labels."""
     outcomes = sum((maturity.outcomes for maturity in digest.maturities), Counter[str]())
     figures = {
         "maturities": f"{len(digest.maturities):,}",
@@ -66,6 +50,7 @@ def headline(digest: Digest) -> dict[str, str]:
 
 
 def period(digest: Digest) -> str:
+    """Return the times of the first and the last density, on the clock of each venue."""
     times = defaultdict(list)
     for maturity in digest.maturities:
         for point in maturity.points.in_order():
@@ -92,12 +77,16 @@ def _corridors(digest: Digest) -> Section:
         for each in alerts[-_MOST_ROWS:]
     ]
     header = "Time", "Maturity", "Rule", "Event", "Level", "Cause"
-    table = Table(_counted("Alerts", len(rows), len(alerts)), header, rows, folded=len(rows) > _OPEN_ROWS)
+    table = ReportTable(_counted("Alerts", len(rows), len(alerts)), header, rows, folded=len(rows) > _OPEN_ROWS)
     if not charts:
-        return Section(title, "No corridor: the file holds no anchored density.", tables=[table])
+        return Section(
+            title,
+            "Its charts need a corridor, and a later snapshot or a settlement to compare it with.",
+            tables=[table],
+        )
     text = (
         "A corridor lies between two percentiles of the density at its anchor, and stays there while the market moves. "
-        "It is a forecast of the settlement: on the way there, the index leaves it about twice as often."
+        "It forecasts only where the level ends, and the level leaves it about twice as often on the way there."
     )
     if sum(bool(maturity.outcomes["ok"]) for maturity in digest.maturities) > history.MOST_MATURITIES:
         text += f" Only {history.MOST_MATURITIES} maturities have charts of their own, those with breaches first."
@@ -105,9 +94,9 @@ def _corridors(digest: Digest) -> Section:
 
 
 def _cause(alert: AlertResult) -> str:
-    if alert.probability is None or alert.exceeds is None:
-        return f"{'below' if (alert.side == 'lower') == (alert.event == 'breach') else 'above'} {price(alert.bound)}"
-    return f"{chance(alert.probability)} {levels(alert.above, alert.below)}, limit {100 * alert.exceeds:g}%"
+    if alert.measure or alert.probability is not None:
+        return describe_event(alert).partition(": ")[2]
+    return f"{'below' if (alert.side == 'lower') == (alert.event == 'breach') else 'above'} {price(alert.bound)}"
 
 
 def _moments(digest: Digest) -> Section:
@@ -115,129 +104,88 @@ def _moments(digest: Digest) -> Section:
     text = (
         "Each good density in turn. Its mean is the forward, and its standard deviation shrinks as the expiry nears."
         if charts
-        else "None: no maturity has a good density and more than one snapshot."
+        else "No maturity has a good density and more than one snapshot."
     )
     return Section("Mean and standard deviation", text, charts)
 
 
 def _thirty_days(digest: Digest) -> Section:
-    known = {
-        name: [each for each in series.readings() if each.volatility > 0] for name, series in digest.thirty_days.items()
-    }
-    last = {name: readings[-1] for name, readings in sorted(known.items()) if readings}
-    rows = [
-        (name, clock(as_of, digest.venue(name)), f"{volatility:.2%}", f"{skewness:.2f}", chance(fall))
-        for name, (as_of, volatility, skewness, fall) in last.items()
-    ]
-    header = "Underlying", "Time", "At-the-money volatility", "Skewness", f"Chance of a {FALL:.0%} fall"
+    title, rows = "The next 30 days", []
+    for name, series in sorted(digest.thirty_days.items()):
+        if good := [each for each in series.in_order() if each.status == "ok"]:
+            volatility, skewness, fall = measures_of(good[-1], list(history.THIRTY_DAY_MEASURES))[0].values()
+            time = clock(good[-1].as_of, digest.venue(name))
+            rows.append((name, time, _shown(volatility, ".2%"), _shown(skewness, ".3f"), chance(fall or 0.0)))
+    if not rows:
+        return Section(title, "It needs a good density of an expiry that is at least 30 days away.")
+    header = "Underlying", "Time", "At-the-money volatility", "L-skewness", "Chance of a 10% fall"
     text = (
-        "At a constant 30 days, from the good densities of the maturities on either side, or of one within a week. "
-        f"The fall is to {FALL:.0%} or more below the forward."
-        if rows
-        else "None: it needs good densities of maturities on both sides of 30 days, or of one within a week of that."
+        "The density at a constant 30 days ahead, from the surface of all expiries. "
+        "The fall is to 10% or more below the forward. A doubtful density leaves a gap."
     )
-    return Section("The next 30 days", text, history.thirty_day_charts(digest), [Table("Latest", header, rows)])
-
-
-def _smiles(digest: Digest) -> Section:
-    charts = distributions.smile_charts(digest)
-    text = (
-        "Black's volatility of the fit, against the bids and asks of the out-of-the-money options behind it."
-        if charts
-        else "None: no density in the file carries its quotes."
-    )
-    return Section("Implied volatility", text, charts)
+    return Section(title, text, history.thirty_day_charts(digest), [ReportTable("Latest", header, rows)])
 
 
 def _densities(digest: Digest) -> Section:
-    charts = distributions.density_charts(digest)
+    if not digest.daily.day_count:
+        return Section("Densities", "The results hold no density.")
     text = (
-        "The day's last good densities, for up to ten maturities, each scaled to its own peak. "
-        "Ticks mark the 5th, 50th and 95th percentiles."
-        if charts
-        else "The file holds no density."
+        "Choose an expiry and a day to see that day's last density, a good one if there was any. "
+        "In the stacked charts each density is scaled to its own peak. Ticks mark its 5th, 50th and 95th percentiles."
     )
-    return Section("Densities by maturity", text, charts)
+    if digest.daily.is_thinned:
+        text += " To keep this page small, only an even sample of the days is here."
+    return Section("Densities", text, has_daily_densities=True)
 
 
 def _term_structure(digest: Digest) -> Section:
     title = "Term structure"
     if not digest.term_structures:
-        return Section(title, "None: it needs a replay with good densities of two maturities at the same time.")
+        return Section(title, "It needs a replay with good densities of two maturities at the same time.")
 
     def time(structure: TermStructureResult) -> str:
         return clock(structure.as_of, digest.venue(structure.underlying))
 
-    latest = {f"{name}, {time(each)}": each for name, each in digest.term_structures.items() if each.horizons}
-    charts = {name: distributions.term_structure_chart(each) for name, each in latest.items() if len(each.horizons) > 1}
-    tables = [_horizon_table(name, structure.horizons) for name, structure in latest.items()]
+    latest = {f"{name} at {time(each)}": each for name, each in digest.term_structures.items()}
+    charts = {
+        f"The move priced for each day, {name}": [
+            {"moves": [move.model_dump(mode="json") for move in each.moves], "height": 260}
+        ]
+        for name, each in latest.items()
+        if each.moves
+    }
+    tables = [_horizon_table(name, each.horizons) for name, each in latest.items() if each.horizons]
     flagged = digest.arbitrage.in_order()
     rows = [(time(each), warning) for each in flagged for warning in each.warnings if "arbitrage" in warning]
-    tables.append(Table("Calendar arbitrage", ("Time", "Finding"), rows[-_MOST_ROWS:], folded=len(rows) > _OPEN_ROWS))
-    text = (
-        "The latest percentiles at constant horizons, interpolated between maturities. "
-        if latest
-        else "None: no constant horizon lies between two maturities with good densities. "
-    )
-    return Section(title, text + ("" if flagged else "No calendar arbitrage was flagged."), charts, tables)
+    tables.append(ReportTable("Calendar arbitrage", ("Time", "Finding"), rows[-_MOST_ROWS:], len(rows) > _OPEN_ROWS))
+    text = "What the last surface priced for each span between expiries, and its percentiles at constant horizons. "
+    section = Section(title, text + ("" if flagged else "No calendar arbitrage was flagged."), charts, tables)
+    return section if section.is_shown else Section(title, "The expiries reach none of the constant horizons.")
 
 
-def _horizon_table(title: str, horizons: dict[str, dict[str, float]]) -> Table:
+def _horizon_table(title: str, horizons: dict[str, dict[str, float]]) -> ReportTable:
     names = sorted(set().union(*horizons.values()), key=float)
     rows = [[f"{days} days", *(_price(row.get(name)) for name in names)] for days, row in horizons.items()]
-    return Table(f"Percentiles: {title}", ["Horizon", *(f"{name}%" for name in names)], rows)
-
-
-def _calibration(digest: Digest) -> Section:
-    title = "Calibration"
-    by_rule = digest.final_pits()
-    if not by_rule:
-        return Section(title, "No anchored maturity has settled. Replay with --settlements to get final PITs.")
-    results = [calibrate(pits) for pits in by_rule.values()]
-    rows = [
-        (
-            each.rule,
-            f"{each.count:,}",
-            _shown(each.coverage, ".0%"),
-            _shown(each.expected_coverage, ".0%"),
-            _shown(each.ks_statistic, ".3f"),
-            _p_value(each.ks_p_value, each),
-            _shown(each.berkowitz_statistic, ".2f"),
-            _p_value(each.berkowitz_p_value, each),
-        )
-        for each in results
-    ]
-    header = "Rule", "PITs", "In corridor", "Expected", "KS distance", "KS p", "Berkowitz LR", "Berkowitz p"
-    text = (
-        "The PIT z is the probability that the anchored density gave to settling at or below the actual settlement. "
-        "If the densities are right, z is uniform and the dots follow the line; steeper means that they were too "
-        "narrow. Risk premia bend the dots even in a sound market."
-    )
-    charts = {f"Rule {rule}": distributions.pit_chart(pits, digest.products) for rule, pits in by_rule.items()}
-    warnings = [f"Rule {each.rule}: {'; '.join(each.warnings)}." for each in results if each.warnings]
-    return Section(
-        title, text, charts, [Table("Tests (a p-value in brackets cannot be relied on)", header, rows)], warnings
-    )
-
-
-def _p_value(value: float | None, calibration: CalibrationResult) -> str:
-    return f"({value:.2g})" if value is not None and calibration.warnings else _shown(value, ".2g")
+    return ReportTable(f"Percentiles: {title}", ["Horizon", *(f"{name}%" for name in names)], rows)
 
 
 def _vix(digest: Digest, closes: dict[date, float]) -> Section:
     title = "vix30"
     if not digest.vix_by_day:
-        return Section(
-            title, "None: it needs a replay with good densities of the Friday expiries on both sides of 30 days."
-        )
+        return Section(title, "It needs a replay with good densities of the Friday expiries on both sides of 30 days.")
     text = "Cboe's VIX formula on the fitted prices."
     errors = np.array([each.value - closes[day] for day, each in digest.vix_by_day.items() if day in closes])
     if errors.size:
         text += (
-            f" The day's last value is {errors.mean():+.2f} from the VIX close on average, and at most "
-            f"{np.abs(errors).max():.2f} away (days compared: {errors.size}). Earlier quotes widen the gap."
+            f" The day's last value is on average {np.abs(errors).mean():.2f} away from the VIX close, and at most "
+            f"{np.abs(errors).max():.2f}, over {count_of(errors.size, 'day')}. Earlier quotes widen the gap."
         )
     warnings = ["The VIX closes cover none of these days."] if closes and not errors.size else []
+    values = digest.vix.in_order()
+    if len(values) == 1:
+        return Section(
+            title, f"{text} Its one value is {values[0].value:.2f}.", warnings=warnings, is_always_shown=True
+        )
     return Section(title, text, {"30-day volatility": history.vix_chart(digest, closes)}, warnings=warnings)
 
 
@@ -249,15 +197,17 @@ def _health(digest: Digest) -> Section:
         for kind, count in digest.complaints.most_common(_MOST_COMPLAINTS)
     ]
     tables = [
-        Table(_counted("Maturities", len(rows), len(digest.maturities)), header, rows, folded=len(rows) > _OPEN_ROWS),
-        Table("Commonest warnings", ("Outcome", "Example", "Times"), complaints),
+        ReportTable(
+            _counted("Maturities", len(rows), len(digest.maturities)), header, rows, folded=len(rows) > _OPEN_ROWS
+        ),
+        ReportTable("Commonest warnings", ("Outcome", "Example", "Times"), complaints),
     ]
     return Section(
         "Fits", "Degraded fits anchor nothing, and leave gaps in the mean and standard deviation.", tables=tables
     )
 
 
-def _maturity_row(maturity: Maturity) -> list[str]:
+def _maturity_row(maturity: MaturityDigest) -> list[str]:
     counts = [*(maturity.outcomes[outcome] for outcome in ("ok", "degraded", "no fit")), len(maturity.breaches)]
     settlement = "never came" if maturity.closed and not maturity.settlement else _price(maturity.settlement)
     earliest = min(maturity.pits.values(), key=lambda pit: pit.anchor_as_of, default=None)

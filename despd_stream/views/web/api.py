@@ -1,11 +1,10 @@
-"""The read-only HTTP API."""
+"""The read-only HTTP API for maturities, rules and events. `surfaces.py` has the routes for any date."""
 
 import asyncio
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
-from pydantic_core import to_json
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
@@ -13,24 +12,24 @@ from starlette.routing import Route
 
 from despd_stream.estimator.density import Density
 from despd_stream.market.calendar import to_ns
+from despd_stream.measures.names import DEFAULT_MEASURES
 from despd_stream.messages.results import DensityResult
 from despd_stream.store.interface import Store, StoredCorridor
+from despd_stream.views.smile import measures_of
 from despd_stream.views.web import queries
+from despd_stream.views.web.responses import Streams, event, json_response
 from despd_stream.views.web.rules import RuleReviewer
 from despd_stream.views.web.status import State, StatusJudge
-from despd_stream.views.web.streams import Streams, event
 
 _CURSOR = re.compile(r"[0-9]{1,18}-[0-9]{1,18}")
 _KEEP_ALIVE = b": keep-alive\n\n"
 
 
-def json_response(content: object, status_code: int = 200, headers: dict[str, str] | None = None) -> Response:
-    return Response(to_json(content), status_code, {"Cache-Control": "no-store", **(headers or {})}, "application/json")
-
-
 @dataclass(frozen=True)
 class Api:
-    view: Store
+    """Answers the routes under /api/v1, which docs/api.md describes."""
+
+    store: Store
     judge: StatusJudge
     reviewer: RuleReviewer
     streams: Streams
@@ -40,17 +39,19 @@ class Api:
             Route("/api/v1/maturities", self.maturities),
             Route("/api/v1/maturities/{root}/{expiry}/density", self.density),
             Route("/api/v1/maturities/{root}/{expiry}/probability", self.probability),
+            Route("/api/v1/maturities/{root}/{expiry}/measures", self.measures),
             Route("/api/v1/maturities/{root}/{expiry}/history", self.history),
             Route("/api/v1/corridors", self.corridors),
             Route("/api/v1/rules", self.rules),
             Route("/api/v1/alerts", self.alerts),
+            Route("/api/v1/breaches", self.breaches),
             Route("/api/v1/figures", self.figures),
             Route("/api/v1/events", self.events),
         ]
 
     async def maturities(self, request: Request) -> Response:
         query = queries.parse(queries.MaturityFilter, request)
-        statuses = self.judge.statuses(await self.view.maturities())
+        statuses = self.judge.statuses(await self.store.maturities())
         return json_response([status for status in statuses if query.accepts(status)])
 
     async def density(self, request: Request) -> Response:
@@ -64,21 +65,32 @@ class Api:
         probability = await asyncio.to_thread(
             lambda: Density.from_message(density).probability(query.above, query.below)
         )
+        asked = query.model_dump(exclude={"at"})
         answer = {"probability": probability, "as_of": density.as_of, "state": state}
-        return json_response({**query.model_dump(exclude={"at"}), **answer, "warnings": density.warnings})
+        return json_response({**asked, **answer, "warnings": density.warnings})
+
+    async def measures(self, request: Request) -> Response:
+        query = queries.parse(queries.MeasuresQuery, request)
+        state, density = await self._chosen(query)
+        names = query.name or list(density.measures or DEFAULT_MEASURES)
+        values, errors = await asyncio.to_thread(measures_of, density, names)
+        answer = {"measures": values, "measure_se": errors, "as_of": density.as_of, "state": state}
+        return json_response({"root": query.root, "expiry": query.expiry, **answer, "warnings": density.warnings})
 
     async def history(self, request: Request) -> Response:
         query = queries.parse(queries.MaturityQuery, request)
         _, newest = await self._newest(query)
-        times = sorted({*await self.view.kept_times(query.root, query.expiry), newest.as_of})
+        times = sorted({*await self.store.kept_times(query.root, query.expiry), newest.as_of})
         return json_response([self.judge.products.venue(query.root).local(to_ns(time)) for time in times])
 
     async def corridors(self, request: Request) -> Response:
         query = queries.parse(queries.MaturityFilter, request)
         corridors = []
-        for status in self.judge.statuses([held for held in await self.view.maturities() if not held.closed]):
-            anchors = await self.view.anchors(status.root, status.expiry) if query.accepts(status) else []
-            present = sorted((anchor for anchor in anchors if not anchor.withdrawn), key=lambda anchor: anchor.rule)
+        for status in self.judge.statuses([held for held in await self.store.maturities() if not held.closed]):
+            anchors = await self.store.anchors(status.root, status.expiry) if query.accepts(status) else []
+            present = sorted(
+                (anchor for anchor in anchors if self.reviewer.is_in_force(anchor)), key=lambda anchor: anchor.rule
+            )
             corridors += [StoredCorridor.of(anchor).model_dump(exclude={"withdrawn"}) for anchor in present]
         return json_response(corridors)
 
@@ -88,39 +100,47 @@ class Api:
 
     async def alerts(self, request: Request) -> Response:
         query = queries.parse(queries.AlertsQuery, request)
-        alerts = await self.view.alerts(queries.MOST_ALERTS if query.root or query.expiry else query.limit)
+        alerts = await self.store.alerts(queries.MOST_ALERTS if query.root or query.expiry else query.limit)
         return json_response([alert for alert in alerts if query.accepts(alert)][: query.limit])
+
+    async def breaches(self, request: Request) -> Response:
+        query = queries.parse(queries.MaturityFilter, request)
+        return json_response([alert for alert in await self.reviewer.breaches() if query.accepts(alert)])
 
     async def figures(self, request: Request) -> Response:
         queries.parse(queries.Query, request)
-        return json_response(await self.view.figures())
+        return json_response(await self.store.figures())
 
     async def events(self, request: Request) -> Response:
         query = queries.parse(queries.EventsQuery, request)
-        cursor = request.headers.get("Last-Event-ID") or await self.view.cursor()
+        cursor = request.headers.get("Last-Event-ID") or await self.store.cursor()
         if not _CURSOR.fullmatch(cursor):
             raise HTTPException(400, "Last-Event-ID is not the id of an event from this stream")
         return self.streams.respond(self._events(query, cursor))
 
-    async def _events(self, query: queries.EventsQuery, cursor: str) -> AsyncIterator[bytes]:
+    async def _events(self, query: queries.EventsQuery, cursor: str) -> AsyncGenerator[bytes, None]:
         # An id with no data tells the client where to resume, even if it is cut off before its first event.
         yield f"id: {cursor}\n\n".encode()
         while True:
-            updates = await self.view.updates(cursor)
+            updates = await self.store.updates(cursor)
             cursor = updates[-1].cursor if updates else cursor
             wanted = [event(result, result.type, place) for place, result in updates if query.accepts(result)]
             for chunk in wanted or [_KEEP_ALIVE]:
                 yield chunk
 
     async def _chosen(self, query: queries.DensityQuery) -> tuple[State, DensityResult]:
+        """Return the density that a query names and its state, or answer 404. An earlier one has its own status."""
         state, newest = await self._newest(query)
         local = self.judge.products.venue(query.root).local
         at = query.instant(local(to_ns(newest.as_of)))
-        if at is None or at >= newest.as_of:
+        if at is None:
             return state, newest
-        if density := await self.view.kept_density(query.root, query.expiry, at):
+        if at >= newest.as_of:
+            # The maturity's present state, such as settled, says nothing of a moment before it closed.
+            return newest.status if at == newest.as_of else state, newest
+        if density := await self.store.kept_density(query.root, query.expiry, at):
             return density.status, density
-        oldest = local(to_ns(min(await self.view.kept_times(query.root, query.expiry), default=newest.as_of)))
+        oldest = local(to_ns(min(await self.store.kept_times(query.root, query.expiry), default=newest.as_of)))
         raise HTTPException(
             404,
             f"{query.root} {query.expiry} has no density at or before {at.isoformat()}: "
@@ -129,9 +149,9 @@ class Api:
 
     async def _newest(self, query: queries.MaturityQuery) -> tuple[State, DensityResult]:
         name = f"{query.root} {query.expiry}"
-        for status in self.judge.statuses(await self.view.maturities()):
+        for status in self.judge.statuses(await self.store.maturities()):
             if (status.root, status.expiry) == (query.root, query.expiry):
-                if density := await self.view.density(query.root, query.expiry):
+                if density := await self.store.density(query.root, query.expiry):
                     # A newer density may have come between the two reads.
                     return density.status if status.state in ("ok", "degraded") else status.state, density
                 raise HTTPException(404, f"{name} has no density: {status.reason or status.state}")

@@ -24,8 +24,9 @@ class ListenError(DespdError):
 
 
 class _Server(uvicorn.Server):
+    """Uvicorn's server without its signal handlers. Those belong to the command, which has more to stop."""
+
     def capture_signals(self) -> AbstractContextManager[None]:  # type: ignore[override]
-        """Signals belong to the command, which has more to stop than this server."""
         return nullcontext()
 
 

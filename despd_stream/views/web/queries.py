@@ -4,10 +4,20 @@ import re
 from datetime import date, datetime, time
 from typing import Annotated, Any, Self, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationError, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    StringConstraints,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
+from despd_stream.measures.names import parse_measure
 from despd_stream.messages.results import Result
 
 MOST_ALERTS = 1000
@@ -17,18 +27,27 @@ _Root = Annotated[str, StringConstraints(to_upper=True)]
 # A plus sign that was not escaped arrives as a space.
 _SPACE_FOR_PLUS = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d(?::?\d\d)?)$")
 _YEARS = range(1900, 2200)
+_MOST_MEASURES = 50
+# Commas separate the names of measures, except between the brackets of one such as between(1,2).
+_BETWEEN_NAMES = re.compile(r",(?![^(]*\))")
 
 
 class Query(BaseModel):
+    """A request with no parameters, and the base of all others."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class MaturityQuery(Query):
+    """Names one maturity."""
+
     root: _Root
     expiry: date
 
 
 class DensityQuery(MaturityQuery):
+    """Names a maturity's newest density, or the one `at` an earlier time."""
+
     at: datetime | time | None = None
 
     @field_validator("at", mode="plain")
@@ -46,12 +65,14 @@ class DensityQuery(MaturityQuery):
         raise ValueError("give a time such as 10:30, 2025-05-02T10:30 or 2025-05-02T14:30:00Z, or a date")
 
     def instant(self, newest: datetime) -> datetime | None:
-        """What `at` leaves out is taken from the time of the newest density, given in the venue's zone."""
+        """Return `at` as an instant. A missing date or zone is that of `newest`, which is on the venue's clock."""
         at = datetime.combine(newest.date(), self.at) if isinstance(self.at, time) else self.at
         return at.replace(tzinfo=newest.tzinfo) if at and at.tzinfo is None else at
 
 
-class ProbabilityQuery(DensityQuery):
+class _RangeQuery(Query):
+    """Asks for the probability of a range of levels, which may be open on one side."""
+
     above: float | None = None
     below: float | None = None
 
@@ -64,7 +85,62 @@ class ProbabilityQuery(DensityQuery):
         return self
 
 
+class _NamesQuery(Query):
+    """Asks for measures by name. With none, the answer has those that are published."""
+
+    name: list[str] = []
+
+    @field_validator("name", mode="before")
+    @classmethod
+    def _read_names(cls, text: str) -> list[str]:
+        names = [parse_measure(name.strip()).name for name in _BETWEEN_NAMES.split(text)]
+        if len(names) > _MOST_MEASURES:
+            raise ValueError(f"ask for at most {_MOST_MEASURES} measures at once")
+        return names
+
+
+class ProbabilityQuery(_RangeQuery, DensityQuery):
+    """Asks for the probability that a maturity settles in a range."""
+
+
+class MeasuresQuery(_NamesQuery, DensityQuery):
+    """Asks for measures of a maturity's density."""
+
+
+class SeriesQuery(MaturityQuery):
+    """Asks for one measure of all the densities that are kept of a maturity."""
+
+    name: Annotated[str, AfterValidator(lambda name: parse_measure(name).name)]
+
+
+class SurfaceQuery(Query):
+    """Names the surface of one underlying."""
+
+    underlying: _Root
+
+
+class HorizonQuery(SurfaceQuery):
+    """Names a density on a surface. The surface reads the horizon, since its refusal gives the range too."""
+
+    horizon: str = ""
+
+    @field_validator("horizon")
+    @classmethod
+    def _restore_plus(cls, text: str) -> str:
+        return _SPACE_FOR_PLUS.sub(r"\1+\2", text.strip())
+
+
+class HorizonProbabilityQuery(_RangeQuery, HorizonQuery):
+    """Asks for the probability that an underlying is in a range at a horizon."""
+
+
+class HorizonMeasuresQuery(_NamesQuery, HorizonQuery):
+    """Asks for measures of the density at a horizon."""
+
+
 class MaturityFilter(Query):
+    """Narrows a list to a root, an expiry or both."""
+
     root: _Root | None = None
     expiry: date | None = None
 
@@ -73,10 +149,14 @@ class MaturityFilter(Query):
 
 
 class AlertsQuery(MaturityFilter):
+    """Asks for the newest alerts."""
+
     limit: int = Field(default=100, ge=1, le=MOST_ALERTS)
 
 
 class EventsQuery(MaturityFilter):
+    """Chooses the results of an event stream."""
+
     type: list[str] = _RESULT_TYPES
 
     @field_validator("type", mode="before")

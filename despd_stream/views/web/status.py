@@ -36,13 +36,20 @@ class MaturityStatus(BaseModel, frozen=True):
 
 @dataclass(frozen=True)
 class StatusJudge:
+    """Gives each maturity its state, from its newest results, the venue's hours and the time since they came."""
+
     products: ProductTable
     stale_seconds: float
     feed: Feed = lambda: None
     finished: Callable[[], bool] = lambda: False
 
-    def statuses(self, maturities: list[LatestResults]) -> list[MaturityStatus]:
-        """Soonest settlement first."""
+    def statuses(
+        self, maturities: list[LatestResults], only: list[LatestResults] | None = None
+    ) -> list[MaturityStatus]:
+        """Judge all the maturities, or `only` some of them, and list them with the soonest settlement first.
+
+        All are needed either way, since together they give each venue's market time.
+        """
         by_venue = defaultdict(list)
         for maturity in maturities:
             by_venue[self.products.venue(maturity.root)].append(maturity)
@@ -53,7 +60,8 @@ class StatusJudge:
             venue: venue.is_trading(to_ns(clocks[venue] + (now - max(each.updated_at for each in held))))
             for venue, held in by_venue.items()
         }
-        in_order = sorted(maturities, key=lambda held: (self.products.settlement_ns(held.root, held.expiry), held.root))
+        wanted = maturities if only is None else only
+        in_order = sorted(wanted, key=lambda held: (self.products.settlement_ns(held.root, held.expiry), held.root))
         venues = [self.products.venue(maturity.root) for maturity in in_order]
         return [self._status(held, clocks[venue], is_open[venue]) for held, venue in zip(in_order, venues, strict=True)]
 
@@ -90,9 +98,9 @@ class StatusJudge:
 
 
 def _market_time(maturities: list[LatestResults]) -> datetime:
-    """The latest event time that two maturities of a venue have reached, since one alone may have a wrong clock.
+    """Return the latest event time that two maturities of a venue have reached, since one may have a wrong clock.
 
-    Nor is any believed to be ahead of the wall clock, which in a live feed covers a producer of several maturities.
+    A maturity's time counts for no more than the wall clock. That covers a producer whose clock is wrong for several.
     """
     reached = sorted(min(_as_of(maturity), maturity.updated_at) for maturity in maturities)
     return min(reached[-2:], default=datetime.now(UTC))

@@ -5,23 +5,24 @@ from datetime import date
 from xml.etree import ElementTree
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.async_api import expect
 from typer.testing import CliRunner
 
 from despd_stream.cli.app import app
 from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.calendar import from_ns
-from despd_stream.messages.results import FittedQuotes, NoFitResult
+from despd_stream.messages.results import FittedQuotes, IndexResult, NoFitResult
 from despd_stream.tracking.aggregator import Aggregator
+from despd_stream.tracking.calibration import calibrate
+from despd_stream.views.report import daily
 from despd_stream.views.report.digest import Digest
-from despd_stream.views.report.history import corridor_charts, moment_charts
+from despd_stream.views.report.history import corridor_charts, moment_charts, thirty_day_charts
 from despd_stream.views.report.page import write_report
 from despd_stream.views.report.reading import ReportError, ResultsFile
-from despd_stream.views.report.sections import period
-from scripts.servers import require
-from tests.tracking.builders import DAY, EXPIRY, PRODUCTS, SECOND, SETTLES, START, Market, density_result
+from despd_stream.views.report.sections import build_sections, headline, period
+from tests.tracking.builders import DAY, EXPIRY, PRODUCTS, SECOND, SETTLES, START, Market, density_result, final_pits
+from tests.views.browser import PHONE, mark_of
 
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 MARKUP = "</script><img src=x onerror=console.error(1)>"
 
 
@@ -53,10 +54,11 @@ def test_corridor_chart_shows_the_anchored_bounds_and_marks_the_breach(results):
     assert (trace(chart, "breach")["x"], trace(chart, "breach")["y"]) == (["2025-03-05 10:00:00"], [4800])
 
 
-def test_repeats_and_disorder_change_neither_charts_nor_the_corrected_pit(results):
+def test_repeats_and_disorder_change_neither_charts_nor_counts_nor_the_corrected_pit(results):
     digest = Digest(results + results[::-1])
 
     assert corridor_charts(digest) == corridor_charts(Digest(results))
+    assert headline(digest) == headline(Digest(results))
     assert [pit.level for pit in digest.final_pits()["first"]] == [5100]
     assert digest.maturities[0].settlement == 5100
 
@@ -70,16 +72,60 @@ def test_degraded_density_leaves_a_gap_in_the_moments():
     assert [mean is None for mean in trace(chart, "mean")["y"]] == [False, True, False]
 
 
-def test_a_later_settlement_stands_at_the_edge_of_a_day_of_quotes():
+def test_a_later_settlement_is_written_with_its_own_date_beside_a_day_of_quotes():
     market = Market(now=SETTLES - 2 * DAY).moves(5000.0)
     densities = [density_result(EXPIRY, market.now + 60 * step * SECOND) for step in range(3)]
+    settlement = market.tracker.on_settlement(SETTLES, 5100.0)
 
-    [chart] = corridor_charts(
-        Digest(market.results + densities + market.tracker.on_settlement(SETTLES, 5100.0))
-    ).values()
+    [chart] = corridor_charts(Digest(market.results + densities + settlement)).values()
 
-    assert (trace(chart, "settlement")["x"], trace(chart, "settlement")["y"]) == (["2025-03-26 16:02:01"], [5100])
+    mark = trace(chart, "later settlement")
+    assert (mark["y"], mark["text"], mark["isUndated"]) == ([5100], "settled 2025-03-28 at 5,100.00", True)
     assert max(trace(chart, "corridor: first")["x"]) == "2025-03-26 16:02:01"
+
+
+def test_the_level_is_drawn_wherever_it_was_quoted_and_nowhere_else():
+    """The rule has a corridor only in the last week, and nothing is quoted from 10 to 14 March."""
+    days = [0, 1, 2, 3, 4, 14, 15, 16, 17, 18, 21, 22]
+    early = [density_result(date(2025, 3, 21), START + day * DAY, forward=5000.0 - day) for day in days[:-2]]
+    late = [density_result(EXPIRY, START + day * DAY, forward=5000.0 - day) for day in days[-2:]]
+    market = Market(now=START + 21 * DAY - SECOND).moves(4979.0)
+
+    chart = corridor_charts(Digest(early + late + market.results))["SPX, nearest expiry, rule first"]
+
+    assert trace(chart, "forward")["y"] == [*(5000 - day for day in days[:5]), None, *(5000 - day for day in days[5:])]
+
+
+def test_vix30_breaks_on_a_trading_day_with_no_value_but_not_over_a_weekend():
+    values = {day: 15.0 + day for day in (3, 4, 7, 8, 10, 11)}
+    indices = [
+        IndexResult(id=str(day), as_of=from_ns(START + day * DAY), name="vix30", value=values[day]) for day in values
+    ]
+    closes = {date(2025, 3, 6): 19.0, date(2025, 3, 7): 18.0}
+
+    [section] = [each for each in build_sections(Digest(indices), closes, ()) if each.title == "vix30"]
+
+    assert trace(section.charts["30-day volatility"], "vix30")["y"] == [18, 19, 22, 23, None, 25, 26]
+    assert "on average 1.00 away from the VIX close" in section.text
+
+
+def test_the_30_day_series_is_that_of_the_horizon_results_and_an_older_file_gets_the_same(results):
+    horizons = [each for each in results if each.type == "horizon" and each.horizon == "30d"]
+    older = [each for each in results if each.type != "horizon"]
+
+    _, volatility, *_ = thirty_day_charts(Digest(horizons))["SPX"]
+
+    assert volatility["marks"][0]["y"] == pytest.approx([100 * each.measures["atm_vol"] for each in horizons])
+    assert volatility["marks"][0]["y"] == pytest.approx([20] * 4, abs=0.5)
+    assert thirty_day_charts(Digest(older)) == thirty_day_charts(Digest(results))
+
+
+def test_days_beyond_the_pages_budget_are_thinned_evenly_and_the_page_says_so(monkeypatch):
+    monkeypatch.setattr(daily, "MOST_DENSITIES", 3)
+    digest = Digest(density_result(EXPIRY, START + day * DAY) for day in range(5))
+
+    assert [each["day"][-2:] for each in digest.daily.for_page()] == ["07", "05", "03"]
+    assert any("even sample of the days" in each.text for each in build_sections(digest, {}, ()))
 
 
 def test_an_edited_one_sided_corridor_is_drawn_as_its_one_edge(results):
@@ -144,21 +190,31 @@ def test_file_without_results_is_refused_with_the_cause_and_no_page(tmp_path, co
         (tmp_path / "results").write_text(content)
 
     with pytest.raises(ReportError, match=cause):
-        write_report(tmp_path / "results", tmp_path / "report.html", {})
+        write_report([tmp_path / "results"], tmp_path / "report.html", {})
     assert not (tmp_path / "report.html").exists()
 
 
-def test_results_are_never_overwritten(results, tmp_path):
-    (tmp_path / "results").write_text(lines(results))
+@pytest.mark.parametrize(
+    ("out", "cause"),
+    [("results", "would overwrite an input"), ("closes", "would overwrite an input"), ("x.pdf", "print it from a")],
+)
+def test_out_is_neither_an_input_nor_another_format(results, tmp_path, monkeypatch, out, cause):
+    monkeypatch.chdir(tmp_path)
+    inputs = {"results": lines(results), "closes": "Date,Close\n2025-03-04,19.5\n"}
+    for name, text in inputs.items():
+        (tmp_path / name).write_text(text)
 
-    with pytest.raises(ReportError, match="overwrite"):
-        write_report(tmp_path / "results", tmp_path / "results", {})
+    result = CliRunner().invoke(app, ["report", "results", "--vix-closes", "closes", "--out", out])
+
+    assert result.exit_code == 1
+    assert cause in result.output + str(result.exception)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == inputs
 
 
 def test_cut_off_last_line_is_named_on_the_page_and_the_rest_is_used(results, tmp_path):
     (tmp_path / "results").write_text(lines(results)[:-20])
 
-    problems = write_report(tmp_path / "results", tmp_path / "report.html", {})
+    problems = write_report([tmp_path / "results"], tmp_path / "report.html", {})
 
     assert problems == [f"line {len(results)}: not one whole JSON object"]
     assert problems[0] in (tmp_path / "report.html").read_text()
@@ -168,47 +224,104 @@ def test_any_one_kind_of_result_alone_makes_a_page(results, tmp_path):
     for kind in {result.type for result in results}:
         (tmp_path / "results").write_text(lines(result for result in results if result.type == kind))
 
-        assert write_report(tmp_path / "results", tmp_path / "report.html", {}) == []
-        charts = re.search(r'id="charts">(.*?)</script>', (tmp_path / "report.html").read_text())[1]
-        assert any(json.loads(charts)) == (kind in ("density", "pit", "index", "term_structure"))
+        assert write_report([tmp_path / "results"], tmp_path / "report.html", {}) == []
+        data = json.loads(re.search(r'id="data">(.*?)</script>', (tmp_path / "report.html").read_text())[1])
+        assert any(each["charts"] for each in data["sections"]) == (
+            kind in ("density", "index", "term_structure", "horizon")
+        )
 
 
-def test_browser_draws_every_chart_with_no_network_and_shows_markup_as_text(results, tmp_path):
+def report_on(folder, results, *options):
+    (folder / "results").write_text(lines(results))
+    arguments = ["report", folder / "results", "--out", folder / "report.html", *options]
+    assert CliRunner().invoke(app, list(map(str, arguments))).exit_code == 0
+    return (folder / "report.html").as_uri()
+
+
+async def test_browser_draws_every_chart_and_day_and_keeps_menus_and_charts_together_after_back(
+    results, tmp_path, page
+):
     quotes = FittedQuotes(strike=[4900, 5100], bid=[0, 60], ask=[62, 64])
     hostile = NoFitResult(id="hostile", as_of=from_ns(START), root="SPXW", expiry=EXPIRY, reason=MARKUP)
-    (tmp_path / "results").write_text(
-        lines([*results, hostile, density_result(EXPIRY, root=MARKUP).model_copy(update={"quotes": quotes})])
+    quoted = density_result(EXPIRY, root=MARKUP).model_copy(update={"quotes": quotes})
+    await page.goto(report_on(tmp_path, [*results, hostile, quoted]))
+    densities = page.locator("section", has=page.get_by_label("Expiry", exact=True))
+
+    for menu in await page.locator("select").all():
+        for place in range(await menu.locator("option").count()):
+            await menu.select_option(index=place)
+    assert await page.locator("section:has(.chart svg path)").count() == 6
+    assert MARKUP in await page.inner_text("main")
+    assert "SPX\t2025-03-06 10:00:00\t20." in await page.inner_text("main")
+
+    await page.get_by_label("Expiry", exact=True).select_option("SPXW 2025-04-11")
+    for day, forward in (("2025-03-04", 4900), ("2025-03-05", 4800)):
+        await page.get_by_label("Day", exact=True).select_option(day)
+        assert await mark_of(densities.locator(".chart").first, "Forward", "x") == [forward]
+        await expect(densities.locator("figcaption").nth(1)).to_contain_text(f"volatility of SPXW 2025-04-11 at {day}")
+
+    await page.get_by_label("Chart", exact=True).first.select_option(index=1)
+    await page.goto("about:blank")
+    await page.go_back()
+    for section in await page.locator("section:has(select)").all():
+        for menu in await section.locator("select").all():
+            await expect(section.locator("figcaption").first).to_contain_text(await menu.input_value())
+
+
+async def test_a_chart_is_read_by_keyboard_zoomed_by_finger_and_saved_whole(results, tmp_path, new_page):
+    page = await new_page(PHONE, has_touch=True)
+    await page.goto(report_on(tmp_path, results))
+    figure = page.locator("figure", has_text="5th percentile")
+    chart = figure.locator(".chart")
+
+    assert await page.evaluate(
+        "[...document.querySelectorAll('html, .scroll')].every((n) => n.scrollWidth <= n.clientWidth)"
     )
-    (tmp_path / "vix.csv").write_text("Date,Close\n2025-03-04,19.5\n")
-    out = tmp_path / "report.html"
-    arguments = ["report", tmp_path / "results", "--out", out, "--vix-closes", tmp_path / "vix.csv"]
-    assert CliRunner().invoke(app, list(map(str, arguments))).exit_code == 0
+    await chart.press("ArrowRight")
+    assert re.fullmatch(
+        r"2025-03-03 10:00:00\n95th percentile +5,4\S+\nmean +5,000.0\d\n5th percentile +4,5\S+",
+        await chart.locator(".chart-tip").inner_text(),
+    )
 
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=require("chromium", "chromium"), args=QUIET).new_page(
-            offline=True
-        )
-        requests, errors = [], []
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-        page.goto(out.as_uri())
-        for select in page.locator("select:enabled").all():
-            for place in range(select.locator("option").count()):
-                select.select_option(index=place)
+    box, touch = await chart.bounding_box(), await page.context.new_cdp_session(page)
+    for kind, share in (("touchStart", 0.3), ("touchMove", 0.5), ("touchMove", 0.7), ("touchEnd", None)):
+        points = [{"x": box["x"] + share * box["width"], "y": box["y"] + 100}] if share else []
+        await touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+    await expect(chart.get_by_role("button", name="Zoom out")).to_be_visible()
 
-        assert page.locator("section:has(.chart svg path)").count() == 8
-        page.set_viewport_size({"width": 390, "height": 800})
-        assert page.evaluate("document.documentElement.scrollWidth") == 390
-        fall = page.locator("figure", has_text="chance of a 10% fall")
-        fall.locator(".chart").hover()
-        assert re.fullmatch(
-            r"2025-03-0\d 10:00:00\nchance of a 10% fall +3\.5\d%", fall.locator(".chart-tip").inner_text()
-        )
-        with page.expect_download() as saved:
-            fall.get_by_text("Save SVG").click()
-        assert "var(" not in "".join(node.get("stroke", "") for node in ElementTree.parse(saved.value.path()).iter())
-        assert MARKUP in page.inner_text("main")
-        assert "SPX\t2025-03-06 10:00:00\t20.0" in page.inner_text("main")
-        assert "+0.50 from the VIX close" in page.inner_text("main")
-        assert (requests, errors) == ([out.as_uri()], [])
+    async with page.expect_download() as saved:
+        await figure.get_by_text("Save SVG").click()
+    picture = ElementTree.parse(await (await saved.value).path()).getroot()
+    for words in ("Mean and standard deviation · SPX, nearest expiry", "95th percentile", "2025-03-03 10:00 to"):
+        assert words in "".join(picture.itertext())
+    assert b"var(" not in ElementTree.tostring(picture)
+
+
+async def test_the_verdict_leads_every_dot_shows_and_paper_gets_all_rows_and_no_menus(tmp_path, page):
+    pits = final_pits([(place * 0.618034) % 1 for place in range(1, 301)])
+    await page.goto(report_on(tmp_path, pits))
+    first = page.locator("section").first
+
+    await expect(first.locator(".finding strong")).to_have_text(calibrate(pits).verdict)
+    await expect(first.locator(".finding strong")).to_be_in_viewport()
+    await expect(first.locator(".finding h3")).to_contain_text("anchored a week before expiry")
+    # All the dots of a mark are one path, whose outline is painted before its fill.
+    await expect(first.locator('.chart > svg > path[fill="var(--live)"]').first).to_have_attribute(
+        "paint-order", "stroke"
+    )
+
+    await page.emulate_media(media="print")
+    await page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    await expect(page.locator("tbody tr:visible")).to_have_count(300)
+    assert await page.evaluate(
+        "[...document.querySelectorAll('.scroll')].every((n) => n.scrollHeight <= n.clientHeight)"
+    )
+    await expect(page.locator("select:visible, nav:visible, a:visible")).to_have_count(0)
+
+
+async def test_a_single_snapshot_opens_on_its_densities(results, tmp_path, page):
+    await page.goto(report_on(tmp_path, [each for each in results if each.as_of == results[0].as_of]))
+
+    await expect(page.locator("figcaption").first).to_contain_text("Density of SPXW 2025-04-04")
+    await expect(page.locator(".chart").first).to_be_in_viewport()
+    await expect(page.locator("footer")).to_contain_text("Index and corridor is left out.")

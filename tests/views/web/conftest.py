@@ -11,9 +11,13 @@ from despd_stream.views.web.server import serving
 class FallibleView(MemoryStore):
     is_down = False
 
-    async def maturities(self):
+    async def versions(self):
         self._answer()
-        return await super().maturities()
+        return await super().versions()
+
+    async def maturities(self, keys=None):
+        self._answer()
+        return await super().maturities(keys)
 
     async def updates(self, after):
         self._answer()
@@ -31,8 +35,9 @@ def view():
 
 @pytest.fixture
 def serve(view):
-    def serve(feed=None, rulebook=None, **settings):
-        return serving(view, WebSettings(**{"port": 0, **settings}), ProductTable(), feed=feed, rulebook=rulebook)
+    def serve(feed=None, rulebook=None, notice=None, finished=None, store=view, **settings):
+        web = WebSettings(**{"port": 0, **settings})
+        return serving(store, web, ProductTable(), feed=feed, rulebook=rulebook, notice=notice, finished=finished)
 
     return serve
 

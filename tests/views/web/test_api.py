@@ -1,8 +1,11 @@
 import json
 
+import httpx
 import pytest
 
-from tests.views.web.samples import FAR, anchor, breach, density, no_fit, vix
+from despd_stream.config.rulebook import Rulebook
+from despd_stream.config.rules import Rule
+from tests.views.web.samples import FAR, anchor, breach, density, no_fit, settled, vix
 
 NEAR_PATH = "/api/v1/maturities/SPXW/2025-05-02"
 
@@ -67,6 +70,7 @@ async def test_figures_are_the_newest_of_each(view, client):
         (f"{NEAR_PATH}/density?at=noon", 400, "at: give a time such as 10:30"),
         (f"{NEAR_PATH}/density?at=0001-01-01", 400, "at: give a time such as 10:30"),
         (f"{NEAR_PATH}/density?at=09:00", 404, "the oldest that is kept is of 2025-05-02T09:30:00-04:00"),
+        (f"{NEAR_PATH}/measures?name=kurtosys", 400, "Did you mean kurtosis?"),
         ("/api/v1/alerts?limit=0", 400, "limit"),
         ("/api/v1/events?type=densities", 400, "choose from alert, anchor"),
         ("/api/v2/maturities", 404, "Not Found"),
@@ -136,3 +140,29 @@ async def test_corridors_are_the_present_ones_as_last_edited(view, client):
         ("first", "09:30", 4990),
         ("session", "09:31", 4931.6),
     ]
+
+
+async def test_measures_take_several_names_and_give_the_errors_that_were_published(view, client):
+    published = {"measures": {"width": 0.03}, "measure_se": {"width": 0.001}}
+    view.add([density().model_copy(update=published), density(60, forward=5050).model_copy(update=published)])
+    answer = (await client.get(f"{NEAR_PATH}/measures?name=between(4950,5050),p50&name=width&at=09:30")).json()
+    assert answer["measures"] == pytest.approx({"between(4950,5050)": 0.75, "p50": 5000, "width": 0.03})
+    assert answer["measure_se"] == {"p50": 1, "width": 0.001}
+    assert (await client.get(f"{NEAR_PATH}/measures")).json()["measures"] == {"width": 0.03}
+
+
+async def test_a_settled_maturity_answers_for_a_past_moment(view, client):
+    view.add([density(0), density(16_200, forward=4950), density(23_000, forward=4900), settled()])
+    answer = (await client.get(f"{NEAR_PATH}/probability?below=4950&at=14:00")).json()
+    assert (answer["probability"], answer["state"]) == (0.5, "ok")
+    assert (await client.get(f"{NEAR_PATH}/probability?below=4950")).json()["state"] == "settled"
+
+
+async def test_breaches_are_those_that_stand_under_the_rules_in_force(view, serve):
+    merged = breach().model_copy(update={"also": ["session", "removed"]})
+    view.add([density(), *(anchor(rule=name) for name in ("first", "session", "removed")), merged])
+    view.add([anchor(60, rule="session")])
+    rulebook = Rulebook((Rule(name="first"), Rule(name="session")))
+    async with serve(rulebook=rulebook) as url, httpx.AsyncClient(base_url=url, trust_env=False) as client:
+        assert [each["rule"] for each in (await client.get("/api/v1/breaches")).json()] == ["first"]
+        assert [each["rule"] for each in (await client.get("/api/v1/corridors")).json()] == ["first", "session"]

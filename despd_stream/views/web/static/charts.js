@@ -1,111 +1,139 @@
-// The charts of one density, and of the PITs.
+// The page's charts: which figure each shows, and what a click or a zoom in it does to the view.
 
-import { slice } from "./curve.js";
-import { show } from "./dom.js";
-import { drawDay, drawTermStructure } from "./fan.js";
-import { decimals, maturityName } from "./format.js";
-import { DASHED, area, chartIn, line, spreads, upright } from "./plot.js";
+import { Chart } from "../charts/chart.js";
+import { show } from "../charts/dom.js";
+import { DASHED, DAY_MS, area, densityFigure, line, movesFigure, smileFigure, termFigure } from "../charts/figures.js";
+import { dateTime, maturityName, sentences } from "../charts/format.js";
+import { CHARTS, addressOf } from "./address.js";
+import { dayFigure } from "./day.js";
+import { isSameMaturity } from "./model.js";
 
-// A curve is shown as far as it stays above this share of its peak.
-const VISIBLE_SHARE = 0.008;
 const KOLMOGOROV_95 = 1.358;
+const NAMES = {
+  density: "Density",
+  day: "Through the day",
+  smile: "Implied volatility by strike",
+  term: "Percentiles by date",
+  moves: "The move priced for each day",
+  pits: "Distribution of the final PITs",
+};
 
-export const densityChart = chartIn("density", "Density of the settlement");
-const smileChart = chartIn("smile", "Implied volatility by strike");
-const pitChart = chartIn("pits", "Distribution of the final PITs");
+export class Charts {
+  #model;
+  #change;
 
-export function drawCharts(model) {
-  const subject = model.selection && maturityName(model.selection);
-  drawDensity(model, subject);
-  drawDay(model, subject);
-  drawSmile(model, subject);
-  drawTermStructure(model);
-  drawPits(model);
+  constructor(model, change) {
+    [this.#model, this.#change] = [model, change];
+    for (const id of CHARTS) {
+      const [frame, legend] = [id, `${id}-legend`].map((each) => document.getElementById(each));
+      // On the density, the pointer reads chances instead: see probe.js.
+      this[id] = new Chart(frame, legend, NAMES[id], id !== "density");
+      this[id].onZoom = (range) => change({ [`zoom-${id}`]: range?.map((end) => +end.toPrecision(13)).join(",") });
+    }
+    this.day.onClick = (point) => this.#openMoment(point);
+    this.term.onClick = ({ clicked }) => this.#openDate(clicked);
+    this.moves.onClick = ({ link }) => link && change({ horizon: link, "zoom-density": null }, true);
+  }
+
+  #openMoment({ x, link }) {
+    const { keptTimes, zone, view } = this.#model;
+    const at = link ?? keptTimes.findLast((time) => dateTime(time, zone) <= x) ?? keptTimes[0];
+    this.#change({ at, rule: link ? this.#model.rule : view.rule }, true);
+  }
+
+  #openDate(x) {
+    const { clock, zone, underlying, view } = this.#model;
+    const horizon = dateTime(clock + x * x * DAY_MS, zone).slice(0, 10);
+    location.hash = addressOf({ underlying, horizon, above: view.above, below: view.below });
+  }
+
+  // `question` is the range of levels whose chance is shown.
+  show(question) {
+    const model = this.#model;
+    const figures = {
+      density: model.density && density(model, question),
+      day: dayFigure(model),
+      smile: model.density?.smile && smile(model),
+      term: term(model),
+      moves: model.surface?.moves?.length && movesFigure(model.surface.moves),
+      pits: pits(model),
+    };
+    for (const id of CHARTS) {
+      const [low, high] = model.view[`zoom-${id}`]?.split(",").map(Number) ?? [];
+      this[id].show(figures[id] || undefined, low < high && Number.isFinite(high - low) ? [low, high] : null);
+    }
+  }
 }
 
-function drawDensity({ density, earlier, anchor, bounds, level, question, zoom }, subject) {
-  if (!density) return densityChart.show(subject);
-  const { x, pdf, band } = density;
-  const under = (curve, tone, fill) =>
-    area(
-      curve.x,
-      curve.x.map(() => 0),
-      curve.pdf,
-      tone,
-      fill,
-    );
-  const marks = [
-    anchor && under(anchor, "anchored", 0.12),
-    anchor && line("Anchored", anchor.x, anchor.pdf, "anchored"),
-    question && under(slice(density, question), "live", 0.3),
-    band && area(x, band.lower, band.upper, "live", 0.25),
-    earlier && line("Earlier", earlier.density.x, earlier.density.pdf, "earlier", { width: 2 }),
-    line("Live", x, pdf, "live", { width: 2 }),
-    ...bounds.map((bound) => upright(bound, "corridor", DASHED)),
-    upright(level, "text"),
-  ];
-  const curves = [density, anchor, earlier?.density].filter(Boolean);
-  const range = zoom ?? steadyRange([level, ...(anchor ? bounds : []), ...curves.flatMap(visibleLevels)]);
-  const peak = Math.max(0, ...curves.flatMap((curve) => slice(curve, { above: range[0], below: range[1] }).pdf));
-  densityChart.show(subject, {
-    marks: marks.filter(Boolean),
-    x: { range },
-    y: { range: [0, steadyRange([0, 1.1 * peak])[1]] },
+// Names a density in a legend: by its time, unless it is the newest of a stream that goes on.
+function nameOf(density, model) {
+  if (model.view.underlying) return "Density";
+  const isLive = density === model.live && !model.isFinished && ["ok", "degraded"].includes(model.status.state);
+  return isLive ? "Live" : model.time(density.as_of);
+}
+
+function density(model, question) {
+  const { density, later, anchor, bounds, corridor, level, view } = model;
+  return densityFigure({
+    density: { ...density, name: nameOf(density, model), tone: view.at ? "earlier" : "live" },
+    other: later && { ...later, name: nameOf(later, model), tone: "live" },
+    anchor,
+    bounds: { name: corridor ? "Corridor" : "Rule", values: bounds },
+    level,
+    question,
   });
-}
-
-function visibleLevels({ x, pdf }) {
-  const floor = VISIBLE_SHARE * Math.max(...pdf);
-  return x.filter((_, index) => [-1, 0, 1].some((step) => pdf[index + step] >= floor));
-}
-
-// Rounded outwards, so that the axis stands still while the curve moves.
-function steadyRange(values) {
-  const [low, high] = [Math.min(...values), Math.max(...values)];
-  const step = 2 ** Math.floor(Math.log2((high - low || 1) / 8));
-  return [Math.floor(low / step) * step, Math.ceil(high / step) * step];
 }
 
 // Quotes come with only some densities, so they are drawn with the fit of their own time.
-function drawSmile(model, subject) {
-  const { smile, earlier, density } = model;
-  const quoted = earlier?.smile.quoted_strike.length ? earlier.smile : model.quoted;
-  show("quotes-legend", quoted ? `Bid to ask, ${model.time(quoted.as_of)}` : "").hidden = !quoted;
-  if (!smile) return smileChart.show(subject);
-  const curve = (name, { strike, fitted }, tone, width) => line(name, strike, fitted, tone, { width });
-  const marks = [
-    ...(quoted ? spreads(quoted, "quiet") : []),
-    quoted && curve("Fit to those quotes", quoted, "anchored", 1),
-    earlier && curve("Earlier", earlier.smile, "earlier", 1.6),
-    curve("Live", smile, "live", 1.6),
-    upright(density.forward, "text", { width: 0.8 }),
+function smile(model) {
+  const { density, later, view } = model;
+  const quoted = view.at ? model.moment.quoted : model.quoted;
+  const curve = (each, tone, width) => ({ ...each.smile, name: nameOf(each, model), tone, width });
+  const curves = [
+    quoted && quoted.as_of !== density.as_of && { ...quoted, name: "Fit then", tone: "anchored", width: 1 },
+    later && curve(later, "live", 1),
+    curve(density, view.at ? "earlier" : "live", 1.8),
   ];
-  const curves = [smile, quoted, earlier?.smile].filter(Boolean);
-  const range = steadyRange(curves.flatMap(({ strike }) => strike));
-  const fitted = curves.flatMap((each) => each.fitted).filter(Number.isFinite);
-  const [low, high] = [Math.min(...fitted), Math.max(...fitted)];
-  const margin = Math.max(0.08 * (high - low), 0.03 * high);
-  smileChart.show(subject, {
-    marks: marks.filter(Boolean),
-    x: { digits: decimals(density.forward), range },
-    y: { suffix: "%", digits: 2, range: steadyRange([Math.max(low - margin, 0), high + margin]) },
+  const quotes = quoted && { ...quoted, name: `Quotes, ${model.time(quoted.as_of)}` };
+  return smileFigure(curves.filter(Boolean), quotes, density.forward);
+}
+
+function term(model) {
+  const { view, figures, underlying, surface, density, clock, zone } = model;
+  const fitted = model.ownMaturities.filter(({ latest }) => latest);
+  const current = fitted.filter(({ state }) => state === "ok" || state === "degraded");
+  // When the feed has stopped or all has settled, the last picture stays, dimmed.
+  const newest = Math.max(...fitted.map(({ latest }) => Date.parse(latest.as_of)));
+  const shown = current.length ? current : fitted.filter(({ latest }) => newest - Date.parse(latest.as_of) < DAY_MS / 2);
+  document.getElementById("term").classList.toggle("dimmed", !current.length);
+  const structure = surface ?? figures.find((each) => each.type === "term_structure" && each.underlying === underlying);
+  const notes = [...(shown.length === 1 ? ["only one maturity has a density"] : []), ...(structure?.warnings ?? [])];
+  show("term-notes", sentences(notes));
+  if (!shown.length) return null;
+
+  const from = current.length ? clock : newest;
+  const points = shown.map((item) => {
+    const days = Math.max(item.days + (Date.parse(item.as_of) - from) / DAY_MS, 0);
+    return { ...item.latest, name: maturityName(item), days, isChosen: isSameMaturity(item, view) };
   });
+  const ofHorizon = view.underlying && density && { ...density, name: "Chosen date", days: 365 * density.years };
+  return termFigure(points, dateTime(from, zone), ofHorizon || points.find(({ isChosen }) => isChosen));
 }
 
 // The distribution of the final PITs. Calibrated forecasts follow the diagonal, inside Kolmogorov's 95% band.
-function drawPits({ pitsByRule, rule }) {
-  const pits = pitsByRule[rule] ?? [];
-  const sorted = pits.toSorted((a, b) => a - b);
+function pits({ pitsByRule, calibration }) {
+  const sorted = (pitsByRule[calibration?.rule] ?? []).toSorted((a, b) => a - b);
+  if (!sorted.length) return null;
   const steps = sorted.flatMap((z) => [z, z]);
   const shares = steps.map((_, index) => Math.ceil(index / 2) / sorted.length);
-  const root = Math.sqrt(sorted.length);
-  // Stephens' correction makes the asymptotic band hold for small samples.
+  // Forecasts that overlap add no evidence. Stephens' correction makes the asymptotic band hold for small samples.
+  const root = Math.sqrt(calibration.independent || sorted.length);
   const reach = KOLMOGOROV_95 / (root + 0.12 + 0.11 / root);
-  const observed = [
-    area([0, 1], [-reach, 1 - reach], [reach, 1 + reach], "anchored", 0.15),
+  const marks = [
+    line("", [0, 1], [0, 1], "anchored", DASHED),
+    area("95% band", [0, 1], [-reach, 1 - reach], [reach, 1 + reach], "anchored", 0.15),
     line("Share of PITs", [0, ...steps, 1], [0, ...shares, 1], "live", { width: 2 }),
   ];
   const axis = { range: [-0.02, 1.02], digits: 3 };
-  const diagonal = line("", [0, 1], [0, 1], "anchored", DASHED);
-  pitChart.show(rule, { marks: [diagonal, ...(pits.length ? observed : [])], x: axis, y: axis });
+  return { marks, x: axis, y: axis };
 }

@@ -1,15 +1,15 @@
-// The stream of frames from the server, kept open through restarts and outages.
+// The page's requests: the stream of frames, kept open through restarts and outages, and single questions.
 
 const RETRY_MS = 1500;
-// The server sends four frames a second, even empty ones, so silence means a dead connection.
+// The server sends a frame every second, even an empty one, so silence means a dead connection.
 const SILENCE_MS = 10000;
 
 export class Connection {
   #source;
   #timer;
-  #query = "";
+  #query = null;
 
-  // The first frame of a stream holds everything, and later ones what has changed.
+  // `onFrame` is told whether the frame is a stream's first, which holds everything. Later ones hold what has changed.
   constructor(onFrame, onOutage) {
     this.onFrame = onFrame;
     this.onOutage = onOutage;
@@ -17,19 +17,22 @@ export class Connection {
     document.addEventListener("visibilitychange", () => this.#open());
   }
 
-  follow(maturity) {
-    this.#query = maturity ? `?${new URLSearchParams({ root: maturity.root, expiry: maturity.expiry })}` : "";
+  follow({ root, expiry }) {
+    const query = root ? `?${new URLSearchParams({ root, expiry })}` : "";
+    if (query === this.#query) return;
+    this.#query = query;
     this.#open();
   }
 
   #open() {
     this.#close();
     if (document.hidden) return;
+    let isFirst = true;
     this.#source = new EventSource(`dashboard/frames${this.#query}`);
     this.#source.onmessage = ({ data }) => {
       this.#expectFrame();
-      const frame = JSON.parse(data);
-      if (Object.keys(frame).length) this.onFrame(frame);
+      this.onFrame(JSON.parse(data), isFirst);
+      isFirst = false;
     };
     this.#source.onerror = () => this.#retry("The server cannot be reached");
     this.#source.addEventListener("unavailable", ({ data }) => this.#retry(JSON.parse(data).error));
@@ -50,5 +53,40 @@ export class Connection {
   #close() {
     clearTimeout(this.#timer);
     this.#source?.close();
+  }
+}
+
+// Holds the server's answer to one question, and asks again when the question or its `version` changes.
+//
+// One request runs at a time, so a quick drag of the slider skips the stops that it has already left.
+export class Question {
+  #path;
+  #onAnswer;
+  #asked = "";
+  #isBusy = false;
+  #subject;
+  // The last answer. It stays while the next one about the same subject is on its way, so that nothing flickers.
+  answer = null;
+  // The parameters that the answer belongs to.
+  answered = null;
+
+  constructor(path, onAnswer) {
+    [this.#path, this.#onAnswer] = [path, onAnswer];
+  }
+
+  ask(subject, parameters, version) {
+    if (subject !== this.#subject || !parameters) [this.#subject, this.answer, this.#asked] = [subject, null, ""];
+    const question = JSON.stringify([parameters, version]);
+    if (parameters && question !== this.#asked && !this.#isBusy) this.#fetch(question, parameters);
+  }
+
+  async #fetch(question, parameters) {
+    [this.#asked, this.#isBusy] = [question, true];
+    const answer = await fetch(`${this.#path}?${new URLSearchParams(parameters)}`)
+      .then((response) => response.json())
+      .catch(() => ({ error: "The server did not answer." }));
+    this.#isBusy = false;
+    if (question === this.#asked) [this.answer, this.answered] = [answer, parameters];
+    this.#onAnswer();
   }
 }

@@ -1,27 +1,78 @@
-import { densityChart, drawCharts } from "./charts.js";
+// Starts the page, and keeps the address, the model and the picture in step.
+
+import { addressOf, parseAddress } from "./address.js";
+import { Charts } from "./charts.js";
 import { Connection } from "./connection.js";
-import { dayChart } from "./fan.js";
-import { Model } from "./model.js";
-import { showConnection, showPanels } from "./panels.js";
+import { Controls } from "./controls.js";
+import { showHeader, showList } from "./header.js";
+import { Model, isSameMaturity } from "./model.js";
 import { Probe } from "./probe.js";
 import { showRules } from "./rules.js";
-import { Scrubber } from "./scrubber.js";
+import { showSummary } from "./summary.js";
 
-const model = new Model();
-const connection = new Connection(onFrame, showConnection);
-const probe = new Probe(model, densityChart, draw);
-const scrubber = new Scrubber(model, draw);
-dayChart.onClick = (time) => scrubber.chooseNear(time);
+// Browsers limit how often a page may change its address.
+const ADDRESS_DELAY_MS = 150;
+
+const model = new Model(draw);
+const connection = new Connection(onFrame, onOutage);
+const charts = new Charts(model, change);
+const probe = new Probe(model, charts.density, change, draw);
+const controls = new Controls(model, change);
+let outage = null;
 let isDrawPending = false;
+let addressTimer;
 
-function onFrame(frame) {
-  model.apply(frame);
-  showConnection(null, model.feed);
-  if (!model.selection && model.maturities.length) {
-    const { root, expiry } = model.maturities.find((maturity) => maturity.state === "ok") ?? model.maturities[0];
-    select({ root, expiry });
-  }
+function onFrame(frame, isFirst) {
+  outage = null;
+  model.apply(frame, isFirst);
+  if (!Object.keys(model.view).length && model.maturities.length) change(whatNeedsAttention());
+  if (Object.keys(frame).length || model.view.underlying) draw();
+}
+
+function onOutage(cause) {
+  outage = cause;
   draw();
+}
+
+function whatNeedsAttention() {
+  const { breaches, maturities } = model;
+  const { root, expiry } = breaches[0] ?? maturities.find(({ state }) => state === "ok") ?? maturities[0];
+  return { root, expiry };
+}
+
+// Changes part of the view. A step is one that Back undoes; a level that is typed, or a slide in time, is not.
+function change(changes, isStep = false) {
+  const view = { ...model.view, ...changes };
+  if (isStep) {
+    storeAddress();
+    history.pushState(null, "", addressOf(view));
+  } else {
+    addressTimer ??= setTimeout(storeAddress, ADDRESS_DELAY_MS);
+  }
+  open(view);
+}
+
+function storeAddress() {
+  if (addressTimer) history.replaceState(null, "", addressOf(model.view));
+  clearTimeout(addressTimer);
+  addressTimer = undefined;
+}
+
+function open(view) {
+  model.choose(view);
+  connection.follow(view);
+  draw();
+}
+
+function openAddress() {
+  clearTimeout(addressTimer);
+  addressTimer = undefined;
+  const [view, before] = [parseAddress(location.hash), model.view];
+  open(view);
+  // On a phone the alerts are far below the density that they open.
+  if (view.at && (view.at !== before.at || !isSameMaturity(view, before))) {
+    for (const scrolled of [window, document.querySelector("main")]) scrolled.scrollTo(0, 0);
+  }
 }
 
 // However many frames arrive while the browser is busy, it draws once.
@@ -30,40 +81,19 @@ function draw() {
   isDrawPending = true;
   requestAnimationFrame(() => {
     isDrawPending = false;
-    showPanels(model);
+    if (!outage) model.ask();
+    document.body.dataset.view = model.view.underlying ? "underlying" : model.view.root ? "maturity" : "none";
+    showHeader(model, outage);
+    showList(model);
+    showSummary(model);
     showRules(model);
-    scrubber.show();
+    controls.show();
+    charts.show(probe.question);
     probe.show();
-    drawCharts(model);
   });
 }
 
-function select(maturity) {
-  if (maturity) history.replaceState(null, "", `#${maturity.root}:${maturity.expiry}`);
-  // The levels and the time that were chosen carry over, so that maturities of one root can be compared.
-  const isSameRoot = maturity?.root === model.selection?.root;
-  model.select(maturity);
-  if (!isSameRoot) probe.clear();
-  scrubber.follow(isSameRoot);
-  connection.follow(maturity);
-  draw();
-}
-
-function parseKey(key) {
-  return key.match(/^#?(?<root>[A-Z0-9._-]+):(?<expiry>\d{4}-\d\d-\d\d)$/)?.groups ?? null;
-}
-
-function onChoice(id, choose) {
-  document.getElementById(id).addEventListener("click", ({ target }) => {
-    const button = target.closest("button");
-    if (button) choose(button.value);
-  });
-}
-
-onChoice("maturities", (key) => select(parseKey(key)));
-onChoice("rules", (rule) => {
-  model.chosenRule = rule;
-  draw();
-});
-addEventListener("hashchange", () => select(parseKey(location.hash)));
-select(parseKey(location.hash));
+// The address must be current before a link leaves it, for Back to return to the same view.
+addEventListener("click", storeAddress, true);
+addEventListener("hashchange", openAddress);
+openAddress();

@@ -1,51 +1,77 @@
 // Asking the density for a chance: by pointing, dragging, the arrow keys, or typing the levels.
 
-import { roundStep } from "./chart/axis.js";
-import { probability } from "./curve.js";
-import { element, show, span } from "./dom.js";
-import { chance, chosen, levels } from "./format.js";
+import { roundStep } from "../charts/axis.js";
+import { probability } from "../charts/curve.js";
+import { element, show, span } from "../charts/dom.js";
+import { chance, chosen, levels } from "../charts/format.js";
+import { fill } from "./controls.js";
 
 const DRAG_PIXELS = 5;
 const STEPS_ACROSS = 300;
-const [surface, pointer] = ["probe", "pointer"].map((id) => document.getElementById(id));
+const [overlay, pointer] = ["probe", "pointer"].map((id) => document.getElementById(id));
 const fields = { above: document.getElementById("above"), below: document.getElementById("below") };
+
+// Reads a typed level. A comma, a space or an apostrophe is skipped only between thousands, so that a decimal comma
+// cannot pass for a level ten times as high.
+function readLevel(text) {
+  const plain = text?.trim().replace(/(?<=\d)[,'’\s](?=\d{3}(\D|$))/g, "");
+  return plain ? (/^(\d+\.?\d*|\.\d+)$/.test(plain) ? Number(plain) : NaN) : null;
+}
 
 export class Probe {
   #model;
   #chart;
-  #draw;
+  #change;
   #pointed = null;
   #pressed = null;
   // The ends of what is marked, in the order in which they were set: Shift and an arrow key move the second.
   #ends = [];
 
-  constructor(model, chart, draw) {
-    [this.#model, this.#chart, this.#draw] = [model, chart, draw];
-    const on = (type, act) => surface.addEventListener(type, (event) => chart.across && (act(event), draw()));
+  constructor(model, chart, change, draw) {
+    [this.#model, this.#chart, this.#change] = [model, chart, change];
+    const on = (type, act) => overlay.addEventListener(type, (event) => chart.across && (act(event), draw()));
     on("pointerdown", (event) => this.#press(event));
     on("pointermove", (event) => this.#move(event));
     on("pointerup", (event) => this.#release(event));
     on("pointercancel", () => (this.#pressed = null));
     on("pointerleave", () => (this.#pointed = null));
     on("keydown", (event) => this.#key(event));
-    on("dblclick", () => this.clear());
-    for (const field of Object.values(fields)) field.addEventListener("input", () => this.#readFields());
-    document.getElementById("clear").addEventListener("click", () => this.clear());
+    on("dblclick", () => this.#clear());
+    for (const [name, field] of Object.entries(fields)) {
+      field.addEventListener("input", () => change({ [name]: field.value }));
+    }
+    document.getElementById("clear").addEventListener("click", () => this.#clear());
     document.getElementById("zoom").addEventListener("click", () => {
-      model.zoom = model.zoom ? null : [model.asked.above, model.asked.below];
-      draw();
+      chart.onZoom(model.view["zoom-density"] ? null : [this.#asked.above, this.#asked.below]);
     });
   }
 
-  clear() {
-    this.#model.zoom = null;
+  // The levels that the user gave, or null if there are none.
+  get #asked() {
+    const [above, below] = [this.#model.view.above, this.#model.view.below].map(readLevel);
+    return above === null && below === null ? null : { above, below };
+  }
+
+  get #problem() {
+    const { above = null, below = null } = this.#asked ?? {};
+    const unread = Object.keys(fields).find((name) => Number.isNaN(this.#asked?.[name]));
+    if (unread) return `“${this.#model.view[unread]}” is not a level. Write one such as 4900 or 4,900.5.`;
+    return above !== null && below !== null && above >= below ? "Above must be less than Below." : null;
+  }
+
+  // The range whose chance is shown: the user's if it makes sense, or else the one that the rule watches.
+  get question() {
+    return this.#problem ? null : (this.#asked ?? this.#model.watchedRange);
+  }
+
+  #clear() {
+    this.#chart.onZoom(null);
     this.#mark();
-    this.#draw();
   }
 
   #press(event) {
     if (event.button !== 0) return;
-    surface.setPointerCapture(event.pointerId);
+    overlay.setPointerCapture(event.pointerId);
     this.#pressed = { x: event.clientX, level: this.#levelAt(event), isDrag: false };
   }
 
@@ -62,71 +88,67 @@ export class Probe {
   }
 
   #key(event) {
-    if (event.key === "Escape") return this.clear();
+    if (event.key === "Escape") return this.#clear();
     const steps = { ArrowLeft: -1, ArrowRight: 1, PageDown: -10, PageUp: 10 }[event.key];
     if (!steps) return;
     event.preventDefault();
-    const ends = this.#ends.length ? this.#ends : [this.#rounded(this.#model.density.forward)];
+    const given = Object.values(this.#asked ?? {}).filter(Number.isFinite);
+    const isAsMarked = given.length === new Set(this.#ends).size && given.every((end) => this.#ends.includes(end));
+    const ends = given.length ? (isAsMarked ? this.#ends : given) : [this.#rounded(this.#model.density.forward)];
     const moved = this.#rounded(ends.at(-1) + steps * this.#step);
     this.#mark(...(event.shiftKey ? [ends[0], moved] : [moved]));
   }
 
   #mark(...ends) {
     this.#ends = ends;
-    const [above, below] = new Set(ends).size > 1 ? ends.toSorted((a, b) => a - b) : [null, ends[0]];
-    [fields.above.value, fields.below.value] = [above ?? "", below ?? ""];
-    this.#model.asked = ends.length ? { above, below } : null;
+    const sorted = new Set(ends).size > 1 ? ends.toSorted((a, b) => a - b) : [null, ends[0]];
+    const [above, below] = sorted.map((level) => String(level ?? ""));
+    [fields.above.value, fields.below.value] = [above, below];
+    this.#change({ above, below });
   }
 
-  #readFields() {
-    // Commas are taken only as the page writes them, so that a decimal comma cannot pass for a level ten times as high.
-    const read = ({ value }) => (value.trim() ? Number(value.replace(/,(?=\d{3}(\D|$))/g, "")) : null);
-    const [above, below] = [read(fields.above), read(fields.below)];
-    const given = [above, below].filter((level) => level !== null);
-    this.#ends = given.filter(Number.isFinite);
-    this.#model.asked = given.length ? { above, below } : null;
-    this.#draw();
-  }
-
-  // So that pointing gives round levels.
+  // A round step between levels, so that pointing gives round levels.
   get #step() {
     const [low, high] = this.#chart.across.range;
     return roundStep((high - low) / STEPS_ACROSS);
   }
 
   #rounded(level) {
-    return Number((Math.round(level / this.#step) * this.#step).toPrecision(12));
+    return Math.max(Number((Math.round(level / this.#step) * this.#step).toPrecision(12)), 0);
   }
 
   #levelAt({ clientX }) {
     const { across } = this.#chart;
-    const pixel = clientX - surface.getBoundingClientRect().left;
+    const pixel = clientX - overlay.getBoundingClientRect().left;
     return this.#rounded(across.value(Math.min(Math.max(pixel, across.start), across.end)));
   }
 
   show() {
-    const { asked, density, question, zoom } = this.#model;
-    const isRange = question?.above != null && question.below != null && question.above < question.below;
-    show("zoom", zoom ? "Zoom out" : "Zoom in").hidden = !(zoom || (asked && isRange));
+    const [{ view, density }, asked] = [this.#model, this.#asked];
+    for (const [name, field] of Object.entries(fields)) fill(field, view[name] ?? "");
+    const isRange = asked?.above != null && asked.below != null && !this.#problem;
+    show("zoom", view["zoom-density"] ? "Zoom out" : "Zoom in").hidden = !(view["zoom-density"] || isRange);
     document.getElementById("clear").hidden = !asked;
     show("chance", ...(density ? this.#answer() : []));
     this.#showPointer();
   }
 
+  // Each chance stands next to its own time and its own range, so that neither can be read as the other's.
   #answer() {
-    const { asked, density, earlier, question } = this.#model;
-    if (asked && !question) return [span("bad", "Give numbers, with Above less than Below.")];
-    if (!question)
-      return [span("quiet", "Point at a level, or drag across a range, for the chance of settling there.")];
+    const [model, { question }] = [this.#model, this];
+    if (this.#problem) return [span("bad", this.#problem)];
+    if (!question) return [span("quiet", "Point at a level for its chance, or drag across a range to read or zoom.")];
+    const { density, later, view } = model;
     const { above, below } = question;
-    const [now, then] = [density, earlier?.density].map((curve) => curve && probability(curve, question));
     const rest = above != null && below != null ? "outside" : above == null ? "above" : "below";
-    return [
-      element("b", {}, chance(now)),
-      ` to settle ${levels(question)}`,
-      span("quiet", `, ${chance(1 - now)} ${rest}`),
-      earlier ? span("earlier", ` · ${chance(then)} at ${this.#model.time(earlier.density.as_of)}`) : "",
+    const sentence = (curve, time) => [
+      time ? `At ${model.time(curve.as_of)}: ` : "",
+      element("b", {}, chance(probability(curve, question))),
+      ` to ${view.underlying ? "be" : "settle"} ${levels(question)}`,
+      span("quiet", `, ${chance(1 - probability(curve, question))} ${rest}`),
     ];
+    if (!view.at) return sentence(density, false);
+    return [span("earlier", ...sentence(density, true)), ...(later ? [span("later", ...sentence(later, true))] : [])];
   }
 
   #showPointer() {

@@ -1,11 +1,12 @@
-// The rules and their alerts, over all maturities.
+// The rules, their alerts and their backtest.
 
-import { element, empty, show, span } from "./dom.js";
-import { chance, city, levels, maturityName, price, sentences, share } from "./format.js";
+import { element, empty, show, span } from "../charts/dom.js";
+import { chance, city, count, levels, maturityName, measureValue, price, sentences, share } from "../charts/format.js";
+import { addressOfAlert } from "./address.js";
+import { rulesOf } from "./model.js";
 
-const ALERTS_LISTED = 100;
 const STATES = {
-  watching: { label: "Watching", tone: "good" },
+  watching: { label: "Watching", tone: "quiet" },
   waiting: { label: "Waiting", tone: "quiet" },
   unmatched: { label: "Matches nothing", tone: "warn" },
   missed: { label: "Missed", tone: "warn" },
@@ -15,43 +16,68 @@ export function showRules(model) {
   const { rules, refused } = model.review;
   show("refused", refused ? `The edited rules were refused, and the old ones go on: ${refused}` : "").hidden = !refused;
   // A rule that cannot alert looks like a quiet market, so it is named above everything else.
-  const idle = rules.filter(({ state }) => STATES[state].tone === "warn");
+  const idle = model.isFinished ? [] : rules.filter(({ state }) => STATES[state].tone === "warn");
   const complaints = [...Map.groupBy(idle, complaint)].map(
     ([text, group]) => `${group.length > 1 ? "rules" : "rule"} ${group.map(({ name }) => name).join(", ")}: ${text}`,
   );
   show("idle-rules", sentences(complaints)).hidden = !idle.length;
-  show("review", ...(rules.length ? rules.map(ruleEntry) : [empty("There are no rules.")]));
-  const alerts = model.alerts.slice(0, ALERTS_LISTED).map((alert) => alertEntry(alert, model));
-  show("alerts", ...(alerts.length ? alerts : [empty("No rule has been breached.")]));
+  const entries = rules.map((rule) => ruleEntry(rule, model));
+  show("review", ...(entries.length ? entries : [empty("No rules are being watched.")]));
+  showAlerts(model);
+  showBacktest(model.calibration);
 }
 
 const complaint = ({ state, reason }) => (state === "unmatched" ? `nothing matches, as ${reason}` : reason);
 
-function ruleEntry({ name, description, state, watching, reason }) {
+function ruleEntry({ name, description, state, watching, reason, warnings }, { breaches }) {
   const { label, tone } = STATES[state];
+  const breached = breaches.filter(({ rule }) => rule === name).length;
   return element(
     "div",
     { class: "entry" },
     span("", name),
-    span(tone, state === "watching" ? `${label} ${watching}` : label),
+    span(tone, state === "watching" ? `${label} ${watching}` : label, span("bad", breached ? `, ${breached} breached` : "")),
     element("p", { class: "quiet" }, sentences([description]), " ", span(tone, sentences(reason ? [reason] : []))),
+    ...(warnings.length ? [element("p", { class: "warn" }, sentences(warnings))] : []),
   );
 }
 
-function alertEntry(alert, model) {
+function showAlerts(model) {
+  const { alerts, alertCount } = model;
+  const note = `Only the newest ${alerts.length} alerts are listed. The header has every standing breach.`;
+  const last = alertCount > alerts.length ? [empty(note)] : alerts.length ? [] : [empty("No rule has been breached.")];
+  show("alerts", ...alerts.map((alert) => alertEntry(alert, model)), ...last);
+}
+
+// One alert, as a link to its moment.
+export function alertEntry(alert, model) {
   const isBreach = alert.event === "breach";
   const zone = model.zones[alert.root];
   return element(
-    "div",
-    { class: "entry" },
+    "a",
+    { class: "entry", href: addressOfAlert(alert) },
     span("", span(isBreach ? "bad" : "good", isBreach ? "Breach" : "Reentry"), ` ${maturityName(alert)}`),
     span("quiet", model.time(alert.as_of, zone), zone === model.zone ? "" : ` ${city(zone)}`),
-    span("quiet", describe(alert, isBreach)),
-    span("quiet", [alert.rule, ...(alert.also ?? [])].join(", ")),
+    span("quiet", alertCause(alert, model)),
+    span("quiet", rulesOf(alert).join(", ")),
   );
 }
 
-function describe(alert, isBreach) {
+// What crossed what, as in "4,963.43 below 4,963.61".
+export function alertCause(alert, model) {
   if (alert.probability != null) return `${chance(alert.probability)} ${levels(alert)}, limit ${share(alert.exceeds)}`;
-  return `${price(alert.level)} ${isBreach === (alert.side === "lower") ? "below" : "above"} ${price(alert.bound)}`;
+  if (alert.measure) {
+    const shown = (value) => measureValue(value, model.unitOf(alert.measure));
+    return `${alert.measure} ${shown(alert.value)}, limit ${shown(alert.limit)}`;
+  }
+  const isBelow = (alert.event === "breach") === (alert.side === "lower");
+  return `${price(alert.level)} ${isBelow ? "below" : "above"} ${price(alert.bound)}`;
+}
+
+function showBacktest(calibration) {
+  show("calibration-rule", calibration ? `${calibration.rule}, ${count(calibration.count, "forecast")}` : "");
+  if (!calibration) return show("calibration", empty("The backtest starts when the first corridor is judged."));
+  const { coverage, expected_coverage, verdict, warnings } = calibration;
+  const inside = coverage == null ? [] : [`${share(coverage)} ended inside; ${share(expected_coverage)} was expected`];
+  show("calibration", element("p", {}, sentences([...inside, ...(verdict ? [verdict] : warnings)])));
 }

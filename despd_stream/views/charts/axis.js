@@ -1,7 +1,12 @@
 // An axis turns values into pixels and back, and chooses its ticks.
 //
-// Its description may have: `range`; `title`; `ticks`, as pairs of value and label; `suffix`; `digits`, for a value that
-// is pointed at; `fromZero`; and `isTime`. Times are a venue's clock, as text: "2025-05-02 09:30:00".
+// Its description may have `range`, `title`, `suffix`, `fromZero` and these:
+//
+// digits      the decimals of a value that is pointed at
+// hasTwoRows  leaves room for labels of two lines
+// isTime      values are times on a venue's clock, as text: "2025-05-02 09:30:00"
+// ticks       pairs of value and label, in place of round numbers
+// format      a function that labels any value, for a zoom that holds fewer than two of those ticks
 
 const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
 const CLOCK_STEPS = [
@@ -16,7 +21,7 @@ const FIRST_MONDAY = 4 * DAY;
 const LONGEST_PAUSE = 2 * HOUR;
 const LEAST_SPAN = 10 * MINUTE;
 
-const clockText = (time) => new Date(time).toISOString().slice(0, 19).replace("T", " ");
+export const clockText = (time) => new Date(time).toISOString().slice(0, 19).replace("T", " ");
 const grouped = (value, options) => (value + 0).toLocaleString("en-US", options).replace("-", "−");
 
 export function toNumber(value) {
@@ -69,9 +74,13 @@ export class Axis {
 
   // Pairs of value and label, some `room` pixels apart. A label may have two lines.
   ticks(room) {
-    const { isTime, ticks, suffix = "" } = this.description;
-    if (ticks) return this.#spaced(ticks, room / 2);
+    const { isTime, ticks, format, suffix = "" } = this.description;
     const least = Math.abs(room * this.perPixel);
+    if (ticks) {
+      const given = this.#spaced(ticks, 0.9 * room);
+      if (given.length > 1 || !format) return given;
+      return multiples(this.range, roundStep(least)).map((value) => [value, format(value)]);
+    }
     if (isTime) return this.#timeTicks(least, room);
     const label = (value) => grouped(value, { maximumSignificantDigits: 10 }) + suffix;
     return multiples(this.range, roundStep(least)).map((value) => [value, label(value)]);
@@ -129,10 +138,12 @@ function months(range, least) {
   return multiples(counts, step).map((count) => Date.UTC(Math.floor(count / 12), count % 12));
 }
 
+export const dayAndMonth = (time) => `${new Date(time).getUTCDate()} ${MONTHS[new Date(time).getUTCMonth()]}`;
+
+// Gives a tick's label, and the coarser one that is written below it whenever that changes.
 function timeLabel(time, step) {
   const date = new Date(time);
-  const [month, year] = [MONTHS[date.getUTCMonth()], String(date.getUTCFullYear())];
-  const day = `${date.getUTCDate()} ${month}`;
+  const [day, month, year] = [dayAndMonth(time), MONTHS[date.getUTCMonth()], String(date.getUTCFullYear())];
   if (step < DAY) return [clockText(time).slice(11, step < MINUTE ? 19 : 16), day];
   return [step ? day : month, year];
 }

@@ -1,16 +1,23 @@
-"""Server-sent events. Each client pulls from the view at its own pace, so a slow one holds nothing up."""
+"""JSON responses and server-sent events. Each client pulls at its own pace, so a slow one holds nothing up."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator
 
 from pydantic_core import to_json
 from starlette.exceptions import HTTPException
-from starlette.responses import StreamingResponse
+from starlette.responses import Response, StreamingResponse
 from starlette.types import Receive, Scope, Send
 
 from despd_stream.store.interface import StoreUnavailableError
 
 
+def json_response(content: object, status_code: int = 200, headers: dict[str, str] | None = None) -> Response:
+    """Return JSON that no cache may keep. A number that is not finite becomes null."""
+    body = to_json(content, inf_nan_mode="null")
+    return Response(body, status_code, {"Cache-Control": "no-store", **(headers or {})}, "application/json")
+
+
 def event(data: object, name: str = "message", cursor: str | None = None) -> bytes:
+    """Encode one server-sent event with its data as JSON."""
     head = f"event: {name}\n" + (f"id: {cursor}\n" if cursor else "")
     return head.encode() + b"data: " + to_json(data) + b"\n\n"
 
@@ -23,19 +30,21 @@ class Streams:
         self.open = 0
         self.closing = False
 
-    def respond(self, chunks: AsyncIterator[bytes]) -> StreamingResponse:
-        """`chunks` must yield about once a second, for the stream to end promptly."""
+    def respond(self, chunks: AsyncGenerator[bytes, None]) -> StreamingResponse:
+        """Stream the chunks, or answer 503 at the limit. They must come about once a second, for a prompt end."""
         if self.open >= self.limit:
             raise HTTPException(503, f"{self.limit} streams are open already; the setting web.max_streams allows more")
         return _EventStream(self, chunks)
 
 
 class _EventStream(StreamingResponse):
-    def __init__(self, streams: Streams, chunks: AsyncIterator[bytes]) -> None:
+    """One client's stream, which counts as open while it is being sent."""
+
+    def __init__(self, streams: Streams, chunks: AsyncGenerator[bytes, None]) -> None:
         # The second header keeps nginx from buffering.
         headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
         super().__init__(self._until_closing(chunks), headers=headers, media_type="text/event-stream")
-        self._streams = streams
+        self._streams, self._chunks = streams, chunks
 
     async def _until_closing(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         try:
@@ -52,3 +61,4 @@ class _EventStream(StreamingResponse):
             await super().__call__(scope, receive, send)
         finally:
             self._streams.open -= 1
+            await self._chunks.aclose()

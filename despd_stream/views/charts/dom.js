@@ -10,10 +10,10 @@ export function element(tag, attributes, ...children) {
 export const span = (className, ...children) => element("span", { class: className }, ...children);
 export const empty = (text) => element("p", { class: "empty" }, text);
 
-// Gives the element with this id these children, changing in place only what differs. Replacing them four times a
-// second would lose clicks, focus and selected text.
+// Gives an element, or the element with this id, these children, changing in place only what differs. Replacing them
+// four times a second would lose clicks, focus and selected text.
 export function show(id, ...children) {
-  const target = document.getElementById(id);
+  const target = typeof id === "string" ? document.getElementById(id) : id;
   updateChildren(target, element("div", {}, ...children));
   return target;
 }
@@ -29,8 +29,8 @@ function updateChildren(current, wanted) {
 }
 
 function update(current, wanted) {
-  const isAlike = current.nodeName === wanted.nodeName && current.attributes?.length === wanted.attributes?.length;
-  if (isAlike && wanted.attributes) {
+  if (current.nodeName === wanted.nodeName && wanted.attributes) {
+    for (const name of current.getAttributeNames()) if (!wanted.hasAttribute(name)) current.removeAttribute(name);
     for (const { name, value } of wanted.attributes) current.setAttribute(name, value);
     updateChildren(current, wanted);
   } else {

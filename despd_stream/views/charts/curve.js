@@ -1,12 +1,12 @@
 // A published density is linear between its nodes and zero outside them, so areas under it are exact.
 
-function height({ x, pdf }, level) {
-  const next = Math.max(
-    x.findIndex((node) => node >= level),
-    1,
-  );
-  return pdf[next - 1] + ((pdf[next] - pdf[next - 1]) * (level - x[next - 1])) / (x[next] - x[next - 1]);
+export function interpolate(x, y, level) {
+  const next = x.findIndex((node, index) => index > 0 && node >= level);
+  if (next < 0 || level < x[0]) return NaN;
+  return y[next - 1] + ((y[next] - y[next - 1]) * (level - x[next - 1])) / (x[next] - x[next - 1]);
 }
+
+const height = ({ x, pdf }, level) => interpolate(x, pdf, level);
 
 // The part of a curve between two levels, of which either may be missing.
 export function slice(curve, { above, below }) {

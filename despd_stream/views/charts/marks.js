@@ -2,16 +2,18 @@
 //
 // line     `width`, `isDashed`, and `fill`: the opacity with which each piece is filled
 // dots     `size`, `isHollow`, and `symbol`, one or a list
+// strokes  an upright stroke at each x, from `low` to y, and `opacity`
 // upright  a line of the chart's height at each x
 // rug      a square on the chart's foot at each x
 // label    `text`, above and to the left of its one point
+//
+// A mark with a `name` is listed in the legend. A mark that `isUnscaled` does not stretch the y axis.
 
 const SYMBOLS = {
   circle: (r) => `m${-r} 0a${r} ${r} 0 1 0 ${2 * r} 0a${r} ${r} 0 1 0 ${-2 * r} 0`,
   diamond: (r) => `m${-r} 0l${r} ${-r}l${r} ${r}l${-r} ${r}z`,
   up: (r) => `m${-r} ${0.7 * r}h${2 * r}l${-r} ${-1.7 * r}z`,
   down: (r) => `m${-r} ${-0.7 * r}h${2 * r}l${-r} ${1.7 * r}z`,
-  dash: (r) => `m${-r} 0h${2 * r}`,
   tick: (r) => `m0 ${-r}v${2 * r}`,
 };
 
@@ -49,7 +51,15 @@ const KINDS = {
       across.holds(x[index]) && up.holds(y[index]) ? `M${point}${shape(index)}` : "",
     );
     const [fill, edge] = isHollow ? ["var(--card)", colour] : [colour, "var(--card)"];
-    return svg("path", { d: shapes.join(""), fill, stroke: edge, "stroke-width": isHollow ? 1.4 : 0.7 });
+    // All outlines are painted first, or those of crowded dots would hide their neighbours.
+    const outline = { stroke: edge, "stroke-width": 1.4, "paint-order": isHollow ? "normal" : "stroke" };
+    return svg("path", { d: shapes.join(""), fill, ...outline });
+  },
+
+  strokes(mark, points, _, up) {
+    const shape = (point, index) => (point ? `M${point}V${up.pixel(mark.low[index]).toFixed(1)}` : "");
+    const style = { ...stroke(mark), "stroke-linecap": "round", opacity: mark.opacity ?? 1 };
+    return svg("path", { d: points.map(shape).join(""), ...style });
   },
 
   upright(mark, _, across, up) {

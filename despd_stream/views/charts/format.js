@@ -46,8 +46,15 @@ export function levels({ above, below }) {
   return above == null ? `below ${chosen(below)}` : `above ${chosen(above)}`;
 }
 
-export function pValue(value) {
-  return value != null && value < 0.001 ? "< 0.001" : number(value, 3);
+// The value of a measure in its unit, as measures/names.py gives it. Fractions are shown in percent.
+export function measureValue(value, unit) {
+  if (value == null) return MISSING;
+  if (unit === "price" || unit === "ratio") return unit === "price" ? price(value) : number(value, 3);
+  return unit === "probability" ? chance(value) : `${number(100 * value)}%`;
+}
+
+export function count(total, noun) {
+  return `${number(total, 0)} ${total === 1 ? noun : `${noun.replace(/y$/, "ie")}s`}`;
 }
 
 // The time alone if the instant falls on the same day as `now`.
