@@ -12,11 +12,14 @@ import numpy as np
 
 from benchmarks import real_chains
 from benchmarks.table import Row
-from despd_stream import fit, jit
+from despd_stream import FitOptions, fit, jit
 from despd_stream.config.pipeline import PipelineSettings
 from despd_stream.config.tracking import TrackingSettings
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.results import RESULT, DensityResult
+from despd_stream.pipeline.book import BookQuotes
+from despd_stream.pipeline.densities import DensityMaker
+from despd_stream.pipeline.steps import BookSnapshot
 from despd_stream.tracking.term_structure import surface_results
 
 _ROUNDS = 15
@@ -47,18 +50,22 @@ def _surface(name: str, densities: list[DensityResult]) -> Row:
 
 
 def _measures() -> Row:
-    """Compare the default measures with a warm refit with memory, which is only a part of a density's work."""
-    chains, names = real_chains.chains(real_chains.REAL_DAY, real_chains.FOUR_WEEKS), PipelineSettings().measures
-    last, fitting, measuring = fit(chains[0]), 0.0, 0.0
-    last.measures_with_se(names)
+    """Compare the default measures with a density's refit, message and encoding, which are only a part of its work."""
+    chains, settings = real_chains.chains(real_chains.REAL_DAY, real_chains.FOUR_WEEKS), PipelineSettings()
+    maker = DensityMaker(fit, FitOptions(), ProductTable(), settings.model_copy(update={"measures": ()}))
+    last, times = fit(chains[0]), []
     for chain in chains[1:]:
+        quotes = BookQuotes(chain.strike, chain.is_call, chain.bid, chain.ask, np.zeros(len(chain), np.int64))
         began = time.thread_time()
         last = fit(chain, last, memory=last)
         fitted = time.thread_time()
-        last.measures_with_se(names)
-        fitting, measuring = fitting + fitted - began, measuring + time.thread_time() - fitted
-    result = f"{1e6 * measuring / len(chains):.0f} µs, or {measuring / fitting:.1%} of the fit alone"
-    return Row("Default measures with their errors", result, "5%", measuring <= 0.05 * fitting)
+        last.measures_with_se(settings.measures)
+        measured = time.thread_time()
+        maker.describe(("SPXW", real_chains.FOUR_WEEKS), BookSnapshot(0, quotes), last, None).model_dump_json()
+        times.append((measured - fitted, time.thread_time() - measured + fitted - began))
+    added, rest = np.median(times, axis=0)
+    result = f"{1e6 * added:.0f} µs, or {added / rest:.1%} of a refit with its message"
+    return Row("Default measures with their errors", result, "5%", added <= 0.05 * rest)
 
 
 def measure() -> list[Row]:

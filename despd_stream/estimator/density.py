@@ -205,12 +205,8 @@ class EstimatedDensity(Density, ABC):
 
     def measures_with_se(self, names: Sequence[str]) -> tuple[dict[str, float], dict[str, float]]:
         """Return several measures and their standard errors, both keyed by the names as written."""
-        found, errors = read_measures_with_errors(self._curve_for(names), names, self.influence_se, self.bid_range)
-        for name in names:
-            # A percentile has one error, whether it is published as a percentile or as a measure.
-            if name.lstrip()[0] in "pP":
-                errors[name] = self.quantile_se(parse_measure(name).probability)
-        return found, errors
+        shape = self._curve_for(names)
+        return read_measures_with_errors(shape, names, self.influence_se, self.quantile_se, self.bid_range)
 
 
 def contracts(strike: ArrayLike, is_call: ArrayLike) -> tuple[Floats, Floats]:

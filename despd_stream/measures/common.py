@@ -19,17 +19,21 @@ _COUNT = len(COMMON)
 
 @kernel
 def common_measures(
-    x: Floats, values: Floats, cumulative: Floats, forward: float, years: float, quoted: tuple[float, float]
+    x: Floats, values: Floats, cumulative: Floats, forward: float, years: float, quoted: tuple[float, float], count: int
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the measures of `COMMON`, their influence functions, and the part of each that `quoted` leaves open."""
+    """Return the first `count` measures of `COMMON`, their influence functions, and their extrapolated parts.
+
+    `quoted` is the range of the strikes with bids.
+    """
     found, gradients, extrapolated = np.zeros(_COUNT), np.zeros((_COUNT, len(x))), np.zeros(_COUNT)
     found[_FORWARD] = forward
     add_weights_below(gradients[_FORWARD], x, x[-1], x[-1] - forward, 1.0)
     _width(x, values, cumulative, forward, found, gradients)
     _at_the_money(x, values, cumulative, forward, years, found, gradients)
     _l_moments(x, values, cumulative, found, gradients)
-    _moments(x, values, forward, quoted, found, gradients, extrapolated)
-    return found, to_influence(x, gradients), extrapolated
+    if count > _SD:
+        _moments(x, values, forward, quoted, found, gradients, extrapolated)
+    return found[:count], to_influence(x, gradients[:count]), extrapolated[:count]
 
 
 @kernel

@@ -23,8 +23,8 @@ class MeasureValue(NamedTuple):
 
 
 def percentile(curve: Curve, measure: Measure, quoted: Quoted) -> MeasureValue:
-    level = _quantile(curve, measure.probability)
-    return MeasureValue(level, _weights_below(curve, level, -1 / max(_height(curve, level), 1e-100), 0.0))
+    """Find a percentile. It needs no gradient, because a fit has its own way to a quantile's error."""
+    return MeasureValue(_quantile(curve, measure.probability), np.empty(0))
 
 
 def below(curve: Curve, measure: Measure, quoted: Quoted) -> MeasureValue:

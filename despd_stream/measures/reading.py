@@ -2,56 +2,73 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from despd_stream.measures.common import COMMON, bid_range, common_measures, to_influence
 from despd_stream.measures.curve import Curve, Floats, accumulate
 from despd_stream.measures.formulas import FORMULAS, Quoted
-from despd_stream.measures.names import parse_measure
+from despd_stream.measures.names import Measure, parse_measure
 
-_ROWS = {name: row for row, name in enumerate(COMMON)}
 _EVERYWHERE = -math.inf, math.inf
 _Z_95 = 1.959963984540054
 
 
+class _Plan(NamedTuple):
+    """How to read some names: the row of each that is in `COMMON`, the rows needed, and the other measures."""
+
+    rows: tuple[tuple[str, int], ...]
+    count_of_rows: int
+    others: tuple[Measure, ...]
+
+
+@lru_cache(maxsize=256)
+def _plan(names: tuple[str, ...]) -> _Plan:
+    measures = [parse_measure(name) for name in names]
+    rows = tuple((each.name, COMMON.index(each.kind)) for each in measures if each.kind in COMMON)
+    others = tuple(each for each in measures if each.kind not in COMMON)
+    return _Plan(rows, max((row + 1 for _, row in rows), default=0), others)
+
+
 def read_measures(curve: Curve, names: Sequence[str]) -> dict[str, float]:
     """Return each named measure. Raises MeasureError for a name that cannot be read."""
-    found: dict[str, float] = {}
-    common: list[float] = []
-    for name in names:
-        measure = parse_measure(name)
-        if measure.kind in _ROWS:
-            common = common or common_measures(*curve, _EVERYWHERE)[0].tolist()
-            found[name] = common[_ROWS[measure.kind]]
-        else:
-            found[name] = FORMULAS[measure.kind](curve, measure, _EVERYWHERE).value
-    return found
+    rows, count, others = _plan(tuple(names))
+    common = common_measures(*curve, _EVERYWHERE, count)[0].tolist() if count else []
+    found = {name: common[row] for name, row in rows}
+    found |= {each.name: FORMULAS[each.kind](curve, each, _EVERYWHERE).value for each in others}
+    return {name: found[name] for name in names}
 
 
 def read_measures_with_errors(
-    curve: Curve, names: Sequence[str], influence_se: Callable[[Floats], Floats], quoted: Quoted
+    curve: Curve,
+    names: Sequence[str],
+    influence_se: Callable[[Floats], Floats],
+    quantile_se: Callable[[float], float],
+    quoted: Quoted,
 ) -> tuple[dict[str, float], dict[str, float]]:
     """Return each named measure, and its standard error.
 
     An error has two parts, added in quadrature: the fit's own, which `influence_se` gives for rows of influence
     functions, and the part of the measure that depends on how the tails beyond the `quoted` strikes are spread.
+    A percentile has the error that `quantile_se` gives, whether it is published as a percentile or as a measure.
     """
-    found: dict[str, float] = {}
-    errors: dict[str, float] = {}
-    common: list[float] = []
-    for name in names:
-        measure = parse_measure(name)
-        row = _ROWS.get(measure.kind)
-        if row is not None:
-            if not common:
-                values, influence, extrapolated = common_measures(*curve, quoted)
-                common, common_errors = values.tolist(), np.hypot(influence_se(influence), extrapolated).tolist()
-            found[name], errors[name] = common[row], common_errors[row]
+    rows, count, others = _plan(tuple(names))
+    found, errors = dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0)
+    if count:
+        values, influence, extrapolated = common_measures(*curve, quoted, count)
+        common, own, beyond = values.tolist(), influence_se(influence).tolist(), extrapolated.tolist()
+        for name, row in rows:
+            found[name], errors[name] = common[row], math.hypot(own[row], beyond[row])
+    for measure in others:
+        value, gradient, unquoted = FORMULAS[measure.kind](curve, measure, quoted)
+        if measure.kind == "percentile":
+            error = quantile_se(measure.probability)
         else:
-            value, gradient, beyond = FORMULAS[measure.kind](curve, measure, quoted)
-            error = math.hypot(influence_se(to_influence(curve.x, gradient[None]))[0], beyond)
-            found[name], errors[name] = value, _of_probability(value, error) if measure.unit == "probability" else error
+            error = math.hypot(influence_se(to_influence(curve.x, gradient[None]))[0], unquoted)
+        found[measure.name] = value
+        errors[measure.name] = _of_probability(value, error) if measure.unit == "probability" else error
     return found, errors
 
 
@@ -72,4 +89,4 @@ def warm_up() -> None:
     x, values = np.array([1.0, 2.0, 3.0]), np.array([0.0, 1.0, 0.0])
     curve = Curve(x, values, accumulate(x, values), 2.0, 1.0)
     names = ["width", "p5", "below(2)", "touch(2.5)"]
-    read_measures_with_errors(curve, names, lambda rows: rows[:, 0], bid_range(x, x > 2, x, x, 2.0))
+    read_measures_with_errors(curve, names, lambda rows: rows[:, 0], float, bid_range(x, x > 2, x, x, 2.0))

@@ -70,7 +70,7 @@ def test_every_kind_of_measure_has_a_formula_above():
     assert {parse_measure(name).kind for name in FORMULAS} == set(KINDS)
 
 
-@pytest.mark.parametrize("name", [*COMMON, "p5", "variance_swap", "shortfall(5)"])
+@pytest.mark.parametrize("name", [*COMMON, "variance_swap", "shortfall(5)"])
 def test_the_influence_function_predicts_what_a_small_change_of_the_density_does(name):
     x = np.linspace(1500, 12000, 700)
 
@@ -81,7 +81,7 @@ def test_the_influence_function_predicts_what_a_small_change_of_the_density_does
 
     before, after = curve(0), curve(1e-5)
     values, predicted = read_measures_with_errors(
-        before, [name], lambda rows: np.trapezoid(rows * (after.values - before.values), x), (0.0, math.inf)
+        before, [name], lambda rows: np.trapezoid(rows * (after.values - before.values), x), float, (0.0, math.inf)
     )
     assert predicted[name] == pytest.approx(abs(read_measures(after, [name])[name] - values[name]), rel=0.01)
 
