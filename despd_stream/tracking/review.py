@@ -32,14 +32,16 @@ class Standing(NamedTuple):
     anchors: Mapping[str, int]
     unjudged: Sequence[str] = ()
     has_fit: bool = True
+    is_filling: bool = False
+    """Whether the book is still arriving. Rules wait for it, and miss nothing meanwhile."""
 
     @classmethod
     def of(cls, newest: DensityResult | NoFitResult, anchors: Iterable[AnchorResult]) -> "Standing":
         """Return the standing that a maturity's newest snapshot and the newest anchor of each rule give."""
         times = {anchor.rule: to_ns(anchor.as_of) for anchor in anchors if not anchor.withdrawn}
         is_good, unjudged = getattr(newest, "status", None) == "ok", getattr(newest, "unjudged", ())
-        has_fit = isinstance(newest, DensityResult)
-        return cls(newest.root, newest.expiry, to_ns(newest.as_of), is_good, times, unjudged, has_fit)
+        has_fit, is_filling = isinstance(newest, DensityResult), "filling" in getattr(newest, "doubts", ())
+        return cls(newest.root, newest.expiry, to_ns(newest.as_of), is_good, times, unjudged, has_fit, is_filling)
 
     def serves(self, rule: Rule) -> bool:
         """Tell whether the fit is good enough for the rule: `ok` for an anchor, or able to decide its measure."""
@@ -69,7 +71,7 @@ class RuleStatus(BaseModel, frozen=True):
 def is_due(rule: Rule, standing: Standing, products: ProductTable) -> bool:
     """Tell whether the rule has a use for this snapshot's fit: to anchor on it, or to judge it."""
     root, expiry, ts, _, anchors, *_ = standing
-    if not rule.covers(root, expiry):
+    if standing.is_filling or not rule.covers(root, expiry):
         return False
     if rule.when != "corridor":
         return rule.applies_at(products.venue(root), expiry, ts)

@@ -62,6 +62,7 @@ class Tracker:
         self._results = ResultBuilder(root, expiry, self._venue)
         self._levels = LevelFilter(self._state.levels, self._tolerance, self._settlement_ns)
         self._corridors = CorridorSet(root, expiry, products, self._state)
+        self._book_bounds = 0, 0
         self._unpublished = self._adopt(settings.rules)
 
     @property
@@ -119,7 +120,7 @@ class Tracker:
             return ()
         state, previous = self._state, self._state.levels.forward
         results = self._pass_time(as_of)
-        is_new_book = previous is None or self._venue.book_bounds(previous.ts)[1] <= as_of
+        is_new_book = previous is None or self._book_end(previous.ts) <= as_of
         if strikes is not None:
             state.waiting.note_size(as_of, len(strikes), is_new_book)
         if forward is None or round(forward, DECIMALS) <= 0:
@@ -296,6 +297,12 @@ class Tracker:
             f"the settlement, {settlement:.2f}, is {abs(settlement / last.price - 1):.1%} from the last level, "
             f"{last.price:.2f} at {self._venue.local(last.ts):%F %R}; it may be adjusted for dividends or a split"
         ]
+
+    def _book_end(self, ts: int) -> int:
+        """Return when the book of this time is cleared. The answer is kept, as it holds for a whole trade date."""
+        if not self._book_bounds[0] <= ts < self._book_bounds[1]:
+            self._book_bounds = self._venue.book_bounds(ts)
+        return self._book_bounds[1]
 
     def _running_pit_is_due(self, ts: int) -> bool:
         last = self._state.running_pit_at

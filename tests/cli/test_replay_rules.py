@@ -91,6 +91,47 @@ def test_the_manual_shows_the_alerts_of_its_rules(tmp_path):
     assert {*alert.findall(told)} >= {*alert.findall(shown)} != set()
 
 
+def test_the_manual_shows_the_verdict_of_its_backtest(replay):
+    page = (ROOT / "docs/backtest.md").read_text(encoding="utf-8")
+    rules, shown = re.search(r"```toml\n(.*?)```\n\n```console\n.*?\n\.\.\.\n(.*?)```", page, re.DOTALL).groups()
+    with gzip.open(ROOT / "replay_data/synthetic.jsonl.gz", "rt") as lines:
+        same_day = [json.loads(line) for line in lines if re.search(r'"expiry": ?"2025-05-02"', line)]
+
+    told = replay(rules, chains=[same_day]).stdout
+
+    assert re.sub(r"\d[\d.e-]*", "#", shown) in re.sub(r"\d[\d.e-]*", "#", told)
+
+
+def test_each_of_the_manuals_four_alerts_fires_on_a_shock_and_not_before(replay):
+    page = (ROOT / "docs/tracking.md").read_text(encoding="utf-8")
+    rules = re.search(r"### Four common alerts.*?```toml\n(.*?)```", page, re.DOTALL)[1]
+    strikes = range(3000, 7500, 50)
+    calm = [chain(f"2025-05-02 10:0{minute}", 5000 - minute, shift=8000, strikes=strikes) for minute in range(3)]
+    shock = chain("2025-05-02 10:03", 4900, volatility=0.4, strikes=strikes)
+
+    told = replay(rules, chains=(*calm, shock)).stdout
+
+    breaches = re.findall(r"^\S+ (\S+) .* \[(.*)\] breach", told, re.MULTILINE)
+    assert breaches == [("10:03:00", name) for name in ("tail-jumps", "width-doubles", "skew-flips", "nears-4800")]
+
+
+def test_likely_slips_and_a_window_that_is_too_short_are_named(replay):
+    told = replay(
+        WIDE + 'lower = 0.1\n[[tracking.rules]]\nname = "jump"\nmeasure = "sd"\nrises = 1\nwithin_minutes = 5'
+    )
+
+    assert "If you meant 10%, write lower = 10." in told.stdout
+    assert "Rule jump judged nothing: no two snapshots came within its 5 minutes." in told.stdout
+
+
+def test_a_note_that_many_densities_share_is_one_line_with_a_count(replay):
+    days = [chain(f"2025-05-0{day} 10:00", 5000 + day, root="ACME") for day in (5, 6, 7)]
+
+    notes = [line for line in replay(WIDE, chains=days).stdout.splitlines() if line.startswith("Note: unknown root")]
+
+    assert len(notes) == 1 and notes[0].endswith("(and likewise for 2 more densities).")
+
+
 def test_out_follows_its_ending(replay, tmp_path):
     ids = [json.loads(line)["id"] for line in replay(NARROW, "--out", "-").stdout.splitlines()]
     for name in ("r.jsonl.gz", "r.csv", "r.parquet"):

@@ -2,14 +2,17 @@
 
 import csv
 import json
-import subprocess
-import sys
+from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
+from benchmarks.rules import judged_in_crash, trickle_errors
+from despd_stream.cli.app import app
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.writer import write_stream
 
+SYNTHETIC = Path(__file__).parent / "synthetic"
 JAN_FEB = "spxw_2018_jan_feb_daily.csv"
 JAN_FEB_BREACHES = [("2018-01-11", "upper"), ("2018-02-05", "lower"), ("2018-02-08", "lower")]
 
@@ -18,7 +21,8 @@ JAN_FEB_BREACHES = [("2018-01-11", "upper"), ("2018-02-05", "lower"), ("2018-02-
 def replay(tmp_path):
     def run(*arguments):
         out = tmp_path / "results.jsonl"
-        subprocess.run([sys.executable, "-m", "despd_stream", "replay", *map(str, arguments), "--out", out], check=True)
+        done = CliRunner().invoke(app, ["replay", *map(str, arguments), "--out", str(out)], catch_exceptions=False)
+        assert done.exit_code == 0, done.output
         return [json.loads(line) for line in out.read_text().splitlines()]
 
     return run
@@ -45,6 +49,56 @@ def test_alerts_and_final_pits_are_identical_for_any_workers_and_speed(replay, t
 
     assert {result.get("event", "pit") for result in expected} == {"breach", "reentry", "pit"}
     assert lasting(replay(stream, "--workers", 2, "--speed", 200_000)) == expected
+
+
+def with_closes(name):
+    return SYNTHETIC / f"{name}.csv", "--settlements", SYNTHETIC / f"{name}-closes.csv"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "corridor", "pit"),
+    [
+        ([SYNTHETIC / "previous-close-at-the-open.jsonl"], (5526.0, 5654.2), None),
+        ([SYNTHETIC / "dividend-before-expiry.csv", "--config", SYNTHETIC / "european.toml"], (57.88, 59.82), None),
+        ([SYNTHETIC / "dividend-before-expiry.csv"], (57.88, 59.82), None),
+        (with_closes("stock-split"), (95.65, 121.14), 0.520),
+    ],
+    ids=["previous close", "dividend", "dividend of an unknown root", "split"],
+)
+def test_index_that_only_seems_to_move_raises_no_alert(replay, arguments, corridor, pit):
+    results = replay(*arguments)
+
+    *_, anchor = (each for each in results if each["type"] == "anchor" and each["rule"] == "first")
+    assert (anchor["lower"], anchor["upper"]) == pytest.approx(corridor, abs=0.02 * (corridor[1] - corridor[0]))
+    assert [each for each in results if each["type"] == "alert"] == []
+    assert list(first_pits(results).values()) == pytest.approx([pit] if pit else [], abs=0.01)
+
+
+def test_chain_that_trickles_in_anchors_on_the_whole(replay):
+    results = replay(*with_closes("quotes-trickle-in"))
+
+    anchors = [(each["lower"], each["upper"]) for each in results if each["type"] == "anchor"]
+    assert anchors == [pytest.approx((5564.4, 5626.0), abs=0.6)] * 2
+    assert first_pits(results) == pytest.approx({"2025-05-06": 0.038}, abs=0.004)
+
+
+def test_adjusted_close_is_warned_of_and_left_out_of_the_backtest(replay):
+    results = {each["type"]: each for each in replay(*with_closes("adjusted-close"))}
+
+    assert "is 1.9% from the last level, 507.18" in results["closed"]["warnings"][0]
+    assert (results["calibration"]["count"], "alert" in results) == (0, False)
+
+
+@pytest.mark.usefixtures("real_data")
+def test_real_chains_in_random_order_anchor_on_the_whole():
+    assert max(trickle_errors(orders=2)) <= 0.1
+
+
+@pytest.mark.usefixtures("real_data")
+def test_tail_probability_is_judged_throughout_the_crash_although_fits_are_degraded():
+    snapshots, good, judged = judged_in_crash()
+
+    assert judged == snapshots > good
 
 
 def test_january_and_february_2018_breach_on_three_days_and_match_the_reference_pits(replay, real_data):

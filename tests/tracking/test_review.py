@@ -16,6 +16,7 @@ GOOD = Standing("SPXW", EXPIRY, START, True, {})
         ({}, GOOD._replace(anchors={"desk": START}), "watching", None),
         ({}, GOOD._replace(is_good=False, anchors={"desk": START}), "watching", None),
         ({}, GOOD._replace(is_good=False), "missed", "no good fit to anchor on for SPXW:2025-03-28"),
+        ({}, GOOD._replace(is_good=False, is_filling=True), "waiting", "it awaits a whole book"),
         (FALL, GOOD, "watching", None),
         (FALL, GOOD._replace(is_good=False), "watching", None),
         (FALL, GOOD._replace(unjudged=["desk"]), "missed", "no good fit to judge for SPXW:2025-03-28"),
