@@ -13,7 +13,7 @@ from despd_stream.config.loading import Settings
 from despd_stream.market.calendar import NS_PER_DAY
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.events import maturity_key
-from despd_stream.messages.results import AlertResult, Result
+from despd_stream.messages.results import AlertResult, AnchorResult, Result
 from despd_stream.monitoring.feed_status import routes
 from despd_stream.monitoring.metrics import Metrics
 from despd_stream.monitoring.rule_monitor import monitor_rules
@@ -53,7 +53,7 @@ class LivePipeline(Playback):
         self.metrics = Metrics((rule.name for rule in settings.tracking.rules), self.products)
         self._state = state
         self._store = state.store if state else MemoryStore(settings.tracking.keep_days)
-        self._aggregator = Aggregator(settings.tracking, self.products)
+        self._aggregator = Aggregator(settings.tracking, self.products, defer_surfaces=True)
         self._pipeline = Pipeline(
             settings.pipeline,
             self._sink,
@@ -84,6 +84,8 @@ class LivePipeline(Playback):
             )
             if record:
                 self._recording = stack.enter_context(closing(Recording(record)))
+            for warning in self.settings.tracking.warnings:
+                self.console.print(warning)
             await self.compile()
             self.notice = "Loading the estimator."
             await stack.enter_async_context(self._pipeline)
@@ -99,7 +101,7 @@ class LivePipeline(Playback):
             try:
                 async with asyncio.TaskGroup() as tasks:
                     monitoring = monitor_rules(config, self.rulebook, reviewer, self.metrics, self._say_of_rules)
-                    jobs = tasks.create_task(monitoring), tasks.create_task(self._keep_up())
+                    jobs = [tasks.create_task(job) for job in (monitoring, self._keep_up(), self._publish_surfaces())]
                     yield self._take_records
                     for job in jobs:
                         job.cancel()
@@ -200,6 +202,13 @@ class LivePipeline(Playback):
                     await state.save()
                 self.notice = state.problem
 
+    async def _publish_surfaces(self) -> None:
+        """Build the surfaces on a thread, so that no fit or alert waits for them, for ever."""
+        interval = self.settings.tracking.surface_seconds
+        while True:
+            self._publish(results := await asyncio.to_thread(self._aggregator.take_surfaces()))
+            await asyncio.sleep(interval if results else min(interval, _ROUND_SECONDS))
+
     async def _checkpoint(self) -> None:
         """Save every maturity, and only then put edited rules in force, so that a journal has one set of rules."""
         async with self._input_lock:
@@ -235,7 +244,7 @@ class LivePipeline(Playback):
     async def _finish(self) -> None:
         self._pipeline.end_input()
         await self._pipeline.drain()
-        self._publish(self._aggregator.flush())
+        self._publish([*self._aggregator.flush(), *self._aggregator.take_surfaces()()])
         await self._checkpoint()
 
     def _connect_destinations(self) -> None:
@@ -253,20 +262,27 @@ class LivePipeline(Playback):
         state.recording = self._recording
         if self._recording:
             self._recording.write(records_of_batch(state.journal))
+        # Otherwise the summary at the end would say that these rules had anchored nothing.
+        for anchor in await self._watched_anchors():
+            self.summary.add(anchor)
         await self._restore(state)
         maturities = await self._store.maturities()
         if not (state.run and maturities):
             self.console.print(f"The state is kept in {state.folder}. There was nothing to resume.")
             return
-        anchors = [await self._store.anchors(each.root, each.expiry) for each in maturities if not each.closed]
         counts = (
             count_of(len(maturities), "maturity"),
-            count_of(sum(not anchor.withdrawn for own in anchors for anchor in own), "corridor"),
+            count_of(len(await self._watched_anchors()), "corridor"),
             count_of(len(await self._store.breaches()), "standing breach"),
         )
         undelivered = count_of(len({each.alert.id for each in state.outbox}), "undelivered alert")
         saved = f"{datetime.fromtimestamp(state.run.saved_at).astimezone():%F %T}"
         self.console.print(f"Resumed {', '.join(counts)} and {undelivered} from {state.folder}, saved at {saved}.")
+
+    async def _watched_anchors(self) -> list[AnchorResult]:
+        unclosed = [each for each in await self._store.maturities() if not each.closed]
+        anchors = [anchor for each in unclosed for anchor in await self._store.anchors(each.root, each.expiry)]
+        return [anchor for anchor in anchors if not anchor.withdrawn]
 
     async def _restore(self, state: LiveState) -> None:
         """Restore the checkpoints, and play the journal under the rules that were in force when it was written."""

@@ -18,7 +18,7 @@ from despd_stream.market.products import ProductTable
 from despd_stream.messages.decoding import Refusal
 from despd_stream.messages.results import AlertResult, Result
 from despd_stream.pipeline.replay import ReplayObserver
-from despd_stream.standalone.summary import Summary
+from despd_stream.standalone.summary import RunSummary
 from despd_stream.tracking.wording import describe_alert
 from despd_stream.views.tables.thinning import thinned
 from despd_stream.views.tables.writing import (
@@ -54,7 +54,7 @@ class Playback(ReplayObserver):
         self.settings = settings
         self.products = products or ProductTable(settings.products)
         self.rulebook = Rulebook(settings.tracking.rules)
-        self.summary = Summary(self.rulebook, self.products)
+        self.summary = RunSummary(self.rulebook, self.products)
         self.listeners: list[Callable[[list[Result]], None]] = []
         self.webhook: Notifier | None = None
         self.notice: str | None = None
@@ -88,8 +88,17 @@ class Playback(ReplayObserver):
         if store is None:
             store = MemoryStore(self.settings.tracking.keep_days)
             self.listeners.append(store.add)
-        web, notice, finished = self.settings.web, lambda: self.notice, lambda: self.is_finished
-        async with serving(store, web, self.products, routes, feed, self.rulebook, notice, finished) as address:
+        async with serving(
+            store,
+            self.settings.web,
+            self.products,
+            routes,
+            feed,
+            self.rulebook,
+            notice=lambda: self.notice,
+            finished=lambda: self.is_finished,
+            tracking=self.settings.tracking,
+        ) as address:
             self.console.print(f"Dashboard: {address}")
             yield address
 

@@ -5,6 +5,8 @@ import time
 from contextlib import closing
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from despd_stream.config.loading import Settings
 from despd_stream.errors import DespdError
 from despd_stream.messages.events import maturity_key
@@ -37,7 +39,10 @@ def settings_of(folder: Path, settings: Settings) -> Settings:
             run = saved_run(file.rows("run"))
     except DamagedStateError as error:
         raise DespdError(f"{folder / FILE_NAME} is damaged: {error}") from None
-    return run.applied_to(settings) if run else settings
+    try:
+        return run.applied_to(settings) if run else settings
+    except ValidationError:
+        raise DespdError(f"the settings saved in {folder} are not valid in this release; run despd live once") from None
 
 
 def settle_state(folder: Path, maturity: Maturity, settlement: Tick, settings: Settings) -> list[PitResult] | None:

@@ -60,7 +60,13 @@ async def _serve(store: MemoryStore, settings: Settings, rulebook: Rulebook | No
 
     products = ProductTable(settings.products)
     async with serving(
-        store, settings.web, products, rulebook=rulebook, notice=notice, finished=lambda: True
+        store,
+        settings.web,
+        products,
+        rulebook=rulebook,
+        notice=notice,
+        finished=lambda: True,
+        tracking=settings.tracking,
     ) as address:
         typer.echo(f"Dashboard: {address}")
         while unread and not stop.is_set():
