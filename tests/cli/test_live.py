@@ -7,12 +7,14 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 
 import httpx
 
+from despd_stream.store.state_file import StateFile
 from scripts.deployment import DESPD, Instance, until
 from scripts.servers import HOST
+from scripts.stand_ins.broker import Broker
 from scripts.stand_ins.databento import KEY
 from tests.sources.live.harness import NEXT_WEEK, STAND_INS, TODAY, Day
 
@@ -150,6 +152,21 @@ async def test_through_kafka_serve_and_redis_it_gives_them_too_once_settled_by_h
     alerts = (await service.get("/api/v1/alerts")).json()
     assert {each["id"] for each in alerts} == {each["id"] for each in results if each["type"] == "alert"}
     assert await deployment.messages("dead_letters") == []
+
+
+async def test_a_polled_chain_is_fitted_and_its_state_holds_no_header(tmp_path):
+    async with Broker() as vendor:
+        day = Day(vendor)
+        async with live(day, tmp_path, "--header", "X-Token:hunter2") as feed:
+
+            async def corridors():
+                day.step(1)
+                return (await feed.get("/api/v1/corridors")).json()
+
+            await until(corridors, "an anchor")
+            assert await feed.stop(signal.SIGINT) == 0, feed.log()
+    with closing(StateFile(tmp_path / "despd-stream" / f"poll-SPXW-{HOST}")) as state:
+        assert b"hunter2" not in b"".join(state.rows().values()) + feed.log().encode()
 
 
 async def test_a_refusal_is_one_sentence_and_exit_1():
