@@ -3,7 +3,7 @@
 import asyncio
 import signal
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, AsyncExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, AsyncExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import typer
@@ -63,9 +63,10 @@ class _ReplayPlayback(Playback):
         _cancel_on_signals()
         async with AsyncExitStack() as stack:
             address = await stack.enter_async_context(self.dashboard()) if dashboard else None
-            with _marked_if_failed(self._out):
+            # The workers start first, so that a cluster that cannot be reached leaves an earlier --out as it was.
+            with self._start_jobs() if self._start_jobs else nullcontext([]) as jobs, _marked_if_failed(self._out):
                 async with self.outputs():
-                    is_complete = await self._replay(batches, speed)
+                    is_complete = await self._replay(batches, speed, jobs)
             self.is_finished = True
             self.report()
             if not is_complete:
@@ -83,7 +84,7 @@ class _ReplayPlayback(Playback):
         if results and not self._progress.disable:
             self._progress.update(self._bar, completed=self.summary.ticks, description=f"{results[0].as_of:%F %T}")
 
-    async def _replay(self, batches: Iterable[Ticks], speed: float | None) -> bool:
+    async def _replay(self, batches: Iterable[Ticks], speed: float | None, jobs: list[Job]) -> bool:
         settings = self.settings
         replay = Replay(
             settings.pipeline, self, fit_options=settings.fit, tracking=settings.tracking, products=self.products
@@ -92,13 +93,9 @@ class _ReplayPlayback(Playback):
             with self._progress, jit.postponed():
                 if self._total <= _MOST_PLAIN_TICKS:
                     batches = list(batches)
-                if not (isinstance(batches, list) and _is_small(batches, settings.pipeline.interval_ns)):
+                if jobs or not (isinstance(batches, list) and _is_small(batches, settings.pipeline.interval_ns)):
                     await self._compile()
-                if self._start_jobs:
-                    with self._start_jobs() as jobs:
-                        await replay.run_on(jobs, batches)
-                else:
-                    await replay.run(batches, speed)
+                await (replay.run_on(jobs, batches) if jobs else replay.run(batches, speed))
         except asyncio.CancelledError:
             return False
         return True
@@ -131,10 +128,11 @@ def _marked_if_failed(out: Path | None) -> Iterator[None]:
 
 
 def _cancel_on_signals() -> None:
-    """Make SIGTERM and SIGHUP end the replay as tidily as Ctrl-C does."""
+    """Make SIGTERM and SIGHUP end the replay as tidily as Ctrl-C does, unless they are ignored, as under `nohup`."""
     task = asyncio.current_task()
     # Not possible on Windows, or off the main thread.
     with suppress(NotImplementedError, RuntimeError):
         if task:
             for name in ("SIGTERM", "SIGHUP"):
-                asyncio.get_running_loop().add_signal_handler(getattr(signal, name), task.cancel)
+                if signal.getsignal(number := getattr(signal, name)) is not signal.SIG_IGN:
+                    asyncio.get_running_loop().add_signal_handler(number, task.cancel)

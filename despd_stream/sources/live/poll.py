@@ -12,6 +12,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from despd_stream.errors import FileError
+from despd_stream.market.calendar import NS_PER_SECOND, from_ns, to_ns
 from despd_stream.market.products import ProductTable, index_name
 from despd_stream.market.symbols import Contract
 from despd_stream.messages.ticks import Kind, Ticks
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 
 EVERY_SECONDS = 5.0
 
+_MOST_LEAD_NS = 120 * NS_PER_SECOND
 _MOST_NOTES = 100
 _LONGEST_REASON = 400
 
@@ -75,19 +77,25 @@ class Poll:
             intake.is_resting = False
 
     async def _poll(self, intake: Intake) -> None:
-        last_time, last_prices = 0, None
+        last_time, last_prices, last_lead = 0, None, 0
         while True:
             began, intake.is_resting = time.monotonic(), False
             # The time is taken before the request, so that a sleep in the middle of it cannot make an old reply new.
             fetched = datetime.now(UTC)
             reply = await self._fetcher.fetch()
             intake.is_resting = True
+            intake.messages += 1
             batches = await self._read(reply, fetched, intake)
             rows, levels = _book_of(batches, intake)
             ts, prices = snapshot_time(rows["ts"]), (rows[["slot", "bid", "ask"]].tolist(), levels)
             # The same prices with a later time are news only while a market is open. Otherwise the densities age.
             is_open = any(self._products.venue(root).is_trading(ts) for root in self._options.only)
-            if prices != last_prices or (ts > last_time and is_open):
+            # One wrong time in the future would hold the clock there, so the next reply has to confirm such a time.
+            lead = ts - to_ns(fetched)
+            is_in_doubt, last_lead = lead > max(last_lead, 0) + _MOST_LEAD_NS, lead
+            if is_in_doubt:
+                intake.unreadable(f"a reply is dated {from_ns(ts):%F %T %Z}, which is in the future")
+            elif prices != last_prices or (ts > last_time and is_open):
                 intake.replace_book(rows, levels)
                 last_time, last_prices = ts, prices
             await asyncio.sleep(began + self._every - time.monotonic())

@@ -62,6 +62,17 @@ async def test_unchanged_prices_with_a_later_time_are_sent_only_while_the_market
     assert times(follower.of_type("quote")) == {day.ts, day.ts + 60 * 10**9}
 
 
+async def test_one_reply_that_is_dated_in_the_future_does_not_stop_the_book(day):
+    async with following(day) as follower:
+        future = f"{date.today() + timedelta(days=3)}T15:00:00+00:00,SPXW,{date.today().year + 2}-12-15"
+        rows = "".join(f"{future},{strike},C,1,2\n" for strike in (5000, 5100, 5200))
+        day.vendor.troubles.append(Reply(body=f"quote_datetime,root,expiration,strike,right,bid,ask\n{rows}".encode()))
+        await until(lambda: follower.intake.unreadable_count)
+        day.step(move=0.001)
+        await until(lambda: follower.book == day.book())
+    assert max(times(follower.of_type("quote"))) == day.ts
+
+
 async def test_a_reply_without_a_time_gets_that_of_the_fetch(day):
     began = to_ns(datetime.now(UTC))
     day.vendor.book.clear()
