@@ -54,8 +54,8 @@ def _print_horizons(console: Console, answers: HorizonAnswers) -> None:
     if densities:
         table = _table("Horizon", "Ends", *_numbers([*_FIGURES, *_asked_headings(answers.request)]), "Status")
         for each in densities:
-            cells = [*_figures(each), *_asked(each, answers.request), Text(each.status, _STYLES[each.status])]
-            table.add_row(each.horizon, f"{each.ends:%Y-%m-%d %H:%M}", *cells)
+            cells = [*_figures(each), *_asked(each, answers.request)]
+            table.add_row(each.horizon, f"{each.ends:%Y-%m-%d %H:%M}", *cells, Text(each.status, _STYLES[each.status]))
         console.print(table)
     remarks = [(each.horizon, each.status, each.warnings) for each in densities]
     _print_remarks(console, [*remarks, (surface.underlying, "ok", surface.warnings)])

@@ -80,7 +80,7 @@ def _boundary(table: Floats, level: float, time: float) -> float:
             low, below = middle, forward
         else:
             high, above = middle, forward
-    return low + (high - low) * (level - below) / (above - below)
+    return float(low + (high - low) * (level - below) / (above - below))
 
 
 @kernel

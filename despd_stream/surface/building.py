@@ -1,5 +1,6 @@
 """Build a surface from chains, fits or published results, leaving out the expiries that would spoil it."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import date
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.result import Fit
 from despd_stream.market.calendar import NS_PER_DAY, NS_PER_SECOND, NS_PER_YEAR, to_ns
 from despd_stream.market.products import ProductTable
+from despd_stream.measures.curve import Floats
 from despd_stream.surface.expiries import ExpiryDensity
 from despd_stream.surface.shapes import SCORES
 from despd_stream.surface.surface import Surface
@@ -115,10 +117,12 @@ def _build(
     thin = [each for each in kept if each.is_thin and not each.is_suspect and each.settles < last_full]
     shaped = [each for each in kept if each not in thin]
     conflicts = [] if is_on_futures else _remove_conflicts(shaped)
-    thin = [each for each in thin if each.settles < shaped[-1].settles]
+    unsure = [each for each in thin if not _gives_a_level(each, shaped, is_on_futures)]
+    thin = [each for each in thin if each not in unsure]
     warnings = [
         *conflicts,
         *_left_out([each.name for each in needless], "degraded"),
+        *_left_out([each.name for each in unsure], "too thin to give a level"),
         *_left_out([each.name for each in trading if now - each.as_of > stale_seconds * NS_PER_SECOND], "stale"),
         *_left_out(["{} {}".format(*each) for each in unfitted if now < products.last_trading_ns(*each)], "not fitted"),
     ]
@@ -134,6 +138,17 @@ def _needless_suspects(expiries: Sequence[ExpiryDensity], now: int) -> list[Expi
         if 0 < place < len(sound) and sound[place] <= _NARROW_GAP * sound[place - 1]:
             needless.append(each)
     return needless
+
+
+def _gives_a_level(thin: ExpiryDensity, shaped: Sequence[ExpiryDensity], is_on_futures: bool) -> bool:
+    """Tell whether a thin expiry has bids on both sides of its forward, and a price there between its neighbours'."""
+    low, high = thin.bid_range or (0.0, math.inf)
+    near = next((each for each in reversed(shaped) if each.settles < thin.settles), None)
+    far = next((each for each in shaped if each.settles > thin.settles), None)
+    if far is None or not low < thin.forward < high:
+        return False
+    least, price, most = (each.shape.at_the_money() * each.discount if each else 0.0 for each in (near, thin, far))
+    return is_on_futures or least * (1 - _LARGEST_CROSSING) <= price <= most * (1 + _LARGEST_CROSSING)
 
 
 def _remove_conflicts(expiries: list[ExpiryDensity]) -> list[str]:
@@ -169,7 +184,7 @@ def _remove_conflicts(expiries: list[ExpiryDensity]) -> list[str]:
     return findings
 
 
-def _departure(expiries: Sequence[ExpiryDensity], variances: Any, judged: int, pair: int) -> float:
+def _departure(expiries: Sequence[ExpiryDensity], variances: Floats, judged: int, pair: int) -> float:
     """Return how far an expiry's log variance lies from the line through all but the pair that it is in."""
     others = [j for j in range(len(expiries)) if j not in (pair, pair + 1)]
     if not others:

@@ -52,7 +52,7 @@ class Shape(NamedTuple):
 
 def lorenz_curve(levels: Floats, puts: Floats) -> Floats:
     """Return L(p) = ∫(1 − Q) from 0 to p, from a shape's table. Calls are in calendar order when these curves are."""
-    return PROBABILITIES * (1 - levels) + puts
+    return np.asarray(PROBABILITIES * (1 - levels) + puts)
 
 
 def stretch(shape: Shape, knots: Floats, factors: Floats) -> Shape:

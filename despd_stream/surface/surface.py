@@ -137,7 +137,7 @@ class Surface:
         from despd_stream.messages.results import HorizonResult
 
         density, percentiles = self.at(horizon), percentiles or _PERCENTILES
-        levels = density.quantile(np.divide(percentiles, 100)).tolist()
+        levels = density.quantile([each / 100 for each in percentiles]).tolist()
         return HorizonResult(
             id=f"horizon:{self.underlying}:{density.horizon}:{self._now}",
             as_of=self.as_of,

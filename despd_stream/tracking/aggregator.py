@@ -58,6 +58,7 @@ class Aggregator:
         self._defers_surfaces = defer_surfaces
         self._stale = timedelta(seconds=settings.stale_seconds)
         self._latest: dict[str, dict[tuple[str, date], SnapshotResult]] = defaultdict(dict)
+        self._just_closed: dict[str, list[SnapshotResult]] = defaultdict(list)
         self._pending_index = _Pending(settings.interval_seconds)
         self._pending_surfaces = _Pending(settings.surface_seconds)
         self._last_index: IndexResult | None = None
@@ -70,9 +71,11 @@ class Aggregator:
         if isinstance(result, PitResult):
             self._calibrator.add(result)
         elif isinstance(result, ClosedResult):
-            # The maturity's last density may still be part of figures that are pending.
-            figures = [*self._indices(), *self._surfaces()]
-            self._latest[self._products.get(result.root).underlying].pop((result.root, result.expiry), None)
+            # The maturity's last density may still be part of figures that are pending. The surface is not computed
+            # at once, because only some of this moment's densities may have come.
+            figures, underlying = self._indices(), self._products.get(result.root).underlying
+            if last := self._latest[underlying].pop((result.root, result.expiry), None):
+                self._just_closed[underlying].append(last)
             return figures
         return []
 
@@ -82,7 +85,8 @@ class Aggregator:
 
     def take_surfaces(self) -> Callable[[], list[Result]]:
         """Return a function that computes the results of the surfaces that have changed. Any thread may call it."""
-        markets = [list(self._latest[underlying].values()) for underlying, _ in self._pending_surfaces.take()]
+        closed, self._just_closed = self._just_closed, defaultdict(list)
+        markets = [[*closed[name], *self._latest[name].values()] for name, _ in self._pending_surfaces.take()]
         products, settings = self._products, self._settings
         return lambda: [result for market in markets for result in surface_results(market, products, settings)]
 

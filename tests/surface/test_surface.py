@@ -103,6 +103,13 @@ def test_a_thin_expiry_takes_its_level_from_its_own_quotes_and_its_shape_from_it
     assert "takes its neighbours' shape" in at.warnings[0]
 
 
+def test_a_thin_expiry_whose_level_contradicts_its_neighbours_is_left_out():
+    thin = density(MONDAY, 1.5 * deviation(MONDAY), bid_range=(4990, 5010))
+    surface = surface_of([density(FRIDAY), thin, density(TUESDAY)])
+    assert surface.warnings == (f"left out of the surface as too thin to give a level: SPXW {MONDAY}",)
+    assert scale_of(surface.at(MONDAY)) == pytest.approx(deviation(MONDAY), rel=0.002)
+
+
 def test_before_the_first_expiry_a_morning_hour_holds_more_variance_than_one_at_midday():
     surface = fit_surface({("SPXW", DAILIES[0]): chain(DAILIES[0])})
     variances = [scale_of(surface.at(f"2025-03-04T{hour}:30")) ** 2 for hour in ("09", "10", "12", "13")]

@@ -168,3 +168,10 @@ def test_an_absurd_density_costs_only_its_own_underlying_its_surface():
 
     assert (ndx.horizons, list(spx.horizons)) == ({}, ["7", "30"])
     assert "could not be computed" in ndx.warnings[0]
+
+
+def test_a_closing_among_the_densities_of_one_moment_gives_no_partial_surface():
+    closed = ClosedResult(id="closed", as_of=from_ns(START), root="SPXW", expiry=date(2025, 2, 28), reason="settled")
+    results = [density_result(NEAR), closed, density_result(NEXT)]
+
+    assert [each.horizon for each in figures(results, "horizon")] == ["7d", "30d"]
