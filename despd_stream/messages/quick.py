@@ -18,7 +18,7 @@ _PriceOrZero = Annotated[float, msgspec.Meta(ge=0, le=events.MAX_PRICE)]
 _Time = Annotated[datetime, msgspec.Meta(tz=True)]
 
 
-class _Quote(msgspec.Struct, tag="quote", gc=False):
+class _QuoteStruct(msgspec.Struct, tag="quote", gc=False):
     ts: _Time
     bid: _PriceOrZero | None
     ask: _PriceOrZero | None
@@ -30,20 +30,20 @@ class _Quote(msgspec.Struct, tag="quote", gc=False):
     underlying: _PriceOrZero | None = None
 
 
-class _Underlying(msgspec.Struct, tag="underlying", gc=False):
+class _UnderlyingStruct(msgspec.Struct, tag="underlying", gc=False):
     ts: _Time
     root: str
     expiry: str
     price: _Price
 
 
-class _Heartbeat(msgspec.Struct, tag="heartbeat", gc=False):
+class _HeartbeatStruct(msgspec.Struct, tag="heartbeat", gc=False):
     ts: _Time
     root: str
     expiry: str
 
 
-_Frequent = _Quote | _Underlying | _Heartbeat
+_Frequent = _QuoteStruct | _UnderlyingStruct | _HeartbeatStruct
 _parse = msgspec.json.Decoder(_Frequent | list[_Frequent]).decode
 _QUOTE, _UNDERLYING, _HEARTBEAT = map(int, (Kind.QUOTE, Kind.UNDERLYING, Kind.HEARTBEAT))
 _ANY_TIME = datetime(2000, 1, 1, tzinfo=UTC)
@@ -67,7 +67,7 @@ def read_quickly(record: bytes) -> tuple[Maturity | None, list[Tick]]:
             start, end, start_ns = _enter_second(time)
         ts = start_ns + time.microsecond * 1000
 
-        if type(event) is _Quote:
+        if type(event) is _QuoteStruct:
             strike, right = event.strike, event.right
             if event.symbol is not None:
                 own_root, own_expiry, contract = _read_symbol(event.symbol, own_root, own_expiry, strike, right)
@@ -76,7 +76,7 @@ def read_quickly(record: bytes) -> tuple[Maturity | None, list[Tick]]:
             else:
                 raise ValueError("no contract")
             ticks.append((ts, _QUOTE, contract, event.bid or 0.0, event.ask or 0.0, event.underlying or 0.0))
-        elif type(event) is _Underlying:
+        elif type(event) is _UnderlyingStruct:
             ticks.append((ts, _UNDERLYING, 0.0, 0.0, 0.0, event.price))
         else:
             ticks.append((ts, _HEARTBEAT, 0.0, 0.0, 0.0, 0.0))

@@ -18,10 +18,10 @@ from despd_stream.messages.decoding import Refusal, decode, maturity_of_columns
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity, PackedTicks, Tick, Ticks
 from despd_stream.pipeline.densities import DensityMaker, Estimator
-from despd_stream.pipeline.intake import Intake, R, Rejection, describe
+from despd_stream.pipeline.batching import RecordBatcher, R, Rejection, describe
 from despd_stream.pipeline.observer import Observer
-from despd_stream.pipeline.pool import Pool
-from despd_stream.pipeline.roster import Roster
+from despd_stream.pipeline.pool import FitPool
+from despd_stream.pipeline.registry import StreamRegistry
 from despd_stream.pipeline.runner import Output, Shared, Sink
 from despd_stream.pipeline.scheduler import Scheduler
 from despd_stream.pipeline.steps import RulesChanged
@@ -54,11 +54,11 @@ class Pipeline:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         maker = DensityMaker(estimator, fit_options, products, settings)
-        pool = Pool(settings.workers, settings.fit_deadline_seconds)
+        pool = FitPool(settings.workers, settings.fit_deadline_seconds)
         self._shared = Shared(settings, tracking, products, maker, pool, sink, observer or Observer(), live, clock)
         self._live = live
         self._scheduler = Scheduler()
-        self._roster = Roster(self._shared, self._scheduler)
+        self._registry = StreamRegistry(self._shared, self._scheduler)
         self._timers: list[asyncio.Task[None]] = []
 
     async def __aenter__(self) -> Self:
@@ -85,44 +85,44 @@ class Pipeline:
         `guard` is asked about each maturity that the partition does not hold yet, and refuses it by giving a reason.
         `is_behind` tells that more records are already waiting: reading them then comes before fitting.
         """
-        received, streams = self._shared.clock(), self._roster.partitions[partition]
-        intake: Intake[R] = Intake()
+        received, streams = self._shared.clock(), self._registry.partitions[partition]
+        batcher: RecordBatcher[R] = RecordBatcher()
         for place, record in enumerate(records):
             value = record.value or b""
             if stream := streams.get(maturity_of_columns(value)):  # type: ignore[arg-type]
-                intake.add(stream, place, record, None)
+                batcher.add(stream, place, record, None)
                 continue
             if (scanned := scanning.scan(value)) and (stream := streams.get(scanned[0])):
-                intake.count += len(scanned[1])
-                intake.add(stream, place, record, scanned[1])
+                batcher.count += len(scanned[1])
+                batcher.add(stream, place, record, scanned[1])
                 continue
             maturity, ticks, refusals = decode(value)
             count = len(ticks)
             if maturity and (stream := streams.get(maturity)) is None:
                 # Whether there is room may depend on the settlements before it.
-                intake.flush()
+                batcher.flush()
                 if guard and (reason := guard(maturity_key(*maturity), record)):
                     refusals.append(Refusal("wrong_partition", reason, value))
                     count = 0
                 else:
                     stream = self._admit(partition, maturity, ticks, refusals)
-            intake.count += count
+            batcher.count += count
             if refusals:
-                intake.refuse(place, record, refusals)
+                batcher.refuse(place, record, refusals)
             if stream:
-                intake.add(stream, place, record, ticks)
-        intake.flush()
-        self._shared.observer.ticks(intake.count)
+                batcher.add(stream, place, record, ticks)
+        batcher.flush()
+        self._shared.observer.ticks(batcher.count)
         self._scheduler.set_behind(partition, is_behind)
-        for stream in sorted(intake.touched, key=_settlement):
+        for stream in sorted(batcher.touched, key=_settlement):
             self._start(stream, received)
-        return intake.rejections()
+        return batcher.rejections()
 
     def nearest_first(self, partitions: Iterable[int]) -> list[int]:
         """The order in which to submit the records of partitions: by their maturity that is the next to settle."""
 
         def nearest(partition: int) -> float:
-            streams = self._roster.partitions[partition].values()
+            streams = self._registry.partitions[partition].values()
             return min((_settlement(each) for each in streams if each.timeline.state.is_trading), default=math.inf)
 
         return sorted(partitions, key=nearest)
@@ -135,7 +135,7 @@ class Pipeline:
         """Like `submit`, for one maturity's ticks in the book's own form. The caller has checked their numbers."""
         refusals: list[Refusal] = []
         self._shared.observer.ticks(len(ticks))
-        if stream := self._roster.partitions[partition].get(maturity):
+        if stream := self._registry.partitions[partition].get(maturity):
             stream.timeline.apply(ticks)
         elif stream := self._admit(partition, maturity, rows := ticks.tolist(), refusals):
             stream.timeline.apply(ticks[len(ticks) - len(rows) :])
@@ -158,58 +158,58 @@ class Pipeline:
 
     def preview(self) -> None:
         """Publish every open snapshot as it stands."""
-        for stream in self._roster:
+        for stream in self._registry:
             stream.timeline.guarded(stream.timeline.preview, time.time_ns())
             self._scheduler.start(stream, self._shared.clock())
 
     def set_rules(self, rules: Iterable[Rule]) -> None:
         """Replace the rules of every maturity, after the steps that it already has waiting."""
         tracking = self._shared.tracking = self._shared.tracking.model_copy(update={"rules": tuple(rules)})
-        for stream in self._roster:
+        for stream in self._registry:
             stream.timeline.steps.append(RulesChanged(stream.timeline.state.start, tracking))
             self._scheduler.start(stream, self._shared.clock())
 
     def close_snapshot(self, partition: int, maturity: Maturity) -> None:
         """For recorded input, which knows when an interval has had all its quotes."""
-        if stream := self._roster.partitions[partition].get(maturity):
+        if stream := self._registry.partitions[partition].get(maturity):
             stream.timeline.guarded(stream.timeline.close_snapshot)
             self._scheduler.start(stream, self._shared.clock())
 
     def pass_time(self, ts: int) -> None:
         """For recorded input, which knows that no maturity will get a tick before `ts`."""
-        for stream in self._roster:
-            self._roster.pass_time(stream, ts)
+        for stream in self._registry:
+            self._registry.pass_time(stream, ts)
 
     def end_input(self) -> list[Refusal]:
         """For recorded input, which knows when it has ended."""
         refusals: list[Refusal] = []
-        for stream in self._roster:
+        for stream in self._registry:
             stream.timeline.guarded(stream.timeline.end_input)
             refusals += _take_refusals(stream)
             self._start(stream, self._shared.clock())
         return refusals
 
     def maturities(self, partition: int) -> list[str]:
-        return [stream.key for stream in self._roster.partitions[partition].values()]
+        return [stream.key for stream in self._registry.partitions[partition].values()]
 
     def fitted_maturities(self, partition: int) -> list[str]:
         """Those that have had a density, were trading at their last tick, and have not been reported as closed."""
         return [
             stream.key
-            for stream in self._roster.partitions[partition].values()
+            for stream in self._registry.partitions[partition].values()
             if stream.runner.warm_start and stream.timeline.state.is_trading and not stream.runner.tracker.overdue
         ]
 
     def checkpoint(self, partition: int) -> dict[str, dict[str, Any]]:
         """Return each maturity's state as JSON, by key. Only straight after `drain` does it cover all input."""
-        streams = self._roster.partitions[partition].values()
+        streams = self._registry.partitions[partition].values()
         return {stream.key: state for stream in streams if (state := stream.checkpoint())}
 
     def restore(self, partition: int, states: Mapping[str, object]) -> None:
         """Replace what is held of a partition. Raises StateError, and changes nothing, if any state is unusable."""
         streams = [Stream.restore(partition, key, stored, self._shared) for key, stored in states.items()]
         self.drop(partition)
-        self._roster.partitions[partition] = {stream.maturity: stream for stream in streams}
+        self._registry.partitions[partition] = {stream.maturity: stream for stream in streams}
         for stream in streams:
             self._scheduler.start(stream, self._shared.clock())
 
@@ -217,24 +217,24 @@ class Pipeline:
         """Restore one maturity, and leave the partition's others as they are. Raises StateError as `restore` does."""
         stream = Stream.restore(partition, key, state, self._shared)
         self.forget(partition, key)
-        self._roster.partitions[partition][stream.maturity] = stream
+        self._registry.partitions[partition][stream.maturity] = stream
         self._scheduler.start(stream, self._shared.clock())
 
     def drop(self, partition: int) -> None:
         """Abandon a partition's maturities, their pending work, and any failure of the sink."""
         self._scheduler.clear(partition)
-        for stream in list(self._roster.partitions[partition].values()):
-            self._roster.remove(stream)
+        for stream in list(self._registry.partitions[partition].values()):
+            self._registry.remove(stream)
 
     def forget(self, partition: int, key: str) -> None:
         """Abandon one maturity and its pending work."""
-        for stream in self._roster:
+        for stream in self._registry:
             if (stream.partition, stream.key) == (partition, key):
                 self._scheduler.cancel(stream)
-                self._roster.remove(stream)
+                self._registry.remove(stream)
 
     def _admit(self, partition: int, maturity: Maturity, ticks: list[Tick], refusals: list[Refusal]) -> Stream | None:
-        stream, refused = self._roster.admit(partition, maturity, ticks)
+        stream, refused = self._registry.admit(partition, maturity, ticks)
         refusals += describe(maturity, refused)
         return stream
 
@@ -250,16 +250,16 @@ class Pipeline:
         while True:
             await asyncio.sleep(self._shared.settings.idle_seconds / 4)
             now = time.monotonic()
-            for stream in self._roster:
+            for stream in self._registry:
                 stream.preview_if_idle(now)
                 self._scheduler.start(stream, now)
 
     async def _sweep(self) -> None:
         while True:
             await asyncio.sleep(_SWEEP_SECONDS)
-            for stream in self._roster:
-                self._roster.pass_time(stream, stream.note_silence(_SWEEP_SECONDS, time.time_ns()))
-            self._roster.thin_settled()
+            for stream in self._registry:
+                self._registry.pass_time(stream, stream.note_silence(_SWEEP_SECONDS, time.time_ns()))
+            self._registry.thin_settled()
 
 
 def _load_kernels(is_live: bool) -> None:

@@ -36,7 +36,7 @@ class _Job(NamedTuple):
     future: asyncio.Future[Any]
 
 
-class Pool:
+class FitPool:
     """Runs the job that is due first, each within a deadline.
 
     Jobs go to the threads together, once in a round of the event loop. The first result comes back at once, and those

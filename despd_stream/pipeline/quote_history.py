@@ -81,7 +81,7 @@ def carry_forward(
 
 @kernel
 def note_forward(history: History, forward: float, scale: float, settling: float, since: float) -> float:
-    """Record the forward beside the prices that have changed in the last `settling` seconds.
+    """InputRecord the forward beside the prices that have changed in the last `settling` seconds.
 
     The first quotes to follow a move come before the forward shows it, so their level is only final a little later.
     Return the share of the quotes near the money that have changed in the last `since` seconds.

@@ -18,10 +18,10 @@ from despd_stream.messages.ticks import Maturity
 from despd_stream.pipeline.densities import DensityMaker, FitOutcome, Start
 from despd_stream.pipeline.monitor import BookCondition, BookMonitor, MonitorState
 from despd_stream.pipeline.observer import Observer
-from despd_stream.pipeline.pool import JobLostError, Pool
+from despd_stream.pipeline.pool import JobLostError, FitPool
 from despd_stream.pipeline.steps import (
     BookSnapshot,
-    Failure,
+    ContainedFailure,
     IndexPrint,
     InputEnded,
     RulesChanged,
@@ -58,7 +58,7 @@ class Shared:
     tracking: TrackingSettings
     products: ProductTable
     maker: DensityMaker
-    pool: Pool
+    pool: FitPool
     sink: Sink
     observer: Observer
     may_skip: bool
@@ -114,7 +114,7 @@ class Runner:
             if isinstance(step, BookSnapshot):
                 self._snapshots -= 1
                 await self._take_snapshot(step, received, may_skip=self._shared.may_skip and not is_last)
-            elif isinstance(step, Failure):
+            elif isinstance(step, ContainedFailure):
                 await self._publish([self._no_fit(step.stage, step.ts, step.error)], received)
             elif results := self._tracked(step.ts, self._track, step):
                 await self._publish(results, received)

@@ -61,7 +61,7 @@ class RulesChanged:
 
 
 @dataclass(slots=True)
-class Failure:
+class ContainedFailure:
     """An exception that was contained before the runner's turn, which the runner reports as a `no_fit`."""
 
     ts: int
@@ -69,7 +69,7 @@ class Failure:
     error: Exception
 
 
-Step = BookSnapshot | IndexPrint | Settle | TimePassed | InputEnded | RulesChanged | Failure
+Step = BookSnapshot | IndexPrint | Settle | TimePassed | InputEnded | RulesChanged | ContainedFailure
 
 _STEP_WEIGHT = 150
 _SNAPSHOT_WEIGHT = 8000

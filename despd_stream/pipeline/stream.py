@@ -15,7 +15,7 @@ from despd_stream.pipeline.book import Book
 from despd_stream.pipeline.lifetime import Lifetime
 from despd_stream.pipeline.runner import Runner, Shared, new_monitor
 from despd_stream.pipeline.state import VERSION, MaturityState, StateError
-from despd_stream.pipeline.steps import Failure, RulesChanged, TimePassed
+from despd_stream.pipeline.steps import ContainedFailure, RulesChanged, TimePassed
 from despd_stream.pipeline.timeline import Timeline
 from despd_stream.tracking.tracker import Tracker
 
@@ -79,7 +79,7 @@ class Stream:
                 part()
             except Exception as error:
                 lost = StateError(f"the stored {part.__name__} of {self.key} cannot be read and starts afresh: {error}")
-                timeline.steps.append(Failure(timeline.state.start, "restore", lost))
+                timeline.steps.append(ContainedFailure(timeline.state.start, "restore", lost))
         # The rules may have been edited since the state was stored.
         timeline.steps.append(RulesChanged(timeline.state.start, shared.tracking))
 

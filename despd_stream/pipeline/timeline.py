@@ -18,7 +18,7 @@ from despd_stream.messages.ticks import Kind, PackedTicks, Tick
 from despd_stream.pipeline.book import Book, BookFullError
 from despd_stream.pipeline.lifetime import DAY_NS, Lifetime
 from despd_stream.pipeline.state import TimelineState
-from despd_stream.pipeline.steps import BookSnapshot, Failure, IndexPrint, InputEnded, Settle, Step, TimePassed
+from despd_stream.pipeline.steps import BookSnapshot, ContainedFailure, IndexPrint, InputEnded, Settle, Step, TimePassed
 
 # A wrong time that is less far ahead than this is believed, and index levels look late until the stream gets there.
 _LEAP_NS = 10 * NS_PER_SECOND
@@ -104,7 +104,7 @@ class Timeline:
         try:
             action(*arguments)
         except Exception as error:
-            self.steps.append(Failure(self.state.start, "book", error))
+            self.steps.append(ContainedFailure(self.state.start, "book", error))
 
     def end_input(self) -> None:
         """No tick will come to judge a leap, so take it if it is plausible, and close the last snapshot."""

@@ -5,7 +5,7 @@ from despd_stream.pipeline import pool
 
 
 async def started(size):
-    threads = pool.Pool(size, deadline_seconds=60)
+    threads = pool.FitPool(size, deadline_seconds=60)
     await threads.start(lambda: None)
     return threads
 

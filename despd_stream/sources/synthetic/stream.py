@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from despd_stream.market.products import ProductTable
 from despd_stream.market.venues import US
 from despd_stream.messages.ticks import Kind, Maturity, Ticks
-from despd_stream.sources.synthetic.index import index_path
 from despd_stream.sources.synthetic.makers import PromptMaker, RestingMaker
 from despd_stream.sources.synthetic.quotes import RATE, list_contracts
 from despd_stream.sources.synthetic.scenario import Freeze, Scenario
-from despd_stream.sources.synthetic.truth import TrueDensity
+from despd_stream.sources.synthetic.truth import TrueDensity, index_path
 
 _OPENING_LEVEL = 5000.0
 _OPENING_VOLATILITY = 0.15
@@ -28,7 +27,7 @@ _Rows = tuple[NDArray[Any], ...]
 
 
 @dataclass(frozen=True)
-class Step:
+class QuoteRound:
     """One round of events from `ts` on, and the true density of each maturity until the next round."""
 
     ts: int
@@ -69,13 +68,13 @@ class _Listing:
         return (stamps, np.full(count, Kind.QUOTE, np.uint8), *contracts, np.full(count, np.nan))
 
 
-def simulate(scenario: Scenario) -> Iterator[Step]:
+def simulate(scenario: Scenario) -> Iterator[QuoteRound]:
     """Each day opens with whole books and new strikes, and closes with a settlement or a heartbeat per maturity."""
     # Not a generator itself, so that a day too short for the steps is refused before anything is played.
     return _play(scenario, {day: scenario.times(day) for day in scenario.trading_days()})
 
 
-def _play(scenario: Scenario, schedule: dict[date, range]) -> Iterator[Step]:
+def _play(scenario: Scenario, schedule: dict[date, range]) -> Iterator[QuoteRound]:
     random = np.random.default_rng(scenario.seed)
     level = _OPENING_LEVEL
     live: list[Maturity] = []
@@ -99,7 +98,7 @@ def _play(scenario: Scenario, schedule: dict[date, range]) -> Iterator[Step]:
             truths = {maturity: _truth(maturity, ts, level, fearful) for maturity in live}
             index = [_event(ts, Kind.UNDERLYING, level)] if scenario.index else []
             rows = {each: _join([*index, listings[each].requote(truths[each], ts)]) for each in live}
-            yield Step(ts, _ticks(rows), truths)
+            yield QuoteRound(ts, _ticks(rows), truths)
         close, level = US.close_ns(day), levels[-1]
         yield _settle(live, close, level)
         live = [maturity for maturity in live if not _settles(maturity, close)]
@@ -116,11 +115,11 @@ def _settles(maturity: Maturity, ts: int) -> bool:
     return _PRODUCTS.settlement_ns(*maturity) <= ts
 
 
-def _settle(live: list[Maturity], ts: int, level: float) -> Step:
+def _settle(live: list[Maturity], ts: int, level: float) -> QuoteRound:
     """Settle what is due, and give the rest a heartbeat."""
     heartbeat, settlement = _event(ts, Kind.HEARTBEAT, np.nan), _event(ts, Kind.SETTLEMENT, level)
     rows = {maturity: settlement if _settles(maturity, ts) else heartbeat for maturity in live}
-    return Step(ts, _ticks(rows), {})
+    return QuoteRound(ts, _ticks(rows), {})
 
 
 def _event(ts: int, kind: Kind, level: float) -> _Rows:

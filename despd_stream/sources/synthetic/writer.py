@@ -14,7 +14,7 @@ from despd_stream.errors import DespdError
 from despd_stream.market.calendar import from_ns
 from despd_stream.messages.encoding import events
 from despd_stream.sources.synthetic.scenario import Scenario
-from despd_stream.sources.synthetic.stream import Step, simulate
+from despd_stream.sources.synthetic.stream import QuoteRound, simulate
 
 _PERCENTILES = (1, 5, 25, 50, 75, 95, 99)
 _ENCODER = msgspec.json.Encoder()
@@ -36,7 +36,7 @@ def write_stream(scenario: Scenario, path: Path, truth_path: Path | None = None)
     return count
 
 
-def _true_densities(step: Step) -> Iterator[dict[str, Any]]:
+def _true_densities(step: QuoteRound) -> Iterator[dict[str, Any]]:
     for (root, expiry), truth in step.truths.items():
         levels = truth.quantile(np.array(_PERCENTILES) / 100).tolist()
         yield {

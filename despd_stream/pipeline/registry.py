@@ -15,7 +15,7 @@ from despd_stream.pipeline.timeline import Refused
 _SETTLED_ALWAYS_KEPT = 100
 
 
-class Roster:
+class StreamRegistry:
     def __init__(self, shared: Shared, scheduler: Scheduler) -> None:
         self.partitions: defaultdict[int, dict[Maturity, Stream]] = defaultdict(dict)
         self._shared = shared

@@ -17,12 +17,12 @@ from despd_stream.pipeline.timeline import Refused
 _MOST_BYTES = 256 << 10
 
 
-class Record(Protocol):
+class InputRecord(Protocol):
     @property
     def value(self) -> bytes | None: ...
 
 
-R = TypeVar("R", bound=Record)
+R = TypeVar("R", bound=InputRecord)
 
 
 class Rejection(NamedTuple, Generic[R]):
@@ -42,7 +42,7 @@ class _Part(NamedTuple, Generic[R]):
     ticks: list[Tick] | PackedTicks | None
 
 
-class Intake(Generic[R]):
+class RecordBatcher(Generic[R]):
     def __init__(self) -> None:
         self.count = 0
         self.touched: dict[Stream, None] = {}
