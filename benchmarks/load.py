@@ -19,6 +19,7 @@ from despd_stream.messages.columns import encode_columns
 from despd_stream.messages.decoding import decode
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity, Ticks
+from despd_stream.sources.synthetic.makers import RestingMaker
 from despd_stream.sources.synthetic.quotes import list_contracts, quote
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.truth import TrueDensity
@@ -41,20 +42,35 @@ Batch = tuple[bytes, list[dict[str, object]]]
 
 
 class _Quoter:
-    """Each interval, sends those of a maturity's quotes that are furthest out of date."""
+    """Sends a fixed number of a maturity's quotes in each interval.
 
-    def __init__(self, maturity: Maturity, ts: int, level: float, random: np.random.Generator) -> None:
+    A prompt one sends those that are furthest out of date, at their true prices. A late one shows the market as it is:
+    a quote rests until it is wrong, and then follows about a second later. It sends the quotes that have changed, and
+    makes up the number by repeating others, as a feed does when only a size changes.
+    """
+
+    def __init__(self, maturity: Maturity, ts: int, level: float, random: np.random.Generator, late: bool) -> None:
         self._maturity = maturity
         self._random = random
         self._strike, self._is_call = list_contracts(self._truth(ts, level), STRIKES)
         self._shown = np.full(self._strike.size, np.inf)
+        self._maker = RestingMaker(self._strike.size, random) if late else None
 
     def requote(self, ts: int, level: float, quotes: int) -> list[Batch]:
-        """One batch for each burst of the interval that begins at `ts`."""
+        """Return one batch for each burst of the interval that begins at `ts`."""
         price = self._truth(ts, level).price(self._strike, self._is_call)
-        bid, ask = quote(price, self._random.uniform(-1, 1, price.size))
-        chosen = np.argsort(-np.abs(price - self._shown) / (ask - bid))[:quotes]
-        self._shown[chosen] = price[chosen]
+        if self._maker:
+            bid, ask = self._maker.requote(price, INTERVAL_NS / NS_PER_SECOND)
+            changed = bid + ask != self._shown
+            # A quote that is wrong and has yet to follow is not repeated, as its maker is not looking.
+            is_right = (bid <= price) & (price <= ask)
+            order = np.argsort(-2.0 * changed - is_right - self._random.uniform(size=price.size))
+            chosen = self._random.permutation(order[: max(quotes, changed.sum())])
+            self._shown = bid + ask
+        else:
+            bid, ask = quote(price, self._random.uniform(-1, 1, price.size))
+            chosen = np.argsort(-np.abs(price - self._shown) / (ask - bid))[:quotes]
+            self._shown[chosen] = price[chosen]
         root, expiry = self._maturity
         batches = []
         for burst, rows in enumerate(np.array_split(chosen, BURSTS_PER_INTERVAL)):
@@ -72,11 +88,11 @@ class _Quoter:
         return TrueDensity.skewed(level, _PRODUCTS.years(*self._maturity, ts), _VOLATILITY, 0.04)
 
 
-def intervals(maturities: int = MATURITIES) -> Iterator[list[Sequence[Batch]]]:
+def intervals(maturities: int = MATURITIES, late: bool = False) -> Iterator[list[Sequence[Batch]]]:
     """For ever: an interval's bursts, each with a batch for every maturity. The first interval has the whole books."""
     scenario = Scenario(maturities=maturities)
     random, level, opens = np.random.default_rng(0), 5000.0, US.regular_hours(scenario.start)[0]
-    quoters = [_Quoter(maturity, opens, level, random) for maturity in scenario.listing(scenario.start)]
+    quoters = [_Quoter(maturity, opens, level, random, late) for maturity in scenario.listing(scenario.start)]
     share = -(-QUOTES_PER_SECOND * INTERVAL_NS // (NS_PER_SECOND * maturities))
     for ts in count(opens, INTERVAL_NS):
         quotes = 2 * STRIKES if ts == opens else share

@@ -11,6 +11,8 @@ MAX_WORKERS = 64
 
 
 class PipelineSettings(BaseModel):
+    """How ticks are cut into snapshots, and what is published of each."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     workers: int = Field(

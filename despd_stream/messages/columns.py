@@ -27,6 +27,7 @@ _LETTERS = np.array([CALL, UNDERLYING, SETTLEMENT, HEARTBEAT], np.uint8)
 
 
 def encode_columns(maturity: Maturity, ticks: Ticks) -> bytes:
+    """Return one maturity's ticks as a columnar record."""
     root, expiry = maturity
     header = HEADER.pack(SIGNATURE, VERSION, root.encode(), int(f"{expiry:%Y%m%d}"), len(ticks))
     is_quote = ticks.kind == Kind.QUOTE
@@ -45,7 +46,7 @@ def read_header(record: bytes) -> tuple[Maturity, int]:
 
 
 def element(record: bytes, index: int) -> dict[str, object]:
-    """One event as it stands, for a dead letter."""
+    """Return one event of a record as it stands, for a dead letter."""
     (root, expiry), count = read_header(record)
     found: dict[str, object] = {"type": chr(record[index - count]), "root": root, "expiry": expiry}
     for column, name in enumerate(("ts", "strike", "bid", "ask", "level")):

@@ -1,4 +1,4 @@
-"""From a record's bytes to ticks, and to the reasons for refusing what is not one."""
+"""Decodes a record of the quotes topic into ticks, and says why any part of it is refused."""
 
 from typing import NamedTuple
 
@@ -40,7 +40,7 @@ def decode(record: bytes) -> Decoded:
 
 
 def maturity_of_columns(record: bytes) -> Maturity | None:
-    """None unless it is a columnar record that `unpack` can take."""
+    """Return the maturity of a columnar record with a sound header, or None for any other record."""
     if record.startswith(columns.SIGNATURE):
         try:
             return columns.read_header(record)[0]
@@ -102,6 +102,7 @@ def read_carefully(record: bytes) -> Decoded:
 
 
 def _flatten(event: events.Event) -> tuple[Maturity, Tick]:
+    """Return a validated event's maturity and tick."""
     ts, kind = to_ns(event.ts), _KINDS[event.type]
     if isinstance(event, events.Quote):
         root, expiry, strike, is_call = event.contract()
@@ -112,6 +113,7 @@ def _flatten(event: events.Event) -> tuple[Maturity, Tick]:
 
 
 def _explain(error: ValidationError) -> str:
+    """Put a validation error into a short reason for a dead letter."""
     problems = []
     for problem in error.errors(include_url=False, include_input=False):
         if problem["type"].startswith("union_tag"):

@@ -1,4 +1,4 @@
-"""Ticks as the JSON objects of the quotes topic."""
+"""Encodes ticks as the JSON objects of the quotes topic."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ _TYPES = {kind.value: kind.name.lower() for kind in Kind}
 
 
 def events(ticks: Ticks) -> list[dict[str, Any]]:
+    """Return each tick as the dictionary of its JSON event."""
     stamps = {ts: from_ns(ts).isoformat() for ts in np.unique(ticks.ts).tolist()}
     names = {index: _name(ticks.maturities[index]) for index in np.unique(ticks.maturity).tolist()}
     return [
@@ -21,6 +22,7 @@ def events(ticks: Ticks) -> list[dict[str, Any]]:
 
 
 def encode(maturity: Maturity, tick: Tick) -> bytes:
+    """Return one tick as a JSON event."""
     return msgspec.json.encode(_event(_name(maturity), from_ns(tick[0]).isoformat(), tick))
 
 

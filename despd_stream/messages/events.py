@@ -64,6 +64,8 @@ PriceOrZero = Annotated[float, Field(ge=0, le=MAX_PRICE)]
 
 
 class _Event(BaseModel):
+    """The time and the settings that all events share."""
+
     # Unknown fields, such as sizes, are ignored.
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
@@ -104,6 +106,8 @@ class Quote(_Event):
 
 
 class _MaturityEvent(_Event):
+    """An event that concerns a whole maturity."""
+
     root: Root
     expiry: Expiry
 

@@ -1,6 +1,7 @@
-"""A reader for faultless records of the frequent events, ten times as quick as the models in `events`.
+"""Reads faultless JSON records of the frequent events, ten times as fast as the models in `events`.
 
-It accepts only what they accept, and reads it as they do. What is wrong with any other record is for them to say.
+It accepts only what those models accept, and reads it as they do. Any other record is left to them, since they can say
+what is wrong with it.
 """
 
 from datetime import UTC, datetime, timedelta
@@ -19,6 +20,8 @@ _Time = Annotated[datetime, msgspec.Meta(tz=True)]
 
 
 class _QuoteStruct(msgspec.Struct, tag="quote", gc=False):
+    """The fields of `events.Quote`."""
+
     ts: _Time
     bid: _PriceOrZero | None
     ask: _PriceOrZero | None
@@ -31,6 +34,8 @@ class _QuoteStruct(msgspec.Struct, tag="quote", gc=False):
 
 
 class _UnderlyingStruct(msgspec.Struct, tag="underlying", gc=False):
+    """The fields of `events.Underlying`."""
+
     ts: _Time
     root: str
     expiry: str
@@ -38,6 +43,8 @@ class _UnderlyingStruct(msgspec.Struct, tag="underlying", gc=False):
 
 
 class _HeartbeatStruct(msgspec.Struct, tag="heartbeat", gc=False):
+    """The fields of `events.Heartbeat`."""
+
     ts: _Time
     root: str
     expiry: str
@@ -55,7 +62,7 @@ _second = _ANY_TIME, _ANY_TIME, 0
 
 
 def read_quickly(record: bytes) -> tuple[Maturity | None, list[Tick]]:
-    """Raises ValueError or RecursionError for a record that it does not accept."""
+    """Return a record's maturity and ticks. Raise ValueError or RecursionError if it is not accepted."""
     parsed = _parse(record)
     batch = parsed if type(parsed) is list else (parsed,)
     start, end, start_ns = _second
@@ -101,6 +108,7 @@ def _enter_second(time: datetime) -> tuple[datetime, datetime, int]:
 
 @lru_cache(maxsize=8192)
 def read_maturity(root: str | None, expiry: str | None) -> Maturity:
+    """Validate a root and an expiry, and return them as a maturity."""
     event = events.Heartbeat.model_validate({"ts": _ANY_TIME, "root": root, "expiry": expiry})
     return event.root, event.expiry
 

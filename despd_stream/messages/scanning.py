@@ -1,7 +1,8 @@
-"""Plain JSON batches to packed ticks, in compiled code, with no Python object made for an event.
+"""Reads plain JSON batches into packed ticks in compiled code, with no Python object for each event.
 
-A plain batch is an array of flat objects in ASCII without escapes, with contracts named by their parts and numbers of
-at most 15 digits. Only a faultless one is accepted, and it is read as `decode` reads it. Any other is left to `decode`.
+A plain batch is an array of flat objects in ASCII without escapes, whose contracts are named by their parts and whose
+numbers have at most 15 digits. Only a faultless one is accepted, and it is read as `decode` would read it. Any other
+record is left to `decode`.
 """
 
 import math
@@ -38,6 +39,7 @@ _MOST_DIGITS = 15
 
 
 def scan(record: bytes) -> tuple[Maturity, PackedTicks] | None:
+    """Return the maturity and the ticks of a plain batch, or None for any other record."""
     if not _FEWEST_BYTES <= len(record) <= MAX_RECORD_BYTES:
         return None
     ticks = np.empty(min(len(record) // _SHORTEST_EVENT_BYTES, MAX_EVENTS_PER_RECORD), PACKED)
@@ -62,7 +64,7 @@ def _maturity(root: bytes, expiry: bytes) -> Maturity | None:
 
 @lean_kernel
 def _scan(text: Text, spans: Integers, ticks: PackedTicks) -> tuple[int, tuple[int, int], tuple[int, int]]:
-    """The number of events, or 0 if the batch is not plain, and where its root and expiry stand."""
+    """Fill `ticks`. Return their number, or 0 if the batch is not plain, and the spans of its root and expiry."""
     root = expiry = 0, 0
     at, count = _skip_space(text, 0), 0
     while count < len(ticks) and _at(text, at) == (ord(",") if count else ord("[")):
@@ -82,7 +84,7 @@ def _scan(text: Text, spans: Integers, ticks: PackedTicks) -> tuple[int, tuple[i
 
 @lean_kernel
 def _find_fields(text: Text, at: int, spans: Integers) -> int:
-    """Note where each known field of an object has its value, or zeros. Return the place after it, or else -1."""
+    """Put the span of each known field's value into `spans`. Return the place after the object, or -1 on a fault."""
     for field in range(len(spans)):
         spans[field, 0] = spans[field, 1] = 0
     opening = ord("{")
@@ -131,7 +133,7 @@ def _convert(text: Text, spans: Integers, ticks: PackedTicks, place: int) -> boo
 
 @lean_kernel
 def _at(text: Text, place: int) -> int:
-    """An index that cannot be negative saves a third of the time."""
+    """Return the byte at a place. An unsigned index needs no check for wrapping, which saves a third of the time."""
     return text[np.uint64(place)]  # type: ignore[no-any-return]
 
 
@@ -144,7 +146,7 @@ def _skip_space(text: Text, at: int) -> int:
 
 @lean_kernel
 def _end_of_value(text: Text, start: int) -> int:
-    """Of a plain string with its quotation marks, or of a bare word or number. It is `start` if there is none."""
+    """Return the end of the plain string, bare word or number at `start`, or `start` if there is none."""
     at = start + 1
     if _at(text, start) == ord('"'):
         while ord(" ") <= _at(text, at) <= ord("~") and _at(text, at) != ord('"') and _at(text, at) != ord("\\"):
@@ -164,14 +166,14 @@ def _is_value(text: Text, start: int, end: int) -> bool:
 
 @lean_kernel
 def _inside(text: Text, spans: Integers, field: int) -> tuple[int, int]:
-    """Where a field's string stands; nowhere if it has none."""
+    """Return the span of a field's string without its quotation marks, or (0, 0) if it is no string."""
     start, end = spans[field, 0], spans[field, 1]
     return (start + 1, end - 1) if _at(text, start) == ord('"') else (0, 0)
 
 
 @lean_kernel
 def _name(text: Text, span: tuple[int, int]) -> int:
-    """Its place in `_NAMES`, or -1."""
+    """Return the place in `_NAMES` of the text in a span, or -1."""
     start, length = span[0], span[1] - span[0]
     name = _BY_START[_at(text, start), _at(text, start + 1)] if length > 0 else -1
     is_same = name >= 0 and _LENGTHS[name] == length
@@ -190,7 +192,7 @@ def _are_equal(text: Text, one: tuple[int, int], other: tuple[int, int]) -> bool
 
 @lean_kernel
 def _price(text: Text, spans: Integers, field: int) -> float:
-    """0 for null, and NaN for anything but a price."""
+    """Return a field's price: 0 for null, and NaN for anything that is no price."""
     number = _number(text, spans[field, 0], spans[field, 1])
     if number <= MAX_PRICE:
         return number
@@ -199,7 +201,7 @@ def _price(text: Text, spans: Integers, field: int) -> float:
 
 @lean_kernel
 def _number(text: Text, start: int, end: int) -> float:
-    """NaN unless it is an unsigned decimal. Both sides of the division are exact, so it rounds as it should."""
+    """Return an unsigned decimal, or NaN. Both sides of the division are exact, so it rounds correctly."""
     digits, scale, point = 0, 1.0, -1
     if not 0 < end - start <= _MOST_DIGITS:
         return math.nan
@@ -216,7 +218,7 @@ def _number(text: Text, start: int, end: int) -> float:
 
 @lean_kernel
 def _nanoseconds(text: Text, span: tuple[int, int]) -> int:
-    """Of an RFC 3339 time, rounded to the microsecond; or -1."""
+    """Return an RFC 3339 time in nanoseconds, rounded to the microsecond, or -1 if it is none."""
     start, end = span
     if not (end - start > len(_STAMP) and _follows(text, start, _STAMP)):
         return -1
@@ -243,7 +245,7 @@ def _nanoseconds(text: Text, span: tuple[int, int]) -> int:
 
 @lean_kernel
 def _follows(text: Text, start: int, pattern: Text) -> bool:
-    """A zero in the pattern stands for any digit."""
+    """Tell whether the text from `start` on matches a pattern, in which a zero stands for any digit."""
     follows = True
     for i in range(len(pattern)):
         found = _at(text, start + i)
@@ -261,14 +263,14 @@ def _digits(text: Text, start: int, count: int) -> int:
 
 @lean_kernel
 def _minutes(text: Text, start: int) -> int:
-    """Of HH:MM, or -1."""
+    """Return HH:MM in minutes, or -1."""
     hours, minutes = _digits(text, start, 2), _digits(text, start + 3, 2)
     return 60 * hours + minutes if hours < 24 and minutes < 60 else -1
 
 
 @lean_kernel
 def _days(year: int, month: int, day: int) -> int:
-    """Since 1970, or -1. In the years allowed, only 2100 breaks the rule of four."""
+    """Return the days since 1970, or -1. Of the years allowed, only 2100 breaks the rule of four."""
     if not (EARLIEST_YEAR + 1 < year < LATEST_YEAR - 1 and 1 <= month <= 12):
         return -1
     is_leap = year % 4 == 0 and year != 2100

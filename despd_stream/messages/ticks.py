@@ -1,4 +1,8 @@
-"""Input events as plain numbers: one by one, packed for compiled code, and in columns as files are replayed."""
+"""Holds input events as plain numbers.
+
+Sources deliver `Ticks`, in columns for many maturities. Every reader of records delivers `PackedTicks` of one maturity,
+which is the only form that a timeline takes. A `Tick` is one row of those.
+"""
 
 import struct
 from collections.abc import Iterable, Sequence
@@ -26,11 +30,12 @@ _pack_one = struct.Struct("qqdddd").pack
 
 
 def pack(ticks: Iterable[Tick]) -> PackedTicks:
+    """Return ticks as an array of records."""
     return np.frombuffer(bytearray().join(starmap(_pack_one, ticks)), PACKED)
 
 
 def join(parts: Sequence[PackedTicks]) -> PackedTicks:
-    """NumPy's `concatenate` is slow to agree on a type of record."""
+    """Concatenate packed ticks. NumPy's `concatenate` is slow to agree on the type of a record."""
     return (
         parts[0]
         if len(parts) == 1
@@ -39,6 +44,8 @@ def join(parts: Sequence[PackedTicks]) -> PackedTicks:
 
 
 class Kind(IntEnum):
+    """The type of an event."""
+
     QUOTE = 0
     UNDERLYING = 1
     SETTLEMENT = 2

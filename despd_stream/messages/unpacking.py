@@ -1,4 +1,4 @@
-"""Columnar records to ticks, in compiled code."""
+"""Reads columnar records into packed ticks, in compiled code."""
 
 from collections.abc import Sequence
 

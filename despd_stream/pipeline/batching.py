@@ -1,4 +1,4 @@
-"""Gathers each maturity's records, so that their ticks reach its timeline in one pass."""
+"""Gathers the records of each maturity, so that their ticks reach its timeline in one pass."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,6 +18,8 @@ _MOST_BYTES = 256 << 10
 
 
 class InputRecord(Protocol):
+    """What the pipeline needs of a Kafka record."""
+
     @property
     def value(self) -> bytes | None: ...
 
@@ -26,7 +28,7 @@ R = TypeVar("R", bound=InputRecord)
 
 
 class Rejection(NamedTuple, Generic[R]):
-    """A refusal, and its record. A wrong date may only show later, and then comes with a later record."""
+    """A refusal with its record. A wrong date may only show later, and is then reported with a later record."""
 
     record: R
     code: str
@@ -43,6 +45,8 @@ class _Part(NamedTuple, Generic[R]):
 
 
 class RecordBatcher(Generic[R]):
+    """Collects the records of one call of `Pipeline.submit`, and traces each refused tick back to its record."""
+
     def __init__(self) -> None:
         self.count = 0
         self.touched: dict[Stream, None] = {}
@@ -60,6 +64,7 @@ class RecordBatcher(Generic[R]):
         self._rejections += [(place, Rejection(record, *refusal)) for refusal in refusals]
 
     def flush(self) -> None:
+        """Pass the collected ticks to their timelines."""
         for stream, parts in self._parts.items():
             self.touched[stream] = None
             for _, run in groupby(parts, lambda part: type(part.ticks)):
@@ -68,7 +73,7 @@ class RecordBatcher(Generic[R]):
         self._bytes = 0
 
     def rejections(self) -> list[Rejection[R]]:
-        """In the order of their records."""
+        """Return all that was refused, in the order of the records."""
         return [rejection for _, rejection in sorted(self._rejections, key=itemgetter(0))]
 
     def _apply(self, stream: Stream, parts: list[_Part[R]]) -> None:
@@ -80,6 +85,7 @@ class RecordBatcher(Generic[R]):
         self._note_refused(stream, parts)
 
     def _unpack(self, parts: list[_Part[R]]) -> PackedTicks:
+        """Return the valid events of columnar records, and refuse the others."""
         ticks, faults = unpack([part.record.value or b"" for part in parts])
         self.count += len(ticks) - faults
         if faults:
@@ -89,6 +95,7 @@ class RecordBatcher(Generic[R]):
         return ticks
 
     def _note_refused(self, stream: Stream, parts: list[_Part[R]]) -> None:
+        """Find the record of each tick that the timeline has refused, by decoding the records again."""
         refused, stream.timeline.refused = stream.timeline.refused, []
         if not refused:
             return
@@ -102,4 +109,5 @@ class RecordBatcher(Generic[R]):
 
 
 def describe(maturity: Maturity, refused: list[Refused]) -> list[Refusal]:
+    """Turn refused ticks into refusals, with each tick as a JSON event."""
     return [Refusal(code, reason, encode(maturity, tick)) for tick, code, reason in refused]

@@ -1,4 +1,4 @@
-"""From a snapshot to its fit and its message. This runs on the pool's threads."""
+"""Fits a snapshot and builds its message. This runs on the pool's threads."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -53,6 +53,8 @@ class FitOutcome(NamedTuple):
 
 @dataclass(frozen=True)
 class DensityMaker:
+    """Turns snapshots into `density` and `no_fit` results. It keeps no state, so all threads share one."""
+
     estimator: Estimator
     options: FitOptions
     products: ProductTable
@@ -134,6 +136,7 @@ class DensityMaker:
             vix_variance=fitted_variance(fit.chain, fit) if is_end_of_week(maturity[1]) else None,
             status="degraded" if doubts else fit.status,
             doubts=sorted({*fit.doubts, *(kind for kind, _ in doubts)}),
+            unjudged=[],
             warnings=[*(text for _, text in doubts), *fit.warnings, *notes, *([warning] if warning else [])],
             fit=FitSummary(
                 converged=fit.converged,
@@ -185,6 +188,7 @@ def _finite(measures: dict[str, float], errors: dict[str, float]) -> tuple[dict[
 
 
 def _quotes(fit: Fit) -> FittedQuotes:
+    """Return the out-of-the-money quotes as they were fitted."""
     chain = fit.chain
     shown = (chain.is_call == (chain.strike > fit.forward)) & (chain.ask > 0)
     bid, ask = (round_significant(np.fmax(side[shown], 0.0), _DIGITS_OF_QUOTES) for side in (chain.bid, chain.ask))

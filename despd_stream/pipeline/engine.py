@@ -1,4 +1,4 @@
-"""The pipeline as its callers see it: ticks in, results out, and checkpoints between."""
+"""The pipeline's interface: it takes ticks, hands results to a sink, and gives and restores checkpoints."""
 
 import asyncio
 import math
@@ -33,11 +33,13 @@ _SWEEP_SECONDS = 5.0
 
 
 class Pipeline:
-    """Use as an async context manager. Leaving it abandons pending work, so drain first.
+    """Fits and tracks any number of maturities. Use it as an async context manager.
 
-    `sink` is awaited with one maturity's results in order, and concurrently for different maturities. A `live` pipeline
-    skips to a maturity's newest snapshot when it is behind, previews open snapshots when the feed pauses, and gives up
-    on maturities that fall silent. One that is not reads no clock.
+    Leaving the context abandons pending work, so call `drain` first. `sink` is awaited with one maturity's results in
+    order, and concurrently for different maturities.
+
+    A `live` pipeline skips to a maturity's newest snapshot when it is behind, previews open snapshots when the feed
+    pauses, and gives up on maturities that fall silent. Any other pipeline reads no clock.
     """
 
     def __init__(
@@ -119,7 +121,7 @@ class Pipeline:
         return batcher.rejections()
 
     def nearest_first(self, partitions: Iterable[int]) -> list[int]:
-        """The order in which to submit the records of partitions: by their maturity that is the next to settle."""
+        """Sort partitions by their next settlement, so that the nearest expiries' records can be submitted first."""
 
         def nearest(partition: int) -> float:
             streams = self._registry.partitions[partition].values()
@@ -128,11 +130,11 @@ class Pipeline:
         return sorted(partitions, key=nearest)
 
     def submit_columns(self, partition: int, maturity: Maturity, ticks: Ticks) -> list[Refusal]:
-        """Like `submit`, for one maturity's ticks in time order. Quickest if they all lie in one interval."""
+        """Take one maturity's ticks, which are in time order, and return what is refused."""
         return self.submit_packed(partition, maturity, ticks.packed())
 
     def submit_packed(self, partition: int, maturity: Maturity, ticks: PackedTicks) -> list[Refusal]:
-        """Like `submit`, for one maturity's ticks in the book's own form. The caller has checked their numbers."""
+        """Do as `submit_columns` does, for packed ticks whose numbers the caller has checked."""
         refusals: list[Refusal] = []
         self._shared.observer.ticks(len(ticks))
         if stream := self._registry.partitions[partition].get(maturity):
@@ -149,11 +151,11 @@ class Pipeline:
         return self._scheduler.backlog(partition)
 
     async def ready(self) -> None:
-        """Wait until there is room for more. Raises what the sink has raised."""
+        """Wait until there is room for more ticks. If the sink has raised an exception, raise it."""
         await self._scheduler.ready()
 
     async def drain(self, partition: int | None = None) -> None:
-        """Wait until the sink has had every result so far of a partition, or of all. Raises what it has raised."""
+        """Wait until the sink has had every result so far of a partition, or of all. Raise what the sink has raised."""
         await self._scheduler.drain(partition)
 
     def preview(self) -> None:
@@ -170,18 +172,18 @@ class Pipeline:
             self._scheduler.start(stream, self._shared.clock())
 
     def close_snapshot(self, partition: int, maturity: Maturity) -> None:
-        """For recorded input, which knows when an interval has had all its quotes."""
+        """Close a maturity's open snapshot. Only recorded input can know that no more quotes will come for it."""
         if stream := self._registry.partitions[partition].get(maturity):
             stream.timeline.guarded(stream.timeline.close_snapshot)
             self._scheduler.start(stream, self._shared.clock())
 
     def pass_time(self, ts: int) -> None:
-        """For recorded input, which knows that no maturity will get a tick before `ts`."""
+        """Note that no maturity will get a tick before `ts`, which only recorded input can know."""
         for stream in self._registry:
             self._registry.pass_time(stream, ts)
 
     def end_input(self) -> list[Refusal]:
-        """For recorded input, which knows when it has ended."""
+        """Close every open snapshot because a recording has ended, and return the ticks that are refused only now."""
         refusals: list[Refusal] = []
         for stream in self._registry:
             stream.timeline.guarded(stream.timeline.end_input)
@@ -190,10 +192,11 @@ class Pipeline:
         return refusals
 
     def maturities(self, partition: int) -> list[str]:
+        """Return the keys of the maturities that a partition holds."""
         return [stream.key for stream in self._registry.partitions[partition].values()]
 
     def fitted_maturities(self, partition: int) -> list[str]:
-        """Those that have had a density, were trading at their last tick, and have not been reported as closed."""
+        """Return the keys of a partition's maturities that have had a density and are still trading."""
         return [
             stream.key
             for stream in self._registry.partitions[partition].values()
@@ -201,7 +204,7 @@ class Pipeline:
         ]
 
     def checkpoint(self, partition: int) -> dict[str, dict[str, Any]]:
-        """Return each maturity's state as JSON, by key. Only straight after `drain` does it cover all input."""
+        """Return each maturity's state as JSON, by key. It covers all input only straight after `drain`."""
         streams = self._registry.partitions[partition].values()
         return {stream.key: state for stream in streams if (state := stream.checkpoint())}
 
@@ -247,6 +250,7 @@ class Pipeline:
         stream.note_ticks(received)
 
     async def _preview_when_idle(self) -> None:
+        """For ever, publish the open snapshots of maturities whose feed has paused."""
         while True:
             await asyncio.sleep(self._shared.settings.idle_seconds / 4)
             now = time.monotonic()
@@ -255,6 +259,7 @@ class Pipeline:
                 self._scheduler.start(stream, now)
 
     async def _sweep(self) -> None:
+        """For ever, report and remove maturities that have fallen silent past their settlement."""
         while True:
             await asyncio.sleep(_SWEEP_SECONDS)
             for stream in self._registry:

@@ -1,4 +1,4 @@
-"""The instants that bound a maturity's life, and the ticks that they rule out."""
+"""Holds the instants that bound a maturity's life, and rules out ticks with impossible dates."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -17,6 +17,8 @@ _AFTERLIFE_NS = 180 * DAY_NS
 
 @dataclass(frozen=True, slots=True)
 class Lifetime:
+    """When a maturity stops trading, settles and is forgotten. Times are nanoseconds."""
+
     venue: Venue
     last_trading: int
     settlement: int
@@ -37,7 +39,7 @@ class Lifetime:
         )
 
     def objection(self, ts: int, kind: int) -> str | None:
-        """Say why no tick of this maturity can bear this date, if so."""
+        """Return the reason why no tick of this kind can bear this date, or None if it can."""
         if kind == Kind.SETTLEMENT and not self.settlement - DAY_NS <= ts < self.end:
             first, last = self.venue.local(self.settlement - DAY_NS), self.venue.local(self.end)
             return (

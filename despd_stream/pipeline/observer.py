@@ -1,8 +1,8 @@
-"""What the pipeline does that leaves no trace in its results."""
+"""Reports what the pipeline does that leaves no trace in its results."""
 
 
 class Observer:
-    """Ignores everything; subclasses count or log. Called on the event loop's thread."""
+    """Receives the pipeline's reports, on the event loop's thread. It ignores them; subclasses count or log them."""
 
     def ticks(self, count: int) -> None:
         """Valid events have come in."""

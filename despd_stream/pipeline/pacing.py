@@ -1,4 +1,4 @@
-"""Playing recorded ticks an interval at a time, at a chosen speed."""
+"""Plays recorded ticks an interval at a time, at a chosen speed."""
 
 import asyncio
 import time

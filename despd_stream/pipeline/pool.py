@@ -1,4 +1,4 @@
-"""Threads that fit. The kernels release the GIL, so they run beside the event loop and each other."""
+"""Runs fits on threads. The kernels release the GIL, so they run beside the event loop and each other."""
 
 import asyncio
 import heapq
@@ -30,6 +30,8 @@ class PoolExhaustedError(DespdError):
 
 
 class _Job(NamedTuple):
+    """A fit that waits for a thread. The job that is `due` first runs first."""
+
     due: float
     number: int
     work: Callable[[], Any]
@@ -73,7 +75,10 @@ class FitPool:
         self._watchdog = asyncio.create_task(self._watch())
 
     def run(self, work: Callable[[], T], patience: float = 0.0) -> asyncio.Future[T]:
-        """Give way to other jobs for up to `patience` seconds. Raises JobLostError if the job raises or overruns."""
+        """Queue a job, which gives way to others for up to `patience` seconds.
+
+        The future raises JobLostError if the job raises or misses its deadline.
+        """
         future: asyncio.Future[T] = self._loop.create_future()
         if not self._new:
             self._loop.call_soon(self._hand_over)
@@ -89,6 +94,7 @@ class FitPool:
             self._turn.notify_all()
 
     def _hand_over(self) -> None:
+        """Give the threads all the jobs of this round of the event loop."""
         jobs, self._new = self._new, []
         with self._turn:
             for job in jobs:
@@ -96,6 +102,7 @@ class FitPool:
         self._rouse()
 
     def _rouse(self) -> None:
+        """Wake a thread if a job may begin, and look again shortly while any job waits."""
         if self._reminder:
             self._reminder.cancel()
         with self._turn:
@@ -108,6 +115,7 @@ class FitPool:
         return bool(self._waiting) and all(began < slow for began, _ in self._running.values())
 
     def _collect(self) -> None:
+        """Resolve the futures of finished jobs, and come back for the next batch while work remains."""
         if self._timer:
             self._timer.cancel()
         with self._turn:
@@ -149,6 +157,7 @@ class FitPool:
             return job
 
     async def _watch(self) -> None:
+        """For ever, fail the jobs that have missed their deadline, and replace their threads."""
         while True:
             await asyncio.sleep(min(self._deadline / 4, 1.0))
             with self._turn:

@@ -1,4 +1,4 @@
-"""Which maturities are held: who gets in, and when one is let go."""
+"""Decides which maturities the pipeline holds: when one is admitted, and when it is removed."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -16,6 +16,8 @@ _SETTLED_ALWAYS_KEPT = 100
 
 
 class StreamRegistry:
+    """Holds each partition's streams by maturity, up to the limit of `max_maturities`."""
+
     def __init__(self, shared: Shared, scheduler: Scheduler) -> None:
         self.partitions: defaultdict[int, dict[Maturity, Stream]] = defaultdict(dict)
         self._shared = shared
@@ -25,9 +27,10 @@ class StreamRegistry:
         return iter([stream for streams in self.partitions.values() for stream in streams.values()])
 
     def admit(self, partition: int, maturity: Maturity, ticks: list[Tick]) -> tuple[Stream | None, list[Refused]]:
-        """Begin a stream at the first tick that can begin one, and take the ticks before that out of the list.
+        """Begin a stream at the first tick that can begin one, and remove the ticks before that one from the list.
 
-        Heartbeats and expired quotes begin none, or a feed that keeps repeating a finished maturity would revive it.
+        Heartbeats and expired quotes begin no stream. If they did, a feed that keeps repeating a finished maturity
+        would revive it.
         """
         try:
             return self._admit(partition, maturity, ticks)
@@ -66,18 +69,19 @@ class StreamRegistry:
             self.remove(stream)
 
     def thin_settled(self) -> None:
-        """Let go of maturities whose time for corrections was up before others settled."""
+        """Remove settled maturities whose time for corrections had run out when a later one settled."""
         settled = sorted((stream for stream in self if stream.timeline.is_settled), key=_end_of_life)
         for stream in settled[:-_SETTLED_ALWAYS_KEPT]:
             if stream.lifetime.end <= settled[-1].lifetime.settlement:
                 self.remove(stream)
 
     def remove(self, stream: Stream) -> None:
-        """Steps that are already waiting still run."""
+        """Stop holding a maturity. Its steps that are already waiting still run."""
         del self.partitions[stream.partition][stream.maturity]
         self._shared.observer.forgotten(stream.key)
 
     def _make_room(self, ts: int) -> bool:
+        """Tell whether there is room for another maturity, after removing the oldest finished one if need be."""
         if sum(map(len, self.partitions.values())) < self._shared.settings.max_maturities:
             return True
         done = [stream for stream in self if stream.timeline.is_settled or stream.lifetime.end <= ts]

@@ -39,7 +39,7 @@ _MOST_PATIENCE_SECONDS, _HALF_WAY_YEARS = 2.0, 0.25
 
 @dataclass(frozen=True, slots=True)
 class Output:
-    """Results of one maturity. `received` is the pipeline's clock as the tick that caused them came in."""
+    """Some results of one maturity. `received` is the pipeline's clock when the tick that caused them came in."""
 
     partition: int
     maturity: Maturity
@@ -52,7 +52,7 @@ Sink = Callable[[Output], Awaitable[None]]
 
 @dataclass
 class Shared:
-    """What all maturities have in common. Only the rules in `tracking` ever change."""
+    """The settings and services that all maturities share. Only the rules in `tracking` ever change."""
 
     settings: PipelineSettings
     tracking: TrackingSettings
@@ -66,16 +66,17 @@ class Shared:
 
 
 def new_monitor(maturity: Maturity, shared: Shared, state: MonitorState | None = None) -> BookMonitor:
+    """Return a maturity's book monitor, which is new unless a stored `state` is given."""
     product = shared.products.get(maturity[0])
     follows_index = product.underlying not in shared.tracking.futures_underlyings
     return BookMonitor(product.premium == "coin", follows_index, shared.settings.max_strikes, state)
 
 
 class Runner:
-    """Skips and previews cannot reach the tracker.
+    """Takes one maturity's steps, in such a way that skipped snapshots and previews cannot affect an alert.
 
-    It sees every closed snapshot's forward, and only the fits of anchors and keyframes. Those are never skipped, and
-    take nothing from any fit but the last keyframe's. Only keyframes add to the memory.
+    The monitor and the tracker see every closed snapshot, but the tracker gets only the fits of anchors and keyframes.
+    Those are never skipped, and start from no fit but the last keyframe's. Only keyframes add to the memory.
     """
 
     def __init__(self, partition: int, maturity: Maturity, shared: Shared) -> None:
@@ -102,8 +103,8 @@ class Runner:
     async def run(self, is_behind: bool) -> float:
         """Take the steps that are waiting now.
 
-        When input `is_behind`, the newest snapshot is left while the last density is recent, as a newer one is about to
-        replace it. Returns the seconds for which it may be left, or 0 if none was.
+        If the input `is_behind` and the last density is recent, the newest snapshot is left waiting, since a newer one
+        is about to replace it. Return the seconds for which it may wait, or 0 if nothing was left.
         """
         for _ in range(len(self._waiting)):
             step, received = self._waiting[0]
@@ -136,6 +137,7 @@ class Runner:
         return self.tracker.on_time(step.ts)
 
     async def _take_snapshot(self, snapshot: BookSnapshot, received: float, may_skip: bool) -> None:
+        """Judge a snapshot's book, fit it unless it may be skipped, and publish what comes of it."""
         as_of, is_anchor, tracker = snapshot.as_of, False, self.tracker
         try:
             years = self._shared.products.years(*self._maturity, as_of)
@@ -189,6 +191,7 @@ class Runner:
         return self._shared.maker.failure(self._maturity, ts, stage, error)
 
     def _start(self, snapshot: BookSnapshot, is_anchor: bool) -> Start:
+        """Choose the warm start and the memory for a snapshot's fit."""
         if is_anchor and not self._shared.settings.memory:
             return Start()
         if is_anchor or snapshot.is_keyframe or self.warm_start is None:
@@ -197,6 +200,7 @@ class Runner:
         return Start(self.warm_start._replace(premiums=self.keyframe.premiums if self.keyframe else None), self.memory)
 
     async def _fit(self, snapshot: BookSnapshot, book: BookCondition, years: float, usual: Start) -> FitOutcome:
+        """Fit a snapshot on the pool. If every attempt crashes or hangs, the outcome is a `no_fit`."""
         level = self.tracker.level if self._has_index else None
         for attempt in range(1, FIT_ATTEMPTS + 1):
             # The last attempt is cold, in case an earlier fit is the cause.

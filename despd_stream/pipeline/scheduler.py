@@ -9,10 +9,11 @@ MAX_BACKLOG_BYTES = 48 << 20
 
 
 class Scheduler:
-    """A failure, which is the sink's unless there is a bug, stops its whole partition until that is cleared.
+    """Runs each maturity's steps in a task of its own.
 
-    While a partition is behind, its maturities are fitted only now and then, the nearest expiries most often. The time
-    that the other fits would take goes to catching up.
+    If the sink raises an exception, its whole partition stops until `clear` is called. While a partition is behind, its
+    maturities are fitted only now and then, the nearest expiries most often. The time that the other fits would take
+    goes to catching up.
     """
 
     def __init__(self) -> None:
@@ -23,6 +24,7 @@ class Scheduler:
         self._resting: dict[Stream, asyncio.Event] = {}
 
     def set_behind(self, partition: int, is_behind: bool) -> None:
+        """Note whether more records of a partition are waiting to be read."""
         if is_behind:
             self._behind.add(partition)
         elif partition in self._behind:
@@ -54,6 +56,7 @@ class Scheduler:
         return sum(stream.runner.backlog for stream in self._busy(partition))
 
     async def ready(self) -> None:
+        """Wait until the backlog of all maturities is under its limit."""
         # Yield even when there is room: a caller that always has input would otherwise starve the runners.
         await asyncio.sleep(0)
         self._raise_failure(None)
@@ -61,6 +64,7 @@ class Scheduler:
             await self._wait_for_progress(None)
 
     async def drain(self, partition: int | None) -> None:
+        """Wait until a partition, or every partition, has no step left."""
         self._raise_failure(partition)
         while self._busy(partition):
             await self._wait_for_progress(partition)
@@ -82,7 +86,7 @@ class Scheduler:
         self._progress.set()
 
     async def _rest(self, stream: Stream, seconds: float) -> None:
-        """Until more steps come, or the partition has caught up."""
+        """Wait for `seconds`, or until more steps come or the partition has caught up."""
         self._resting[stream] = woken = asyncio.Event()
         try:
             with suppress(TimeoutError):
@@ -92,6 +96,7 @@ class Scheduler:
             self._resting.pop(stream, None)
 
     def _release(self, partition: int | None) -> None:
+        """Note that a partition, or every partition, has caught up, and wake its resting maturities."""
         self._behind = {other for other in self._behind if partition not in (None, other)}
         for stream, woken in self._resting.items():
             if stream.partition not in self._behind:

@@ -1,4 +1,7 @@
-"""What a checkpoint holds of one maturity. Fields may be added with defaults; any other change needs a new version."""
+"""Defines what a checkpoint holds of one maturity.
+
+Fields may be added if they have defaults. Any other change needs a new version.
+"""
 
 from datetime import date
 from typing import Any
@@ -18,7 +21,7 @@ class StateError(DespdError):
 
 
 class TimelineState(msgspec.Struct):
-    """Times are nanoseconds, and 0 before the first tick."""
+    """Where a maturity's timeline stands. Times are nanoseconds, and 0 before the first tick."""
 
     start: int = 0
     end: int = 0
@@ -45,6 +48,8 @@ class TimelineState(msgspec.Struct):
 
 
 class MaturityState(msgspec.Struct):
+    """All that is needed to resume a maturity as if it had never stopped."""
+
     v: int
     root: str
     expiry: date
@@ -67,7 +72,7 @@ class MaturityState(msgspec.Struct):
 
     @staticmethod
     def from_json(stored: object) -> "MaturityState":
-        """Raises ValueError for anything but what `to_json` of this version gives."""
+        """Read what `to_json` gave. Raise ValueError if it is corrupt or has another version."""
         version = stored.get("v") if isinstance(stored, dict) else None
         if isinstance(version, int) and version != VERSION:
             raise ValueError(f"it has version {version}, and this release reads version {VERSION}")

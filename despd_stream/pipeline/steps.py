@@ -1,4 +1,4 @@
-"""What a maturity's ticks come down to: the steps that its runner takes, in order."""
+"""Defines the steps that a timeline makes of a maturity's ticks, and that its runner takes in order."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,7 @@ Snapshot = BookSnapshot
 
 @dataclass(slots=True)
 class IndexPrint:
-    """An index print; `carried` if it came on a quote."""
+    """A level of the index. It is `carried` if it came on a quote."""
 
     ts: int
     price: float
@@ -38,12 +38,16 @@ class IndexPrint:
 
 @dataclass(slots=True)
 class Settle:
+    """A settlement value, or a correction of one."""
+
     ts: int
     price: float
 
 
 @dataclass(slots=True)
 class TimePassed:
+    """No tick before `ts` will come."""
+
     ts: int
 
 
@@ -56,6 +60,8 @@ class InputEnded:
 
 @dataclass(slots=True)
 class RulesChanged:
+    """From here on, the maturity is tracked under other rules."""
+
     ts: int
     tracking: TrackingSettings
 

@@ -1,4 +1,4 @@
-"""Everything that is held of one maturity."""
+"""Holds everything of one maturity, and stores and restores it."""
 
 import time
 from typing import Any, Self, cast
@@ -21,7 +21,10 @@ from despd_stream.tracking.tracker import Tracker
 
 
 class Stream:
-    """A maturity's timeline, the runner of its steps, and what the wall clock decides: previews and giving up."""
+    """Joins a maturity's timeline to its runner, and makes the decisions that depend on the wall clock.
+
+    Those are when to preview an open snapshot, and when to give up on a silent feed.
+    """
 
     def __init__(self, partition: int, maturity: Maturity, shared: Shared, state: MaturityState | None = None) -> None:
         self.partition = partition
@@ -43,6 +46,7 @@ class Stream:
 
     @classmethod
     def restore(cls, partition: int, key: str, stored: object, shared: Shared) -> Self:
+        """Resume a maturity from its stored state. Raise StateError if the state cannot be used at all."""
         try:
             state = MaturityState.from_json(stored)
             if maturity_key(state.root, state.expiry) != key:
@@ -108,6 +112,7 @@ class Stream:
         )
 
     def note_ticks(self, now: float) -> None:
+        """Note that ticks have come in at `now`, by the monotonic clock."""
         self._heard_at, self._silent_seconds = now, 0.0
         if self._unshown_since is None or self._last_snapshot != self.timeline.state.last_snapshot:
             self._unshown_since, self._last_snapshot = now, self.timeline.state.last_snapshot
@@ -122,9 +127,10 @@ class Stream:
             self.timeline.guarded(self.timeline.preview, time.time_ns())
 
     def note_silence(self, seconds: float, now_ns: int) -> int:
-        """Return the time that the maturity has reached without ticks: as long past settlement as it has been silent.
+        """Count more seconds of silence, and return the event time that the maturity is taken to have reached.
 
-        That is the wall clock for a live feed. A recorded feed, whose maturities all expired long ago, gets as long.
+        That time lies as far past the settlement as the silence has lasted, but never past the wall clock. A recorded
+        feed, whose maturities all expired long ago, thus gets as long to send its settlement as a live one.
         """
         silent_ns = round(self._silent_seconds * NS_PER_SECOND)
         self._silent_seconds += seconds

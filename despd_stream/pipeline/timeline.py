@@ -1,11 +1,11 @@
-"""One maturity's ticks, turned into steps.
+"""Turns one maturity's ticks into steps, and deals with their order, duplicates and wrong dates.
 
-This is where order, duplicates and wrong dates are dealt with. It reads no clock and knows no other maturity, so the
-same ticks give the same steps, however they are batched and wherever a checkpoint falls.
+The timeline reads no clock and knows no other maturity. So the same ticks give the same steps, however they are batched
+and wherever a checkpoint falls.
 
 Event time moves in intervals. A tick past the current interval closes its snapshot and opens another. A tick far past
-it is a *leap*: the first after a pause, or one with a wrong time that would wipe the book and make all that follows
-look late. The two look alike, so a leap moves the clock only once the next new tick agrees with it.
+it is a *leap*. That may be the first tick after a pause, or one with a wrong time, which would wipe the book and make
+all later ticks look late. The two look alike, so a leap moves the clock only when the next tick confirms it.
 """
 
 from collections import Counter
@@ -34,13 +34,15 @@ _QUOTE = int(Kind.QUOTE)
 
 
 class Refused(NamedTuple):
+    """A tick that cannot be used, with the code and the reason for its dead letter."""
+
     tick: Tick
     code: str
     reason: str
 
 
 class Timeline:
-    """What comes of the ticks gathers in `steps`, `refused` and `ignored`, for the caller."""
+    """Keeps one maturity's book and clock. The caller collects `steps`, `refused`, `ignored` and `failures`."""
 
     def __init__(
         self, lifetime: Lifetime, settings: PipelineSettings, state: TimelineState | None = None, book: bytes = b""
@@ -86,9 +88,10 @@ class Timeline:
             state.changed, state.last_snapshot, state.silence = False, state.newest_quote, (0, 0)
 
     def preview(self, now_ns: int) -> None:
-        """Show the open snapshot as it stands, changing nothing that later steps depend on.
+        """Add a step that shows the open snapshot as it stands, and change nothing that later steps depend on.
 
-        A leap past the wall clock is surely wrong, and its density would hide the right ones until that time came.
+        A leap past the wall clock is not shown. It is surely wrong, and its density would hide the right ones until
+        that time came.
         """
         state, latest = self.state, min(self._trading_end(), now_ns + _LEAP_NS)
         if state.leap and state.leap[1] == Kind.QUOTE and state.is_trading and state.leap[0] < latest:
@@ -107,7 +110,7 @@ class Timeline:
             self.steps.append(ContainedFailure(self.state.start, "book", error))
 
     def end_input(self) -> None:
-        """No tick will come to judge a leap, so take it if it is plausible, and close the last snapshot."""
+        """Close the last snapshot. No tick will come to confirm a leap, so take the leap if it is plausible."""
         if leap := self.state.leap:
             self._judge_leap(leap, leap[0] if self._is_plausible(leap[0]) or not self.state.end else self.state.end)
         self.close_snapshot()
@@ -138,6 +141,7 @@ class Timeline:
             self._print(ts, level, carried=True)
 
     def _apply_other(self, tick: Tick) -> None:
+        """Take a tick that is no quote of the open interval."""
         state = self.state
         ts, kind, _, _, _, level = tick
         if objection := self.lifetime.objection(ts, kind):
@@ -156,6 +160,7 @@ class Timeline:
             self._take(tick)
 
     def _take(self, tick: Tick) -> None:
+        """Take a tick whose time is believed."""
         state = self.state
         ts, kind, _, _, _, level = tick
         if ts >= state.end:
@@ -190,6 +195,7 @@ class Timeline:
             self.refused.append(Refused(tick, "too_many_strikes", str(error)))
 
     def _move_clock(self, ts: int) -> None:
+        """Close the open snapshot and open the interval of `ts`, with an empty book if the trade date has changed."""
         state, interval = self.state, self._settings.interval_ns
         self.close_snapshot()
         if state.newest_quote and ts - state.newest_quote > state.silence[1] - state.silence[0]:
@@ -207,6 +213,7 @@ class Timeline:
             self.steps.append(TimePassed(ts))
 
     def _hold_leap(self, tick: Tick) -> None:
+        """Keep a leap until the next tick. If it is plausible, pass its index level on at once."""
         state = self.state
         ts, kind, _, _, _, level = tick
         state.leap = tick
@@ -221,6 +228,7 @@ class Timeline:
             self.steps.append(TimePassed(ts))
 
     def _judge_leap(self, leap: Tick, next_ts: int) -> None:
+        """Take the held leap if the next tick's time confirms it. If not, refuse it or take it as out of order."""
         state = self.state
         ts, kind, _, _, _, level = leap
         state.leap = None
@@ -242,6 +250,7 @@ class Timeline:
                 self._take_stray_quote(leap)
 
     def _print(self, ts: int, price: float, carried: bool) -> None:
+        """Pass an index level on, unless it is a repeat or older than the last."""
         state = self.state
         if ts > state.printed_at:
             state.printed_at, state.prints = ts, [price]

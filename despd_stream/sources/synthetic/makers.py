@@ -1,4 +1,4 @@
-"""How the quotes of one maturity follow its true prices."""
+"""Market makers, who decide how the quotes of one maturity follow its true prices."""
 
 import math
 
@@ -21,7 +21,7 @@ class PromptMaker:
         self._lean = random.uniform(-1, 1, contracts)
 
     def requote(self, price: Floats, seconds: float) -> tuple[Floats, Floats]:
-        """Bids and asks, `seconds` after the last ones."""
+        """Return the bids and asks that stand `seconds` after the last ones."""
         moved = self._random.uniform(size=self._lean.size) < _SHARE_REQUOTED
         self._lean[moved] = self._random.uniform(-1, 1, moved.sum())
         return quote(price, self._lean)
@@ -35,7 +35,7 @@ class RestingMaker:
         self._bid = self._ask = np.full(contracts, np.nan)
 
     def requote(self, price: Floats, seconds: float) -> tuple[Floats, Floats]:
-        """Bids and asks, `seconds` after the last ones."""
+        """Return the bids and asks that stand `seconds` after the last ones."""
         restless, late, lean = self._random.uniform(size=(3, price.size))
         due = (price < self._bid) | (price > self._ask) | (restless > math.exp(-seconds / _MEAN_REST))
         moves = np.isnan(self._bid) | (due & (late > max(math.exp(-seconds / _MEAN_LAG), _LEAST_SHARE_LATE)))

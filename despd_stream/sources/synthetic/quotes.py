@@ -31,7 +31,7 @@ class SyntheticChain:
 def synthetic_chain(
     years: float = 30 / 365, *, forward: float = 5000.0, volatility: float = 0.15, strikes: int = 80, seed: int = 0
 ) -> SyntheticChain:
-    """A call and a put at each of `strikes` strikes."""
+    """Return a chain with a call and a put at each of `strikes` strikes."""
     truth = TrueDensity.skewed(forward, years, volatility, RATE)
     strike, is_call = list_contracts(truth, strikes)
     lean = np.random.default_rng(seed).uniform(-1, 1, strike.size)
@@ -39,7 +39,7 @@ def synthetic_chain(
 
 
 def list_contracts(truth: TrueDensity, strikes: int) -> tuple[Floats, NDArray[np.bool_]]:
-    """Strike and right of each contract: round strikes that span the density, far into both wings."""
+    """Return each contract's strike and right. The strikes are round, and reach far into both wings."""
     low, high = truth.forward * np.exp(np.array(_REACH) * truth.sd / truth.forward)
     spacing = (high - low) / (strikes - 1)
     step = next((step for step in _STRIKE_STEPS if step <= spacing), _STRIKE_STEPS[-1])
@@ -49,7 +49,7 @@ def list_contracts(truth: TrueDensity, strikes: int) -> tuple[Floats, NDArray[np
 
 
 def quote(price: Floats, lean: Floats) -> tuple[Floats, Floats]:
-    """Bids and asks that hold the true prices. `lean`, from -1 to 1, moves a quote off centre."""
+    """Return bids and asks that hold the true prices. `lean`, from -1 to 1, moves a quote off centre."""
     half_width = (_LEAST_WIDTH + _WIDTH_PER_PRICE * price) / 2
     bid = np.maximum(price - half_width * (1 - lean), 0.0)
     ask = price + half_width * (1 + lean)

@@ -69,7 +69,7 @@ class Scenario:
             )
 
     def is_fearful(self, step: int) -> bool:
-        """Whether the last shock up to this step of a day was a fall."""
+        """Tell whether the last shock up to this step of a day was a fall."""
         return min(step, self.steps - 1) * (self.shocks + 1) // self.steps % 2 == 1
 
     def gap(self, times: range) -> range:
@@ -85,7 +85,7 @@ class Scenario:
         return list(islice(_sessions_from(self.start), self.days))
 
     def times(self, day: date) -> range:
-        """The instants of one day's steps."""
+        """Return the instants of one day's steps."""
         opens = US.regular_hours(day)[0]
         length = US.close_ns(day) - opens
         if self.step_seconds is None:
@@ -97,7 +97,7 @@ class Scenario:
         return range(opens, opens + step * self.steps, step)
 
     def listing(self, day: date) -> list[tuple[str, date]]:
-        """The maturities that list on a morning. Those of earlier mornings trade on until they expire."""
+        """Return the maturities that list on a morning. Those of earlier mornings trade on until they expire."""
         earliest, later = day + timedelta(24), day + timedelta(75)
         last_friday_within_30_days = earliest + timedelta((_FRIDAY - earliest.weekday()) % 7)
         first = [

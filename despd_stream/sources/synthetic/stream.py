@@ -69,7 +69,10 @@ class _Listing:
 
 
 def simulate(scenario: Scenario) -> Iterator[QuoteRound]:
-    """Each day opens with whole books and new strikes, and closes with a settlement or a heartbeat per maturity."""
+    """Yield a scenario's rounds of events.
+
+    Each day opens with whole books and new strikes, and closes with a settlement or a heartbeat for each maturity.
+    """
     # Not a generator itself, so that a day too short for the steps is refused before anything is played.
     return _play(scenario, {day: scenario.times(day) for day in scenario.trading_days()})
 
