@@ -2,11 +2,14 @@
 
 The clock starts before the producer is given the tick. It stops at the time that Redis puts into the id of the
 density's entry in the stream of updates. Each maturity sends a record of about 42 quotes every 50 ms.
+
+The headline is for quotes that rest and follow the market late, as real ones do. The other runs have prompt quotes.
 """
 
 import asyncio
 import gc
 import time
+from collections.abc import Sequence
 from datetime import datetime
 from itertools import islice
 from pathlib import Path
@@ -17,10 +20,10 @@ import numpy as np
 import psutil
 from aiokafka import AIOKafkaProducer
 
-from benchmarks import load
+from benchmarks import baseline, load
 from benchmarks.table import Row
 from despd_stream.market.calendar import NS_PER_SECOND, to_ns
-from scripts.deployment import Deployment
+from scripts.deployment import DESPD, Deployment
 
 _BURST_SECONDS = load.INTERVAL_NS / NS_PER_SECOND / load.BURSTS_PER_INTERVAL
 # The first snapshots are cold fits of every maturity and their anchors, on a broker whose code is not yet compiled.
@@ -35,10 +38,10 @@ def _interval_of(stamp: str) -> int:
     return to_ns(datetime.fromisoformat(stamp)) // load.INTERVAL_NS
 
 
-def _bursts(intervals: int, maturities: int) -> list[Burst]:
+def _bursts(intervals: int, maturities: int, late: bool) -> list[Burst]:
     return [
         (_interval_of(burst[0][1][0]["ts"]), [(key, msgspec.json.encode(events)) for key, events in burst])
-        for bursts in islice(load.intervals(maturities), intervals)
+        for bursts in islice(load.intervals(maturities, late), intervals)
         for burst in bursts
     ]
 
@@ -71,31 +74,34 @@ async def _latencies(deployment: Deployment, closed_at: dict[int, float]) -> dic
 class _Run(NamedTuple):
     latencies: dict[tuple[str, str, int], float]
     snapshots: int
+    seconds: int
     cores: float
     megabytes: float
     stolen: float
     """The share of the machine's time that its host withheld."""
 
-    def headroom(self, maturities: int) -> list[Row]:
-        skipped, densities_a_second = (
-            self.snapshots - len(self.latencies),
-            maturities * NS_PER_SECOND / load.INTERVAL_NS,
-        )
-        cpu = f"{self.cores:.2f} cores, or {1e3 * self.cores / densities_a_second:.2f} ms a density with its quotes"
+    @property
+    def milliseconds(self) -> float:
+        """The service's CPU time for each density that it published, with the reading of its quotes."""
+        return 1e3 * self.cores * self.seconds / len(self.latencies)
+
+    def headroom(self, name: str) -> list[Row]:
+        skipped = self.snapshots - len(self.latencies)
+        cpu = f"{self.cores:.2f} cores, or {self.milliseconds:.2f} ms a density; the host stole {self.stolen:.1%}"
         return [
-            Row(
-                f"{maturities} maturities: snapshots skipped", f"{skipped:,} of {self.snapshots:,}", "none", not skipped
-            ),
-            Row(f"{maturities} maturities: memory", f"{self.megabytes:.0f} MB", "500 MB", self.megabytes < 500),
-            Row(f"{maturities} maturities: CPU", f"{cpu}; the host stole {self.stolen:.1%}"),
+            Row(f"{name}: snapshots skipped", f"{skipped:,} of {self.snapshots:,}", "none", not skipped),
+            Row(f"{name}: memory", f"{self.megabytes:.0f} MB", "500 MB", self.megabytes < 500),
+            Row(f"{name}: CPU", cpu),
         ]
 
 
-async def _run(places: tuple[str, str, Path], seconds: int, maturities: int) -> _Run:
+async def _run(
+    places: tuple[str, str, Path], seconds: int, maturities: int, late: bool = False, program: Sequence[str] = DESPD
+) -> _Run:
     measured = seconds * NS_PER_SECOND // load.INTERVAL_NS
-    bursts = _bursts(_WARM_UP_INTERVALS + measured + 1, maturities)
+    bursts = _bursts(_WARM_UP_INTERVALS + measured + 1, maturities, late)
     gc.freeze()  # Or the producer would pause for collections that walk these records.
-    async with load.running(places, instances=1, DESPD_REDIS__UPDATES_LENGTH="1000000") as deployment:
+    async with load.running(places, 1, program, DESPD_REDIS__UPDATES_LENGTH="1000000") as deployment:
         service = psutil.Process(deployment.instances[0].process.pid)
         cpu_before, began = sum(service.cpu_times()[:2]), time.monotonic()
         psutil.cpu_times_percent()
@@ -105,7 +111,7 @@ async def _run(places: tuple[str, str, Path], seconds: int, maturities: int) -> 
         megabytes = service.memory_info().rss / 1e6
         await deployment.settled()
         closed_at = {interval - 1: when for interval, when in list(sent.items())[-measured:]}
-        return _Run(await _latencies(deployment, closed_at), measured * maturities, cores, megabytes, stolen)
+        return _Run(await _latencies(deployment, closed_at), measured * maturities, seconds, cores, megabytes, stolen)
 
 
 def _latency_row(name: str, latencies: list[float], target: int) -> Row:
@@ -115,16 +121,27 @@ def _latency_row(name: str, latencies: list[float], target: int) -> Row:
 
 async def _measure(seconds: int) -> list[Row]:
     async with load.servers() as places:
-        usual, crowded = [await _run(places, seconds, maturities) for maturities in (load.MATURITIES, _MANY)]
-    nearest = min(usual.latencies)[:2]
-    of_nearest = [latency for place, latency in usual.latencies.items() if place[:2] == nearest]
+        late = await _run(places, seconds, load.MATURITIES, late=True)
+        prompt = await _run(places, seconds, load.MATURITIES)
+        earlier = await _run(places, seconds, load.MATURITIES, program=baseline.despd())
+        crowded = await _run(places, seconds, _MANY)
+    nearest = min(late.latencies)[:2]
+    of_nearest = [latency for place, latency in late.latencies.items() if place[:2] == nearest]
+    gain = earlier.milliseconds / prompt.milliseconds
     return [
-        _latency_row("Tick to Redis at 50,000 quotes/s", list(usual.latencies.values()), 50),
+        _latency_row("Tick to Redis at 50,000 late quotes/s", list(late.latencies.values()), 100),
         _latency_row("The same for the nearest expiry", of_nearest, 15),
-        *usual.headroom(load.MATURITIES),
-        *crowded.headroom(_MANY),
+        *late.headroom(f"{load.MATURITIES} maturities, late quotes"),
+        _latency_row("Tick to Redis at 50,000 prompt quotes/s", list(prompt.latencies.values()), 50),
+        Row(
+            f"Service CPU for a density, against {baseline.RELEASE}",
+            f"{prompt.milliseconds:.2f} ms against {earlier.milliseconds:.2f} ms: {gain:.2f} times less",
+            "1.5 times less",
+            gain >= 1.5,
+        ),
+        *crowded.headroom(f"{_MANY} maturities, prompt quotes"),
     ]
 
 
-def measure(seconds: int = 30) -> list[Row]:
+def measure(seconds: int = 20) -> list[Row]:
     return asyncio.run(_measure(seconds))

@@ -23,7 +23,7 @@ from despd_stream.sources.synthetic.makers import RestingMaker
 from despd_stream.sources.synthetic.quotes import list_contracts, quote
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.truth import TrueDensity
-from scripts.deployment import Deployment, Instance, deploy, until
+from scripts.deployment import DESPD, Deployment, Instance, deploy, until
 from scripts.servers import Kafka, Redis
 
 MATURITIES = 60
@@ -129,10 +129,12 @@ async def servers() -> AsyncIterator[tuple[str, str, Path]]:
 
 
 @asynccontextmanager
-async def running(places: tuple[str, str, Path], instances: int, **variables: str) -> AsyncIterator[Deployment]:
+async def running(
+    places: tuple[str, str, Path], instances: int, program: Sequence[str] = DESPD, **variables: str
+) -> AsyncIterator[Deployment]:
     """A deployment whose instances have shared the partitions between them."""
     async with deploy(*places, _PARTITIONS) as deployment:
-        started = [deployment.serve(**variables) for _ in range(instances)]
+        started = [deployment.serve(program=program, **variables) for _ in range(instances)]
         for instance in started:
             await until(lambda instance=instance: _has_share(instance, instances), "the partitions to be shared")
         for instance in started:

@@ -39,10 +39,6 @@ class BookQuotes(NamedTuple):
         return BookQuotes(*(column[rows] for column in self))  # type: ignore[arg-type]
 
 
-def Quotes(*columns: np.ndarray) -> BookQuotes:
-    return BookQuotes(*columns, np.zeros(len(columns[0]), np.int64))  # type: ignore[call-arg]
-
-
 class Book:
     """Keeps the quote with the newest timestamp for each contract, which is a strike that is negated for a put.
 

@@ -17,8 +17,8 @@ from despd_stream.messages import scanning
 from despd_stream.messages.decoding import Refusal, decode, maturity_of_columns
 from despd_stream.messages.events import maturity_key
 from despd_stream.messages.ticks import Maturity, PackedTicks, Tick, Ticks
+from despd_stream.pipeline.batching import R, RecordBatcher, Rejection, describe
 from despd_stream.pipeline.densities import DensityMaker, Estimator
-from despd_stream.pipeline.batching import RecordBatcher, R, Rejection, describe
 from despd_stream.pipeline.observer import Observer
 from despd_stream.pipeline.pool import FitPool
 from despd_stream.pipeline.registry import StreamRegistry

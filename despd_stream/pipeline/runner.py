@@ -18,7 +18,7 @@ from despd_stream.messages.ticks import Maturity
 from despd_stream.pipeline.densities import DensityMaker, FitOutcome, Start
 from despd_stream.pipeline.monitor import BookCondition, BookMonitor, MonitorState
 from despd_stream.pipeline.observer import Observer
-from despd_stream.pipeline.pool import JobLostError, FitPool
+from despd_stream.pipeline.pool import FitPool, JobLostError
 from despd_stream.pipeline.steps import (
     BookSnapshot,
     ContainedFailure,

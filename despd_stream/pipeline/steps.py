@@ -24,9 +24,6 @@ class BookSnapshot:
     """When the book last gained a contract."""
 
 
-Snapshot = BookSnapshot
-
-
 @dataclass(slots=True)
 class IndexPrint:
     """A level of the index. It is `carried` if it came on a quote."""

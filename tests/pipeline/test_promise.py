@@ -36,6 +36,15 @@ STREAMS = {
     "no index": [
         tick for at, level in enumerate([5000, 4900, 4750, 4760, 5000, 5250, 5260]) for tick in chain(60 * at, level)
     ],
+    "filling, late, frozen and back from a gap": [
+        *(tick | {"ts": quote(place / 8)["ts"]} for place, tick in enumerate(chain(0))),
+        *(tick for at in range(10, 16) for tick in chain(at, 5010 - at)[at % 3 :: 3]),
+        *(tick for at in (60, 120, 180) for tick in chain(at, 4995, underlying=5055 - at)),
+        *(tick | {"ts": quote(900 + place / 8)["ts"]} for place, tick in enumerate(market(0, 4700))),
+        *market(960, 4700),
+        *market(1080, 5000),
+        *market(1140, 5001),
+    ],
 }
 ENDING = [event("settlement", SETTLES, price=5100), event("settlement", SETTLES + 3600, price=5101)]
 DISTURBANCES = st.lists(
