@@ -14,8 +14,7 @@ from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.memory import Memory
 from despd_stream.estimator.options import FitOptions
-from despd_stream.estimator.quotes.coin import in_cash
-from despd_stream.estimator.quotes.parity import forward_in_order, parity_forward
+from despd_stream.estimator.quotes.parity import forward_in_order
 from despd_stream.estimator.result import Fit
 from despd_stream.estimator.rounding import round_significant
 from despd_stream.estimator.warm_start import WarmStart
@@ -33,6 +32,10 @@ Estimator = Callable[[Chain, WarmStart | None, FitOptions, Memory | None], Fit]
 
 _DIGITS_OF_MEMORY = 4
 _DIGITS_OF_QUOTES = 6
+# A coin chain's strike that is a smaller share of the forward than this says nothing about it.
+_LEAST_STRIKE_SHARE = 0.01
+# Premiums in coin are not discounted, which is as if no time were left.
+_UNDISCOUNTED_YEARS = 1e-7
 
 
 class Start(NamedTuple):
@@ -65,10 +68,16 @@ class DensityMaker:
         product = self.products.get(maturity[0])
         if product.premium == "cash":
             return forward_in_order(quotes.strike, quotes.is_call, quotes.bid, quotes.ask, product.tick, years)
-        try:
-            return parity_forward(in_cash(Chain(*quotes[:4], years, tick=product.tick, premium="coin")))
-        except (NoFitError, ValueError):  # Absurd quotes can give a price step or a forward that no chain may have.
+        # In coin, call − put = 1 − strike / forward. The median solution is near enough to turn the prices into cash.
+        strike, is_call, bid, ask, _ = quotes
+        puts = np.flatnonzero((strike[:-1] == strike[1:]) & (ask[:-1] > 0) & (ask[1:] > 0))
+        mids = (bid + ask) / 2
+        shares = 1 - mids[puts + 1] + mids[puts]
+        if not (is_usable := shares > _LEAST_STRIKE_SHARE).any():
             return None
+        unit = float(np.median(strike[puts][is_usable] / shares[is_usable]))
+        tick = product.tick and product.tick * unit
+        return forward_in_order(strike, is_call, bid * unit, ask * unit, tick, _UNDISCOUNTED_YEARS)
 
     def make(
         self,

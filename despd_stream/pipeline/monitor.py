@@ -26,7 +26,7 @@ _FILLING_SHARE, _SHORTEST_WAIT, _LONGEST_WAIT = 0.05, 3.0, 15.0
 _PAUSE_SPACINGS, _SHORTEST_PAUSE = 10, 1.0
 # Its density is degraded while this share has arrived in that time, or has yet to come back after a gap.
 _INCOMPLETE_SHARE = 0.35
-# One side of the puts or calls is frozen if this many of its prices are stuck, and this share of those near the money.
+# The bids or asks of a wing are frozen if this many are stuck, and this share of its quotes near the money.
 _FEWEST_STUCK, _FROZEN_SHARE = 3, 0.4
 # The basis is measured again once this share of the quotes near the money have changed.
 _RENEWED_SHARE = 1 / 3
@@ -66,8 +66,9 @@ class MonitorState(msgspec.Struct):
     gap_began: int = 0
     gap_ended: int = 0
     vote: int = 0
-    """Positive if most quotes that have come back since the gap are far from their earlier prices."""
+    """Positive if many quotes that have come back since the gap are far from their earlier prices."""
     last_arrival: int = 0
+    """When a contract last arrived, or 0 if the book has stopped filling since."""
     basis: float = 0.0
     """The forward over the index at `basis_at`, when the options were last seen to be alive. 0 if unknown."""
     basis_at: int = 0
@@ -126,12 +127,16 @@ class BookMonitor:
             state.last_arrival = as_of
 
         is_filling, filling = self._judge_filling(waiting, snapshot.grew_at)
+        if not is_filling:
+            state.last_arrival = 0
         is_replaced = is_filling and state.vote > 0
         frozen, outdated = self._follow_market(snapshot, forward, age, unchanged, elapsed, years, is_replaced)
         state.is_frozen = frozen is not None
         full = self._judge_room(quotes.strike)
         notes: tuple[str, ...] = ()
         if waiting and outdated is not None and outdated.any():
+            if is_filling and waiting > _INCOMPLETE_SHARE * len(outdated):
+                filling = self._why_incomplete(waiting)
             quotes, age = quotes.only(~outdated), age[~outdated]
             forward = forward_of(quotes)
             notes = (f"{outdated.sum():,} quotes from before {self._gap()} are left out, as the market has moved",)
@@ -168,7 +173,7 @@ class BookMonitor:
         if not (is_filling or (2 * waiting > size and life < _SHORTEST_WAIT)):
             return False, None
         if waiting > _INCOMPLETE_SHARE * size and state.vote > 0:
-            return True, f"the book is being sent again after {self._gap()}, and {waiting:,} quotes are still missing"
+            return True, self._why_incomplete(waiting)
         # Calls and puts may come as two snapshots a moment apart. And old quotes that still hold fill the book.
         if waiting or len(instants) <= 2 or counts.sum() < _INCOMPLETE_SHARE * size:
             return True, None
@@ -230,6 +235,9 @@ class BookMonitor:
             return None
         return f"the book is full at {self._max_strikes:,} strikes (max_strikes), so quotes at any others are missing"
 
+    def _why_incomplete(self, waiting: int) -> str:
+        return f"the book is being sent again after {self._gap()}, and {waiting:,} quotes are still missing"
+
     def _gap(self) -> str:
         return f"a gap of {_duration((self._state.gap_ended - self._state.gap_began) / NS_PER_SECOND)}"
 
@@ -237,14 +245,14 @@ class BookMonitor:
 def _why_frozen(counts: Integers, seconds: float) -> str | None:
     """Name the part of the book that is frozen, if any is. The arguments come from `find_stuck`."""
     frozen = [[each >= max(_FEWEST_STUCK, _FROZEN_SHARE * near) for each in stuck] for *stuck, near in counts.tolist()]
-    puts, calls = map(any, frozen)
+    low, high = map(any, frozen)
     bids, asks = map(any, zip(*frozen, strict=True))
-    if not (puts or calls):
+    if not (low or high):
         return None
     side = "quotes" if bids and asks else "bids" if bids else "asks"
-    right = "" if puts and calls else " of the puts" if puts else " of the calls"
+    wing = "" if low and high else " below the forward" if low else " above the forward"
     return (
-        f"the {side}{right} look frozen: {counts[:, :2].sum():,} prices have not changed for {_duration(seconds)}, "
+        f"the {side}{wing} look frozen: {counts[:, :2].sum():,} prices have not changed for {_duration(seconds)}, "
         "although the move of the underlying or the passing of time should have changed them"
     )
 

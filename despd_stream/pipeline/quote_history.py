@@ -27,6 +27,8 @@ is from before a gap. `CHANGED` is the seconds since the price changed, and `LEV
 _STUCK_SPREADS = 2.0
 # Prices do not decay evenly by the clock, so a loss of up to this share of the time value is not expected of them.
 _UNEVEN_DECAY = 0.03
+# Quotes far out of the money agree with almost any book, so one that disagrees outvotes this many.
+_DISSENT = 4
 _SECONDS_PER_YEAR = 365 * 86_400
 
 
@@ -47,7 +49,7 @@ def carry_forward(
     No contract has arrived in the last `grew` seconds, although its quote may have been updated since.
 
     Also return the seconds since each quote changed, the number of contracts that have arrived, the number from before
-    the gap, and a vote: the quotes that have come back far from their prices before the gap, less those near them.
+    the gap, and a vote, which quotes raise by coming back far from their earlier prices, and lower by coming near.
     """
     new, unchanged = np.empty((len(strike), COLUMNS), np.float32), np.empty(len(strike))
     row = arrived = waiting = vote = 0
@@ -67,7 +69,7 @@ def carry_forward(
             new[i, ARRIVED], arrived = max(age[i], grew), arrived + 1
             if is_known and bid[i] > 0 and history[row, PRICE] > 0:
                 apart = max(bid[i] - history[row, PRICE + 1], history[row, PRICE] - ask[i])
-                vote += 1 if apart > ask[i] - bid[i] else -1
+                vote += _DISSENT if apart > ask[i] - bid[i] else -1
         for side in range(2):
             new[i, PRICE + side] = ask[i] if side else bid[i]
             if is_known and history[row, PRICE + side] == new[i, PRICE + side]:
@@ -114,8 +116,8 @@ def find_stuck(
     `market` is the forward that the market implies now, and the one that it implied a lag ago. A price is stuck only
     if it has missed both. If the book `is_frozen` already, stuck prices are marked to stay so until they change.
 
-    Return the counts for puts and calls (rows) of stuck bids, stuck asks and quotes near the money (columns); which
-    quotes from before a gap are out of date; and the fewest seconds for which a stuck price has stood.
+    Return the counts below and above the forward (rows) of stuck bids, stuck asks and quotes near the money (columns);
+    which quotes from before a gap are out of date; and the fewest seconds for which a stuck price has stood.
     """
     counts, outdated, seconds = np.zeros((2, 3), np.int64), np.zeros(len(history), np.bool_), math.inf
     for i in range(len(history)):
@@ -131,8 +133,8 @@ def find_stuck(
         # Deep in the money, quotes are often left standing, and say little about the density.
         if bid <= 0 or moneyness > NEAR * scale / 2 or outdated[i]:
             continue
-        right = int(contract > 0)
-        counts[right, 2] += -NEAR * scale < moneyness <= 0
+        wing = int(abs(contract) > forward)
+        counts[wing, 2] += -NEAR * scale < moneyness <= 0
         # A quote that is sent again in a snapshot of its own has had its time to follow.
         earlier = market[0] if age[i] == 0 and elapsed > LAG_SECONDS else market[1]
         for side in range(2):
@@ -142,7 +144,7 @@ def find_stuck(
                 and _should_move(contract, mid, level, market[0], scale, stood, years, _STUCK_SPREADS * spread)
                 and _should_move(contract, mid, level, earlier, scale, stood, years, _STUCK_SPREADS * spread)
             ):
-                counts[right, side], seconds = counts[right, side] + 1, min(seconds, stood)
+                counts[wing, side], seconds = counts[wing, side] + 1, min(seconds, stood)
                 if is_frozen:
                     history[i, LEVEL + side] = -abs(level)
     return counts, outdated, seconds

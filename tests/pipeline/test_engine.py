@@ -11,7 +11,7 @@ from despd_stream import Density, fit
 from despd_stream.config.tracking import Rule, TrackingSettings
 from despd_stream.market.calendar import to_ns
 from despd_stream.messages.events import MAX_RECORD_BYTES
-from despd_stream.pipeline import engine, pool, roster, runner, scheduler
+from despd_stream.pipeline import engine, pool, registry, runner, scheduler
 from despd_stream.pipeline.state import StateError
 from despd_stream.sources.synthetic.quotes import synthetic_chain
 from tests.pipeline.harness import (
@@ -268,7 +268,7 @@ async def test_a_maturity_whose_feed_stops_is_reported_and_dropped(monkeypatch):
 
 async def test_long_settled_maturities_are_let_go_as_others_settle(monkeypatch):
     monkeypatch.setattr(engine, "_SWEEP_SECONDS", 0.01)
-    monkeypatch.setattr(roster, "_SETTLED_ALWAYS_KEPT", 1)
+    monkeypatch.setattr(registry, "_SETTLED_ALWAYS_KEPT", 1)
     async with Harness(live=True) as harness:
         for days in (0, 28, 29):
             expiry = EXPIRY + timedelta(days)

@@ -146,8 +146,8 @@ def test_quotes_that_the_index_has_left_are_frozen():
         ("all", True, "the quotes look frozen"),
         ("bids", True, "the bids"),
         ("bids", False, "the bids"),
-        ("wing", True, "of the puts look frozen"),
-        ("wing", False, "of the puts look frozen"),
+        ("wing", True, "below the forward look frozen"),
+        ("wing", False, "below the forward look frozen"),
     ],
 )
 def test_a_feed_that_freezes_wholly_or_in_part_is_degraded_and_anchors_no_more(freeze, index, words):
