@@ -1,4 +1,4 @@
-"""Black's formula, inverted."""
+"""Implied volatility: the inverse of Black's formula."""
 
 import math
 
@@ -12,7 +12,7 @@ _BRACKET = (1e-8, 20.0)
 
 @kernel
 def implied_deviation(forward: float, strikes: Floats, time_values: Floats) -> Floats:
-    """σ√τ for undiscounted out-of-the-money prices, by bisection; NaN where none gives the price."""
+    """Return σ√τ for undiscounted out-of-the-money prices, by bisection, or NaN where none gives the price."""
     deviations = np.empty(len(strikes))
     for i in range(len(strikes)):
         # An out-of-the-money put is a call with forward and strike exchanged.

@@ -7,7 +7,6 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats, Integers
 from despd_stream.estimator.peaks import MOST_REJECTED_WITH_PEAKS
-from despd_stream.estimator.solver.iteration import Solution
 from despd_stream.estimator.solver.linear import median
 from despd_stream.estimator.solver.problem import Observations
 from despd_stream.estimator.solver.runs import Estimate
@@ -27,7 +26,7 @@ _LEAST_FREEDOM, _MOST_REJECTED, _MOST_UNSEEN = 6, 0.35, 0.25
 _LARGEST_ERROR, _WIDEST_SPREAD, _FARTHEST_OVERREACH = 0.2, 0.2, 0.25
 
 
-class Findings(NamedTuple):
+class Diagnostics(NamedTuple):
     """How a published curve stands to its quotes.
 
     `scored` quotes are out of the money and have a bid. Of those, `inside` are repriced within bid and ask, and `met`
@@ -54,24 +53,24 @@ class Findings(NamedTuple):
 def publish(
     observations: Observations,
     support: Support,
-    solution: Solution,
+    fitted: tuple[Floats, Floats, Floats, Floats, Floats],
     row: Integers,
     bids: Floats,
     asks: Floats,
     given_forward: float,
     discount: float,
     reach: tuple[float, float],
-) -> tuple[Floats, Floats, Floats, tuple[float, float, float, float], Findings]:
-    """Return the nodes in price levels, the density, the distribution function, the moments and the findings.
+) -> tuple[Floats, Floats, Floats, tuple[float, float, float, float], Diagnostics]:
+    """Return the nodes in price levels, the density, the distribution function, the moments and the diagnostics.
 
-    A `given_forward` becomes the mean (section 3), unless it is NaN. Each observation comes from that `row` of `bids`
-    and `asks`. Remembered bids have lain as far as `reach` widths below and above the forward.
+    `fitted` holds the solution's φ, μ, robustness, φ̃ and covariance. A `given_forward` becomes the mean (section 3),
+    unless it is NaN. Each observation comes from that `row` of `bids` and `asks`. `reach` is as in `Problem`.
     """
     centre, width, offset, is_call, c, tolerance, is_bound, _, _ = observations
-    x, phi, cumulative = curve.publish(support.x, solution.phi, centre, given_forward)
+    phi, mu, trust, phi_tilde, covariance = fitted
+    x, phi, cumulative = curve.publish(support.x, phi, centre, given_forward)
     moments = curve.moments(x, phi, centre)
-    forward, trust = moments[0] if math.isnan(given_forward) else given_forward, solution.robustness
-    mu, judged = solution.mu, np.array([0.05, 0.95, 0.5])
+    forward, judged = moments[0] if math.isnan(given_forward) else given_forward, np.array([0.05, 0.95, 0.5])
     if not (support.exact and math.isnan(given_forward)):
         levels = np.empty(len(offset))
         for i in range(len(offset)):
@@ -95,16 +94,16 @@ def publish(
             used, bounds = used + 1, bounds + (not has_bid)
             ends[0], ends[1] = min(ends[0], strike), max(ends[1], strike)
     seen = curve.distribution(x, phi, cumulative, ends)
-    errors = quantile_errors(support, x, phi, cumulative, solution.phi_tilde, solution.covariance, judged)
-    findings = Findings(
+    errors = quantile_errors(support, x, phi, cumulative, phi_tilde, covariance, judged)
+    diagnostics = Diagnostics(
         used, bounds, down_weighted, outliers, scored, inside, met, 1 - (seen[1] - seen[0]),
         max(errors[0], errors[1], errors[2]), median(spreads[: max(central, 1)]),
         max(ends[0] - low, high - ends[1]), (ends[0], ends[1]),
     )  # fmt: skip
-    return x, phi, cumulative, moments, findings
+    return x, phi, cumulative, moments, diagnostics
 
 
-def doubts(estimate: Estimate, found: Findings, sd: float, is_guided: bool) -> list[tuple[Doubt, str]]:
+def doubts(estimate: Estimate, found: Diagnostics, sd: float, is_guided: bool) -> list[tuple[Doubt, str]]:
     """Return the reasons not to trust a fit, each as its kind and in words."""
     solution, quoted = estimate.solution, found.used + found.outliers
     reasons: list[tuple[Doubt, str]] = []

@@ -83,10 +83,7 @@ class Memory(NamedTuple):
             seconds, self.forward, self.offset, shrink, shrink * self.width / observations.width,
             _RESHAPING * drift, _WIDENING * drift, math.exp(-seconds / _FADING_SECONDS),
         )  # fmt: skip
-        return predict(
-            self.position, self.eta, self.prior, self.standing,
-            reading.quotes, reading.original.bid, reading.original.ask, problem.support, transition,
-        )  # fmt: skip
+        return predict(*self[:4], reading.contracts, problem.support, transition)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values for JSON. They are exact, so a fit from the stored memory is the same to the last bit."""

@@ -51,11 +51,12 @@ class Fit(EstimatedDensity):
         self.memory = max(solution.prior_ed, 0.0) / self.ed if solution.prior_ed else 0.0
         self.eta, self.covariance = solution.eta, solution.covariance
 
+        fitted = solution.phi, solution.mu, solution.robustness, solution.phi_tilde, solution.covariance
         self.x, self.values, self._cumulative, self._moments, found = diagnosis.publish(
-            problem.observations, problem.support, solution, quotes.row, chain.bid, chain.ask,
+            problem.observations, problem.support, fitted, quotes.row, chain.bid, chain.ask,
             chain.forward or math.nan, self.discount, problem.reach if solution.prior_ed else (0.0, 0.0),
         )  # fmt: skip
-        self.forward, self.quoted_range, self._findings = chain.forward or self.mean, found.quoted_range, found
+        self.forward, self.quoted_range, self._diagnostics = chain.forward or self.mean, found.quoted_range, found
         self.inside = found.inside / found.scored if found.scored else 1.0
 
         doubts, notes = diagnosis.doubts(estimate, found, self.sd, solver.method.guided), []
@@ -93,10 +94,8 @@ class Fit(EstimatedDensity):
             return None
         estimate = self._estimate
         (reading, observations, support, _, reach, lag), solution = estimate.problem, estimate.solution
-        standing, reach = note_standing(
-            reading.quotes, reading.original.bid, reading.original.ask, observations, solution.mu, solution.robustness,
-            np.zeros(len(solution.mu)) if estimate.stood is None else estimate.stood, reach,
-        )  # fmt: skip
+        stood = np.zeros(len(solution.mu)) if estimate.stood is None else estimate.stood
+        standing, reach = note_standing(reading.contracts, observations, solution.mu, solution.robustness, stood, reach)
         return Memory(
             support.position, self.eta, estimate.prior, standing, reach, self.chain.years,
             observations.centre + solution.mean, solution.mean / observations.width, observations.width,
@@ -106,7 +105,11 @@ class Fit(EstimatedDensity):
     @property
     def counts(self) -> dict[str, int]:
         """The number of quotes `used`, and of those dropped or treated specially, by reason; zeros are left out."""
-        found, screening, exercised = self._findings, self._estimate.problem.reading.screening, self._restated.exercised
+        found, screening, exercised = (
+            self._diagnostics,
+            self._estimate.problem.reading.screening,
+            self._restated.exercised,
+        )
         special = {
             "invalid": screening.invalid, "no_ask": screening.no_ask - exercised, "crossed": screening.crossed,
             "locked": screening.locked, "stale": self._estimate.stale, "early_exercise": exercised,
@@ -131,8 +134,7 @@ class Fit(EstimatedDensity):
 
     def quantile_se(self, p: ArrayLike) -> Any:
         """Return the standard error of `quantile(p)`, which allows for smoothing bias and for extrapolation."""
-        levels = np.array(self.quantile(p))
-        return shaped_like(levels, self.summary(np.array(p, np.float64).ravel()).errors)
+        return shaped_like(np.array(self.quantile(p)), self.summary(np.array(p, np.float64).ravel()).errors)
 
     def influence_se(self, influence: Floats) -> Floats:
         """Return the standard errors of quantities that are read from the density, by the delta method.

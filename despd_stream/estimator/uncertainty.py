@@ -11,7 +11,7 @@ from despd_stream.estimator.solver.linear import dot, multiply
 from despd_stream.estimator.solver.pricing import basis_integral, model_prices, place_payoffs, price_jacobian
 from despd_stream.estimator.solver.support import ORDER, Support, linear_weights
 from despd_stream.jit import kernel
-from despd_stream.measures.curve import cell_of, quantiles
+from despd_stream.measures.curve import add_weights_below, cell_of, quantiles
 
 Z_95 = 1.959963984540054
 # Rounding halves a message. With these digits, mass and prices move by less than a ten-millionth.
@@ -46,29 +46,19 @@ def summarise(
 
 
 @kernel
-def log_density_errors(support: Support, phi: Floats, covariance: Floats) -> Floats:
-    """Return the standard error of log f at each node, whose gradient is B − ∫f·B."""
-    average = basis_integral(support, phi, support.mass)
-    leaning = multiply(covariance, average)
-    common, errors = dot(average, leaning), np.empty(len(phi))
-    for j in range(len(phi)):
-        variance, k = common, support.first[j]
-        for a in range(ORDER):
-            variance -= 2 * support.basis[j, a] * leaning[k + a]
-            for b in range(ORDER):
-                variance += support.basis[j, a] * support.basis[j, b] * covariance[k + a, k + b]
-        errors[j] = math.sqrt(max(variance, 0.0))
-    return errors
-
-
-@kernel
 def density_band(support: Support, phi: Floats, phi_tilde: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    """Return the lower and upper 95% limits of the published density."""
-    errors = log_density_errors(support, phi_tilde, covariance)
-    lower, upper = np.empty(len(phi)), np.empty(len(phi))
-    for j, value in enumerate(phi):
-        reach = Z_95 * errors[j] * value
-        lower[j], upper[j] = max(value - reach, 0.0), value + reach
+    """Return the lower and upper 95% limits of the published density. The gradient of log φ is B − ∫φ·B."""
+    average, first, basis = basis_integral(support, phi_tilde, support.mass), support.first, support.basis
+    leaning = multiply(covariance, average)
+    common, lower, upper = dot(average, leaning), np.empty(len(phi)), np.empty(len(phi))
+    for j in range(len(phi)):
+        variance, k = common, first[j]
+        for a in range(ORDER):
+            variance -= 2 * basis[j, a] * leaning[k + a]
+            for b in range(ORDER):
+                variance += basis[j, a] * basis[j, b] * covariance[k + a, k + b]
+        reach = Z_95 * math.sqrt(max(variance, 0.0)) * phi[j]
+        lower[j], upper[j] = max(phi[j] - reach, 0.0), phi[j] + reach
     return lower, upper
 
 
@@ -83,7 +73,10 @@ def quantile_errors(
     error is what its longer side implies.
     """
     levels = quantiles(x, phi, cumulative, p)
-    errors, ends = _distribution_errors(support, x, phi_tilde, covariance, levels), np.empty(2)
+    below, ends = np.zeros((len(p), len(x))), np.empty(2)
+    for i, level in enumerate(levels):
+        add_weights_below(below[i], x, level, 1.0, 0.0)
+    errors = _errors_of_sums(support, phi_tilde, linear_weights(x)[0], covariance, below)
     for i, level in enumerate(levels):
         if support.exact and 0 < p[i] < 1:
             factor = math.exp(min(Z_95 * errors[i] / (p[i] * (1 - p[i])), 50.0))
@@ -97,37 +90,23 @@ def quantile_errors(
 
 
 @kernel
-def _distribution_errors(support: Support, x: Floats, phi: Floats, covariance: Floats, levels: Floats) -> Floats:
-    mass = linear_weights(x)[0]
-    average, total = basis_integral(support, phi, mass), dot(phi, mass)
-    errors = np.empty(len(levels))
-    for i, level in enumerate(levels):
-        cell, below = cell_of(x, level), np.zeros(len(x))
-        for j in range(cell):
-            below[j] = mass[j]
-        below[cell] = (x[cell] - x[max(cell - 1, 0)]) / 2
-        into = level - x[cell]
-        along = into / (x[cell + 1] - x[cell])
-        below[cell] += into * (1 - along / 2)
-        below[cell + 1] += into * along / 2
-        gradient, probability = basis_integral(support, phi, below), dot(phi, below) / total
-        for k in range(len(gradient)):
-            gradient[k] -= probability * average[k]
-        errors[i] = math.sqrt(max(dot(gradient, multiply(covariance, gradient)), 0.0))
-    return errors
+def influence_errors(support: Support, phi: Floats, covariance: Floats, influence: Floats) -> Floats:
+    """Return the standard error of ∫ψ·f for each row ψ of `influence`."""
+    weights = np.empty(influence.shape)
+    for i in range(len(influence)):
+        for j in range(len(phi)):
+            weights[i, j] = influence[i, j] * support.mass[j]
+    return _errors_of_sums(support, phi, support.mass, covariance, weights)
 
 
 @kernel
-def influence_errors(support: Support, phi: Floats, covariance: Floats, influence: Floats) -> Floats:
-    """Return the standard error of ∫ψ·f for each row ψ of `influence`. Its gradient is ∫(ψ − Eψ)·f·B."""
-    errors, weights = np.empty(len(influence)), np.empty(len(phi))
-    for i in range(len(influence)):
-        for j in range(len(phi)):
-            weights[j] = influence[i, j] * support.mass[j]
-        expected = dot(weights, phi)
-        for j in range(len(phi)):
-            weights[j] -= expected * support.mass[j]
-        gradient = basis_integral(support, phi, weights)
+def _errors_of_sums(support: Support, phi: Floats, mass: Floats, covariance: Floats, weights: Floats) -> Floats:
+    """Return the standard error of Σ w·φ for each row w of `weights`. Its gradient is Σ w·φ·(B − ∫φ·B)."""
+    average, total, errors = basis_integral(support, phi, mass), dot(phi, mass), np.empty(len(weights))
+    for i in range(len(weights)):
+        gradient, value = basis_integral(support, phi, weights[i]), dot(phi, weights[i]) / total
+        for k in range(len(gradient)):
+            gradient[k] -= value * average[k]
         errors[i] = math.sqrt(max(dot(gradient, multiply(covariance, gradient)), 0.0))
     return errors
 

@@ -1,4 +1,4 @@
-"""An American chain as a European one: each quote less the worth of its right to be exercised early."""
+"""Restates an American chain as a European one, by taking the premium for early exercise off each quote."""
 
 import math
 
@@ -31,7 +31,7 @@ _DOUBT, _NEAR = 0.15, 0.25
 
 
 def find_premiums(chain: Chain, quotes: UsableQuotes, rate: float | None) -> Premiums | None:
-    """Imply the carry from the chain, and price early exercise with it. None if no quote has time value."""
+    """Imply the carry from the chain, and price early exercise with it. Return None if no quote has time value."""
     parity = find_parity(quotes, chain, rate)
     check_unit(quotes, parity)
     forward, years, pairs = chain.forward or first_forward(quotes, parity), chain.years, find_pairs(quotes)
@@ -61,7 +61,7 @@ def find_premiums(chain: Chain, quotes: UsableQuotes, rate: float | None) -> Pre
 
 
 def follow(known: Premiums, chain: Chain, quotes: UsableQuotes) -> float | None:
-    """The present forward, if the premiums of an earlier snapshot still fit the quotes."""
+    """Return the present forward if the premiums of an earlier snapshot still fit the quotes, or else None."""
     if abs(chain.years - known.years) > _DRIFT * known.years:
         return None
     pairs = find_pairs(quotes)
@@ -73,7 +73,7 @@ def follow(known: Premiums, chain: Chain, quotes: UsableQuotes) -> float | None:
 
 
 def as_european(chain: Chain, quotes: UsableQuotes, premiums: Premiums, forward: float) -> tuple[Chain, int]:
-    """Return the chain less its premiums, and the number of quotes that have lost their ask for being mostly doubt."""
+    """Return the chain less its premiums, and the number of quotes left out because their premium is too uncertain."""
     bid, ask = chain.bid.copy(), chain.ask.copy()
     left_out, pairs = _subtract(quotes, premiums.at(quotes.strike, forward), forward, premiums.deviation, bid, ask)
     discount = chain.discount or (math.exp(-premiums.rate * chain.years) if pairs >= 2 else None)
@@ -81,7 +81,7 @@ def as_european(chain: Chain, quotes: UsableQuotes, premiums: Premiums, forward:
 
 
 def is_guesswork(quotes: UsableQuotes, premiums: Premiums, forward: float) -> bool:
-    """Whether no pairs have shown the carry, and twice the guess at it would move quotes out of their spreads."""
+    """Tell whether the carry is a guess, for lack of pairs, and large enough to move quotes out of their spreads."""
     if len(find_pairs(quotes).strike) >= 2:
         return False
     calls, puts = premiums.at(quotes.strike, forward)
@@ -99,7 +99,7 @@ def warm_up() -> None:
 
 
 def _measured(premiums: Premiums, chain: Chain, quotes: UsableQuotes, pairs: Pairs) -> Premiums:
-    """The premiums with the forward, deviation and misfit of these quotes."""
+    """Return the premiums with the forward, deviation and misfit of these quotes."""
     forward, discount, misfit = premiums.forward, math.exp(-premiums.rate * chain.years), 0.0
     for _ in range(2 if len(pairs.strike) else 0):
         forward, misfit = _parity(pairs, premiums.at(pairs.strike, forward), forward, discount)
@@ -109,7 +109,7 @@ def _measured(premiums: Premiums, chain: Chain, quotes: UsableQuotes, pairs: Pai
 
 @kernel
 def _parity(pairs: Pairs, premiums: Floats, forward: float, discount: float) -> tuple[float, float]:
-    """The forward of the tighter half of the pairs, and the mean miss of all, each counted up to three half-spreads."""
+    """Return the forward of the tighter half of the pairs, and their mean miss, each capped at three half-spreads."""
     count = len(pairs.strike)
     implied, errors, chosen, size = np.empty(count), np.empty(count), np.empty(count), 0
     for j in range(count):

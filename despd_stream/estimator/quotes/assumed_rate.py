@@ -1,4 +1,4 @@
-"""What it costs to assume the interest rate, where put-call parity cannot reveal it.
+"""The error that comes of assuming the interest rate, where put-call parity cannot reveal it.
 
 The slope of a price in the strike is the discount times the probability of exercise. So a discount that is off by some
 share puts that probability off by the same share: little out of the money, and much deep in it.
@@ -23,7 +23,7 @@ _CORRIDOR = np.array([0.05, 0.95])
 
 
 class AssumedRate(NamedTuple):
-    """`error` is the discount's, as a share. The strikes are the outermost with a bid, or else infinite."""
+    """An assumed rate, the relative `error` of its discount, and the outermost strikes with a bid."""
 
     rate: float
     is_given: bool
@@ -45,7 +45,7 @@ class AssumedRate(NamedTuple):
         )
 
     def quantile_errors(self, density: Density, p: Floats) -> Floats:
-        """How far each quantile may move with the rate."""
+        """Return how far each quantile may move with the rate."""
         levels = density.quantile(p)
         by_puts = np.where(p < 0.5, self.lowest_put < density.forward, self.highest_call < density.forward)
         shift = self.error * np.where(by_puts, p, 1 - p)

@@ -1,5 +1,4 @@
-"""The forward, interest and dividends of an American chain: those at which calls and puts, rid of their premiums for
-early exercise, obey put-call parity.
+"""Finds the forward, interest and dividends at which an American chain, less its premiums, obeys put-call parity.
 
 Gauss and Newton's method maximises the likelihood of the gaps from parity, which have heavy tails, under priors that
 decide where the quotes cannot, as near expiry. Dividend dates are not known, so several calendars compete.
@@ -13,7 +12,7 @@ import numpy as np
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.quotes.parity import Pairs
 from despd_stream.estimator.quotes.premiums import between_nodes
-from despd_stream.estimator.quotes.smile import Smile
+from despd_stream.estimator.quotes.smile import TreeSmile
 from despd_stream.estimator.quotes.tree import Carry, exercise_premiums, spot_of
 from despd_stream.estimator.solver.linear import median
 from despd_stream.jit import kernel
@@ -36,7 +35,7 @@ class Evidence(NamedTuple):
     """All that bears on the carry. `belief` and `doubt` are the priors' means and deviations, in the order of Carry."""
 
     pairs: Pairs
-    smile: Smile
+    smile: TreeSmile
     belief: Floats
     doubt: Floats
     spot: float
@@ -61,12 +60,13 @@ class _Calendar(NamedTuple):
         return np.arange(1 - self.phase * self.period, 0, -self.period)
 
     def nearby(self) -> list["_Calendar"]:
-        """Itself, and a third of the way to its neighbours. A premium changes as the root of the time that remains."""
+        """Return this calendar and one on either side, spaced by the root of the time, as premiums are."""
         roots = (math.sqrt(self.phase) + shift for shift in (-0.1, 0.0, 0.1))
         return [self._replace(phase=root**2) for root in roots if 0 <= root < 1]
 
 
 def find_carry(evidence: Evidence, years: float, deviation: float) -> Trial:
+    """Return the likeliest carry, with a steady yield or with the best calendar of dividends."""
     forward, interest, dividends = evidence.belief
     nothing = np.zeros((2, len(evidence.smile.nodes)))
     if not len(evidence.pairs.strike):
@@ -88,7 +88,7 @@ def find_carry(evidence: Evidence, years: float, deviation: float) -> Trial:
 
 
 def european_cost(evidence: Evidence, forward: float, discount: float) -> float:
-    """The cost of the parity line itself, with no early exercise."""
+    """Return the cost of the parity line itself, with no early exercise."""
     pairs = evidence.pairs
     misses = pairs.gap - discount * (forward - pairs.strike)
     surprise = (-math.log(discount) - evidence.belief[1]) / evidence.doubt[1]
@@ -96,7 +96,7 @@ def european_cost(evidence: Evidence, forward: float, discount: float) -> float:
 
 
 def _bend(pairs: Pairs, forward: float, discount: float, deviation: float) -> float:
-    """By what share low strikes imply a higher forward than high ones: their calls are worth the dividends.
+    """Return by what share low strikes imply a higher forward than high ones: their calls are worth the dividends.
 
     Far strikes are left out, as their quotes may be days old.
     """
@@ -106,7 +106,7 @@ def _bend(pairs: Pairs, forward: float, discount: float, deviation: float) -> fl
 
 
 def _calendars(years: float) -> list[_Calendar]:
-    """Quarterly dividends, and yearly ones where the term is long enough to tell."""
+    """Return quarterly calendars, and yearly ones where the term is long enough to tell."""
     periods = [_QUARTER] if years <= _QUARTER else [_QUARTER, 1.0]
     return [_Calendar(min(period / years, 1.0), phase) for period in periods for phase in _PHASES]
 
@@ -119,14 +119,14 @@ def _climb(evidence: Evidence, trial: Trial) -> Trial:
     return trial
 
 
-def _deviations(smile: Smile, trial: Trial) -> Floats:
+def _deviations(smile: TreeSmile, trial: Trial) -> Floats:
     forward = trial.carry.forward
     premiums = between_nodes(np.log(smile.nodes / forward), trial.shares, smile.strike, forward)
     return smile.deviations(forward, math.exp(-trial.carry.interest), premiums)
 
 
 def _advance(evidence: Evidence, carry: Carry, deviations: Floats) -> Trial:
-    """One step of Gauss and Newton, with the premiums carried along to first order."""
+    """Make one Gauss-Newton step, with the premiums carried along to first order."""
     smile = evidence.smile
     tables, nudges = _tables(carry, smile.nodes, deviations, smile.elasticity, evidence.doubt)
     misses, errors, slopes = _linearise(
@@ -142,7 +142,7 @@ def _advance(evidence: Evidence, carry: Carry, deviations: Floats) -> Trial:
 
 @kernel
 def _tables(carry: Carry, nodes: Floats, deviations: Floats, elasticity: float, doubt: Floats) -> tuple[Floats, Floats]:
-    """Premiums as shares of the forward: two rows for the carry, two with more interest and two with more dividends."""
+    """Return premiums as shares of the forward: two rows each for the carry, more interest and more dividends."""
     forward, interest, dividends, dates = carry
     tables, nudges = np.empty((6, len(nodes))), np.empty(2)
     nudges[0], nudges[1] = 0.05 * (abs(interest) + doubt[1]), 0.05 * dividends + 0.02 * doubt[2]
@@ -158,7 +158,7 @@ def _tables(carry: Carry, nodes: Floats, deviations: Floats, elasticity: float, 
 def _linearise(
     pairs: Pairs, spot: float, spot_error: float, carry: Carry, moneyness: Floats, tables: Floats, nudges: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """How far each pair, and last the spot, is from the model; its error; and the model's slope in each unknown."""
+    """Return the miss, the error and the model's slope in each unknown, for each pair and lastly for the spot."""
     count, forward = len(pairs.strike), carry.forward
     at, discount = between_nodes(moneyness, tables, pairs.strike, forward), math.exp(-carry.interest)
     size = count + (spot > 0)
@@ -179,7 +179,7 @@ def _linearise(
 
 @kernel
 def _weigh(misses: Floats, errors: Floats) -> tuple[Floats, float]:
-    """Weights and cost under Student's law. Where the misses are mostly beyond their errors, all errors grow."""
+    """Return weights and cost under Student's t. Where most misses exceed their errors, all errors grow."""
     size = len(misses)
     weights, cost = np.empty(size), 0.0
     for j in range(size):
@@ -196,7 +196,7 @@ def _weigh(misses: Floats, errors: Floats) -> tuple[Floats, float]:
 def _best_step(
     misses: Floats, errors: Floats, slopes: Floats, now: Floats, belief: Floats, doubt: Floats, lowest: Floats
 ) -> tuple[Floats, float]:
-    """The step that is best for the linearised model and keeps every unknown at or above `lowest`, and its cost."""
+    """Return the linearised model's best step that keeps every unknown at or above `lowest`, and its cost."""
     step, left = np.zeros(3), misses.copy()
     for _ in range(3):
         weights = _weigh(left, errors)[0]

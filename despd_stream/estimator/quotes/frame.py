@@ -15,7 +15,7 @@ _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 def first_forward(quotes: UsableQuotes, parity: Parity) -> float:
-    """Where to centre the support. The fit itself then decides the forward."""
+    """Return a first forward, on which to centre the support. The fit itself then decides the forward."""
     if parity.forward > 0:
         return parity.forward
     for guess in (forward_from_both_sides, forward_from_one_side):
@@ -29,7 +29,7 @@ def first_forward(quotes: UsableQuotes, parity: Parity) -> float:
 
 @kernel
 def forward_from_both_sides(quotes: UsableQuotes, discount: float) -> float:
-    """The forward where no strike has both a call and a put; NaN if one kind has no bid.
+    """Return the forward where no strike has both a call and a put, or NaN if one kind has no bid.
 
     A call and a put of equal price lie about equally far from the forward, the more so the closer their strikes.
     """
@@ -55,7 +55,7 @@ def forward_from_both_sides(quotes: UsableQuotes, discount: float) -> float:
 
 @kernel
 def forward_from_one_side(quotes: UsableQuotes, discount: float) -> float:
-    """The forward from calls alone or puts alone; NaN unless some are well in the money.
+    """Return the forward from calls alone or puts alone. It is NaN unless some are well in the money.
 
     There a price moves almost one for one with the strike, and is almost its intrinsic value.
     """
@@ -77,7 +77,7 @@ def forward_from_one_side(quotes: UsableQuotes, discount: float) -> float:
 
 @kernel
 def width_at_the_money(quotes: UsableQuotes, forward: float, discount: float) -> float:
-    """The standard deviation of the normal law that prices the quotes nearest the forward; NaN if none has time value.
+    """Return the standard deviation of the normal law that prices the nearest quotes, or NaN with no time value.
 
     Out-of-the-money quotes are preferred, as the others are wider and lag.
     """
@@ -108,7 +108,7 @@ def width_at_the_money(quotes: UsableQuotes, forward: float, discount: float) ->
 
 @kernel
 def _bachelier_width(distance: float, time_value: float) -> float:
-    """Newton's method on a convex function, from above, so that it cannot overshoot."""
+    """Invert Bachelier's formula by Newton's method, from above so that it cannot overshoot."""
     width = _ROOT_TWO_PI * (time_value + distance / 2)
     for _ in range(30):
         d = distance / width

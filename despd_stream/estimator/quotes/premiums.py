@@ -11,7 +11,7 @@ from despd_stream.jit import kernel
 
 
 class Premiums(NamedTuple):
-    """At each `moneyness`, log(strike / forward), the premiums of a call and a put as `shares` of the forward.
+    """The premiums of a call and a put as `shares` of the forward, at each `moneyness`, log(strike / forward).
 
     They were found at this `forward` and `years`, when σ√τ at the money was `deviation` and the quotes left a `misfit`
     to parity. With `is_european` the quotes ruled early exercise out.
@@ -27,7 +27,7 @@ class Premiums(NamedTuple):
     is_european: bool
 
     def at(self, strikes: Floats, forward: float) -> Floats:
-        """The premiums of calls in row 0, and of puts in row 1."""
+        """Return the premiums of calls in row 0, and of puts in row 1."""
         return between_nodes(self.moneyness, self.shares, strikes, forward)
 
     def to_dict(self) -> dict[str, Any]:
@@ -45,7 +45,7 @@ class Premiums(NamedTuple):
 
 @kernel
 def between_nodes(moneyness: Floats, shares: Floats, strikes: Floats, forward: float) -> Floats:
-    """Each row of `shares`, times the forward, at ascending strikes.
+    """Interpolate each row of `shares`, times the forward, at ascending strikes.
 
     A kink would become a spike in the density, so the curve is cubic. It runs through the square roots, which follow a
     vanishing premium more closely.

@@ -1,4 +1,4 @@
-"""The estimator prices European options in cash. Any other chain is first restated as one of those."""
+"""Restates American and coin chains as European options in cash, which are all that the estimator prices."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ _GUESSED = "early exercise may be worth more than the spreads, and its price is 
 
 
 class Restated(NamedTuple):
-    """`chain` has the rows of the original. `exercised` of them are left out, as early exercise hides too much."""
+    """A European `chain` with the original's rows, of which `exercised` are left out for their large premiums."""
 
     chain: Chain
     premiums: Premiums | None = None
@@ -22,7 +22,7 @@ class Restated(NamedTuple):
 
 
 def restate(chain: Chain, known: Premiums | None, rate: float | None) -> Restated:
-    """`known` are the early-exercise premiums of an earlier snapshot, which serve for as long as they still fit."""
+    """Restate a chain. The `known` early-exercise premiums of an earlier snapshot serve while they still fit."""
     if chain.premium == "coin":
         return Restated(in_cash(chain))
     if chain.exercise == "european":

@@ -109,7 +109,7 @@ def allow_for_moves(quotes: UsableQuotes, moves: Floats) -> None:
             count += is_call[i] == calls
         for j in range(count):
             i = side[j]
-            least, greatest = moves[0, row[i]] * strike[i], moves[1, row[i]] * strike[i]
+            least, greatest = min(moves[0, row[i]], 0.0) * strike[i], max(moves[1, row[i]], 0.0) * strike[i]
             if not 0 < greatest - least < strike[i]:
                 continue
             # The neighbours may be late too, so the slope is taken over a span that is longer than the move.

@@ -20,8 +20,8 @@ _LOCAL_SHARE = 0.5
 _STEEPEST = 0.7
 
 
-class Smile(NamedTuple):
-    """`nodes` are the strikes priced on the tree; the rest describes the quotes that give their volatilities."""
+class TreeSmile(NamedTuple):
+    """The strikes that are priced on the tree, as `nodes`, and the quotes that give their volatilities."""
 
     nodes: Floats
     strike: Floats
@@ -31,7 +31,7 @@ class Smile(NamedTuple):
     elasticity: float
 
     def deviations(self, forward: float, discount: float, premiums: Floats) -> Floats:
-        """σ√τ at the nodes, once the quotes are rid of these premiums: calls' in row 0, and puts' in row 1."""
+        """Return σ√τ at the nodes, once these premiums are taken off: calls' in row 0, and puts' in row 1."""
         price = (self.mid - np.where(self.is_call, premiums[0], premiums[1])) / discount
         implied = _implied(self.strike, self.is_call, price, forward)
         # A premium that is far off, as the first guess may be, must not take all of a quote's time value.
@@ -39,8 +39,8 @@ class Smile(NamedTuple):
         return np.interp(self.nodes, self.strike, implied)
 
 
-def read_smile(quotes: UsableQuotes, forward: float, discount: float, deviation: float) -> Smile | None:
-    """Choose for each node the median of three quotes near it. None if no quote has time value."""
+def read_smile(quotes: UsableQuotes, forward: float, discount: float, deviation: float) -> TreeSmile | None:
+    """Choose for each node the median of three quotes near it. Return None if no quote has time value."""
     has_bid = quotes.bid > 0
     depth = np.where(quotes.is_call, 1, -1) * np.log(forward / quotes.strike) / deviation
     usable = np.flatnonzero(has_bid & (depth <= 0))
@@ -62,7 +62,7 @@ def read_smile(quotes: UsableQuotes, forward: float, discount: float, deviation:
         return None
     low, high = np.interp(forward * np.exp([-deviation, deviation]), quotes.strike[rows], reading)
     elasticity = min(max(1 + _LOCAL_SHARE * math.log(high / low) / deviation, -_STEEPEST / deviation), 1.0)
-    return Smile(nodes, quotes.strike[rows], quotes.is_call[rows], mid[rows], reading, elasticity)
+    return TreeSmile(nodes, quotes.strike[rows], quotes.is_call[rows], mid[rows], reading, elasticity)
 
 
 def _implied(strike: Floats, is_call: Flags, price: Floats, forward: float) -> Floats:

@@ -1,4 +1,4 @@
-"""What the right to exercise early is worth, on Leisen and Reimer's binomial tree.
+"""Prices the right to exercise early, on Leisen and Reimer's binomial tree.
 
 The tree carries the forward to expiry, which has no drift. The price of the underlying at each step follows from it:
 less the interest still to accrue, plus the dividends still to be paid.
@@ -32,7 +32,7 @@ class Carry(NamedTuple):
     dates: Floats
 
 
-class _Underlying(NamedTuple):
+class _SpotSchedule(NamedTuple):
     """At each step the underlying costs `scale` × forward + `before` ahead of that step's dividend, or + `after`."""
 
     scale: Floats
@@ -62,7 +62,7 @@ def spot_of(carry: Carry) -> float:
 
 @kernel
 def exercise_premiums(carry: Carry, strikes: Floats, deviations: Floats, elasticity: float, steps: int) -> Floats:
-    """American less European prices, of calls in row 0 and puts in row 1.
+    """Return American less European prices, of calls in row 0 and puts in row 1.
 
     `deviations` are Black's σ√τ at each strike, `elasticity` is 1 for no skew, and `steps` is odd.
     """
@@ -78,7 +78,7 @@ def exercise_premiums(carry: Carry, strikes: Floats, deviations: Floats, elastic
 
 
 @kernel
-def _underlying(carry: Carry, steps: int) -> _Underlying:
+def _underlying(carry: Carry, steps: int) -> _SpotSchedule:
     scale, before, after = np.empty(steps + 1), np.zeros(steps + 1), np.zeros(steps + 1)
     drift = -carry.interest if len(carry.dates) else carry.dividends - carry.interest
     for i in range(steps + 1):
@@ -89,12 +89,12 @@ def _underlying(carry: Carry, steps: int) -> _Underlying:
             worth = carry.dividends * carry.forward / len(carry.dates) * scale[steps - due + i]
             before[i] += worth
             after[i] += worth if i < due else 0.0
-    return _Underlying(scale, before, after)
+    return _SpotSchedule(scale, before, after)
 
 
 @kernel
 def _tree(forward: float, strike: float, deviation: float, elasticity: float, steps: int) -> _Tree:
-    """The tree on which the European option has this Black deviation, by Marris's expansion."""
+    """Return the tree on which the European option has this Black deviation, by Marris's expansion."""
     distance = strike / forward - 1
     # A negative elasticity puts a ceiling on the forward, which must stay above the strike.
     elasticity /= 1 + max(-elasticity * distance, 0.0)
@@ -135,6 +135,6 @@ def _premium(
 
 @kernel
 def _chance_of_a_rise(d: float, steps: int) -> float:
-    """Peizer and Pratt's inversion: the chance at each step that makes most steps rise with probability Φ(d)."""
+    """Return the chance at each step that makes most steps rise with probability Φ(d), by Peizer and Pratt."""
     spread = (d / (steps + 1 / 3 + 0.1 / (steps + 1))) ** 2 * (steps + 1 / 6)
     return 0.5 + math.copysign(math.sqrt(1 - math.exp(-spread)) / 2, d)

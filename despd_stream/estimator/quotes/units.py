@@ -1,4 +1,4 @@
-"""Prices in a unit that cannot be right.
+"""Detects prices in a unit that cannot be right, such as cents.
 
 Whatever the density, call − put falls by the discount for each unit of strike, and no single price moves by more than
 that. A slope far from 1 therefore measures the unit.
@@ -17,7 +17,7 @@ _UNITS = {1e2: "cents, or prices of a contract of 100", 1e3: "thousandths", 1e4:
 
 
 def check_unit(quotes: UsableQuotes, parity: Parity) -> None:
-    """Raise NoFitError if prices and strikes cannot be in one unit. A chain that obeys parity costs one count."""
+    """Raise NoFitError if prices and strikes cannot be in one unit."""
     if 2 * parity.disputed < parity.pairs:
         return
     calls, puts = (_mids(quotes, is_call) for is_call in (True, False))
@@ -48,7 +48,7 @@ def _mids(quotes: UsableQuotes, is_call: bool) -> tuple[Floats, Floats]:
 
 
 def _slopes(strike: Floats, price: Floats) -> Floats:
-    """Over a quarter of the strikes at a time, so that the noise in neighbouring quotes does not count."""
+    """Return slopes over a quarter of the strikes at a time, so that the noise of neighbours does not count."""
     if len(strike) < _FEWEST_STRIKES:
         return np.empty(0)
     reach = max(len(strike) // 4, 1)

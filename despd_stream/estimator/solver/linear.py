@@ -11,7 +11,7 @@ from despd_stream.estimator.arrays import Floats
 from despd_stream.jit import kernel, summing_kernel
 
 
-@kernel
+@summing_kernel
 def dot(left: Floats, right: Floats) -> float:
     total = 0.0
     for i in range(len(left)):

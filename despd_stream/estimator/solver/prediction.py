@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from despd_stream.estimator.arrays import Flags, Floats, Integers
-from despd_stream.estimator.quotes.screening import UsableQuotes
 from despd_stream.estimator.solver.linear import cholesky, dot, gram, invert, multiply
 from despd_stream.estimator.solver.pricing import (
     WeightedRows,
@@ -21,11 +20,11 @@ from despd_stream.estimator.solver.pricing import (
     pool,
     price_jacobian,
 )
-from despd_stream.estimator.solver.problem import Observations
+from despd_stream.estimator.solver.problem import Contracts, Observations
 from despd_stream.estimator.solver.step import Prior
 from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.solver.weighting import misses
-from despd_stream.jit import kernel, long_kernel
+from despd_stream.jit import kernel, lean_kernel, long_kernel
 from despd_stream.measures.curve import cell_of
 
 # One column a quote, in order of strike: its contract (the strike, negated for a put), its bid plus ask as quoted, the
@@ -69,26 +68,15 @@ class Prediction(NamedTuple):
 
 @kernel
 def note_standing(
-    quotes: UsableQuotes,
-    bid: Floats,
-    ask: Floats,
-    observations: Observations,
-    mu: Floats,
-    trust: Floats,
-    stood: Floats,
-    reach: tuple[float, float],
+    quotes: Contracts, observations: Observations, mu: Floats, trust: Floats, stood: Floats, reach: tuple[float, float]
 ) -> tuple[StandingQuotes, tuple[float, float]]:
-    """Return the quotes that had a say in a fit, and `reach` widened to their farthest bids.
-
-    `bid` and `ask` are those of the original chain, by which the next fit tells whether a quote has changed.
-    """
+    """Return the quotes that had a say in a fit, and `reach` widened to their farthest bids."""
     standing, count = np.empty((ROWS, len(mu)), np.float32), 0
     miss, (below, above) = misses(observations, mu), reach
     for i in range(len(mu)):
         if trust[i] > 0 and miss[i] != 0:
             scale = math.sqrt(trust[i]) / observations.tolerance[i]
-            contract = quotes.strike[i] if quotes.is_call[i] else -quotes.strike[i]
-            standing[0, count], standing[1, count] = contract, _mark(bid[quotes.row[i]], ask[quotes.row[i]])
+            standing[0, count], standing[1, count] = _identify(quotes, i)
             standing[2, count], standing[3, count], standing[4, count] = scale, scale * miss[i], stood[i]
             count += 1
             if observations.is_lead[i] and not observations.is_bound[i]:
@@ -103,16 +91,14 @@ def predict(
     eta: Floats,
     past: Prior,
     standing: StandingQuotes,
-    quotes: UsableQuotes,
-    bid: Floats,
-    ask: Floats,
+    quotes: Contracts,
     support: Support,
     transition: Transition,
 ) -> Prediction:
     """Carry an earlier fit to `support`, add its replaced quotes, and let it drift. `quotes` are the present ones."""
     expected, information, pull = _carry(position, eta, past, support.position, transition)
     phi = density_at_nodes(support, expected)
-    is_gone, stood = _match(standing, quotes, bid, ask, transition.seconds)
+    is_gone, stood = _match(standing, quotes, transition.seconds)
     rows = _replaced(standing, is_gone, support, phi, transition)
     jacobian = price_jacobian(support, rows.payoffs, phi, rows.mu, rows.scale)
     added, added_pull = gram(jacobian), multiply(jacobian, rows.residuals)
@@ -202,29 +188,28 @@ def _interpolation(nodes: Floats, places: Floats) -> tuple[Integers, Floats]:
 
 
 @kernel
-def _match(
-    standing: StandingQuotes, quotes: UsableQuotes, bid: Floats, ask: Floats, seconds: float
-) -> tuple[Flags, Floats]:
+def _match(standing: StandingQuotes, quotes: Contracts, seconds: float) -> tuple[Flags, Floats]:
     """Return which earlier quotes are gone, and for how long each present quote has stood."""
-    size, start = len(quotes.strike), 0
-    is_gone, stood = np.empty(standing.shape[1], np.bool_), np.zeros(size)
+    strike, start = quotes[0], 0
+    is_gone, stood = np.empty(standing.shape[1], np.bool_), np.zeros(len(strike))
     for i in range(len(is_gone)):
         contract, is_gone[i] = standing[0, i], True
-        while start < size and np.float32(quotes.strike[start]) < abs(contract):
+        while start < len(strike) and np.float32(strike[start]) < abs(contract):
             start += 1
         j = start
-        while j < size and np.float32(quotes.strike[j]) == abs(contract):
-            row = quotes.row[j]
-            if quotes.is_call[j] == (contract > 0) and _mark(bid[row], ask[row]) == standing[1, i]:
+        while j < len(strike) and np.float32(strike[j]) == abs(contract):
+            if _identify(quotes, j) == (contract, standing[1, i]):
                 is_gone[i], stood[j] = False, standing[4, i] + seconds
             j += 1
     return is_gone, stood
 
 
-@kernel
-def _mark(bid: float, ask: float) -> np.float32:
-    """Return one number that changes when a quote does."""
-    return np.float32(bid + ask if bid > 0 else ask)
+@lean_kernel
+def _identify(quotes: Contracts, i: int) -> tuple[np.float32, np.float32]:
+    """Return a quote's contract and its bid plus ask, as the memory holds them."""
+    strike, row, is_call, bid, ask = quotes
+    total = bid[row[i]] + ask[row[i]] if bid[row[i]] > 0 else ask[row[i]]
+    return np.float32(strike[i] if is_call[row[i]] else -strike[i]), np.float32(total)
 
 
 @kernel
@@ -254,20 +239,22 @@ def _let_drift(information: Floats, pull: Floats, variance: float) -> Floats:
     Neither H nor P has an inverse, so this is taken as P − P(H + P)⁻¹P, with one coefficient pinned.
     """
     size = len(pull)
-    precision = np.zeros((size, size))
-    for k in range(size):
-        precision[k, k] = 1.0
-    precision = _times_precision(precision, variance)
-    for a in range(size):
-        for b in range(size):
-            information[a, b] += precision[a, b]
+    _add_precision(information, variance)
     information[size // 2, size // 2] *= 2
     gain = _times_precision(invert(cholesky(information)), variance)
     lost = _times_precision(_transposed(gain), variance)
     for a in range(size):
         for b in range(a + 1):
-            information[a, b] = information[b, a] = precision[a, b] - lost[a, b]
+            information[a, b] = information[b, a] = -lost[a, b]
+    _add_precision(information, variance)
     return multiply(gain, pull)
+
+
+@lean_kernel
+def _add_precision(matrix: Floats, variance: float) -> None:
+    for k in range(len(matrix) - 1):
+        for a, b, sign in ((k, k, 1), (k + 1, k + 1, 1), (k, k + 1, -1), (k + 1, k, -1)):
+            matrix[a, b] += sign / variance
 
 
 @kernel

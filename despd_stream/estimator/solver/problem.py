@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Flags, Floats
+from despd_stream.estimator.arrays import Flags, Floats, Integers
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.options import FitOptions
@@ -28,6 +28,9 @@ _FINEST_TOLERANCE = 1e-4
 _NARROWEST, _WIDEST = 1e-9, 3.0
 # Where the tails begin, in widths from the forward.
 _BODY = (-4.0, 3.0)
+
+Contracts = tuple[Floats, Integers, Flags, Floats, Floats]
+"""Each usable quote's strike and row, and the original chain's rights, bids and asks, which show what has changed."""
 
 
 class Method(NamedTuple):
@@ -62,7 +65,7 @@ class Observations(NamedTuple):
     mean_known: bool
 
 
-class Reading(NamedTuple):
+class ScreenedChain(NamedTuple):
     """What a European `chain` in cash says before it is fitted. `original` is the chain as the caller gave it."""
 
     chain: Chain
@@ -70,6 +73,10 @@ class Reading(NamedTuple):
     quotes: UsableQuotes
     screening: Screening
     parity: Parity
+
+    @property
+    def contracts(self) -> Contracts:
+        return self.quotes.strike, self.quotes.row, self.original.is_call, self.original.bid, self.original.ask
 
 
 class Problem(NamedTuple):
@@ -79,7 +86,7 @@ class Problem(NamedTuple):
     tolerance includes what a `lag` in the forward would do to the price. All three are in widths.
     """
 
-    reading: Reading
+    reading: ScreenedChain
     observations: Observations
     support: Support
     body: tuple[float, float]
@@ -99,7 +106,7 @@ def method_of(options: FitOptions) -> Method:
     )
 
 
-def read_quotes(chain: Chain, options: FitOptions, original: Chain) -> Reading:
+def read_quotes(chain: Chain, options: FitOptions, original: Chain) -> ScreenedChain:
     """Screen and widen the quotes and fit the parity line. Raise NoFitError if they cannot give a density."""
     quotes, screening, parity = read(chain, options.rate, bool(options.zero_bids_as_bounds))
     if screening.bids < FEWEST_BIDS:
@@ -111,10 +118,12 @@ def read_quotes(chain: Chain, options: FitOptions, original: Chain) -> Reading:
             f"too few quotes: {screening.bids} of {len(chain)} have a bid and an ask, and a fit needs {FEWEST_BIDS}"
         )
     check_unit(quotes, parity)
-    return Reading(chain, original, quotes, screening, parity)
+    return ScreenedChain(chain, original, quotes, screening, parity)
 
 
-def pose(reading: Reading, options: FitOptions, reach: tuple[float, float], centre: float | None = None) -> Problem:
+def pose(
+    reading: ScreenedChain, options: FitOptions, reach: tuple[float, float], centre: float | None = None
+) -> Problem:
     """Lay out the support and the observations around `centre`, which by default is the forward."""
     quotes, given, is_adaptive = reading.quotes, reading.chain.forward, options.support == "adaptive"
     centre = centre or given or first_forward(quotes, reading.parity)

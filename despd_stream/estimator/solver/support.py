@@ -150,9 +150,13 @@ def cold_eta(position: Floats) -> Floats:
     return eta
 
 
-@kernel
 def carried_eta(position: Floats, old_position: Floats, old_eta: Floats) -> Floats:
     """Return an earlier η at new positions. Beyond its ends it goes on falling by its last step."""
+    return old_eta if position.tobytes() == old_position.tobytes() else _carried(position, old_position, old_eta)
+
+
+@kernel
+def _carried(position: Floats, old_position: Floats, old_eta: Floats) -> Floats:
     eta, last = np.empty(len(position)), len(old_eta) - 1
     for k in range(len(position)):
         j = cell_of(old_position, position[k])
