@@ -28,7 +28,12 @@ def path(name: str) -> Path:
 
 
 def chains(name: str, expiry: date | None = None) -> list[Chain]:
-    """Every snapshot of a file that lists the whole chain at each time, while its maturity trades."""
+    """Return every snapshot of a file that lists the whole chain at each time, while its maturity trades."""
+    return [chain for _, chain in dated_chains(name, expiry)]
+
+
+def dated_chains(name: str, expiry: date | None = None) -> list[tuple[tuple[date, date], Chain]]:
+    """Return the same snapshots, each with its own date and its expiry."""
     products, found = ProductTable(), []
     with open_quotes([path(name)], options=ReadOptions(), products=products) as source:
         for batch in source.batches():
@@ -38,5 +43,6 @@ def chains(name: str, expiry: date | None = None) -> list[Chain]:
                 quotes = batch[(batch.maturity == number) & (batch.kind == Kind.QUOTE)]
                 for ts in np.unique(quotes.ts[quotes.ts < products.last_trading_ns(*maturity)]).tolist():
                     now, years = quotes[quotes.ts == ts], products.years(*maturity, ts)
-                    found.append(Chain(now.strike, now.is_call, now.bid, now.ask, years, tick=0.05))
+                    dates = products.venue(maturity[0]).local(ts).date(), maturity[1]
+                    found.append((dates, Chain(now.strike, now.is_call, now.bid, now.ask, years, tick=0.05)))
     return found

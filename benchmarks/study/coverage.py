@@ -9,13 +9,14 @@ import numpy as np
 from benchmarks.study.design import PROBABILITIES
 from despd_stream import Fit
 from despd_stream.estimator.arrays import Flags, Floats
+from despd_stream.estimator.uncertainty import Z_95
 from despd_stream.sources.synthetic.truth import TrueDensity
 
 COLUMNS = ("ok", "Coverage 5/50/95")
 
 
 class Verdict(NamedTuple):
-    """`error` is the largest of the percentiles', in standard deviations."""
+    """How one density stands to the truth. `error` is the largest of three percentiles', in standard deviations."""
 
     is_ok: bool
     covered: Flags
@@ -23,18 +24,25 @@ class Verdict(NamedTuple):
 
 
 def judge(result: Fit, truth: TrueDensity) -> Verdict:
-    misses = np.abs(result.quantile(PROBABILITIES) - _percentiles(truth))
-    lower, upper = result.quantile_band(PROBABILITIES)
-    return Verdict(result.status == "ok", misses <= (upper - lower) / 2, misses.max() / truth.sd)
+    figures = result.summary(PROBABILITIES)
+    return judge_percentiles(result.status, figures.quantiles, figures.errors, truth)
+
+
+def judge_percentiles(status: str, levels: Floats, errors: Floats, truth: TrueDensity) -> Verdict:
+    misses = np.abs(levels - true_percentiles(truth))
+    return Verdict(status == "ok", misses <= Z_95 * errors, misses.max() / truth.sd)
 
 
 def summary(verdicts: Sequence[Verdict]) -> tuple[str, str]:
-    """The cells under `COLUMNS`."""
+    """Return the cells under `COLUMNS`."""
     covered = [verdict.covered for verdict in verdicts if verdict.is_ok]
     share = f"{len(covered) / len(verdicts):.0%}" if verdicts else ""
     return share, "/".join(f"{each:.0%}" for each in np.mean(covered, axis=0)) if covered else ""
 
 
 @lru_cache(maxsize=1)
-def _percentiles(truth: TrueDensity) -> Floats:
-    return truth.quantile(PROBABILITIES)
+def true_percentiles(truth: TrueDensity) -> Floats:
+    """Return the true 5th, 50th and 95th percentiles. A grid and one Newton step are much quicker than bisection."""
+    grid = truth.forward * np.exp(truth.sd / truth.forward * np.linspace(-4, 3, 141))
+    levels = np.interp(PROBABILITIES, truth.cdf(grid), grid)
+    return np.asarray(levels - (truth.cdf(levels) - PROBABILITIES) / truth.pdf(levels))

@@ -18,12 +18,13 @@ TRUTH = TrueDensity(
 )
 GRID = np.linspace(300, 700, 1601)
 TRUE_CURVE = Density(GRID, TRUTH.pdf(GRID), TRUTH.forward, 1.0)
+_TRUE_VALUES = TRUTH.pdf(GRID)
 PROBABILITIES = np.array([0.05, 0.5, 0.95])
 
 
 @dataclass(frozen=True)
 class Design:
-    """`noise` is 1 for errors uniform over the whole spread and 0.5 for half of that."""
+    """One cell of the paper's study. `noise` is 1 for errors uniform over the whole spread, or 0.5 for half of it."""
 
     strikes: int
     spreads: str
@@ -72,7 +73,7 @@ def tight_spread(truth: TrueDensity, strike: Floats) -> Floats:
 
 def rise(estimate: Density, truth: TrueDensity = TRUTH) -> float:
     """The root integrated squared error, relative to the norm of the true density."""
-    true_values = truth.pdf(GRID)
+    true_values = _TRUE_VALUES if truth is TRUTH else truth.pdf(GRID)
     return float(np.linalg.norm(estimate.pdf(GRID) - true_values) / np.linalg.norm(true_values))
 
 

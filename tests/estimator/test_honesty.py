@@ -93,6 +93,22 @@ def test_a_peak_that_the_quotes_do_not_demand_is_levelled():
     assert levelled <= 1
 
 
+def test_a_few_tight_quotes_that_contradict_each_other_among_wide_ones_grow_no_peaks():
+    truth = TrueDensity.skewed(17000.0, 0.08, 0.2, RATE)
+    strike, is_call = np.repeat(np.arange(13500.0, 19500, 100), 2), np.arange(120) % 2 == 0
+    price, time_value = truth.price(strike, is_call), truth.price(strike, strike > truth.forward)
+    free, fits = 0, []
+    for random in map(np.random.default_rng, range(20)):
+        is_tight = (random.random(120) < 0.3) & (price == time_value)
+        half = np.where(is_tight, 0.1 + 0.002 * price, 2 + 0.1 * time_value + 0.01 * price)
+        mid = price + np.where(is_tight, 0.03 * (time_value + 20), 0.4 * half) * random.normal(size=120)
+        chain = Chain(strike, is_call, np.maximum(mid - half, 0), np.maximum(mid + half, 0.05), 0.08)
+        free += peaks(fit(chain, options=FitOptions(falling_tails=False))) > 1
+        fits.append(fit(chain))
+    assert free >= 5
+    assert {peaks(result) for result in fits if result.status == "ok"} == {1}
+
+
 def test_two_peaks_are_kept_but_doubted_where_wide_quotes_would_allow_quite_another_shape():
     truth = TrueDensity(np.array([0.5, 0.5]), np.array([22.0, 55.0]), np.array([0.25, 0.08]), 1.0)
     strike = np.arange(15.0, 76, 2.5)

@@ -145,6 +145,12 @@ def test_a_stored_memory_gives_the_same_fit_to_the_last_bit(settled):
         assert np.array_equal(fit(at(20), memory=restored).values, fit(at(20), memory=earlier).values)
 
 
+def test_a_memory_that_was_stored_without_a_lag_has_none(settled):
+    stored = settled.remembered.to_dict()
+    del stored["lag"]
+    assert np.array_equal(fit(at(20), memory=Memory.from_dict(stored)).values, fit(at(20), memory=settled).values)
+
+
 @pytest.mark.parametrize(
     "damage",
     [{"v": 2}, {"eta": ""}, {"information": "A" * 32}, {"standing": "A" * 16}, {"score": "?"}, {"noise": 0}],
