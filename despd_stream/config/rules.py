@@ -129,6 +129,12 @@ class Rule(BaseModel):
             return days
         return [day[:3].title() if _WEEKDAY_NAME.fullmatch(str(day)) else day for day in days]
 
+    @field_validator("horizon", mode="before")
+    @classmethod
+    def _spell_horizon(cls, horizon: Any) -> Any:
+        """Turn a date or a number, which TOML reads without quotes, into text, so that its forms can be checked."""
+        return str(horizon) if isinstance(horizon, date | int | float) else horizon
+
     @field_validator("over", "under", mode="before")
     @classmethod
     def _refuse_percentage(cls, limit: Any) -> Any:

@@ -41,9 +41,9 @@ class Waiting:
     def note_size(self, ts: int, contracts: int, is_new_book: bool) -> None:
         """Note the size of the book at a snapshot. Growth voids the candidate, which was fitted to a part of it."""
         if is_new_book or abs(contracts - self.contracts) > _GROWTH * self.contracts:
+            if ts - self.grown_at > _LONGEST_WAIT_NS:
+                self.since = None
             self.contracts, self.grown_at, self.candidate = contracts, ts, None
-        if is_new_book:
-            self.since = None
 
     def is_young(self, ts: int) -> bool:
         """Tell whether the book has grown in the last few seconds, so that more quotes may yet improve a fit."""

@@ -77,14 +77,17 @@ class LevelState:
     held: list[Level] = field(default_factory=list)
     """Prints that have jumped and are not confirmed yet."""
 
-    def rescale(self, factor: float) -> None:
-        """Multiply the prices from before a split by `factor`. Held prints are from after it."""
+    def rescale(self, factor: float, forward: float) -> None:
+        """Multiply the prices from before a split by `factor`. They are those that this brings nearer the forward."""
+
+        def rescaled(price: float) -> float:
+            return min(price, price * factor, key=lambda each: gap(each, forward))
+
         self.watched, self.index_change, self.forward = (
-            each and each._replace(price=each.price * factor)
+            each and each._replace(price=rescaled(each.price))
             for each in (self.watched, self.index_change, self.forward)
         )
-        if self.last_print and not self.held:
-            self.last_print *= factor
+        self.last_print = self.last_print and rescaled(self.last_print)
 
 
 def gap(price: float, other: float) -> float:

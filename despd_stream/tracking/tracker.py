@@ -31,9 +31,9 @@ __all__ = ["Tracker", "TrackerStateError"]
 
 _REMEMBERED_SETTLEMENTS = 32
 # Some venues settle on the average of the last half hour, so even the very last level may be that old.
-_LAST_HALF_HOUR_NS = 1800 * NS_PER_SECOND
-# A settlement is doubtful this many standard deviations from a level of the last half hour. An older level leaves time
-# for a true crash, so it takes more of them, and a ratio that points to a split or to another symbol.
+_LAST_MINUTES_NS, _LAST_HALF_HOUR_NS = 300 * NS_PER_SECOND, 1800 * NS_PER_SECOND
+# A settlement is doubtful this many standard deviations from a level of the last minutes. An older level leaves time
+# for a true crash, so it takes twice as many. Past half an hour it also takes a ratio that points to a split.
 _DOUBTFUL_DEVIATIONS, _ABSURD_DEVIATIONS, _ABSURD_GAP = 5.0, 10.0, math.log(1.4)
 
 
@@ -118,23 +118,14 @@ class Tracker:
         """Take the parity forward and the strikes of a closed snapshot, whether it is fitted or skipped."""
         if as_of > self._last_trading_ns or self.settled:
             return ()
-        state, previous = self._state, self._state.levels.forward
-        results = self._pass_time(as_of)
-        is_new_book = previous is None or self._book_end(previous.ts) <= as_of
+        state, results = self._state, self._pass_time(as_of)
         if strikes is not None:
-            state.waiting.note_size(as_of, len(strikes), is_new_book)
+            state.waiting.note_size(as_of, len(strikes), is_new_book=state.waiting.grown_at < self._book_start(as_of))
         if forward is None or round(forward, DECIMALS) <= 0:
             self._find_quiet_range()
             return results
         if self._can_split and strikes is not None:
-            if previous and is_new_book and (ratio := find_split(previous.price, state.strikes, forward, strikes)):
-                state.levels.rescale(float(1 / ratio))
-                state.last_level = None
-                for watch in state.measures.values():
-                    watch.window = []
-                results += self._corridors.split(ratio)
-            if state.waiting.grown_at == as_of:
-                state.strikes = np.unique(strikes).tolist()
+            results += self._follow_split(as_of, forward, strikes)
         believed = self._levels.on_forward(Level(as_of, forward, "forward"))
         results += self._watch(believed or self._dwelling_level(as_of))
         if self._corridors.next_end < math.inf:
@@ -239,6 +230,21 @@ class Tracker:
             results += self.on_end()
         return results + self._watch(self._levels.on_time(ts)) if self._state.levels.held else results
 
+    def _follow_split(self, as_of: int, forward: float, strikes: Floats) -> list[Result]:
+        """Compare a new trade date's strikes with those of the last, and rescale what is held if there was a split."""
+        state, previous = self._state, self._state.levels.forward
+        is_new_day = previous is None or previous.ts < self._book_start(as_of)
+        ratio = find_split(previous.price, state.strikes, forward, strikes) if previous and is_new_day else None
+        if is_new_day or state.waiting.grown_at == as_of:
+            state.strikes = np.unique(strikes).tolist()
+        if ratio is None:
+            return []
+        state.levels.rescale(float(1 / ratio), forward)
+        state.last_level = None
+        for watch in state.measures.values():
+            watch.window = []
+        return self._corridors.split(ratio)
+
     def _anchor(self, candidate: Candidate) -> list[Result]:
         results = self._corridors.anchor(candidate, self._watched())
         self._find_quiet_range()
@@ -284,10 +290,10 @@ class Tracker:
         last, forward = levels.watched, levels.forward
         if last is None or forward is None:
             return []
-        last_half_hour = self._settlement_ns - _LAST_HALF_HOUR_NS
-        deviation = self._corridors.deviation(min(levels.forward_changed_at, last_half_hour)) or 0.0
-        if deviation and levels.forward_changed_at >= last_half_hour:
-            allowed = max(_DOUBTFUL_DEVIATIONS * deviation, self._tolerance)
+        silence = self._settlement_ns - levels.forward_changed_at
+        deviation = self._corridors.deviation(self._settlement_ns - max(silence, _LAST_HALF_HOUR_NS)) or 0.0
+        if deviation and silence <= _LAST_HALF_HOUR_NS:
+            allowed = max(_DOUBTFUL_DEVIATIONS * deviation, self._tolerance) * (1 if silence <= _LAST_MINUTES_NS else 2)
         else:
             allowed = max(_ABSURD_DEVIATIONS * deviation, _ABSURD_GAP)
         prices = last.price, forward.price, *(held.price for held in levels.held)
@@ -298,11 +304,11 @@ class Tracker:
             f"{last.price:.2f} at {self._venue.local(last.ts):%F %R}; it may be adjusted for dividends or a split"
         ]
 
-    def _book_end(self, ts: int) -> int:
-        """Return when the book of this time is cleared. The answer is kept, as it holds for a whole trade date."""
+    def _book_start(self, ts: int) -> int:
+        """Return when the book of this time was begun. The answer is kept, as it holds for a whole trade date."""
         if not self._book_bounds[0] <= ts < self._book_bounds[1]:
             self._book_bounds = self._venue.book_bounds(ts)
-        return self._book_bounds[1]
+        return self._book_bounds[0]
 
     def _running_pit_is_due(self, ts: int) -> bool:
         last = self._state.running_pit_at

@@ -1,5 +1,7 @@
 """Rules and alerts in words, the same in the terminal, on the dashboard and in a notification."""
 
+import re
+
 from despd_stream.config.rules import Rule
 from despd_stream.measures.names import parse_measure
 from despd_stream.messages.results import AlertResult, CalibrationResult
@@ -110,7 +112,7 @@ def describe_backtest(result: CalibrationResult) -> list[str]:
         )
     if result.touches is not None:
         sentences.append(
-            f"The level touched a bound of {count_of(result.touches, 'corridor')}, against "
+            f"The level left the corridor at some time in {count_of(result.touches, 'forecast')}, against "
             f"{result.expected_touches:,.1f} expected if it is watched without a break."
         )
     if result.independent is not None and result.ks_p_value is not None:
@@ -127,7 +129,7 @@ def describe_backtest(result: CalibrationResult) -> list[str]:
 def count_of(number: int, noun: str) -> str:
     """Return a number with its noun, in the plural where it needs one: "2 breaches"."""
     if number != 1:
-        noun = noun[:-1] + "ies" if noun.endswith("y") else noun + ("es" if noun.endswith("ch") else "s")
+        noun = re.sub(r"(?<![aeiou])y$", "ie", noun) + ("es" if noun.endswith("ch") else "s")
     return f"{number:,} {noun}"
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from despd_stream.config.tracking import Rule
 from despd_stream.market.calendar import from_ns
-from tests.tracking.builders import DAY, MINUTE, SECOND, START, Market
+from tests.tracking.builders import DAY, MINUTE, SECOND, START, Market, normal_fit
 
 
 def book(contracts):
@@ -64,3 +64,12 @@ def test_book_that_never_stops_filling_anchors_after_two_minutes():
         market.quotes(5000, after=5 * SECOND, filling=True)
 
     assert anchored(market) == [(from_ns(START + 125 * SECOND), 329)]
+
+
+def test_thin_chain_of_calls_alone_anchors_although_it_has_no_parity_forward():
+    tracker, results = Market().tracker, []
+    for ts in range(START, START + 15 * SECOND, SECOND):
+        results += tracker.on_snapshot(ts, None, book(10))
+        results += tracker.on_anchor_fit(ts, normal_fit(error=0.1))
+
+    assert [(result.type, result.as_of) for result in results] == [("anchor", from_ns(START))]

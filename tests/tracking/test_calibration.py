@@ -4,7 +4,9 @@ from scipy import optimize, stats
 
 from benchmarks.calibration import CONTRACTS, SIGNIFICANCE, simulate_calibration
 from despd_stream.tracking.calibration import berkowitz, calibrate, kolmogorov_smirnov
-from tests.tracking.builders import final_pits
+from despd_stream.tracking.forecast import Forecast
+from despd_stream.tracking.wording import describe_backtest
+from tests.tracking.builders import final_pits, normal_fit
 
 
 @pytest.mark.parametrize("count", [5, 12, 40, 500])
@@ -47,6 +49,40 @@ def test_tests_use_only_forecasts_that_do_not_overlap():
     result = calibrate(final_pits(z, horizon_days=30))
     assert (result.count, result.independent, result.conclusion) == (40, 8, "too_few")
     assert result.ks_p_value == pytest.approx(stats.kstest(z[::5], "uniform").pvalue)
+
+
+@pytest.mark.parametrize(
+    ("mean", "spread", "conclusion", "words"),
+    [
+        (0, 1, "consistent", "looked about 7 days ahead"),
+        (0, 0.6, "too_wide", "passed less often"),
+        (0, 1.5, "too_narrow", "passed more often"),
+        (0.6, 1, "too_low", "Expect the upper bound"),
+        (-0.6, 1, "too_high", "Expect the lower bound"),
+    ],
+)
+def test_verdict_names_the_fault(mean, spread, conclusion, words):
+    scores = np.random.default_rng(1).permutation(stats.norm.ppf((np.arange(100) + 0.5) / 100))
+    z = stats.norm.cdf(mean + spread * scores)
+
+    result = calibrate(final_pits(z))
+
+    assert (result.conclusion, words in describe_backtest(result)[-1]) == (conclusion, True)
+    assert (result.misses_below, result.misses_above) == (sum(z < 0.05), sum(z > 0.95))
+
+
+def test_risk_aversion_of_the_investors_is_recovered_with_its_interval():
+    density = normal_fit(sd=250)
+    forecast = Forecast("week", 0, (5, 95), density.x.tolist(), density.values.tolist(), density.forward)
+    outcomes = density.real_world(4).quantile((np.arange(400) + 0.5) / 400)
+    pits = final_pits([forecast.z(outcome) for outcome in outcomes])
+    ratios = [{"log_likelihood_ratios": forecast.log_likelihood_ratios(outcome)} for outcome in outcomes]
+
+    result = calibrate(pit.model_copy(update=each) for pit, each in zip(pits, ratios, strict=True))
+
+    # The standard error of γ is 1 / (σ√n), which is 1 here.
+    found = result.risk_aversion_low, result.risk_aversion, result.risk_aversion_high
+    assert found == pytest.approx((2, 4, 6), abs=0.2)
 
 
 def test_identical_pits_are_rejected_with_finite_figures():

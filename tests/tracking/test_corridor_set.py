@@ -55,7 +55,7 @@ def test_fall_across_the_end_of_a_horizon_breaches_the_corridor_that_ends():
 def test_horizon_never_reaches_past_the_expiry_and_one_that_ends_there_takes_the_settlement():
     assert Market(HALF_HOUR, now=SETTLES - 20 * MINUTE).moves(5000).results == []
 
-    market = Market(Rule(name="close", horizon="2025-03-28")).moves(5000, 5001).settle(5100)
+    market = Market(Rule(name="close", horizon=date(2025, 3, 28))).moves(5000, 5001).settle(5100)
     assert [pit.normal for pit in final_pits(market)] == pytest.approx([1.0], abs=0.01)
 
 
@@ -95,7 +95,7 @@ def test_settlement_outside_its_corridor_is_a_breach_unless_one_stands_on_that_s
 
 @pytest.mark.parametrize(
     ("last_seen", "settlement", "is_doubtful"),
-    [(MINUTE, 4900, True), (MINUTE, 4990, False), (DAY, 4400, False), (DAY, 1250, True)],
+    [(MINUTE, 4900, True), (MINUTE, 4990, False), (15 * MINUTE, 4960, False), (DAY, 4400, False), (DAY, 1250, True)],
 )
 def test_settlement_is_doubtful_only_if_the_time_since_the_last_level_cannot_explain_it(
     last_seen, settlement, is_doubtful
