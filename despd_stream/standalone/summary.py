@@ -229,9 +229,6 @@ class RunSummary:
         ]
 
 
-Summary = RunSummary
-
-
 def _median(counts: Counter[int]) -> int:
     values, half = sorted(counts), counts.total() / 2
     return next(
