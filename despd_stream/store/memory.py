@@ -210,7 +210,8 @@ class MemoryStore:
         if (held := newest.get("closed")) and (held == closed or standing_of(held) > standing_of(closed)):
             return False
         newest |= {"closed": closed, "updated_at": time.time()}
-        self.forget_settled(closed.as_of.timestamp())
+        # The last quote tells the market's time. A replay's settlements can be dated long after all of its quotes.
+        self.forget_settled(newest["density"].as_of.timestamp() if "density" in newest else 0.0)
         return True
 
     def _touch(self, key: str) -> MaturityTables:

@@ -59,7 +59,7 @@ async def test_a_store_that_is_reopened_after_every_result_holds_what_memory_hol
 async def test_a_maturity_leaves_the_file_after_keep_days(tmp_path):
     await fill(tmp_path)
     with opened(tmp_path) as state:
-        state.store.add([settled(), settled(28 * 86_400, FAR)])
+        state.store.add([settled(), density(28 * 86_400, FAR), settled(28 * 86_400, FAR)])
         await state.save(None)
     with closing(StateFile(tmp_path)) as file:
         assert (file.rows(f"SPXW:{NEAR}"), bool(file.rows(f"SPXW:{FAR}"))) == ({}, True)

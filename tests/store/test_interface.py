@@ -10,7 +10,7 @@ from despd_stream.messages.results import HorizonResult
 from despd_stream.store.memory import MemoryStore
 from despd_stream.store.redis.connection import connect
 from tests.store.redis.test_writer import Store
-from tests.views.web.samples import FAR, NEAR, OPEN, anchor, breach, density, settled, triangle, vix
+from tests.views.web.samples import FAR, FURTHER, NEAR, OPEN, anchor, breach, density, settled, triangle, vix
 
 NEAR_KEY, FAR_KEY = f"SPXW:{NEAR}", f"SPXW:{FAR}"
 
@@ -60,7 +60,7 @@ async def test_a_breach_stands_until_its_reentry_a_new_anchor_or_the_close(store
     assert await standing() == []
 
 
-async def test_a_settled_maturity_stays_readable_until_another_closes_keep_days_later(store):
+async def test_a_settled_maturity_stays_readable_until_quotes_are_keep_days_later(store):
     correction = changed(settled(), settlement=4951.0, revision=1)
     await store.add(density(0), anchor(0), density(16_200), density(20_000), settled(), correction, settled())
     (held,) = await store.view.maturities()
@@ -68,8 +68,10 @@ async def test_a_settled_maturity_stays_readable_until_another_closes_keep_days_
     assert await store.view.kept_density("SPXW", NEAR, OPEN + timedelta(hours=4.5)) == density(16_200)
     assert (await store.view.anchors("SPXW", NEAR), len(await store.view.history("SPXW", NEAR))) == ([anchor(0)], 3)
 
-    await store.add(density(0, FAR), settled(28 * 86_400, FAR))
-    assert [held.expiry for held in await store.view.maturities()] == [FAR]
+    await store.add(density(0, FURTHER), settled(59 * 86_400, FURTHER))
+    assert NEAR_KEY in await store.view.versions()
+    await store.add(density(28 * 86_400, FAR), settled(28 * 86_400, FAR))
+    assert {held.expiry for held in await store.view.maturities()} == {FAR, FURTHER}
     assert NEAR_KEY not in await store.view.versions()
 
 

@@ -15,7 +15,8 @@ async def test_history_keeps_the_newest_point_of_each_interval(view):
 
 async def test_long_run_keeps_a_bounded_history_and_only_the_last_closed_maturities(view):
     view.add(density(30 * step) for step in range(HISTORY_LENGTH + 5))
-    view.add(samples.settled(86_400 * day, NEAR + timedelta(day)) for day in range(1, 40))
+    for day in range(1, 40):
+        view.add(make(86_400 * day, NEAR + timedelta(day)) for make in (density, samples.settled))
     assert len(await view.history("SPXW", NEAR)) == HISTORY_LENGTH
     assert sorted((state.expiry - NEAR).days for state in await view.maturities()) == [0, *range(32, 40)]
 

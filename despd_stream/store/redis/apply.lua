@@ -148,6 +148,7 @@ function store.running_pit(entry)
 end
 
 function store.closed(entry, data)
+  local last_quoted = tonumber(redis.call('HGET', prefix .. 'ranks:' .. entry.key, 'density')) or 0
   redis.call('ZADD', prefix .. 'closed', 'GT', entry.rank, entry.key)
   keep_newest(prefix .. 'closed', batch.records_length)
   redis.call('SREM', prefix .. 'maturities', entry.key)
@@ -169,9 +170,10 @@ function store.closed(entry, data)
     redis.call('HSET', settled, 'closed', data, 'standing', entry.standing, 'updated_at', entry.sent_at)
     redis.call('ZADD', prefix .. 'settled', entry.kept_until, entry.key)
   end
-  -- Recorded quotes can pass keep_days in a moment, so event time ends a maturity's stay as the wall clock does.
+  -- Recorded quotes can pass keep_days in a moment, so the time of the last quote counts as the wall clock does.
+  local oldest_kept = math.min(last_quoted, 1000 * tonumber(batch.now)) - tonumber(batch.keep_microseconds)
   for _, key in ipairs(redis.call('ZRANGE', prefix .. 'settled', 0, -1)) do
-    if (tonumber(redis.call('ZSCORE', prefix .. 'closed', key)) or 0) < tonumber(entry.oldest_kept) then
+    if (tonumber(redis.call('ZSCORE', prefix .. 'closed', key)) or 0) < oldest_kept then
       forget_settled(key)
     end
   end

@@ -84,6 +84,7 @@ class RedisWriter:
         self._has_found_breaches = False
         self._constants = {
             "prefix": self._prefix,
+            "keep_microseconds": str(1000 * self._keep_ms),
             "updates_length": settings.updates_length,
             "history_length": HISTORY_LENGTH,
             "corridors_length": CORRIDORS_LENGTH,
@@ -162,5 +163,4 @@ class RedisWriter:
                 entry["name"], entry["corridor"] = result.rule, StoredCorridor.of(result).model_dump_json()
             case ClosedResult():
                 entry["standing"], entry["kept_until"] = str(standing_of(result)), str(timestamp + self._keep_ms)
-                entry["oldest_kept"] = str(min(rank, 1000 * timestamp) - 1000 * self._keep_ms)
         return entry
