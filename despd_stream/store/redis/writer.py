@@ -11,8 +11,7 @@ from msgspec import Raw
 from redis.asyncio import Redis
 
 from despd_stream.config.redis import RedisSettings
-from despd_stream.messages.keys import result_key
-from despd_stream.messages.published import Published
+from despd_stream.messages.published import Published, result_key
 from despd_stream.messages.results import (
     RESULT,
     AlertResult,

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 
-from despd_stream.messages.keys import result_key
+from despd_stream.messages.published import result_key
 from despd_stream.messages.results import Result
 from despd_stream.views.tables.writing import Write
 
