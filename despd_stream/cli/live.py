@@ -141,7 +141,7 @@ def command(
     settings = load_settings(config, flags)
     vendor, roots = vendor.lower(), " ".join(roots).replace(",", " ").split()
     products = ProductTable(settings.products)
-    own_flags = {
+    own_flags: dict[str, dict[str, object]] = {
         "thetadata": {"--rest-url": rest_url},
         "databento": {"--schema": schema},
         "poll": {"--header": header, "--command": shell_command, "--every": every},
