@@ -76,7 +76,14 @@ class SmoothingSpline:
         penalty = self._penalties[int(np.argmin(aic))]
         matrix = np.vstack([self._puts, penalty, self._mass])
         found = _shares(matrix, np.r_[target, np.zeros(len(penalty)), _CONSTRAINT_WEIGHT])
-        return Density(self._strike, np.r_[0, found[3:], 0], TRUTH.forward, 1.0)
+        values, puts = np.interp(GRID, self._strike, np.r_[0, found[3:], 0]), self._puts @ found / self._precision
+        # The spline gives only the mass beyond each end and the price there, which an exponential tail reproduces.
+        last_call = puts[-1] + TRUTH.forward - self._strike[-1]
+        ends = (self._strike[0] - GRID, found[1], puts[0]), (GRID - self._strike[-1], found[2], last_call)
+        for distance, mass, value in ends:
+            reach = np.clip(value / max(mass, 1e-9), 1.0, 30.0)
+            values[distance > 0] = mass / reach * np.exp(-distance[distance > 0] / reach)
+        return Density(GRID, values, TRUTH.forward, 1.0)
 
 
 def constrained_least_squares(design: Design, price: Floats) -> Density:
