@@ -12,7 +12,7 @@ from despd_stream.estimator.peaks import level_false_peaks
 from despd_stream.estimator.quotes.parity import forward_in_order
 from despd_stream.estimator.quotes.restating import restate
 from despd_stream.estimator.result import Fit
-from despd_stream.estimator.rounding import round_significant
+from despd_stream.estimator.rounding import round_nodes, round_significant
 from despd_stream.estimator.solver.penalty import find_peaks
 from despd_stream.estimator.solver.problem import pose, read_quotes
 from despd_stream.estimator.solver.runs import Solver
@@ -92,7 +92,9 @@ def warm_up() -> None:
     fit(Chain(strike, is_call, bid + stale, ask + stale, 0.1, age=stale, moves=np.zeros((2, len(strike)))), result)
     fit(Chain(strike, is_call, bid + stale, ask + stale, 0.1))
     problem = pose(read_quotes(calls, _DEFAULT_OPTIONS, calls), _DEFAULT_OPTIONS, (0.0, 0.0))
-    with_lag(problem, result.eta, 0.01), find_peaks(result.values)
+    with_lag(problem, result.eta, 0.01), find_peaks(result.values), round_nodes(result.x, 6)
+    for support in ("uniform", "gauss_legendre"):
+        pose(problem.reading, FitOptions(support=support, nodes=20), problem.reach)
     result.quantile_se(0.5), result.cdf(100.0), result.price_band(100.0, True), result.pdf_band()
     result.influence_se(result.x[None, :].copy()), result.summary(np.array([0.5])), Density(strike[:2], ask[:2], 1, 1)
     forward_in_order(strike, is_call, bid, ask, None, 0.1), round_significant(result.values, 6)
