@@ -28,6 +28,8 @@ _PATIENCE_NS = 90 * NS_PER_SECOND
 _ABSURD_JUMP = 0.07
 # Only the options can vouch for a jump beyond this: repeating it points to a wrong scale or symbol.
 _IMPOSSIBLE_JUMP = math.log(1.5)
+# A print agrees with the held one if it is nearer to it than this share of its jump, as in a steady fall.
+_AGREEMENT = 0.75
 # In daily data the index and the options are seldom taken at the same moment.
 _TIMING_SLACK = 0.025
 # The widest yearly gap between interest and dividends allowed for, until the feed has shown the real one.
@@ -76,6 +78,8 @@ class LevelState:
     """Set while the index stands above the forward by a dividend that goes ex before the settlement."""
     held: list[Level] = field(default_factory=list)
     """Prints that have jumped and are not confirmed yet."""
+    pace: float = 0.0
+    """The step in logarithms between the last two held prints, while the index goes on at about that pace."""
 
     def rescale(self, factor: float, forward: float) -> None:
         """Multiply the prices from before a split by `factor`. They are those that this brings nearer the forward."""
@@ -122,6 +126,8 @@ class LevelFilter:
         """Watch this print, and note whether it shows that the index is alive."""
         state = self._state
         last = state.index_change
+        if state.pace and state.watched and gap(level.price, state.watched.price) <= self._tolerance:
+            state.pace = 0.0
         if last is None:
             state.index_change = level._replace(ts=0)
         elif level.price != last.price and self._is_change(level, last):
@@ -129,7 +135,7 @@ class LevelFilter:
         state.watched, state.last_print, state.printed_at = level, level.price, level.ts
 
     def on_print(self, level: Level) -> list[Level]:
-        """Believe a print that is near the watched level or the options' level, and hold any other."""
+        """Believe a print that is near the watched level or the options', or that goes on with a steady move."""
         state = self._state
         believed = self.on_time(level.ts)
         options_lead = state.watched is not None and state.watched.source == "forward" and not state.held
@@ -138,6 +144,8 @@ class LevelFilter:
             return believed
         near = [state.watched.price] if state.watched else []
         near += [self._implied(state.forward)] if state.forward else []
+        if state.pace and state.watched and not state.held and level.ts - state.watched.ts <= _SILENCE_NS:
+            near.append(state.watched.price * math.exp(state.pace))
         if any(gap(level.price, each) <= self._tolerance for each in near):
             state.held = []
             self.believe(level)
@@ -235,12 +243,14 @@ class LevelFilter:
         return disagree and not self._is_recent(changed_at, forward.ts)
 
     def _learn_basis(self, index: Level, forward: Level) -> None:
-        """Take the ratio of index to forward when both are new. Unless both are live, only carry can explain it."""
+        """Take the ratio of index to forward whenever the index has changed, so that the options go on from there.
+
+        The first print may be yesterday's close, so of the first ratio only what carry can explain is taken.
+        """
         state, previous, ratio = self._state, self._state.forward, index.price / forward.price
         index_is_new = previous is None or (state.index_change is not None and state.index_change.ts > previous.ts)
-        if index_is_new and state.forward_changed_at == forward.ts and abs(forward.ts - index.ts) <= _SILENCE_NS:
-            is_live = previous is not None and forward.ts - previous.ts <= _SILENCE_NS
-            most = math.inf if is_live else math.exp(self._widest_carry(forward.ts))
+        if index_is_new and abs(forward.ts - index.ts) <= _SILENCE_NS:
+            most = math.inf if previous else math.exp(self._widest_carry(forward.ts))
             state.basis = Ratio(forward.ts, min(max(ratio, 1 / most), most))
         # A dividend has gone ex once less than half of its gap has been left for a while.
         if state.dividend and ratio**2 > state.dividend.ratio:
@@ -252,7 +262,7 @@ class LevelFilter:
         """Add a print to the held ones if it agrees with them and is new evidence, or else start over with it."""
         state = self._state
         jump = gap(level.price, state.watched.price) if state.watched else _ABSURD_JUMP
-        if not state.held or gap(level.price, state.held[-1].price) >= jump / 2:
+        if not state.held or gap(level.price, state.held[-1].price) >= _AGREEMENT * jump:
             state.held = [level]
         elif level.price != state.held[-1].price or self._index_went_further():
             # Rows of one timestamp are one print, however many there are.
@@ -283,6 +293,7 @@ class LevelFilter:
         state = self._state
         since = state.watched.ts if state.watched and state.watched.source == "forward" else 0
         believed = [held for held in state.held if held.ts >= since] or [Level(since, state.held[-1].price)]
+        state.pace = math.log(state.held[-1].price / state.held[-2].price) if len(state.held) > 1 else 0.0
         is_first = state.index_change is None and len(state.held) == 1
         state.index_change = believed[-1]._replace(ts=0) if is_first else believed[-1]
         state.watched, state.held = believed[-1], []

@@ -120,6 +120,15 @@ def test_frozen_options_neither_delay_a_fall_nor_take_it_back():
     assert (market.alerts, market.tracker.level) == ([BREACH_DOWN], 4801)
 
 
+@pytest.mark.parametrize("step", [20, 36, 47, 60])
+@pytest.mark.parametrize("lag", [1, 3, 100])
+def test_steady_fall_alerts_at_its_first_print_outside_and_lagging_options_do_not_take_it_back(step, lag):
+    market, path = Market().moves(5000), [max(5000 - step * count, 4500) for count in range(30)]
+    for count, index in enumerate(path):
+        market.quotes(path[max(count - lag, 0)], index)
+        assert market.alerts == [BREACH_DOWN] * (index < 4835)
+
+
 def test_one_price_that_stands_against_frozen_options_is_believed_in_the_end():
     market = Market().moves(5000)
     for _ in range(3):
