@@ -18,7 +18,8 @@ class Receiver(BaseHTTPRequestHandler):
         # An alert may be delivered twice.
         if alert["id"] not in seen:
             seen.add(alert["id"])
-            print(*(alert[name] for name in ("rule", "expiry", "event", "side", "level", "bound")), flush=True)
+            figures = ("measure", "value", "limit") if "measure" in alert else ("level", "bound")
+            print(*(alert[name] for name in ("rule", "expiry", "event", "side", *figures)), flush=True)
         self.send_response_only(HTTPStatus.NO_CONTENT)
         self.end_headers()
 
