@@ -5,6 +5,7 @@ maturity to Redis.
 """
 
 import asyncio
+import math
 import multiprocessing
 import selectors
 import socket
@@ -109,9 +110,11 @@ async def _measure(redis_url: str) -> list[Row]:
                 finally:
                     pages.terminate()
                     await asyncio.to_thread(pages.join)
-            result = f"{cores:.2f} of a core; {rate:.1f} densities a second to each page of the one that ticks"
+            # A busy machine delivers fewer densities, which must not make them look cheap.
+            at_full_rate = cores / min(rate * _TICK_SECONDS, 1) if rate else math.inf
+            result = f"{at_full_rate:.2f} of a core at 4 densities a second (measured {cores:.2f} at {rate:.1f})"
             title = f"{PAGES} dashboards on {MATURITIES} maturities, {name}"
-            rows.append(Row(title, result, f"under {MOST_CORES}", cores < MOST_CORES and rate > 1))
+            rows.append(Row(title, result, f"under {MOST_CORES}", at_full_rate < MOST_CORES))
     return rows
 
 

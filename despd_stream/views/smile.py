@@ -14,7 +14,7 @@ _TAIL = 0.005
 _STRIKES = 80
 
 
-class Smile(NamedTuple):
+class SmileVolatilities(NamedTuple):
     """Black's volatilities, in percent a year, and NaN where no volatility gives the price."""
 
     strike: list[float]
@@ -24,7 +24,7 @@ class Smile(NamedTuple):
     ask: list[float]
 
 
-def smile(message: DensityResult) -> Smile:
+def smile(message: DensityResult) -> SmileVolatilities:
     """Return the smile over the middle 99% of a density. Further out, one tick is many points of volatility."""
     density = Density.from_message(message)
     low, high = density.quantile([_TAIL, 1 - _TAIL])
@@ -39,7 +39,7 @@ def smile(message: DensityResult) -> Smile:
         for price in prices
     )
     fitted = 100 * density.implied_volatility(strikes)
-    return Smile(strikes.tolist(), fitted.tolist(), strike.tolist(), bid.tolist(), ask.tolist())
+    return SmileVolatilities(strikes.tolist(), fitted.tolist(), strike.tolist(), bid.tolist(), ask.tolist())
 
 
 def smile_for_page(message: DensityResult) -> dict[str, list[float | None]]:

@@ -8,7 +8,7 @@ export const DAY_MS = 86_400_000;
 export const DASHED = { isDashed: true, width: 1.2 };
 // A density is shown as far as it stays above this share of its peak.
 const VISIBLE_SHARE = 0.008;
-// A smile with more quotes than this draws them thin and pale, so that the fit shows through.
+// A smile with more quotes than this draws them pale, so that the fit shows through.
 const MANY_QUOTES = 60;
 
 export const pluck = (items, name) => items.map((item) => item[name]);
@@ -17,7 +17,8 @@ export const pluck = (items, name) => items.map((item) => item[name]);
 export const mark = (kind, tone, rest) => ({ kind, colour: `var(--${tone})`, ...rest });
 export const line = (name, x, y, tone, style = {}) => mark("line", tone, { name, x, y, ...style });
 export const dots = (name, x, y, tone, size, style = {}) => mark("dots", tone, { name, x, y, size, ...style });
-export const upright = (name, x, tone, style = {}) => mark("upright", tone, { name, x: [x].flat(), width: 1.2, ...style });
+export const upright = (name, x, tone, style = {}) =>
+  mark("upright", tone, { name, x: [x].flat(), width: 1.2, ...style });
 export const degradedRug = (x) => mark("rug", "corridor", { name: "Degraded", x });
 
 // Shades the space between two lines. Each run of points between gaps is shaded by itself.
@@ -48,11 +49,11 @@ export function densityFigure({ density, other, level, anchor, bounds = { values
   const under = (curve, colour, fill) => area("", curve.x, Array(curve.x.length).fill(0), curve.pdf, colour, fill);
   const marks = [
     anchor && under(anchor, "anchored", 0.12),
+    anchor && line("Anchored", anchor.x, anchor.pdf, "anchored"),
     question && under(slice(density, question), tone, 0.3),
     line(name, x, pdf, tone, { width: 2 }),
     band && area("95% band", x, band.lower, band.upper, tone, 0.25),
     other && line(other.name, other.x, other.pdf, other.tone, { width: 1, isUnscaled: true }),
-    anchor && line("Anchored", anchor.x, anchor.pdf, "anchored"),
     upright(bounds.name, bounds.values, "corridor", DASHED),
     upright(level.name, level.value, "text"),
   ];
@@ -88,7 +89,7 @@ export function smileFigure(curves, quoted, forward) {
 }
 
 function quoteMarks({ name, quoted_strike: x, bid, ask }) {
-  const style = x.length > MANY_QUOTES ? { width: 1.2, opacity: 0.5 } : { width: 3, opacity: 0.7 };
+  const style = x.length > MANY_QUOTES ? { width: 5, opacity: 0.25 } : { width: 3, opacity: 0.7 };
   // A bid of nothing has no volatility, so such a quote is only an arrow that points down from its ask.
   const low = bid.map((each, index) => each ?? ask[index] ?? 0);
   const unbid = ask.map((each, index) => (bid[index] == null ? each : null));
@@ -113,10 +114,10 @@ export function fanMarks(x, rows, text) {
   return [...bands, ...keys.map(edge)];
 }
 
-// Draws the percentiles of an underlying's expiries against their dates. Each point has `days`, `percentiles`,
-// `status` and `name`. `now` is the time on the venue's clock from which days count. `chosen` is marked.
+// Draws the percentiles of an underlying's expiries against their dates. Each point has `days`, `percentiles`, `status`
+// and `name`, and the soonest comes first. Days count from `now`, a time on the venue's clock. `chosen` is marked.
 //
-// The axis is the square root of time. That gives the many near expiries room, and makes the fan's edges nearly straight.
+// The axis is the square root of time, which gives the many near expiries room and nearly straightens the fan.
 // It ends after about a year, or beyond the chosen point, since the fan of five years would squeeze that of next month.
 export function termFigure(every, now, chosen) {
   const last = every.find(({ days }) => days >= Math.max(365, 1.5 * (chosen?.days ?? 0))) ?? every.at(-1);
@@ -139,7 +140,11 @@ export function termFigure(every, now, chosen) {
   const ticks = points.map(place).map((each) => [each, dateLabel(timeAt(each), now)]);
   const format = (each) => `${dayAndMonth(timeAt(each))}\n${clockText(timeAt(each)).slice(11, 16)}`;
   const digits = decimals(Math.max(...Object.values(sound[0].percentiles)));
-  return { marks, x: { range, ticks, hasTwoRows: true, format: points.length > 1 ? format : undefined }, y: { digits } };
+  return {
+    marks,
+    x: { range, ticks, hasTwoRows: true, format: points.length > 1 ? format : undefined },
+    y: { digits },
+  };
 }
 
 // Draws the move of each span between expiries, scaled to one day, against an ordinary day's. Spans stand side by side

@@ -15,7 +15,7 @@ from despd_stream.views.report.figures import BLUE, GREY, RED, Chart, Figure, ba
 from despd_stream.views.report.layout import Finding, Section
 from despd_stream.views.report.sampling import spread
 
-_FEWEST_FOR_HISTOGRAM = 20
+_FEWEST_FOR_CHART, _FEWEST_FOR_HISTOGRAM = 5, 20
 _QQ_POINTS = 600
 _NORMAL = NormalDist()
 _INTRODUCTION = (
@@ -35,17 +35,18 @@ def backtest_section(digest: Digest, rules: Sequence[Rule]) -> Section:
     if not by_rule:
         text = "There is no verdict, because no corridor has been judged. Replay with --settlements to get one."
         return Section(title, text, is_always_shown=True)
+    sound = {name: [pit for pit in pits if not pit.warnings] for name, pits in by_rule.items()}
+    tested = {name: independent(pits) for name, pits in sound.items()}
     findings, charts = [], {}
-    for name, pits in by_rule.items():
-        *evidence, verdict = describe_backtest(calibrate(pits))
-        findings.append(Finding(f"Rule {name}: {_meaning(name, pits, rules)}", verdict, " ".join(evidence)))
-        sound = [pit for pit in pits if not pit.warnings]
-        tested = independent(sound)
-        if len(tested) > 1:
-            charts[f"Rule {name}: {len(tested):,} forecasts that do not overlap"] = pit_chart(tested, digest.products)
-        if len(sound) > len(tested):
-            everything = pit_chart(sound, digest.products, has_envelope=False)
-            charts[f"Rule {name}: all {len(sound):,} forecasts, which overlap"] = everything
+    # The rule with the most evidence comes first.
+    for name in sorted(by_rule, key=lambda name: -len(tested[name])):
+        *evidence, verdict = describe_backtest(calibrate(by_rule[name]))
+        findings.append(Finding(f"Rule {name}: {_meaning(name, by_rule[name], rules)}", verdict, " ".join(evidence)))
+        if (count := len(tested[name])) >= _FEWEST_FOR_CHART:
+            charts[f"Rule {name}: {count:,} forecasts that do not overlap"] = pit_chart(tested[name], digest.products)
+        if len(sound[name]) >= max(count + 1, _FEWEST_FOR_CHART):
+            everything = pit_chart(sound[name], digest.products, has_envelope=False)
+            charts[f"Rule {name}: all {len(sound[name]):,} forecasts, which overlap"] = everything
     return Section(title, _INTRODUCTION, charts, findings=findings, chart_text=_HOW_TO_READ if charts else "")
 
 

@@ -230,7 +230,7 @@ def _corridor_marks(stretches: list[Stretch], rule: str, colour: str, most: int)
     return [
         line(f"corridor: {rule}", [x for x, _ in outline], [y for _, y in outline], colour, width)
         | {"fill": fill, "label": labels[outline is boxes]}
-        for outline, width, fill in ((boxes, 0.6, 0.12), (edges, 1.5, 0))
+        for outline, width, fill in ((boxes, 0.6, 0.09), (edges, 1.5, 0))
         if outline
     ]
 

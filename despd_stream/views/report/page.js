@@ -32,7 +32,9 @@ function savedPicture(chart, title, frame) {
     svgText(source, 12, size.height - 12, { fill: "var(--quiet)" }),
   );
   const style = getComputedStyle(frame);
-  return new XMLSerializer().serializeToString(picture).replace(/var\((--\w+)\)/g, (_, key) => style.getPropertyValue(key));
+  return new XMLSerializer()
+    .serializeToString(picture)
+    .replace(/var\((--\w+)\)/g, (_, key) => style.getPropertyValue(key));
 }
 
 // Python sends some figures as data for the code that the dashboard uses too.
@@ -79,7 +81,11 @@ function offer(menu, choices, wanted) {
 function setUpCharts(section, charts) {
   const draw = () => showFigures(section, ...charts[menu?.selectedIndex ?? 0]);
   const menu = charts.length > 1 ? addMenu(section, "Chart", draw) : null;
-  if (menu) offer(menu, charts.map(([title]) => title));
+  if (menu)
+    offer(
+      menu,
+      charts.map(([title]) => title),
+    );
   draw();
 }
 
@@ -95,12 +101,22 @@ function ridgesFigure(all, chosen, labelOf) {
     const tone = each.status !== "ok" ? "corridor" : each === chosen ? "live" : "anchored";
     const keys = ["5", "50", "95"].filter((key) => key in each.percentiles);
     const levels = keys.map((key) => each.percentiles[key]);
-    const text = keys.map((key, index) => `${each.name} at ${each.time}\n${key}%  ${price(levels[index], each.forward)}`);
-    if (each.days <= Math.max(chosen.days, MOST_DAYS_IN_VIEW)) reach.push(...each.x.filter((_, at) => each.pdf[at] > peak / 50));
+    const text = keys.map(
+      (key, index) => `${each.name} at ${each.time}\n${key}%  ${price(levels[index], each.forward)}`,
+    );
+    if (each.days <= Math.max(chosen.days, MOST_DAYS_IN_VIEW))
+      reach.push(...each.x.filter((_, at) => each.pdf[at] > peak / 50));
     const ticks = { symbol: "tick", isHollow: true, label: " ", text, isUndated: true };
     return [
       line("", [each.x[0], ...each.x, each.x.at(-1)], outline, tone, { width: 1.3, fill: 0.18, isMute: true }),
-      dots("", levels, levels.map(() => -row), "text", 8, ticks),
+      dots(
+        "",
+        levels,
+        levels.map(() => -row),
+        "text",
+        8,
+        ticks,
+      ),
     ];
   });
   const label = (each) => `${labelOf(each)}\n${timeLeft(each.days)}${each.status === "ok" ? "" : ", degraded"}`;
@@ -119,13 +135,25 @@ function dailyFigures(chosen) {
   const quoted = smile.quoted_strike.length ? { ...smile, name: "Bid to ask" } : null;
   const sameDay = daily.filter((each) => each.day === day && each.underlying === underlying);
   const sameExpiry = daily.filter((each) => each.name === name).reverse();
-  const density = densityFigure({ density: { ...chosen, name: label, tone }, level: { name: "Forward", value: forward } });
+  const density = densityFigure({
+    density: { ...chosen, name: label, tone },
+    level: { name: "Forward", value: forward },
+  });
   const figures = [
     { ...density, title: `Density of ${name} at ${time}` },
-    { ...smileFigure([{ ...smile, name: label, tone }], quoted, forward), title: `Implied volatility of ${name} at ${smile.time}` },
+    {
+      ...smileFigure([{ ...smile, name: label, tone }], quoted, forward),
+      title: `Implied volatility of ${name} at ${smile.time}`,
+    },
     sameExpiry.length > 1 && { ...ridgesFigure(sameExpiry, chosen, (each) => each.day), title: `${name}, day by day` },
-    sameDay.length > 1 && { ...ridgesFigure(sameDay, chosen, (each) => each.name), title: `Expiries of ${underlying} on ${day}` },
-    sameDay.length > 1 && { ...termFigure(sameDay, time, chosen), title: `Percentiles of ${underlying} by date, on ${day}` },
+    sameDay.length > 1 && {
+      ...ridgesFigure(sameDay, chosen, (each) => each.name),
+      title: `Expiries of ${underlying} on ${day}`,
+    },
+    sameDay.length > 1 && {
+      ...termFigure(sameDay, time, chosen),
+      title: `Percentiles of ${underlying} by date, on ${day}`,
+    },
   ];
   return figures.filter(Boolean).map((figure) => ({ height: 300, isHalf: true, ...figure }));
 }
@@ -133,7 +161,11 @@ function dailyFigures(chosen) {
 function setUpDaily(section) {
   const draw = () => {
     const own = daily.filter(({ name }) => name === expiries.value);
-    offer(days, own.map(({ day }) => day), days.value);
+    offer(
+      days,
+      own.map(({ day }) => day),
+      days.value,
+    );
     const chosen = own[days.selectedIndex];
     const { atm_vol, l_skewness, l_kurtosis } = chosen.measures;
     const summary =

@@ -165,7 +165,8 @@ def _term_structure(digest: Digest) -> Section:
 
 def _horizon_table(title: str, horizons: dict[str, dict[str, float]]) -> ReportTable:
     names = sorted(set().union(*horizons.values()), key=float)
-    rows = [[f"{days} days", *(_price(row.get(name)) for name in names)] for days, row in horizons.items()]
+    level = max(min(row.values(), default=0.0) for row in horizons.values())
+    rows = [[f"{days} days", *(_price(row.get(name), level) for name in names)] for days, row in horizons.items()]
     return ReportTable(f"Percentiles: {title}", ["Horizon", *(f"{name}%" for name in names)], rows)
 
 
@@ -219,8 +220,8 @@ def _maturity_row(maturity: MaturityDigest) -> list[str]:
     ]
 
 
-def _price(value: float | None) -> str:
-    return "–" if value is None else price(value)
+def _price(value: float | None, level: float | None = None) -> str:
+    return "–" if value is None else price(value, level)
 
 
 def _shown(value: float | None, pattern: str) -> str:

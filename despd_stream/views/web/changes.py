@@ -19,24 +19,30 @@ class ChangeReader:
         self._store = store
         self._versions: dict[str, str] = {}
         self._next_full_read = 0.0
+        self._is_lost = False
 
     async def read(self) -> set[str]:
         """Update `maturities`. Return the keys of those that may have changed, and of the store's other parts."""
         # The versions are read first, so that a result which arrives meanwhile is noticed next time.
         versions = await self._store.versions()
+        changed = {key for key in versions.keys() | self._versions if versions.get(key) != self._versions.get(key)}
         if time.monotonic() >= self._next_full_read:
-            changed = {*self.maturities, ALERTS, FIGURES, PITS}
-            found = await self._store.maturities()
-            self._next_full_read = time.monotonic() + _FULL_READ_SECONDS
+            maturities = _by_key(await self._store.maturities())
+            keys = maturities.keys() | self.maturities
+            changed |= {key for key in keys if self._is_lost or maturities.get(key) != self.maturities.get(key)}
+            changed |= {ALERTS, FIGURES, PITS}
+            self._next_full_read, self._is_lost = time.monotonic() + _FULL_READ_SECONDS, False
         else:
-            changed = {key for key in versions.keys() | self._versions if versions.get(key) != self._versions.get(key)}
-            keys = [key for key in changed if ":" in key]
-            found = await self._store.maturities(keys) if keys else []
-        fresh = {maturity_key(each.root, each.expiry): each for each in found}
-        self.maturities = {key: each for key, each in self.maturities.items() if key not in changed} | fresh
-        self._versions = dict(versions)
-        return changed | fresh.keys()
+            wanted = [key for key in changed if ":" in key]
+            maturities = {key: each for key, each in self.maturities.items() if key not in changed}
+            maturities |= _by_key(await self._store.maturities(wanted) if wanted else [])
+        self.maturities, self._versions = maturities, dict(versions)
+        return changed
 
     def start_over(self) -> None:
         """Make the next `read` name everything, for a reader that failed while it was acting on the last."""
-        self._next_full_read = 0.0
+        self._next_full_read, self._is_lost = 0.0, True
+
+
+def _by_key(maturities: list[LatestResults]) -> dict[str, LatestResults]:
+    return {maturity_key(each.root, each.expiry): each for each in maturities}

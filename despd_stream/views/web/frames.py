@@ -28,6 +28,8 @@ from despd_stream.views.web.status import StatusJudge
 _log = logging.getLogger(__name__)
 
 _FRAME_SECONDS = 0.25
+# An update that took long is followed by a pause some times as long, so that the fits keep most of the process.
+_PAUSE_FACTOR, _LONGEST_PAUSE_SECONDS = 3.0, 2.0
 # A maturity goes stale with no new result, so all are judged again this often.
 _JUDGE_ALL_SECONDS = 2.0
 # An empty frame follows this much silence. Its absence tells the page that it is cut off.
@@ -139,6 +141,7 @@ class FrameSource:
         """Keep the parts current until cancelled. A failure ends the open streams, and their pages then reconnect."""
         while True:
             await self._has_pages.wait()
+            began = time.monotonic()
             try:
                 await self._refresh()
                 self._failure = None
@@ -152,7 +155,8 @@ class FrameSource:
                 self._changes.start_over()
             self._refreshed.set()
             self._refreshed.clear()
-            await asyncio.sleep(_FRAME_SECONDS)
+            pause = _PAUSE_FACTOR * (time.monotonic() - began)
+            await asyncio.sleep(min(max(pause, _FRAME_SECONDS), _LONGEST_PAUSE_SECONDS))
 
     async def _refresh(self) -> None:
         changed = await self._changes.read()

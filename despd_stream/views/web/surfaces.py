@@ -114,7 +114,10 @@ class SurfaceApi:
             if built and time.monotonic() - built.built_at < _FRESH_SECONDS:
                 return built
             await self._changes.read()
-            trading = [each for _, each in sorted(self._changes.maturities.items()) if not each.closed]
+            every = [each for _, each in sorted(self._changes.maturities.items())]
+            # A replay may settle maturities long after its last quotes. At that time they were still open.
+            quoted = [each.latest.as_of for each in every if each.latest]
+            trading = [each for each in every if not each.closed or (quoted and each.closed.as_of > max(quoted))]
             names = {each.root: products.get(each.root).underlying for each in trading}
             maturities = [each for each in trading if names[each.root].upper() == underlying]
             if not maturities:

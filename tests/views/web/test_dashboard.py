@@ -314,7 +314,7 @@ async def test_sixty_maturities_and_the_warnings_of_idle_rules_and_a_lost_source
         await expect(page.locator("#feed")).to_have_text("Cut off from the source.")
         await expect(page.locator("#connection")).to_have_text("Source cut off")
         await expect(page.locator("#state")).to_have_text("Stale")
-        await expect(page.locator("#idle-rules")).to_contain_text("Rule first: no good fit to anchor on for SPXW")
+        await expect(page.locator("#idle-rules")).to_contain_text("Rule first: no good fit to go by for 59 maturities")
         await expect(page.locator("#idle-rules")).to_contain_text("Rule desk: nothing matches")
         for viewport in (DESKTOP, PHONE):
             await page.set_viewport_size(viewport)

@@ -8,7 +8,7 @@ from despd_stream.market.calendar import to_ns
 from despd_stream.messages.results import RESULT
 from despd_stream.views.web import surfaces
 from tests.tracking.builders import density_result
-from tests.views.web.samples import NEAR, OPEN, no_fit
+from tests.views.web.samples import NEAR, OPEN, no_fit, settled
 
 PATH = "/api/v1/surfaces/spx"
 
@@ -80,3 +80,9 @@ async def test_a_surface_is_built_again_only_for_new_densities(view, client, mon
 async def test_a_surface_whose_source_is_cut_off_is_stale(serve, client):
     async with serve(feed=lambda: "Cut off.") as url:
         assert (await client.get(f"{url}{PATH}/probability?horizon=30d&below=4900")).json()["state"] == "stale"
+
+
+async def test_a_replay_that_settled_its_maturities_weeks_later_keeps_its_last_surface(view, client):
+    view.add(settled(weeks * 7 * 86_400 + 23_400, NEAR + timedelta(weeks=weeks)) for weeks in (1, 4, 8))
+    answer = (await client.get(f"{PATH}/probability?horizon=50d&below=4900")).json()
+    assert (answer["state"], answer["rests_on"][-1]) == ("stale", "SPXW 2025-06-27")

@@ -9,6 +9,8 @@ import { dayFigure } from "./day.js";
 import { isSameMaturity } from "./model.js";
 
 const KOLMOGOROV_95 = 1.358;
+// With no current density, the fan is drawn from those that came within this time of the last.
+const LAST_MS = 300_000;
 const NAMES = {
   density: "Density",
   day: "Through the day",
@@ -104,8 +106,8 @@ function term(model) {
   const current = fitted.filter(({ state }) => state === "ok" || state === "degraded");
   // When the feed has stopped or all has settled, the last picture stays, dimmed.
   const newest = Math.max(...fitted.map(({ latest }) => Date.parse(latest.as_of)));
-  const shown = current.length ? current : fitted.filter(({ latest }) => newest - Date.parse(latest.as_of) < DAY_MS / 2);
-  document.getElementById("term").classList.toggle("dimmed", !current.length);
+  const shown = current.length ? current : fitted.filter(({ latest }) => newest - Date.parse(latest.as_of) < LAST_MS);
+  document.getElementById("term").classList.toggle("dimmed", !current.length && !model.isFinished);
   const structure = surface ?? figures.find((each) => each.type === "term_structure" && each.underlying === underlying);
   const notes = [...(shown.length === 1 ? ["only one maturity has a density"] : []), ...(structure?.warnings ?? [])];
   show("term-notes", sentences(notes));

@@ -54,7 +54,10 @@ export class Controls {
     fill(horizon, model.horizon);
     const ends = model.view.underlying && model.density?.ends;
     fill(date, ends ? dateTime(ends, model.zone).slice(0, 10) : "");
-    Object.assign(date, { min: dateTime(model.clock, model.zone).slice(0, 10), max: model.ownMaturities.at(-1)?.expiry });
+    Object.assign(date, {
+      min: dateTime(model.clock, model.zone).slice(0, 10),
+      max: model.ownMaturities.at(-1)?.expiry,
+    });
   }
 
   #showSlider() {

@@ -13,7 +13,9 @@ const Z_95 = 1.96;
 export function dayFigure(model) {
   const { history, view, zone } = model;
   const series = view.measure && history.length ? model.series : null;
-  show("day-notes", series?.error ? sentences([series.error]) : "");
+  const hasNoBand = series?.points?.every(({ error }) => error == null);
+  const note = series?.error ?? (hasNoBand && "only the measures in the setting pipeline.measures have a band");
+  show("day-notes", note ? sentences([note]) : "").classList.toggle("warn", Boolean(series?.error));
   if (!history.length || (view.measure && !series?.points?.length)) return null;
   const [first, last] = [history[0], history.at(-1)].map(({ as_of }) => Date.parse(as_of));
   const margin = Math.max(LEAST_SPAN - (last - first), 0) / 2;
@@ -88,7 +90,9 @@ function limits({ over, under, exceeds, rises, falls, within_minutes }, points) 
       for (let back = index; instants[index] - instants[back] <= within_minutes * MINUTE; back--) {
         if (sign * points[back].value < sign * from) from = points[back].value;
       }
-      return from + sign * (String(change).endsWith("%") ? (Math.abs(from) * parseFloat(change)) / 100 : Number(change));
+      return (
+        from + sign * (String(change).endsWith("%") ? (Math.abs(from) * parseFloat(change)) / 100 : Number(change))
+      );
     });
   const fixed = [...new Set([over, under, exceeds])].filter((limit) => limit != null);
   return [
@@ -113,7 +117,9 @@ function settlementMarks({ status: { settlement, as_of }, zone }, edge) {
 function corridors({ ruleCorridors, watchedMeasure, bounds, zone }, range) {
   // A level that is a move from the forward moves with it, so only a fixed level is drawn.
   if (watchedMeasure) {
-    return watchedMeasure.includes("%") ? [] : bounds.map((each) => line("Rule", range, [each, each], "corridor", DASHED));
+    return watchedMeasure.includes("%")
+      ? []
+      : bounds.map((each) => line("Rule", range, [each, each], "corridor", DASHED));
   }
   const clock = (instant) => (instant ? within(dateTime(instant, zone), range) : range[1]);
   const spans = ruleCorridors.map((corridor, index) => {

@@ -44,11 +44,17 @@ function showVix(model) {
   show("vix", span("quiet", "vix30 "), element("b", {}, number(vix.value)), ...age);
 }
 
+// Maturities that have closed go to the end, with the newest of them first.
+function openFirst(maturities) {
+  const isClosed = ({ state }) => state.endsWith("settled");
+  return [...maturities.filter((each) => !isClosed(each)), ...maturities.filter(isClosed).reverse()];
+}
+
 export function showList(model) {
   const groups = [...Map.groupBy(model.maturities, ({ underlying }) => underlying)].sort();
   const entries = groups.flatMap(([underlying, maturities]) => [
     underlyingEntry(underlying, model),
-    ...maturities.map((maturity) => maturityEntry(maturity, model)),
+    ...openFirst(maturities).map((maturity) => maturityEntry(maturity, model)),
   ]);
   // The list is one stop for the Tab key, and the arrow keys move within it.
   const current = entries.find((entry) => entry.ariaCurrent === "true");
@@ -66,7 +72,8 @@ export function showList(model) {
 
 // The levels, rule, measure and time carry over within one underlying, so that its maturities can be compared.
 function link(subject, underlying, model, attributes, ...children) {
-  const { above, below, rule, measure, at } = underlying.toUpperCase() === model.underlying?.toUpperCase() && model.view;
+  const { above, below, rule, measure, at } =
+    underlying.toUpperCase() === model.underlying?.toUpperCase() && model.view;
   const href = addressOf({ ...subject, above, below, ...(subject.root && { rule, measure, at }) });
   return element("a", { href, ...attributes }, ...children);
 }

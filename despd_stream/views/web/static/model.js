@@ -1,5 +1,6 @@
 // What the page knows: the server's parts, the view that the user has chosen, and what follows from the two.
 
+import { DAY_MS } from "../charts/figures.js";
 import { dateTime, timeOn } from "../charts/format.js";
 import { Question } from "./connection.js";
 
@@ -116,8 +117,8 @@ export class Model {
 
   // The user's horizon. By default it is 30 days, or the last expiry if that comes sooner.
   get horizon() {
-    const last = this.ownMaturities.findLast(({ state, latest }) => latest && !state.endsWith("settled"));
-    return this.view.horizon ?? (last?.days < 30 ? last.expiry : "30d");
+    const last = this.ownMaturities.findLast(({ latest }) => latest);
+    return this.view.horizon ?? (Date.parse(last?.expiry) < this.clock + 31 * DAY_MS ? last.expiry : "30d");
   }
 
   get surface() {
@@ -140,10 +141,9 @@ export class Model {
 
   // A measure's points from the history, or null if the history does not hold that measure.
   historyOf(name) {
-    const percentile = name.match(/^p(\d.*)/)?.[1];
     const value = (point) => point.measures?.[name] ?? (["forward", "sd"].includes(name) ? point[name] : null);
     const points = this.history.map((each) => ({ ...each, value: value(each), error: each.measure_se?.[name] }));
-    return !percentile && points.length && points[0].value != null ? points : null;
+    return points.length && points[0].value != null ? points : null;
   }
 
   get series() {

@@ -24,20 +24,26 @@ export function showRules(model) {
   const entries = rules.map((rule) => ruleEntry(rule, model));
   show("review", ...(entries.length ? entries : [empty("No rules are being watched.")]));
   showAlerts(model);
-  showBacktest(model.calibration);
+  showBacktest(model);
 }
 
-const complaint = ({ state, reason }) => (state === "unmatched" ? `nothing matches, as ${reason}` : reason);
+function complaint({ state, reason, missed }) {
+  if (state === "unmatched") return `nothing matches, as ${reason}`;
+  return missed.length > 1 ? `no good fit to go by for ${count(missed.length, "maturity")}` : reason;
+}
 
-function ruleEntry({ name, description, state, watching, reason, warnings }, { breaches }) {
+// Once the quotes have ended, a rule is neither watching nor waiting, so only its breaches are told.
+function ruleEntry({ name, description, measure, state, watching, reason, warnings }, { breaches, isFinished }) {
   const { label, tone } = STATES[state];
+  const doing = isFinished ? "" : state === "watching" ? `${label} ${watching}` : label;
   const breached = breaches.filter(({ rule }) => rule === name).length;
+  const why = sentences(reason && !isFinished ? [reason] : []);
   return element(
     "div",
     { class: "entry" },
     span("", name),
-    span(tone, state === "watching" ? `${label} ${watching}` : label, span("bad", breached ? `, ${breached} breached` : "")),
-    element("p", { class: "quiet" }, sentences([description]), " ", span(tone, sentences(reason ? [reason] : []))),
+    span(tone, doing, span("bad", breached ? `${doing && ", "}${breached} breached` : "")),
+    element("p", { class: "quiet" }, measure ? `${description}.` : sentences([description]), " ", span(tone, why)),
     ...(warnings.length ? [element("p", { class: "warn" }, sentences(warnings))] : []),
   );
 }
@@ -74,9 +80,10 @@ export function alertCause(alert, model) {
   return `${price(alert.level)} ${isBelow ? "below" : "above"} ${price(alert.bound)}`;
 }
 
-function showBacktest(calibration) {
+function showBacktest({ calibration, watchedMeasure }) {
   show("calibration-rule", calibration ? `${calibration.rule}, ${count(calibration.count, "forecast")}` : "");
-  if (!calibration) return show("calibration", empty("The backtest starts when the first corridor is judged."));
+  const none = watchedMeasure ? "A rule on a measure has no backtest." : "It starts when the first corridor is judged.";
+  if (!calibration) return show("calibration", empty(none));
   const { coverage, expected_coverage, verdict, warnings } = calibration;
   const inside = coverage == null ? [] : [`${share(coverage)} ended inside; ${share(expected_coverage)} was expected`];
   show("calibration", element("p", {}, sentences([...inside, ...(verdict ? [verdict] : warnings)])));

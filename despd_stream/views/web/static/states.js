@@ -6,11 +6,11 @@ const STATES = {
   no_fit: { label: "No fit", tone: "bad", notice: "The newest quotes gave no density." },
   stale: { label: "Stale", tone: "bad", notice: "No new quotes have come. This is the last density." },
   closed: { label: "Closed", tone: "quiet", notice: "The venue is closed. This is the last density." },
-  ended: { label: "Ended", tone: "quiet", notice: "These quotes ended before the others. This is the last density." },
+  ended: { label: "Ended", tone: "quiet", notice: "The quotes have ended. This is the last density." },
   expired: { label: "Expired", tone: "quiet", notice: "Trading has ended, and the settlement has not come yet." },
   settled: { label: "Settled", tone: "quiet", notice: "This maturity has settled." },
   unsettled: { label: "Unsettled", tone: "warn", notice: "No settlement came, so this maturity was dropped." },
-  absent: { label: "Not held", tone: "warn", notice: "The server does not hold this maturity. Choose one from the list." },
+  absent: { label: "Not held", tone: "warn", notice: "The server does not hold this maturity. Choose another." },
 };
 
 // Silence is no fault while the venue is closed, or once the quotes have been played to their end.

@@ -40,7 +40,8 @@ function ofUnderlying(model) {
   }
   const venue_open = model.ownMaturities[0]?.venue_open;
   const state = stateOf({ state: surface.state === "stale" ? "stale" : density.status, venue_open }, model);
-  const basis = `This density rests on ${new Intl.ListFormat("en").format(density.rests_on)}.`;
+  const expiries = new Intl.ListFormat("en").format(density.rests_on);
+  const basis = `${state.notice ? "It" : "This density"} rests on ${expiries}.`;
   const tone = state.notice ? state.tone : density.warnings.length ? "warn" : "quiet";
   return { title, state, tone, text: [state.notice, basis, sentences(density.warnings)] };
 }
@@ -75,12 +76,15 @@ function ofMoment(model) {
 function describeBreach(model) {
   const { breach } = model;
   const href = addressOfAlert(breach);
-  return [`Rule ${breach.rule} has been breached since`, span("", element("a", { href }, model.time(breach.as_of)), ".")];
+  return [
+    `Rule ${breach.rule} has been breached since`,
+    span("", element("a", { href }, model.time(breach.as_of)), "."),
+  ];
 }
 
 function describeRule(model) {
   const { rule, corridor, finalPit, ruleStatus } = model;
-  if (model.watchedMeasure) return ruleStatus ? `The rule watches for: ${ruleStatus.description}.` : "";
+  if (model.watchedMeasure) return ruleStatus ? `Rule ${rule} alerts on ${ruleStatus.description}.` : "";
   if (!corridor) return rule ? `Rule ${rule} holds no corridor for this maturity.` : "No rule watches this maturity.";
   const reach = {
     both: `spans ${corridor.lower_percentile}% to ${corridor.upper_percentile}%`,
