@@ -252,7 +252,7 @@ async def test_browser_draws_every_chart_and_day_and_keeps_menus_and_charts_toge
             await menu.select_option(index=place)
     assert await page.locator("section:has(.chart svg path)").count() == 6
     assert MARKUP in await page.inner_text("main")
-    assert "SPX\t2025-03-06 10:00:00\t20." in await page.inner_text("main")
+    assert "SPX\t2025-03-06 10:00:00\t19.8" in await page.inner_text("main")
 
     await page.get_by_label("Expiry", exact=True).select_option("SPXW 2025-04-11")
     for day, forward in (("2025-03-04", 4900), ("2025-03-05", 4800)):

@@ -21,6 +21,8 @@ const controls = new Controls(model, change);
 let outage = null;
 let isDrawPending = false;
 let addressTimer;
+// The address that the view was last read from or written to.
+let address;
 
 function onFrame(frame, isFirst) {
   outage = null;
@@ -46,6 +48,7 @@ function change(changes, isStep = false) {
   if (isStep) {
     storeAddress();
     history.pushState(null, "", addressOf(view));
+    address = location.hash;
   } else {
     addressTimer ??= setTimeout(storeAddress, ADDRESS_DELAY_MS);
   }
@@ -53,7 +56,11 @@ function change(changes, isStep = false) {
 }
 
 function storeAddress() {
-  if (addressTimer) history.replaceState(null, "", addressOf(model.view));
+  // An address that has changed, and whose event has not come yet, must not be overwritten.
+  if (addressTimer && location.hash === address) {
+    history.replaceState(null, "", addressOf(model.view));
+    address = location.hash;
+  }
   clearTimeout(addressTimer);
   addressTimer = undefined;
 }
@@ -67,7 +74,8 @@ function open(view) {
 function openAddress() {
   clearTimeout(addressTimer);
   addressTimer = undefined;
-  const [view, before] = [parseAddress(location.hash), model.view];
+  address = location.hash;
+  const [view, before] = [parseAddress(address), model.view];
   open(view);
   // On a phone the alerts are far below the density that they open.
   if (view.at && (view.at !== before.at || !isSameMaturity(view, before))) {
