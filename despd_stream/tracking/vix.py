@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Flags, Floats
+from despd_stream.estimator.arrays import Flags, Floats, Integers
+from despd_stream.jit import kernel
 from despd_stream.market.venues import US
+from despd_stream.measures.curve import expected_payoffs
 
 if TYPE_CHECKING:
     from despd_stream.estimator.chain import Chain
@@ -26,27 +28,45 @@ def select_strikes(strike: Floats, is_call: Flags, has_bid: Flags, forward: floa
 
     Each wing ends at two strikes in a row without a bid. The result is empty if a wing is.
     """
-    centre = strike.max(where=strike <= forward, initial=0.0)
-    out_of_the_money = np.where(is_call, strike > centre, strike < centre).nonzero()[0]
-    ascending = out_of_the_money[strike[out_of_the_money].argsort()]
-    strikes, bids = strike[ascending], has_bid[ascending]
-    split = strikes.searchsorted(centre)
-    no_bid_twice = (~(bids[:-1] | bids[1:])).nonzero()[0].tolist()
-    start = max((place + 2 for place in no_bid_twice if place + 1 < split), default=0)
-    end = min((place for place in no_bid_twice if place >= split), default=len(strikes))
-    puts, calls = strikes[start:split][bids[start:split]], strikes[split:end][bids[split:end]]
-    return np.concatenate((puts, [centre], calls)) if puts.size and calls.size else np.empty(0)
+    return _select(strike, is_call, has_bid, forward, strike.argsort())
 
 
+@kernel
+def _select(strike: Floats, is_call: Flags, has_bid: Flags, forward: float, ascending: Integers) -> Floats:
+    size, centre = len(strike), 0.0
+    for each in strike:
+        if centre < each <= forward:
+            centre = each
+    # The puts are written downwards from the middle of `found`, and the calls upwards.
+    found, counts = np.empty(2 * size + 1), np.zeros(2, np.int64)
+    found[size] = centre
+    for side in range(2):
+        outwards, missing = 2 * side - 1, 0
+        for place in range(size):
+            i = ascending[place if side else size - 1 - place]
+            if is_call[i] == side and outwards * (strike[i] - centre) > 0:
+                missing = 0 if has_bid[i] else missing + 1
+                if missing == 2:
+                    break
+                if has_bid[i]:
+                    counts[side] += 1
+                    found[size + outwards * counts[side]] = strike[i]
+    return found[size - counts[0] : size + counts[1] + 1] if counts[0] and counts[1] else found[:0]
+
+
+@kernel
 def variance(strike: Floats, call: Floats, put: Floats, forward: float, discount: float, years: float) -> float:
     """Return σ² = (2 / T) Σ ΔK / K² · Q(K) / discount − (F / K0 − 1)² / T over the selected strikes.
 
     Q is the put below K0, the call above it, and their mean at K0. ΔK is half the distance between the neighbours.
     """
-    centre = strike.searchsorted(forward, side="right") - 1
-    price = np.concatenate((put[:centre], [(put[centre] + call[centre]) / 2], call[centre + 1 :]))
-    width = np.concatenate(([strike[1] - strike[0]], (strike[2:] - strike[:-2]) / 2, [strike[-1] - strike[-2]]))
-    replication = (width / strike**2) @ price / discount
+    centre, replication = 0, 0.0
+    while centre + 1 < len(strike) and strike[centre + 1] <= forward:
+        centre += 1
+    for i in range(len(strike)):
+        below, above = max(i - 1, 0), min(i + 1, len(strike) - 1)
+        price = put[i] if i < centre else call[i] if i > centre else (put[i] + call[i]) / 2
+        replication += (strike[above] - strike[below]) / (above - below) / strike[i] ** 2 * price / discount
     return float(2 * replication - (forward / strike[centre] - 1) ** 2) / years
 
 
@@ -54,12 +74,12 @@ def fitted_variance(chain: "Chain", density: "Density") -> float | None:
     """Return a maturity's variance from its fitted prices, or None if it can have no part in vix30."""
     if not FEWEST_DAYS - 1 < chain.years * 365 < MOST_DAYS + 1:
         return None
-    forward, discount = density.forward, density.discount
+    forward = density.forward
     strike = select_strikes(chain.strike, chain.is_call, (chain.bid > 0) & (chain.ask > 0), forward)
     if not strike.size:
         return None
-    call = density.price(strike, True)
-    result = variance(strike, call, call - discount * (forward - strike), forward, discount, chain.years)
+    call = expected_payoffs(density.x, density.values, strike, np.ones(len(strike)))
+    result = variance(strike, call, call - (forward - strike), forward, 1.0, chain.years)
     return result if result > 0 else None
 
 
@@ -76,3 +96,10 @@ def is_end_of_week(expiry: date) -> bool:
     """Tell whether this is a Friday expiry, or one that a holiday has moved from a Friday."""
     friday = expiry + timedelta(days=_FRIDAY - expiry.weekday())
     return expiry >= US.session_on_or_before(friday)
+
+
+def warm_up() -> None:
+    """Load or compile the kernels of Cboe's formula."""
+    strike = np.array([1.0, 2.0, 3.0])
+    selected = select_strikes(strike, strike > 2, strike > 0, 2.0)
+    variance(selected, strike, strike, 2.0, 1.0, 1.0)

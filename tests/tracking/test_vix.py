@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from despd_stream import Chain, fit
+from despd_stream import Chain, Density, fit
 from despd_stream.sources.synthetic.quotes import synthetic_chain
 from despd_stream.tracking import vix
 
@@ -42,9 +42,11 @@ def test_black_scholes_prices_give_back_their_variance():
 def test_fitted_prices_give_nearly_the_variance_of_the_true_ones():
     quotes = synthetic_chain(volatility=0.15)
     chain = Chain(quotes.strike, quotes.is_call, quotes.bid, quotes.ask, quotes.years)
+    x = np.linspace(*quotes.truth.quantile([1e-8, 1 - 1e-8]), 2000)
+    truth = Density(x, quotes.truth.pdf(x), quotes.truth.forward, quotes.truth.discount)
 
-    assert vix.fitted_variance(chain, fit(chain)) == pytest.approx(vix.fitted_variance(chain, quotes.truth), rel=0.01)
-    assert vix.fitted_variance(chain, quotes.truth) == pytest.approx(0.15**2, rel=0.05)
+    assert vix.fitted_variance(chain, fit(chain)) == pytest.approx(vix.fitted_variance(chain, truth), rel=0.01)
+    assert vix.fitted_variance(chain, truth) == pytest.approx(0.15**2, rel=0.05)
 
 
 @pytest.mark.parametrize(
