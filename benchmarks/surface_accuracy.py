@@ -99,7 +99,7 @@ def worst_crossing(surface: Surface, fits: Fits) -> float:
     prices, ticks = [], []
     product = _PRODUCTS.get(next(iter(fits))[0])
     for start, end in pairwise(ends):
-        for moment in (start + (end - start) * share for share in (0.02, 0.5, 0.98, 1)):
+        for moment in (start + (end - start) * share for share in (0.001, 0.02, 0.5, 0.98, 0.999, 1)):
             density = surface.at(moment)
             strikes = density.forward * _MONEYNESS
             prices.append(density.price(strikes, _MONEYNESS > 1) / (density.forward * density.discount))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from despd_stream.measures.common import COMMON, bid_range, common_measures, to_influence
+from despd_stream.measures.common import COMMON, bid_range, black_deviation, common_measures, to_influence
 from despd_stream.measures.curve import Curve, Floats, accumulate
 from despd_stream.measures.formulas import FORMULAS, Quoted
 from despd_stream.measures.names import Measure, parse_measure
@@ -90,3 +90,4 @@ def warm_up() -> None:
     curve = Curve(x, values, accumulate(x, values), 2.0, 1.0)
     names = ["width", "p5", "below(2)", "touch(2.5)"]
     read_measures_with_errors(curve, names, lambda rows: rows[:, 0], float, bid_range(x, x > 2, x, x, 2.0))
+    black_deviation(0.1)

@@ -35,9 +35,10 @@ _MOST_ROUNDS = 60
 
 _P = PROBABILITIES[1:-1]
 _CELL_SCORES = np.concatenate((SCORES[:1], (SCORES[1:] + SCORES[:-1]) / 2, SCORES[-1:]))
-_BASIS = np.array([np.interp(_CELL_SCORES, KNOTS, unit) for unit in np.eye(len(KNOTS))]).T
-_CURVATURE = np.diff(np.eye(len(KNOTS)), 2, axis=0)
-_PRIOR = _CURVATURE.T @ _CURVATURE / _ROUGHNESS**2 + np.eye(len(KNOTS)) / _SIZE**2
+_IDENTITY = np.eye(len(KNOTS))
+_BASIS = np.array([np.interp(_CELL_SCORES, KNOTS, unit) for unit in _IDENTITY]).T
+_CURVATURE = np.diff(_IDENTITY, 2, axis=0)
+_PRIOR = _CURVATURE.T @ _CURVATURE / _ROUGHNESS**2 + _IDENTITY / _SIZE**2
 
 
 class CalendarRepair(NamedTuple):
@@ -76,7 +77,7 @@ def put_in_order(expiries: Sequence[ExpiryDensity]) -> CalendarRepair:
     excess[:-1, order], excess[-1, order] = crossings + margins, -np.inf
     own[:, order], following[:-1, order] = effects / ticks[:, :, None], -effects[1:] / ticks[:-1, :, None]
     excess[:, len(_P)], own[:, len(_P)] = -1000 * levels[:, 0], 1000 * lowering
-    own[:, len(_P) + 1 :] = -np.eye(len(KNOTS))
+    own[:, len(_P) + 1 :] = -_IDENTITY
     multipliers = np.zeros(excess.shape)
     stretches, left = _solve(excess, own, following, whitening, multipliers)
 

@@ -21,8 +21,9 @@ _PUTS = np.zeros(len(PROBABILITIES))
 _ONE = np.ones(1)
 # Nodes with less probability beyond them are dropped, since the distribution function has no digits left there.
 _NEGLIGIBLE = 1e-11
-# Nodes that are closer than this share of the spacing around them add nothing.
-_CROWDED = 0.2
+# Nodes that are closer than this share of the spacing around them count as one. A larger share would make a
+# horizon just before an expiry differ from that expiry.
+_CROWDED = 0.005
 
 
 class Shape(NamedTuple):

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 When = str | timedelta | date | datetime
 
 _PERCENTILES = (1.0, 5.0, 25.0, 50.0, 75.0, 95.0, 99.0)
-_DIGITS_OF_NODE_SPACING, _DIGITS_OF_PDF = 4, 7
+_DIGITS_OF_NODE_SPACING, _DIGITS_OF_PDF = 5, 7
 _LARGEST_CROSSING_IN_TICKS = 0.25
 _NOTED_LAG_NS = 30 * NS_PER_SECOND
 # A horizon is too far from the expiries if the next one is this many times further off, and this many days later.
