@@ -57,7 +57,11 @@ class RuleSummary:
             snapshots = f"{count_of(missed.total(), 'snapshot')} of {name_some(missed)}"
             if rule.name not in self._working:
                 return f"Rule {rule.name} {done} nothing: it missed {snapshots}, for want of a good fit."
-            cause = "there was no good fit to anchor on" if is_corridor else "the fit could not decide its measure"
+            cause = (
+                "there was no good fit to anchor on"
+                if is_corridor
+                else "the fit was doubtful, or its measure too uncertain"
+            )
             return f"Rule {rule.name} missed {snapshots}: {cause}."
         # Most short files have no use for `week`, and nobody asked for it.
         if rule.name in self._working or self._rulebook.rules == DEFAULT_RULES:
