@@ -161,6 +161,7 @@ class Metrics(Observer):
             gauge.set(0)
 
     def _density(self, density: DensityResult) -> None:
+        """Count a density's fit, and set its maturity's gauges."""
         fit = density.fit
         start = "warm" if fit.warm else "cold"
         self._fits.labels("converged" if fit.converged else "unconverged").inc()

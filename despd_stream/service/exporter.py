@@ -68,6 +68,7 @@ class _Scanner:
         return results[0] if results else None
 
     async def read(self, partition: int, offsets: range) -> AsyncIterator[list[Record]]:
+        """Yield the records at these offsets of a partition, in batches."""
         self.consumer.seek({partition: offsets.start})
         while await self.consumer.position(partition) < offsets.stop:
             records: list[Record] = []

@@ -66,6 +66,7 @@ class BackgroundJobs:
         return self._results if 0 in self._assigned else Partitions()
 
     async def _lead(self, partitions: Partitions) -> None:
+        """Run the leader's three jobs, until cancelled."""
         keep = timedelta(days=self._context.settings.tracking.keep_days)
         try:
             async with asyncio.TaskGroup() as tasks:
@@ -123,6 +124,7 @@ class _Figures:
         return (newest | {result_key(figure): figure for figure in figures}).values()
 
     async def _follow(self, consumer: Consumer) -> None:
+        """Give each new result to the aggregator, and publish the figures that it gives, at least once a second."""
         flushed = time.monotonic()
         while True:
             results = self._context.result_cache.parse(await consumer.poll())

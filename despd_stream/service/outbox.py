@@ -26,6 +26,7 @@ async def send_alerts(context: Context) -> None:
 
 
 async def _serve(context: Context, destination: Destination) -> None:
+    """Run one destination's delivery worker, with its metrics, until cancelled."""
     metrics = context.metrics
     worker = DeliveryWorker(
         destination, context.settings.webhook, lambda end: metrics.webhook_deliveries.labels(end).inc()

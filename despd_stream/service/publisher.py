@@ -102,6 +102,7 @@ class Publisher:
 
 
 def _no_fit_in_place_of(result: MaturityResult, error: Exception) -> NoFitResult:
+    """Return the `no_fit` that tells users of a result that could not be published."""
     key, cause = maturity_key(result.root, result.expiry), ascii(error)[:_CAUSE_CHARACTERS]
     return NoFitResult(
         id=f"no_fit:{key}:{to_ns(result.as_of)}:message",

@@ -48,6 +48,7 @@ def serve(settings: Settings, accept_data_loss: bool, config: Path | None = None
 
 
 async def _serve(settings: Settings, accept_data_loss: bool, config: Path | None) -> None:
+    """Start the HTTP server and the service's tasks, wait for a signal, and stop them in good order."""
     asyncio.get_running_loop().set_exception_handler(report_orphan)
     cluster, products = Cluster(settings.kafka), ProductTable(settings.products)
     health, metrics = Health(), Metrics((rule.name for rule in settings.tracking.rules), products)

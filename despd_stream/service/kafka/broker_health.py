@@ -102,6 +102,7 @@ class BrokerHealthMonitor:
             self._given_up.discard(address)
 
     async def _probe(self, address: BrokerAddress) -> None:
+        """Ask one broker for the list of brokers once a second, reconnecting as needed, until cancelled."""
         while True:
             has_answered = False
             try:
@@ -147,6 +148,7 @@ class BrokerHealthMonitor:
         return str(error) or _SILENT
 
     def _note_answer(self, address: BrokerAddress, brokers: Sequence[BrokerAddress]) -> None:
+        """Mark a broker as healthy, probe the brokers that it lists, and forget those long unlisted."""
         self.faults.pop(address, None)
         if address in self._reported:
             self._reported.remove(address)
@@ -164,6 +166,7 @@ class BrokerHealthMonitor:
         self._announce()
 
     def _note_fault(self, address: BrokerAddress, cause: str) -> None:
+        """Mark a broker as not answering, and fail every request and connection that waits for it."""
         self._answering.discard(address)
         # If no broker is left, a failing request will report the causes.
         if self._answering and address not in self._reported:

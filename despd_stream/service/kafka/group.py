@@ -106,6 +106,7 @@ class GroupMember(Consumer, ConsumerRebalanceListener):  # type: ignore[misc]
 
 @asynccontextmanager
 async def open_group_member(cluster: Cluster) -> AsyncIterator[GroupMember]:
+    """Start the main consumer, which reads only committed transactions. It joins the group at `join`."""
     settings = cluster.settings
     session_timeout = int(settings.session_timeout_seconds * 1000)
     async with cluster.consumer(

@@ -46,6 +46,7 @@ class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
         return dict(extension.split("=", 1) for extension in self._settings.token_extensions)
 
     async def token(self) -> str:
+        """Return a token that has not expired, from the file or the token server. Raise TokenError if there is none."""
         if path := self._settings.token_file:
             try:
                 return _checked(path.read_text().strip())
@@ -71,6 +72,7 @@ class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
             self._expires_at = asked + grant.expires_in * _SAFE_SHARE
 
     def _request(self) -> _Grant:
+        """Ask the token server for a token, by OAuth 2's client credentials grant. This blocks."""
         settings = self._settings
         assert settings.token_url and settings.username and settings.password
         form = {"grant_type": "client_credentials"} | ({"scope": settings.token_scope} if settings.token_scope else {})

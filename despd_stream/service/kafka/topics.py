@@ -57,6 +57,7 @@ class Admin:
         self._client = client
 
     async def ensure_all(self) -> dict[str, Topic]:
+        """Create those of the service's five topics that are missing, and describe each by its name."""
         settings = self._cluster.settings
         quotes = await self.ensure(settings.quotes_topic, settings.partitions)
         return {
@@ -97,6 +98,7 @@ class Admin:
                 raise TopicChangedError(f"the topic {name} has grown to {now.partitions} partitions")
 
     async def _create(self, topic: str, partitions: int, compact: bool, brokers: int) -> None:
+        """Create a topic, with the best settings that the brokers accept. Raise with the remedy if they refuse."""
         required = _COMPACTED if compact else {}
         replicas = self._cluster.settings.replication_factor or await self._replicas(topic, required, brokers)
         config = required | ({name: str(values[0]) for name, values in _QUICK_TO_READ.items()} if compact else {})

@@ -147,6 +147,7 @@ class Ownership:
         return self._cluster.settings.ledger_topic, f"{OWNERSHIP_PREFIX}{maturity}/{partition}"
 
     async def _apply(self, records: Iterable[Record]) -> None:
+        """Take in the claims and migration records among these records of the ledger, and wake whoever waits."""
         for record in records:
             self._next_offset = record.offset + 1
             self.migrations.apply(record)
