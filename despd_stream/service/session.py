@@ -151,6 +151,9 @@ class GroupSession:
                         self._recovery.last_records[partition] = Fingerprint.of(records[-1])
                     for partition in offsets:
                         offsets[partition] = await self._member.position(partition)
+                    self._member.throttle(
+                        list(filter(self._recovery.is_backed_up, {*batches, *self._member.throttled}))
+                    )
 
     async def _check_partition_count(self, batches: Mapping[int, list[Record]]) -> None:
         """Raise TopicChangedError if partitions were added, before a key that has moved is taken for a stray.

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, suppress
 from operator import attrgetter
 
-from aiokafka import ConsumerRebalanceListener, TopicPartition
+from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError, InvalidSessionTimeoutError, OffsetOutOfRangeError
 
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
@@ -13,6 +13,7 @@ from despd_stream.service.kafka.consumer import Consumer, Record
 from despd_stream.service.kafka.topics import TopicChangedError
 
 _POLL_MILLISECONDS = 1000
+_THROTTLED_POLL_MILLISECONDS = 20
 # Few enough to stay in the processor's cache between being unpacked and being decoded.
 _BATCH_RECORDS = 1000
 # aiokafka limits only the compressed size, so records are unpacked a few at a time until they fill this.
@@ -25,13 +26,19 @@ _size = attrgetter("serialized_value_size")
 class GroupMember(Consumer, ConsumerRebalanceListener):  # type: ignore[misc]
     """The main consumer of the quotes topic. Its partitions are assigned paused, and give records after `resume`."""
 
+    def __init__(self, cluster: Cluster, consumer: AIOKafkaConsumer, topic: str) -> None:
+        super().__init__(cluster, consumer, topic)
+        self.throttled: set[int] = set()
+        """The running partitions that are paused until the pipeline has room for more of their records."""
+        self._running: set[int] = set()
+        self._served: set[TopicPartition] = set()
+
     def join(self, assigned: Callable[[frozenset[int]], object], revoked: Callable[[], asyncio.Future[None]]) -> None:
         """Join the group, and call these functions at each rebalance.
 
         Both should start a task, because aiokafka swallows their errors and sends no heartbeat during `assigned`.
         """
         self._assigned, self._revoked = assigned, revoked
-        self._served: set[TopicPartition] = set()
         self._consumer.subscribe([self._topic], listener=self)
 
     def on_partitions_assigned(self, assigned: set[TopicPartition]) -> None:
@@ -45,11 +52,23 @@ class GroupMember(Consumer, ConsumerRebalanceListener):  # type: ignore[misc]
         await asyncio.wait([self._revoked()])
 
     def pause(self) -> None:
+        """Stop reading every partition, until its `resume`."""
         self._consumer.pause(*self._consumer.assignment())
+        self._running.clear()
+        self.throttled.clear()
 
     def resume(self, partition: int, offset: int) -> None:
+        """Start reading a partition from an offset."""
         self._consumer.seek(TopicPartition(self._topic, partition), offset)
         self._consumer.resume(TopicPartition(self._topic, partition))
+        self._running.add(partition)
+
+    def throttle(self, partitions: Collection[int]) -> None:
+        """Pause these partitions for now, and go on with those that were throttled before and are not among them."""
+        wanted = self._running.intersection(partitions)
+        self._consumer.pause(*(TopicPartition(self._topic, each) for each in wanted - self.throttled))
+        self._consumer.resume(*(TopicPartition(self._topic, each) for each in self.throttled - wanted))
+        self.throttled = wanted
 
     async def fetch(self) -> dict[int, list[Record]]:
         """Return the next records by partition.
@@ -61,7 +80,7 @@ class GroupMember(Consumer, ConsumerRebalanceListener):  # type: ignore[misc]
             batches = await self._unpack(waiting, 0) if self._served and waiting else {}
             if not batches:
                 self._served.clear()
-                batches = await self._unpack((), _POLL_MILLISECONDS)
+                batches = await self._unpack((), _THROTTLED_POLL_MILLISECONDS if self.throttled else _POLL_MILLISECONDS)
         except OffsetOutOfRangeError as error:
             raise TopicChangedError(f"Kafka no longer holds the next offset of {error.args[0]}") from error
         except InvalidSessionTimeoutError as error:

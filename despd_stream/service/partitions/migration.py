@@ -41,6 +41,7 @@ Submit = Callable[[int, list[Record], Guard], Awaitable[None]]
 
 _HEALTH_PART = "moves"
 _ROUND_SECONDS = 0.25
+_BACKED_UP_SECONDS = 0.02
 # The wait for records that a producer sent to the source before it switched, and that are still on their way.
 _GRACE_SECONDS = 2.0
 _OVERDUE_SECONDS = 30
@@ -246,6 +247,8 @@ class Migrator:
                             del self._admission.catching_up[target][maturity]
                             self._admission.awaited[target].pop(maturity, None)
                         return
+                while self._recovery.is_backed_up(target):  # noqa: ASYNC110
+                    await asyncio.sleep(_BACKED_UP_SECONDS)
                 batch = await consumer.poll()
                 position = await consumer.position(target)
 

@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 REMEDY = "Mend the cause, or start once with --accept-data-loss"
 
+_BACKLOG_BYTES = 4 << 20
 _WAKING_SECONDS = 1.0
 # No record has this checksum, so a checkpoint that carries it stays halted however the topic grows.
 _NO_CHECKSUM = -1
@@ -122,6 +123,13 @@ class Recovery:
         async with self.lock:
             while self.offsets:
                 self._drop(self.offsets.popitem()[0])
+
+    def is_backed_up(self, partition: int) -> bool:
+        """Tell whether a partition has so many fits waiting that it should be given no more records for now.
+
+        A checkpoint holds the lock until those fits are done, and no other partition is read meanwhile.
+        """
+        return self._pipeline.backlog(partition) > _BACKLOG_BYTES
 
     def force_checkpoints(self) -> None:
         """Have each partition's next checkpoint written, even if nothing has changed."""
