@@ -80,6 +80,9 @@ class Reloader:
             rulebook.refused = None
             rulebook.replace(outcome.tracking.rules)
             self._say(f"took the rules of {self._config}: {changes or 'none has changed'}", False)
+        if changes or not self._at_start:
+            for warning in outcome.tracking.warnings:
+                self._say(warning, True)
         if self._at_start and os.environ.get(_RULES_VARIABLE):
             self._say(f"the rules of {self._config} are not used, as {_RULES_VARIABLE} comes first", True)
         self._at_start = self._at_start or outcome

@@ -97,7 +97,7 @@ class _Figures:
     def __init__(self, context: Context, publisher: Publisher) -> None:
         self._context = context
         self._publisher = publisher
-        self._aggregator = Aggregator(context.settings.tracking, context.products)
+        self._aggregator = Aggregator(context.settings.tracking, context.products, defer_surfaces=True)
 
     async def run(self, partitions: Collection[int]) -> None:
         """Follow these partitions of the results topic until cancelled."""
@@ -105,7 +105,9 @@ class _Figures:
         # Figures come once a second, so a few large fetches serve as well as many small ones.
         async with open_consumer(cluster, topic, fetch_min_bytes=1 << 20, fetch_max_wait_ms=200) as consumer:
             await self._publish(await self._catch_up(consumer, partitions))
-            await self._follow(consumer)
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._follow(consumer))
+                tasks.create_task(self._publish_surfaces())
 
     async def _catch_up(self, consumer: Consumer, partitions: Collection[int]) -> Iterable[Result]:
         """Bring the new aggregator up to date, and return the last of each figure that it gives on the way."""
@@ -133,6 +135,20 @@ class _Figures:
                 figures += self._contained(self._aggregator.flush)
                 flushed = time.monotonic()
             await self._publish(figures)
+
+    async def _publish_surfaces(self) -> None:
+        """Compute the surfaces that have changed, in a thread so that no fit or alert waits, until cancelled."""
+        while True:
+            began = time.monotonic()
+            try:
+                results = await asyncio.to_thread(self._aggregator.take_surfaces())
+            except Exception as error:
+                self._context.metrics.failed("the surfaces", "figures", error)
+            else:
+                await self._publish(results)
+            # The thread shares the interpreter with the fits, so it rests at least as long as it has worked.
+            spent = time.monotonic() - began
+            await asyncio.sleep(max(self._context.settings.tracking.surface_seconds - spent, spent))
 
     def _add(self, result: Result) -> Iterable[Result]:
         return self._contained(partial(self._aggregator.add, result))

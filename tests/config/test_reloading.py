@@ -67,3 +67,10 @@ def test_a_bad_name_is_explained_in_words(tmp_path, text):
     (tmp_path / "despd.toml").write_text(text)
     with pytest.raises(SettingsError, match=r"should be 1 to \d+ letters, digits[^^$]*no spaces$"):
         load_settings(tmp_path / "despd.toml")
+
+
+async def test_a_rule_that_was_probably_meant_otherwise_is_taken_with_a_warning(running):
+    await running.edit(DESK + "lower = 0.05")
+
+    assert running.rulebook.rules[0].lower == 0.05
+    assert "If you meant 5%, write lower = 5." in running.said[-1]

@@ -136,6 +136,16 @@ def stalled_catch_ups():
     migration.open_consumer = open_stalling
 
 
+def hanging_surfaces():
+    from despd_stream.tracking import aggregator
+
+    def hang(*_):
+        print("a surface hangs", flush=True)
+        threading.Event().wait()
+
+    aggregator.surface_results = hang
+
+
 def internal_errors():
     """Once the file in BROKEN_WHEN exists, the state and the densities of one maturity fail, and so do the figures."""
     from despd_stream.messages.results import DensityResult
