@@ -16,7 +16,7 @@ from functools import partial
 from typing import Any
 
 from despd_stream.messages.keys import result_key
-from despd_stream.messages.results import ClosedResult, Result
+from despd_stream.messages.results import Result
 from despd_stream.service import projector
 from despd_stream.service.context import Context
 from despd_stream.service.kafka.consumer import Consumer, open_consumer
@@ -26,6 +26,7 @@ from despd_stream.service.publisher import Publisher
 from despd_stream.tracking.aggregator import Aggregator
 
 Partitions = frozenset[int]
+_Step = Callable[[], Iterable[Result]]
 
 _FLUSH_SECONDS = 1.0
 
@@ -92,12 +93,17 @@ class BackgroundJobs:
 
 
 class _Figures:
-    """The leader's job that publishes vix30, the calibration and the results of each underlying's surface."""
+    """The leader's job that publishes vix30, the calibration and the results of each underlying's surface.
+
+    All computing is done in threads, so that no fit or alert waits for it.
+    """
 
     def __init__(self, context: Context, publisher: Publisher) -> None:
         self._context = context
         self._publisher = publisher
         self._aggregator = Aggregator(context.settings.tracking, context.products, defer_surfaces=True)
+        self._lock = asyncio.Lock()
+        """Held while a thread uses the aggregator."""
 
     async def run(self, partitions: Collection[int]) -> None:
         """Follow these partitions of the results topic until cancelled."""
@@ -112,57 +118,63 @@ class _Figures:
     async def _catch_up(self, consumer: Consumer, partitions: Collection[int]) -> Iterable[Result]:
         """Bring the new aggregator up to date, and return the last of each figure that it gives on the way."""
         newest: dict[str, Result] = {}
-        closings = []
+        closings: list[Result] = []
         watermarks = await consumer.watermarks(partitions)
         async with aclosing(read_history(self._context.cluster, consumer, watermarks)) as batches:
             async for batch in batches:
-                for result, _, _ in batch:
-                    # A closing must come after its maturity's densities, which the results topic gives once more.
-                    if isinstance(result, ClosedResult):
-                        closings.append(result)
-                    else:
-                        newest |= {result_key(figure): figure for figure in self._add(result)}
-        figures = [*self._contained(self._aggregator.flush), *(each for last in closings for each in self._add(last))]
+                # A closing must come after its maturity's densities, which the results topic gives once more.
+                closings += [result for result, _, _ in batch if result.type == "closed"]
+                figures = await self._add([result for result, _, _ in batch if result.type != "closed"])
+                newest |= {result_key(figure): figure for figure in figures}
+        figures = await self._add([], flush=True) + await self._add(closings)
         return (newest | {result_key(figure): figure for figure in figures}).values()
 
     async def _follow(self, consumer: Consumer) -> None:
         """Give each new result to the aggregator, and publish the figures that it gives, at least once a second."""
         flushed = time.monotonic()
         while True:
-            results = self._context.result_cache.parse(await consumer.poll())
-            figures = [figure for result, _, _ in results for figure in self._add(result)]
-            if time.monotonic() - flushed >= _FLUSH_SECONDS:
-                figures += self._contained(self._aggregator.flush)
+            results = [result for result, _, _ in self._context.result_cache.parse(await consumer.poll())]
+            if is_due := time.monotonic() - flushed >= _FLUSH_SECONDS:
                 flushed = time.monotonic()
-            await self._publish(figures)
+            await self._publish(await self._add(results, flush=is_due))
 
     async def _publish_surfaces(self) -> None:
-        """Compute the surfaces that have changed, in a thread so that no fit or alert waits, until cancelled."""
+        """Compute and publish the surfaces that have changed, every `tracking.surface_seconds`."""
         while True:
             began = time.monotonic()
-            try:
-                results = await asyncio.to_thread(self._aggregator.take_surfaces())
-            except Exception as error:
-                self._context.metrics.failed("the surfaces", "figures", error)
-            else:
-                await self._publish(results)
+            async with self._lock:
+                surfaces = self._aggregator.take_surfaces()
+            await self._publish(await self._compute([surfaces]))
             # The thread shares the interpreter with the fits, so it rests at least as long as it has worked.
             spent = time.monotonic() - began
             await asyncio.sleep(max(self._context.settings.tracking.surface_seconds - spent, spent))
 
-    def _add(self, result: Result) -> Iterable[Result]:
-        return self._contained(partial(self._aggregator.add, result))
+    async def _add(self, results: Iterable[Result], flush: bool = False) -> list[Result]:
+        """Give results to the aggregator, and return the figures that are due, or with `flush` all that changed."""
+        steps: list[_Step] = [partial(self._aggregator.add, result) for result in results]
+        async with self._lock:
+            return await self._compute([*steps, self._aggregator.flush] if flush else steps)
 
-    def _contained(self, compute: Callable[[], Iterable[Result]]) -> Iterable[Result]:
-        """Return the computed figures, or report the exception and return none.
+    async def _compute(self, steps: Collection[_Step]) -> list[Result]:
+        """Take the steps in a thread, and return their figures. A step that raises is reported, and gives none.
 
         The same results are read after a restart, so an exception that ended the process would end it again.
         """
-        try:
-            return compute()
-        except Exception as error:
-            self._context.metrics.failed("the figures across maturities", "figures", error)
-            return ()
+        figures: list[Result] = []
+        errors = []
+
+        def take_steps() -> None:
+            for step in steps:
+                try:
+                    figures.extend(step())
+                except Exception as error:
+                    errors.append(error)
+
+        if steps:
+            await asyncio.to_thread(take_steps)
+        for error in errors:
+            self._context.metrics.failed("the results across maturities", "figures", error)
+        return figures
 
     async def _publish(self, figures: Iterable[Result]) -> None:
         for figure in figures:
