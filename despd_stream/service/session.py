@@ -21,7 +21,7 @@ from despd_stream.service.kafka.group import GroupMember, open_group_member
 from despd_stream.service.kafka.producer import Producer, open_producer
 from despd_stream.service.kafka.topics import Admin, TopicChangedError, open_admin
 from despd_stream.service.partitions.admission import DEFERRED, Admission, Guard
-from despd_stream.service.partitions.checkpoints import CheckpointStore, Fingerprint
+from despd_stream.service.partitions.checkpoints import CheckpointStore
 from despd_stream.service.partitions.migration import Migrator
 from despd_stream.service.partitions.migration_records import PartitionCounts
 from despd_stream.service.partitions.ownership import Ownership
@@ -148,7 +148,7 @@ class GroupSession:
                     for partition in self._pipeline.nearest_first(batches):
                         records = batches[partition]
                         await self._submit(partition, records, partial(self._admission.admit, partition), is_new=True)
-                        self._recovery.last_records[partition] = Fingerprint.of(records[-1])
+                        self._recovery.last_records[partition] = records[-1]
                     for partition in offsets:
                         offsets[partition] = await self._member.position(partition)
                     self._member.throttle(

@@ -3,9 +3,11 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import lru_cache
 
 from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
+from aiokafka.partitioner import DefaultPartitioner
 from aiokafka.structs import RecordMetadata
 
 from despd_stream.service.kafka.connection import Cluster, KafkaUnavailableError
@@ -62,9 +64,25 @@ class Producer:
         self._failure = (asyncio.CancelledError() if receipt.cancelled() else receipt.exception()) or self._failure
 
 
+@lru_cache(maxsize=10_000)
+def _hashed_index(key: bytes, count: int) -> int:
+    indices = list(range(count))
+    index: int = DefaultPartitioner()(key, indices, indices)
+    return index
+
+
+def _choose_partition(key: bytes | None, partitions: list[int], available: list[int]) -> int:
+    """Choose as aiokafka's own partitioner does, but hash each key only once, since it does that in plain Python."""
+    if key is None:
+        return int(DefaultPartitioner()(key, partitions, available))
+    return partitions[_hashed_index(key, len(partitions))]
+
+
 @asynccontextmanager
 async def open_producer(cluster: Cluster) -> AsyncIterator[Producer]:
     """Start a producer. Leaving the block abandons the records that have not been acknowledged."""
-    client = AIOKafkaProducer(**cluster.client_options, enable_idempotence=True, max_batch_size=512 << 10)
+    client = AIOKafkaProducer(
+        **cluster.client_options, enable_idempotence=True, max_batch_size=512 << 10, partitioner=_choose_partition
+    )
     async with cluster.running(client):
         yield Producer(cluster, client)

@@ -16,7 +16,7 @@ import msgspec
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.pipeline.state import StateError
 from despd_stream.service.context import Context
-from despd_stream.service.kafka.consumer import Consumer, open_consumer
+from despd_stream.service.kafka.consumer import Consumer, Record, open_consumer
 from despd_stream.service.kafka.group import GroupMember
 from despd_stream.service.partitions.admission import Admission
 from despd_stream.service.partitions.checkpoints import Checkpoint, CheckpointError, CheckpointStore, Fingerprint
@@ -57,8 +57,11 @@ class Recovery:
         self._saved: dict[int, object] = {}
         self.offsets: dict[int, int] = {}
         """For each running partition, the first offset that the pipeline has not been given."""
-        self.last_records: dict[int, Fingerprint | None] = {}
-        """For each running partition, the last record that the pipeline has been given."""
+        self.last_records: dict[int, Record | Fingerprint | None] = {}
+        """For each running partition, the last record that the pipeline has been given.
+
+        Its checksum waits for the checkpoint, because computing one lets the fitting threads take the interpreter.
+        """
         self.lock = asyncio.Lock()
         """Held by whoever changes `offsets` or the pipeline's state, so that the two agree whenever it is free."""
 
@@ -74,7 +77,8 @@ class Recovery:
             awaited, checkpoint = dict(self._admission.awaited[partition]), None
             if (offset, maturities, awaited) != self._saved.get(partition):
                 states, last = self._states(partition), self.last_records[partition]
-                checkpoint = Checkpoint(offset, states, self._admission.topic_id, last, awaited)
+                fingerprint = last if last is None or isinstance(last, Fingerprint) else Fingerprint.of(last)
+                checkpoint = Checkpoint(offset, states, self._admission.topic_id, fingerprint, awaited)
         # 3. Wait until Kafka holds those results. A crash up to here repeats them; it cannot lose them.
         await self._publisher.acknowledged(maturities)
         if checkpoint is not None:
