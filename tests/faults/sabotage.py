@@ -62,14 +62,16 @@ def hasty_checkpoints():
     Publisher.acknowledged = acknowledged
 
 
-def _die_at(owner, method):
-    """The process dies as the first call of a coroutine method returns."""
+def _die_at(owner, method, is_fatal=lambda *_: True):
+    """The process dies as the first fatal call of a coroutine method returns."""
     real = getattr(owner, method)
 
     async def fatal(self, *arguments):
-        await real(self, *arguments)
-        await self._producer.acknowledged()
-        os._exit(9)
+        result = await real(self, *arguments)
+        if is_fatal(*arguments):
+            await self._producer.acknowledged()
+            os._exit(9)
+        return result
 
     setattr(owner, method, fatal)
 
@@ -84,6 +86,15 @@ def death_after_a_reply():
     from despd_stream.service.partitions.migration_records import MigrationRecords
 
     _die_at(MigrationRecords, "write_reply")
+
+
+def death_after_a_move_of_the_first_expiry():
+    from despd_stream.service.partitions.migration_records import MigrationRecords
+
+    def has_state(maturity, target, source, reply):
+        return maturity == "SPXW:2025-05-02" and reply.until is not None
+
+    _die_at(MigrationRecords, "write_reply", has_state)
 
 
 def death_after_a_transfer():

@@ -19,7 +19,7 @@ from tests.faults.test_rebalances import owning
 from tests.faults.test_undisturbed import kcat
 from tests.faults.traffic import as_records, key_of
 
-_MOST_DEATHS = 30
+_MOST_DEATHS = 60
 
 
 def place(batch, count):
@@ -34,10 +34,10 @@ async def dies_before_the_end(instance, deployment):
     return done.pop().result() == 9
 
 
-async def die_after_each_reply(deployment):
+async def die_after_each_reply(deployment, fault="death_after_a_reply"):
     """Return the number of deaths. Each instance gets one reply further, so they meet every step of the migrations."""
     for deaths in range(_MOST_DEATHS):
-        instance = deployment.serve(program=sabotaged("death_after_a_reply"))
+        instance = deployment.serve(program=sabotaged(fault))
         if not await dies_before_the_end(instance, deployment):
             assert await instance.stop() == 0
             return deaths
@@ -139,7 +139,7 @@ async def queue_stays(trial, counts):
 async def test_a_maturity_that_goes_to_and_fro_in_one_backlog_loses_nothing(trial, dies):
     await queue_stays(trial, [4, 5, 6, 7])
     if dies:
-        assert await die_after_each_reply(trial.deployment) >= 3
+        assert await die_after_each_reply(trial.deployment, "death_after_a_move_of_the_first_expiry") == 3
     await trial.start()
     await finish_with_nothing_refused(trial)
 
