@@ -15,7 +15,7 @@ from datetime import timedelta
 from functools import partial
 from typing import Any
 
-from despd_stream.messages.keys import result_key
+from despd_stream.messages.published import result_key
 from despd_stream.messages.results import Result
 from despd_stream.service import projector
 from despd_stream.service.context import Context

@@ -9,8 +9,7 @@ import logging
 from collections.abc import Collection, Mapping
 from contextlib import aclosing
 
-from despd_stream.messages.keys import result_key
-from despd_stream.messages.published import Published
+from despd_stream.messages.published import Published, result_key
 from despd_stream.messages.results import AlertResult, AnchorResult, DensityResult
 from despd_stream.service.context import Context
 from despd_stream.service.kafka.consumer import Consumer, Record, open_consumer

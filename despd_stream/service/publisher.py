@@ -8,7 +8,7 @@ from functools import partial
 
 from despd_stream.market.calendar import to_ns
 from despd_stream.messages.events import maturity_key
-from despd_stream.messages.keys import result_key
+from despd_stream.messages.published import result_key
 from despd_stream.messages.results import DensityResult, NoFitResult, Result
 from despd_stream.messages.results.base import MaturityResult
 from despd_stream.pipeline.engine import Output

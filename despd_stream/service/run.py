@@ -66,6 +66,7 @@ async def _serve(settings: Settings, accept_data_loss: bool, config: Path | None
             products,
             health.routes(metrics.registry),
             rulebook=rulebook,
+            tracking=settings.tracking,
         ) as url,
         asyncio.TaskGroup() as tasks,
     ):
