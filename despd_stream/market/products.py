@@ -46,7 +46,7 @@ class Product:
         return (
             f"unknown root {self.root}: taken as a US option that settles at {self.settlement_time:%H:%M} "
             f"{self.venue.city} time, with American exercise unless its quotes rule that out; "
-            f"[products.{_table_key(self.root)}] in the settings describes it"
+            f"[products.{table_key(self.root)}] in the settings describes it"
         )
 
 
@@ -76,7 +76,8 @@ def _named(root: str) -> Product | None:
     return BUILT_IN.get(root) or _FUNDS.get(root) or _coin(root)
 
 
-def _table_key(root: str) -> str:
+def table_key(root: str) -> str:
+    """Return a root as it is written after `products.` in the settings."""
     return f'"{root}"' if "." in root else root
 
 
@@ -147,6 +148,12 @@ class ProductTable:
         self._settlement_ns.cache_clear()
         self._warning.cache_clear()
 
+    def has_default_hour(self, root: str, expiry: date) -> bool:
+        """Tell whether a maturity settles at 16:00 in New York only because nothing gives its hour."""
+        own = self.overrides.get(root)
+        is_set = own and (own.venue or own.settlement or own.settlement_time or expiry in (own.settles_at or ()))
+        return not (is_set or _named(root))
+
     def warning(self, root: str, expiry: date) -> str | None:
         """Return what a user must be told about the assumed terms or calendar of a maturity, if anything."""
         return self._warning(root, expiry)
@@ -156,7 +163,7 @@ class ProductTable:
         if not product.known and (root, expiry) in self._settles_at:
             return (
                 f"unknown root {root}: taken as a US option with American exercise unless its quotes rule that out; "
-                f"[products.{_table_key(root)}] in the settings describes it"
+                f"[products.{table_key(root)}] in the settings describes it"
             )
         if not product.venue.knows_holidays(expiry):
             return (

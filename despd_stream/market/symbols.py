@@ -15,9 +15,9 @@ class Contract(NamedTuple):
 
 
 _ROOT = r"(?P<root>[A-Z][A-Z0-9._-]{0,11}?)"
-_COIN = r"(?P<root>[A-Z0-9]{2,4})"
+_COIN = r"(?P<root>[A-Z0-9]{2,4}?)"
 _YEAR_FIRST = r"(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)"
-_DAY_FIRST = r"(?P<day>\d\d?)(?P<month>[A-Z]{3})(?P<year>\d\d)"
+_DAY_FIRST = r"(?P<day>\d\d?)(?P<month>[A-Z]{3})(?:20)?(?P<year>\d\d)"
 _RIGHT = r"(?P<right>[CP])"
 _STRIKE = r"(?P<strike>\d+(?:[D.]\d+)?)"  # Deribit writes the decimal point as a d.
 _OSI = re.compile(rf"(?:O:)?{_ROOT} *{_YEAR_FIRST}{_RIGHT}(?P<thousandths>\d{{8}})", re.ASCII)
@@ -34,6 +34,10 @@ _FORMS = [
     # OKX: BTC-USD-250509-84000-C, and BTC-USD_UM-250509-84000-C with premiums in dollars.
     (rf"{_COIN}-USD-{_YEAR_FIRST}-{_STRIKE}-{_RIGHT}", ".OKX"),
     (rf"{_COIN}-USD(?:_UM|T|C)-{_YEAR_FIRST}-{_STRIKE}-{_RIGHT}", "_UM.OKX"),
+    # Other exchanges, and the library CCXT: BTC_USDT-20250509-84000-C, BTC/USDT:USDT-250509-84000-C.
+    (rf"{_COIN}(?:[-_]?USD[TC]?|/USD[TC]?:USD[TC]?)?-(?:20)?{_YEAR_FIRST}-{_STRIKE}-{_RIGHT}", ".CRYPTO"),
+    # CCXT with premiums in coin: BTC/USD:BTC-250509-84000-C.
+    (rf"{_COIN}/USD:(?P=root)-{_YEAR_FIRST}-{_STRIKE}-{_RIGHT}", ".DERIBIT"),
     # TD Ameritrade: SPY_051625C500.
     (rf"(?P<root>[A-Z][A-Z0-9.]{{0,11}})_(?P<month>\d\d)(?P<day>\d\d)(?P<year>\d\d){_RIGHT}"
      r"(?P<strike>\d{1,6}(?:\.\d+)?)", ""),

@@ -4,7 +4,7 @@ Where the table shows what is right, a guess is corrected with a note. Where the
 the cause and the flag that settles it.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cache
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from despd_stream.errors import FileError
-from despd_stream.market.calendar import NS_PER_DAY, NS_PER_SECOND, NS_PER_YEAR
+from despd_stream.market.calendar import NS_PER_DAY, NS_PER_SECOND, NS_PER_YEAR, to_ns
 from despd_stream.market.products import WEEKLY_ROOTS, ProductTable, is_monthly
 from despd_stream.market.symbols import coin_root
 from despd_stream.market.venue import Venue
@@ -39,7 +39,7 @@ class Findings:
     """What the tables that were read say about their products. It is settled once all of them are in."""
 
     settles_at: dict[Maturity, datetime] = field(default_factory=dict)
-    """The hours of expiry that the tables state for unknown roots."""
+    """The hours of expiry that the tables state for roots whose hour is not known."""
     flagged: dict[str, str] = field(default_factory=dict)
     """Each underlying to which `--root` was applied, with the first file that has it."""
 
@@ -102,15 +102,23 @@ class TableChecks:
                 keep[rows] = ~self._from_before_a_split(root, records[rows], list(listed))
         return records if keep.all() else records[keep], [self._meant(maturity) for maturity in listed]
 
-    def stated_hours(self, expiries: Iterable[tuple[Maturity, str | None]]) -> None:
-        """Let the hour in an expiry's cell beat the default of an unknown root."""
-        for (root, expiry), cell in expiries:
-            if root and not self._products.get(root).known and (moment := self._evidence.expiry_hour(cell)):
-                self._findings.settles_at[root, expiry] = moment
-                self._note(
-                    f"{root} is taken to settle at the hour that the file gives, {moment:%H:%M %Z}; "
-                    "a service that is fed this file needs that hour in its own settings"
-                )
+    def stated_hour(self, maturity: Maturity, moment: datetime | None) -> None:
+        """Let a stated hour of expiry beat the default of 16:00 in New York, and note one that is set aside."""
+        root, expiry = maturity
+        if not root or not moment:
+            return
+        is_default, is_real = self._products.has_default_hour(root, expiry), self._evidence.is_real_hour(moment)
+        is_far = abs(to_ns(moment) - self._products.settlement_ns(root, expiry)) > _HOUR_NS
+        if is_default and is_real:
+            self._findings.settles_at[maturity] = moment
+            self._note(f"{root} is taken to settle at the stated hour, {moment:%H:%M %Z}")
+        elif is_far and is_real:
+            self._note(f"the stated hour of expiry, {moment:%H:%M %Z}, is set aside, since the hour of {root} is known")
+        elif is_far and is_default:
+            self._note(
+                f"the stated hour of expiry, {moment:%H:%M %Z}, is set aside, since it may stand for a plain date or "
+                f"the US close; if {root} does settle then, give the time as settles_at in its settings"
+            )
 
     def finish(self) -> None:
         """Raise FileError if the quotes are dated before the table's own trades, and report what was left out."""
@@ -162,10 +170,12 @@ class TableChecks:
         names = [name for name in TIME_COLUMNS if name in self._columns]
         source = f"the column {self._table.header[self._columns.positions[names[0]]]!r}" if names else "--as-of"
         flags = "".join(f"--column {name}= " for name in names)
+        # The time of a trade without a zone is only the earliest that it can mean.
+        form = "%Y-%m-%d %H:%M %Z" if self._evidence.has_exact_trades or quoted.date() == traded.date() else "%Y-%m-%d"
         zone = ", or --timezone if its times are in another zone" * bool(names and quoted.date() == traded.date())
         return (
             f"{self._table.name}: {source} dates the quotes {quoted:%Y-%m-%d %H:%M %Z}, but the file has trades as "
-            f"late as {traded:%Y-%m-%d %H:%M %Z}; pass {flags}--as-of with the time of the quotes{zone} "
+            f"late as {traded:{form}}; pass {flags}--as-of with the time of the quotes{zone} "
             "(--column last_trade= turns this check off)"
         )
 
@@ -175,7 +185,8 @@ class TableChecks:
         days = {venue.trade_date(each) for each in np.unique(ts // _HOUR_NS * _HOUR_NS).tolist()}
         if names and len(days) > (1 if len(ts) >= _MANY_ROWS and not venue.is_always_open else 2):
             self._note(
-                "each contract occurs once, but on different days; if those are the times of last trades, "
+                "each contract occurs once, but on different days, and only the last day's would be fitted; "
+                "if those are the times of last trades, "
                 f"pass --column {names[0]}= --as-of WHEN"
             )
 

@@ -1,5 +1,6 @@
 """Reads tables of dates and closes: index closes, and the settlement values of roots."""
 
+import re
 from collections.abc import Iterator, Mapping
 from datetime import date
 from functools import partial
@@ -25,10 +26,12 @@ from despd_stream.text import tidy
 _NAMES = {
     "date": "expiry expiration expirationdate settlementdate date tradedate observationdate day datetime timestamp",
     "close": "settlement settlementvalue settlementprice settle close closelast closeprice closingprice last price "
-    "value set adjclose",
+    "value set closeclosepriceadjustedforsplits adjclose",
     "root": "root",
     "index": "underlying index symbol ticker",
 }
+# Close_SPY, ('Close', 'SPY') and SPY.Close, as pandas and R flatten two header rows.
+_CLOSE_OF_TICKER = re.compile(r"\W*[Cc]lose[\W_]+?(\^?[A-Z][-A-Z0-9]*)\W*|\W*?(\^?[A-Z][-A-Z0-9]*)[\W_]+[Cc]lose\W*")
 _HEADER_LABELS = ("ticker", "symbols", "date", "datetime", "")
 _KNOWN_NAMES = frozenset(" ".join(_NAMES.values()).split())
 
@@ -52,21 +55,20 @@ def close_rows(path: Path, options: ReadOptions, report: Report, venue: Venue = 
     for document in find_documents([path]):
         table = open_table(document, lambda name: plain_name(name) in _KNOWN_NAMES)
         tickers = _tickers_in_header(table)
-        positions = _find_columns(table, has_tickers=bool(tickers))
-        if plain_name(name := table.header[positions["close"]]) != "close":
+        positions, series = _find_columns(table, tickers)
+        if plain_name(name := table.header[positions["close"]]) != "close" and len(series) == 1:
             report.note(table.name, f"the column {name!r} is taken as the close")
         order = options.date_order or find_date_order(table, [positions["date"]])
         decimal = options.decimal or find_decimal_mark(table, [positions["close"]])
         reject, good_rows = partial(report.reject, table.name), 0
-        series = {place: ticker for place, ticker in tickers.items() if table.header[place] == name}
-        for place, ticker in (series or {positions["close"]: ""}).items():
+        for place, ticker in series.items():
             # A lone series under a ticker that we cannot match, such as BTC-USD, settles whatever was quoted.
             named = {"index": ticker} if len(series) > 1 or ProductTable().get(index_name(ticker)).known else {}
             for chunk in table.chunks(positions | {"close": place}, reject):
                 for row in chunk.iter_rows(named=True):
                     line = row.pop(LINE)
                     cells = {name: tidy(cell) for name, cell in row.items()} | named
-                    if tickers and (cells["date"].lower() in _HEADER_LABELS or not cells["close"]):
+                    if ticker and (cells["date"].lower() in _HEADER_LABELS or not cells["close"]):
                         continue
                     try:
                         yield _parse(cells, order, decimal, venue)
@@ -80,15 +82,19 @@ def _tickers_in_header(table: TextTable) -> dict[int, str]:
     """Return each column's ticker, if a second header row gives it. yfinance saves its downloads so."""
     for row in (*table.titles[-1:], *table.top.head(1).rows()):
         label, *cells = map(tidy, row)
-        if label.lower() in _HEADER_LABELS and cells and all(cell and not readings(cell) for cell in cells):
+        if label.lower() in _HEADER_LABELS and any(cells) and not any(cell and readings(cell) for cell in cells):
             return dict(enumerate(cells[: len(table.header) - 1], 1))
     return {}
 
 
-def _find_columns(table: TextTable, has_tickers: bool) -> dict[str, int]:
+def _find_columns(table: TextTable, tickers: dict[int, str]) -> tuple[dict[str, int], dict[int, str]]:
+    """Return the position of each of our columns, and those of the series of closes with their tickers, if any."""
     names = [plain_name(name) for name in table.header]
-    if has_tickers:
-        names[0] = "date"  # Its heading names the header row, not the column.
+    for place, heading in enumerate(table.header):
+        if "close" not in map(plain_name, table.header) and (match := _CLOSE_OF_TICKER.fullmatch(heading)):
+            names[place], tickers = "close", tickers | {place: match[1] or match[2]}
+    if tickers and set(names).isdisjoint(_NAMES["date"].split()):
+        names[0] = "date"  # Its heading names the header row or the index, and not the column.
     if "strike" in names:
         raise FileError(f"{table.name}: holds option quotes, where dates and closes are expected")
     positions = {}
@@ -100,11 +106,16 @@ def _find_columns(table: TextTable, has_tickers: bool) -> dict[str, int]:
             positions[ours] = found[0]
     if len(names) == 2 and positions.keys() == {"date"}:
         positions["close"] = 1 - positions["date"]
+    elif positions.keys() == {"date"} and any(ProductTable().get(index_name(name)).known for name in table.header):
+        # The closes of several tickers, each under its own name.
+        series = {place: name for place, name in enumerate(table.header) if place != positions["date"]}
+        return positions | {"close": min(series)}, series
     if not {"date", "close"} <= positions.keys():
         raise FileError(
             f"{table.name}: needs a header with the columns date and close; it has {', '.join(table.header)[:200]!r}"
         )
-    return positions
+    series = {place: ticker for place, ticker in tickers.items() if names[place] == names[positions["close"]]}
+    return positions, series or {positions["close"]: ""}
 
 
 def _parse(cells: Mapping[str, str], order: DateOrder | None, decimal: DecimalMark, venue: Venue) -> Close:

@@ -49,10 +49,11 @@ _NAMED_OFFSET = re.compile(r"(?:gmt|utc) ?([+-]\d\d?(?::?\d\d)?)")
 _DATE_IN_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[-_T ](\d\d)[-_:.h]?(\d\d)(?:[-_:.]?(\d\d))?)?(?!\d)"
 )
-_MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+MONTH_NAME = rf"(?<![^\W\d_])(?:{'|'.join(_MONTHS)})[^\W\d_]*"
 _DATE_IN_TEXT = re.compile(
-    r"(?<![\d.])(?:(?:19|20)\d\d[-_./]?\d\d[-_./]?\d\d|\d\d?([-_./])\d\d?\1(?:\d{4}|\d\d)"
-    rf"|\d\d?[-_ ]?{_MONTH_NAME}[-_ ,]*(?:\d{{4}}|\d\d)|{_MONTH_NAME}[-_ .]*\d\d?[-_ ,']+(?:\d{{4}}|\d\d))(?!\d)",
+    r"(?<![\d.])(?:(?:19|20)\d\d(?:\d{4}|[-_./ ]\d\d?[-_./ ]\d\d?)|\d\d?([-_./])\d\d?\1(?:\d{4}|\d\d)"
+    rf"|\d\d?(?:st|nd|rd|th|\.)?[-_ ]?{MONTH_NAME}[-_ ,.']*(?:\d{{4}}|\d\d)"
+    rf"|{MONTH_NAME}[-_ .]*\d\d?(?:st|nd|rd|th)?[-_ ,']+(?:\d{{4}}|\d\d))(?!\d)",
     re.IGNORECASE,
 )
 _WINTER_TIMES = frozenset({"est", "cst", "mst", "pst", "cet", "mez"})
@@ -120,7 +121,7 @@ def parse_session(text: str, order: DateOrder | None, venue: Venue, zone: tzinfo
 def parse_flag(flag: str, text: str, order: DateOrder | None) -> When:
     """Read the date, and perhaps the time, given with a flag."""
     try:
-        order = order or _order_shown([text])
+        order = order or order_shown([text])
         return parse_day(text, order), parse_moment(text, order).clock
     except _YearError:
         raise FileError(f"{flag} {text}: the year must be from {_FIRST_YEAR} to {_LAST_YEAR}") from None
@@ -150,7 +151,7 @@ def day_in_name(name: str, siblings: Iterable[str], order: DateOrder | None) -> 
     """Return the one date in the name of a file or sheet. The names of its siblings may show the order of its parts."""
     if len(dates := dates_in(name)) != 1:
         return None
-    order = order or _order_shown([*dates, *(text for sibling in siblings for text in dates_in(sibling))])
+    order = order or order_shown([*dates, *(text for sibling in siblings for text in dates_in(sibling))])
     if not order and len(set(_readings(dates[0]).values())) > 1:
         raise FileError(f"cannot tell day from month in the name {name!r}; pass --date-order dmy or --date-order mdy")
     try:
@@ -163,7 +164,7 @@ def find_date_order(table: TextTable, positions: Sequence[int]) -> DateOrder | N
     """Tell day from month by a date that can be read in one way only. None means that no date needs it."""
     doubtful = None
     for cells in table.scan(positions):
-        if order := _order_shown(cells):
+        if order := order_shown(cells):
             return order
         doubtful = doubtful or next((text for text in sorted(cells) if len(set(_readings(text).values())) > 1), None)
         if cells and not any(map(_YEAR_LAST.match, cells)):
@@ -186,7 +187,7 @@ def order_that_gives(cells: Iterable[str], days: set[date]) -> DateOrder | None:
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _order_shown(cells: Iterable[str]) -> DateOrder | None:
+def order_shown(cells: Iterable[str]) -> DateOrder | None:
     """Return the order that the cells prove, if they prove just one."""
     possible = [set(readings) for text in cells if (readings := _readings(text))]
     common = set.intersection(*possible) if possible else set()

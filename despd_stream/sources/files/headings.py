@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, Layout
+from despd_stream.sources.vendors.layouts import LAST_TRADE, LAYOUTS, ORDINARY_NAMES, Layout
 
 # A price may have these words around its name, as in best_bid_price, bid1Price and bid_px_00.
 _QUALIFIED = re.compile(r"(?:best|nbbo|top|option|quote|closing|close)*(.+?)1?(?:price|px|value|close)?(?:00|1)?")
@@ -31,6 +31,10 @@ def names_of(ours: str, layout: Layout, names: list[str]) -> list[int]:
     """Return the places of the plain names that may stand for a column of ours, the most telling first."""
     known = f"{layout.names.get(ours, '')} {ORDINARY_NAMES[ours]}".split()
     exact = [names.index(name) for name in known if name in names]
+    if ours == "last_trade":
+        # Of a date and a time in two columns, the date says more.
+        places = [place for place, name in enumerate(names) if re.fullmatch(LAST_TRADE, name)]
+        return sorted(places, key=lambda place: "date" not in names[place]) + exact
     bare = [place for place, name in enumerate(names) if ours in _PRICES and _bare(name) in known]
     return exact + sorted(bare, key=lambda place: len(names[place]))
 

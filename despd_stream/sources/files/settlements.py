@@ -34,7 +34,7 @@ def settlement_records(
     venues = {products.venue(root) for root, _ in maturities}
     values = _read(path, options, products, venues.pop() if len(venues) == 1 else US, report)
     last_day = max(day for day, _, _ in values)
-    rows, unsettled, on_plain_closes = [], [], set()
+    rows, unsettled, on_plain_closes, has_am_root = [], [], set(), False
     for (root, expiry), number in maturities.items():
         product, day = products.get(root), products.venue(root).session_on_or_before(expiry)
         value = _named_value(values, product, day)
@@ -45,6 +45,7 @@ def settlement_records(
             rows.append((number, ts, Kind.SETTLEMENT, 0, False, 0, 0, value, *NO_ROW))
         elif day <= last_day:
             unsettled.append(f"{root} {expiry}")
+            has_am_root |= product.settlement == "AM"
     if len(on_plain_closes) > 1:
         raise FileError(
             f"{path}: does not say whether its closes are those of {' or '.join(sorted(on_plain_closes))}; "
@@ -52,11 +53,10 @@ def settlement_records(
         )
     if unsettled:
         listing = ", ".join(unsettled[:5]) + (f" and {len(unsettled) - 5} more" if len(unsettled) > 5 else "")
-        report.note(
-            str(path), f"no value for {listing} (an AM-settled root needs its own row, under a column named root)"
-        )
+        advice = "; an AM-settled root needs its own row, under a column named root" * has_am_root
+        report.note(str(path), f"has no value for {listing}{advice}")
     elif not rows:
-        report.note(str(path), f"settles nothing: it ends on {last_day}, before every expiry")
+        report.note(str(path), f"settles nothing, because it ends on {last_day}, before every expiry")
     return np.array(rows, RECORD)
 
 

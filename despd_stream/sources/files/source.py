@@ -6,10 +6,11 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 
 from despd_stream.errors import FileError
-from despd_stream.market.products import ProductTable
+from despd_stream.market.products import ProductTable, table_key
 from despd_stream.messages.ticks import Maturity, Ticks
 from despd_stream.sources.files.formats.containers import Document, find_files, unpack
 from despd_stream.sources.files.formats.tables import TextTable
@@ -54,6 +55,18 @@ class QuoteSource:
         venues = [self.products.venue(root) for root, _ in maturities]
         for records in with_withdrawals(self._repeats.good_batches(), venues):
             yield to_ticks(records, maturities)
+
+    def require_hours_in_settings(self) -> None:
+        """Raise FileError if only the files give an hour of expiry. Ticks do not carry it to a service."""
+        lines = []
+        for root, stated in groupby(sorted(self._reader.findings.settles_at.items()), lambda item: item[0][0]):
+            lines += [f"[products.{table_key(root)}.settles_at]"]
+            lines += [f"{expiry} = {moment.isoformat()}" for (_, expiry), moment in stated]
+        if lines:
+            raise FileError(
+                "nothing was sent, because the hours of expiry in the files would not reach the service, which would "
+                "take 16:00 in New York. Add these lines to the settings of both serve and feed:\n" + "\n".join(lines)
+            )
 
     def close(self) -> None:
         self._order.close()

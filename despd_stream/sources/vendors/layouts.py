@@ -6,6 +6,11 @@ from datetime import time, timedelta
 
 OWN_TIMES = "bidtime bidtimestamp biddatetime biddate asktime asktimestamp askdatetime askdate"
 """The headings of the time at which a quote last changed."""
+LAST_TRADE = (
+    "(?:last|latest)(?:traded?|sale)(?:date|time|datetime|(?:sip)?timestamp|at|on|ts|t)?(?:utc|gmt|[ec][sd]?t)?"
+    "|trade(?:time|timestamp|datetime|timeinlong)|(?:date|time|timestamp)(?:of)?lasttrade"
+)
+"""The pattern of the headings for the time of a contract's last trade."""
 
 # Our name for each column, and the names that it goes by, the most telling first.
 ORDINARY_NAMES: Mapping[str, str] = {
@@ -15,8 +20,7 @@ ORDINARY_NAMES: Mapping[str, str] = {
     "date": "quotedate date tradedate datadate asofdate snapshotdate tradingdate pricedate valuationdate tdate "
     "biddate askdate",
     "downloaded": "downloaded downloadedat downloadtime downloaddate fetchedat fetchtime retrievedat scrapedat",
-    "last_trade": "lasttradedatetime lasttradetimestamp lasttradetime lasttradedate lasttradedtime lasttradeat "
-    "lasttradets lasttradesiptimestamp lasttradet latesttradet tradetimeinlong lastdate lasttime ltt",
+    "last_trade": "lastdate lasttime ltt",  # Its other names follow the pattern LAST_TRADE.
     "symbol": "optionsymbol contractsymbol osisymbol occsymbol osi occ optionroot optionticker contractid contractname "
     "contract symbol ticker option localsymbol instrument instrumentname instid",
     "root": "root optionroot rootsymbol tradingclass",
@@ -24,6 +28,8 @@ ORDINARY_NAMES: Mapping[str, str] = {
     "undsymbol undl uly basecurrency basecoin coin asset stocksymbol stock",
     "expiry": "expiry expiration expirationdate expirydate expiredate expirdate expdate exdate optionexpiration "
     "exp expires maturity maturitydate",
+    "expiry_time": "expirytime expirationtime expirytimestamp expirationtimestamp expirydatetime expirationdatetime "
+    "expiryts expiresat settlementtime deliverytime",
     "strike": "strike strikeprice strikes exerciseprice k",
     "right": "right optiontype callput putcall cpflag cp pc callorput putorcall optionright contracttype opttype type "
     "kind side flag",
@@ -147,7 +153,7 @@ LAYOUTS = (
         {"underlying": "exerciseprice"},
         unused=("strike", "date"),
     ),
-    Layout("Barchart", "strike openint type time", unused=("time",)),
+    Layout("Barchart", "strike openint type time", {"last_trade": "time"}, unused=("time",)),
     Layout(
         "Deribit book summary",
         "instrumentname creationtimestamp",

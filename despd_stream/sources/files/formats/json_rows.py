@@ -28,6 +28,10 @@ def rows_in(node: Any, is_price: PriceTest, depth: int = 1) -> list[JsonRow]:
     if type(node) is not dict:
         return []
     nested = {key: value for key, value in node.items() if type(value) not in _SCALARS}
+    for key, value in list(nested.items()):
+        if type(value) is dict and (field := _wrapped_number(key, value)):
+            node = {name: each for name, each in node.items() if name != key} | field
+            del nested[key]
     if not nested:
         return [node] if any(map(is_price, node)) else []
     fields = {key: value for key, value in node.items() if key not in nested}
@@ -37,6 +41,15 @@ def rows_in(node: Any, is_price: PriceTest, depth: int = 1) -> list[JsonRow]:
     # The bid beside a list of quotes is the underlying's.
     shared = {key: value for key, value in fields.items() if not is_price(key)}
     return [shared | row for row in rows]
+
+
+def _wrapped_number(key: str, value: JsonRow) -> JsonRow:
+    """Return the plain field for a number in an object, as in "bid": {"price": 1} or "strike": {"raw": 500}."""
+    if "raw" in value and type(value["raw"]) in _SCALARS:
+        return {key: value["raw"]}
+    if key.lower() in ("bid", "ask", "offer") and not any(map(str.isdigit, value)):
+        return {f"{key}.{name}": each for name, each in value.items() if type(each) in _SCALARS}
+    return {}
 
 
 def _from_branches(nested: JsonRow, fields: JsonRow, is_price: PriceTest, depth: int) -> list[JsonRow]:

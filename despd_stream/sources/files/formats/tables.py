@@ -44,6 +44,10 @@ class TextTable(ABC):
         """For each column, the cells of the first rows that are not empty."""
         return [[text for cell in column if (text := tidy(cell))] for column in self.top]
 
+    def cells(self, positions: Sequence[int]) -> list[str]:
+        """Return the samples of some columns in one list."""
+        return [cell for position in positions for cell in self.sample[position]]
+
     def look_ahead(self, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
         """Yield some columns of the first rows, then of all, for questions that a few rows may or may not settle."""
         columns = {str(index): position for index, position in enumerate(positions)}

@@ -1,5 +1,6 @@
 """Works out which column of a table is which."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -20,13 +21,16 @@ from despd_stream.sources.files.rows.contents import (
     sole_right,
 )
 from despd_stream.sources.files.rows.contracts import is_symbol
-from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, Layout
+from despd_stream.sources.vendors.layouts import LAYOUTS, ORDINARY_NAMES, OWN_TIMES, Layout
 
 TIME_COLUMNS = ("time", "date", "downloaded")
 SYMBOL_COLUMNS = ("symbol", "call_symbol", "put_symbol")
 _SIDE_BY_SIDE = ("call_bid", "call_ask", "put_bid", "put_ask")
 _SIDE_SYMBOLS = ("call_symbol", "put_symbol")
 _SIDE_DETAILS = ("call_strike", "put_strike", "call_right", "put_right")
+
+# What pandas, polars, R and Excel add to a repeated heading.
+_REPEAT_MARK = re.compile(r"(?P<always>\.\.\.\d+|_duplicated_\d+|_[xy])$|[._ ]?\(?(?<!\d)\d\d?\)?$")
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ def name_test(chosen: Mapping[str, str]) -> Callable[[str], bool]:
 def find_columns(table: TextTable, options: ReadOptions, note: Callable[[str], None]) -> Columns:
     """Find the columns: first by the user's `--column` pairs, then by the headings, and last by the cells."""
     chosen = options.columns
-    names = _numbered([plain_name(name) for name in table.header])
+    names = _numbered(table.header)
     layout = next(layout for layout in LAYOUTS if _matches(layout, names, chosen))
     positions = _chosen_positions(table, names, chosen)
     barred = {*chosen, *layout.unused}
@@ -64,22 +68,39 @@ def find_columns(table: TextTable, options: ReadOptions, note: Callable[[str], N
             positions[ours] = found
     if {"bid", "ask"} <= positions.keys() - chosen.keys():
         _assign_sides(table, names, positions, note)
-    if "date" in positions.keys() - chosen.keys() and are_last_trades(table, positions):
-        positions.setdefault("last_trade", positions.pop("date"))
-        note(
-            "its trade dates differ from contract to contract, so they are taken as last trades and not as quote times"
-        )
+    _set_last_trades_apart(table, names, positions, chosen, note)
+    if "expiry" not in positions and "expiry_time" not in chosen:
+        positions.pop("expiry_time", None)  # It may be the expiry itself, which the search below finds.
     ignored = {place for ours in chosen if not chosen[ours] for place in names_of(ours, layout, names)}
     rest = sorted({*range(len(names))} - {*positions.values(), *ignored})
     search = ContentSearch(table, positions, rest, barred | _settled(layout, positions, options))
     search.run(as_of[0] if (as_of := as_of_for(table.name, options)) else None)
     if search.found:
         pairs = ", ".join(f"{ours}={table.header[positions[ours]]}" for ours in search.found)
-        note(f"found by their cells: {pairs} (--column names others)")
+        note(f"some columns have unknown headings and were found by their cells: {pairs} (--column overrides this)")
     _drop_rivals(table, positions, chosen)
     columns = Columns(layout, positions)
     _check_complete(table, names, columns, options, note)
     return columns
+
+
+def _set_last_trades_apart(
+    table: TextTable,
+    names: list[str],
+    positions: dict[str, int],
+    chosen: Mapping[str, str],
+    note: Callable[[str], None],
+) -> None:
+    """Take scattered times as last trades, if their heading speaks of trades or the quotes have their own times."""
+    own = next((names.index(name) for name in OWN_TIMES.split() if name in names), None)
+    for ours in sorted({"time", "date"} & positions.keys() - chosen.keys()):
+        place = positions[ours]
+        has_rival = own is not None and names[place] in ("time", "timestamp", "datetime")
+        if (has_rival or "trade" in names[place]) and are_last_trades(table, positions, place):
+            positions.setdefault("last_trade", positions.pop(ours))
+            if has_rival and own is not None:
+                positions["time"] = own
+            note(f"the column {table.header[place]!r} differs from contract to contract, so it is taken as last trades")
 
 
 def _settled(layout: Layout, positions: Mapping[str, int], options: ReadOptions) -> set[str]:
@@ -98,12 +119,15 @@ def _matches(layout: Layout, names: list[str], chosen: Mapping[str, str]) -> boo
     return set(layout.signature.split()) <= set(names) and not other_bid
 
 
-def _numbered(names: list[str]) -> list[str]:
-    """Number repeated names: bid, bid2. The Bid.1 that pandas writes for a second Bid is bid2 as well."""
-    names = [name[:-1] if name[-1:] == "1" and name[:-1] in names else name for name in names]
+def _numbered(header: list[str]) -> list[str]:
+    """Return the plain names, with repeated ones numbered: Bid and Bid, Bid.1 or bid_y become bid and bid2."""
+    plain, stems = list(map(plain_name, header)), [plain_name(_REPEAT_MARK.sub("", name)) for name in header]
     seen: Counter[str] = Counter()
     numbered = []
-    for name in names:
+    for heading, name, stem in zip(header, plain, stems, strict=True):
+        # Without a plain Bid beside them, Bid1 and Bid2 are levels of the book.
+        if (mark := _REPEAT_MARK.search(heading)) and stems.count(stem) > 1 and (mark["always"] or stem in plain):
+            name = stem
         seen[name] += 1
         numbered.append(f"{name}{seen[name]}" if name and seen[name] > 1 else name)
     return numbered
@@ -146,7 +170,7 @@ def _assign_sides(table: TextTable, names: list[str], positions: dict[str, int],
     stated = next((first for first, second in labels if {first, second} == {True, False}), None)
     if stated is None and {"right", "is_call", "symbol"} & positions.keys():
         flags = " ".join(f"--column {price}={names[twins[price][1]]}" for price in ("bid", "ask"))
-        raise FileError(f"{table.name}: has two bids and two asks; choose with {flags} or the like")
+        raise FileError(f"{table.name}: has two bids and two asks; choose one pair, for example with {flags}")
     headings = [plain_name(cell) for row in (table.header, *table.titles[-1:]) for cell in row]
     expected = next((heading for heading in headings if heading.startswith(("call", "put"))), "call").startswith("call")
     for ours, places in twins.items():
@@ -192,12 +216,12 @@ def _check_complete(
     table: TextTable, names: list[str], columns: Columns, options: ReadOptions, note: Callable[[str], None]
 ) -> None:
     """Raise FileError, with the flags that would help, unless the columns give a strike, a right, a bid and an ask."""
-    strikes = [cell for position in columns.of("strike") for cell in table.sample[position]]
+    strikes = table.cells(columns.of("strike"))
     knows_right = columns.of("right", "is_call", "symbol", "call_bid") or has_rights(strikes)
     if knows_right and options.right:
         note("--right is not used, as the file tells calls from puts")
     if "mid" in columns:
-        note("has no bids and asks: its mid prices are taken as both")
+        note("has no bids and asks, so its mid prices are taken as both")
     has = {
         "strike": columns.of("strike", *SYMBOL_COLUMNS),
         "right": knows_right or options.right,
@@ -209,7 +233,9 @@ def _check_complete(
         return
     advice = "pass " + " ".join(f"--column {name}=NAME" for name in missing)
     if {"bid", "ask"} <= set(missing) and ("symbol" in columns or {"strike", "right"} <= set(missing)):
-        raise WrongKindError(f"{table.name}: is not a table of option quotes, or else {advice}; {_listing(table)}")
+        raise WrongKindError(
+            f"{table.name}: is not a table of option quotes. If it is one, {advice}; {_listing(table)}"
+        )
     if not any(table.sample):
         raise FileError(f"{table.name}: has a header but no rows that fit it")
     if missing == ["right"]:
@@ -221,6 +247,12 @@ def _check_complete(
                 )
         advice += ", or --right call or --right put if it has only those"
     elif {"strike", "right"} <= set(missing):
+        symbols = [cell for place in names_of("symbol", columns.layout, names) for cell in table.sample[place][:1]]
+        if symbols and not columns.layout.advice and len(re.findall(r"\d", symbols[0])) > 4:
+            raise FileError(
+                f"{table.name}: its symbols, such as {symbols[0]!r}, are in no known form; rewrite them as OSI "
+                "symbols such as SPXW180105C02740000, or add columns for the root, expiry, strike and right"
+            )
         advice = columns.layout.advice or f"{advice}, or --column symbol=NAME for option symbols"
     raise FileError(f"{table.name}: found no column for {', '.join(missing)}; {advice}; {_listing(table)}")
 

@@ -10,7 +10,8 @@ from contextlib import suppress
 from datetime import date
 from statistics import StatisticsError, correlation, median
 
-from despd_stream.market.symbols import parse_symbol
+from despd_stream.market.products import ProductTable, index_name
+from despd_stream.market.symbols import coin_of, parse_symbol
 from despd_stream.sources.files.dates import Moment, parse_moment
 from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.headings import plain_name
@@ -28,6 +29,7 @@ _OTHER_NUMBER = re.compile(
     "last|ltp|trade|open|high|low|close|settle|mid|mark|theo|change|chng|size|sz|qty|amount|vol|^oi|interest|count"
     "|^iv|iv$|delta|gamma|theta|vega|rho|rate|yield|day|dte|time|date|id$|index|seq|num|exch|unnamed|^$|^key"
 )
+_UNDERLYING = re.compile("underl|ticker|symbol|^(?:name|security|product|instrument|base|share|equity)$")
 _FEW_ROWS = 20
 _FEWEST_TICKERS = 4
 _WIDEST_SPREAD = 0.25
@@ -63,6 +65,9 @@ _TESTS: Mapping[str, Callable[[Texts], bool]] = {
 
 def holds(ours: str, table: TextTable, position: int) -> bool:
     """Tell whether a column's cells fit our name for it. Vendors use `symbol` or `type` for different things."""
+    if ours == "last_trade" and re.fullmatch(".*(?:traded?|sale)", plain_name(table.header[position])):
+        # Under the heading "Last Trade", a number is a price, although 45123.5 could be a spreadsheet's date.
+        return not _mostly(readings, table.sample[position]) and _TESTS[ours](table.sample[position])
     return ours not in _TESTS or _TESTS[ours](table.first_cells(position))
 
 
@@ -88,23 +93,16 @@ def sole_right(cells: Texts) -> bool | None:
     return rights.pop() if len(rights) == 1 else None
 
 
-def are_last_trades(table: TextTable, positions: Mapping[str, int]) -> bool:
-    """Tell whether a column such as trade_date holds each contract's last trade rather than the date of the quotes.
+def are_last_trades(table: TextTable, positions: Mapping[str, int], place: int) -> bool:
+    """Tell whether a column of times could hold each contract's last trade rather than the time of the quotes.
 
-    It does if every contract occurs once, and the times differ from row to row in no order.
+    It could if every contract occurs once, and the times differ from row to row in no order.
     """
-    place = positions["date"]
     contract = [positions[name] for name in ("symbol", "expiry", "strike", "right", "is_call") if name in positions]
-    if "trade" not in plain_name(table.header[place]) or not contract:
+    moments = [(day, str(clock)) for cell in table.sample[place] for day, clock in _moments([cell]) if day and clock]
+    if len({clock for _, clock in moments}) <= _FEWEST_PAIRS or sorted(moments) in (moments, moments[::-1]):
         return False
-    moments = [
-        (day, clock.isoformat()) for cell in table.sample[place] for day, clock in _moments([cell]) if day and clock
-    ]
-    is_scattered = len({clock for _, clock in moments}) > _FEWEST_PAIRS and sorted(moments) not in (
-        moments,
-        moments[::-1],
-    )
-    return is_scattered and not table.top[:, contract].is_duplicated().any()
+    return bool(contract) and not table.top[:, contract].is_duplicated().any()
 
 
 class ContentSearch:
@@ -119,11 +117,13 @@ class ContentSearch:
         self.found: list[str] = []
 
     def run(self, as_of: date | None) -> None:
-        """Look for the symbol, right, expiry, time, strike and prices in turn. `found` lists what was added."""
+        """Look for the columns of the contract, the time and the prices in turn. `found` lists what was added."""
         if self._lacks("call_bid", "symbol") and not {"root", "expiry", "strike"} <= self._positions.keys():
             self._take("symbol", [at for at in self._free if _mostly(is_symbol, self._cells(at)[:_FEW_ROWS])][:1])
         if self._lacks("call_bid", "symbol", "is_call", "right"):
             self._take("right", [place for place in self._free if self._are_rights(place)])
+        if self._lacks("symbol", "call_symbol", "root", "index"):
+            self._take("index", [place for place in self._free if self._are_underlyings(place)][:1])
         if self._lacks("symbol", "call_symbol", "expiry"):
             self._find_expiry(as_of)
         if not as_of and "time" not in self._barred:
@@ -161,6 +161,15 @@ class ContentSearch:
             if len({RIGHTS[cell] for cell in seen if cell in RIGHTS}) == 2:
                 return True
         return all(len(cell) > 1 for cell in seen)
+
+    def _are_underlyings(self, place: int) -> bool:
+        """Tell whether a column names underlyings: known ones, or several under a heading that suggests them."""
+        cells, products = self._cells(place), ProductTable()
+        if not _are_tickers(cells) or _moments(cells[:1]):
+            return False
+        if _mostly(lambda cell: coin_of(cell) or products.get(index_name(cell)).known, cells):
+            return True
+        return bool(_UNDERLYING.search(self._free[place])) and len(set().union(*self._table.scan([place]))) > 1
 
     def _find_expiry(self, as_of: date | None) -> None:
         """Take the column whose dates lie after the quote time, or after the earliest dates if that is not known."""

@@ -16,9 +16,8 @@ from despd_stream.sources.files.numbers import parse_number
 from despd_stream.sources.files.options import DateOrder, DecimalMark
 from despd_stream.text import tidy
 
-RIGHTS = dict.fromkeys(("c", "ce", "ca", "call", "calls"), True) | dict.fromkeys(
-    ("p", "pe", "pa", "put", "puts"), False
-)
+RIGHTS = dict.fromkeys(("c", "ce", "ca", "call", "calls", "call_options", "call option"), True)
+RIGHTS |= dict.fromkeys(("p", "pe", "pa", "put", "puts", "put_options", "put option"), False)
 _TRUTHS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 CONTRACT_COLUMNS = ("symbol", "root", "index", "am_settled", "expiry", "strike", "right", "is_call")
 

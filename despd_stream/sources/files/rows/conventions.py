@@ -14,7 +14,15 @@ import numpy as np
 from despd_stream.errors import FileError
 from despd_stream.market.products import ProductTable, index_name
 from despd_stream.market.symbols import coin_of, parse_symbol
-from despd_stream.sources.files.dates import day_in_name, find_date_order, order_that_gives, parse_day, parse_flag
+from despd_stream.sources.files.dates import (
+    as_of_for,
+    dates_in,
+    day_in_name,
+    find_date_order,
+    order_that_gives,
+    parse_day,
+    parse_flag,
+)
 from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.numbers import BILLION, find_decimal_mark, is_placeholder, readings
 from despd_stream.sources.files.options import DateOrder, DecimalMark, ReadOptions
@@ -25,6 +33,7 @@ from despd_stream.sources.files.rows.roots import choose_root
 from despd_stream.text import tidy
 
 _PRICE_COLUMNS = ("bid", "ask", "mid", "call_bid", "call_ask", "put_bid", "put_ask")
+_CLOCK_IN_NAME = re.compile(r"^([01]\d|2[0-3])[-.h]?([0-5]\d)$")
 _HIGHEST_USUAL_STRIKE = 50_000
 _STEEPEST_SLOPE = 3  # In theory 1; the rest allows for stale and wide quotes.
 _FINEST_TICK_IN_BILLIONTHS = 100_000
@@ -51,31 +60,19 @@ def find_rules(
     order, decimal = evidence.order, evidence.decimal
     unit = 1000 if _in_thousandths(table, columns, decimal) else 1
     if unit > 1:
-        note("strikes are in thousandths")
+        note("its strikes are in thousandths, so they are divided by 1,000")
     elif _in_billionths(table, columns.of("strike"), decimal, _LOWEST_STRIKE):
         unit = BILLION
-        note("strikes are in billionths")
+        note("its strikes are in billionths, so they are divided by a billion")
     elif columns.layout.strikes_in_thousandths and "strike" in columns:
-        note("strikes are taken as they are, not as this layout's usual thousandths")
+        note("its strikes are taken as they are, because they do not look like this vendor's usual thousandths")
     root, index, flagged = choose_root(table, columns, options.root, products, evidence, unit, note)
     expiry = None if columns.of("expiry", *SYMBOL_COLUMNS) else _expiry(table.name, columns, options, note)
     is_call = None if options.right is None or "symbol" in columns else options.right == "call"
-    tickers = [root or index or "", *(cell for at in columns.of("root", "index") for cell in set(table.sample[at]))]
+    tickers = [root or index or "", *set(table.cells(columns.of("root", "index")))]
     coin_venue = None if columns.of(*SYMBOL_COLUMNS) else _coin_venue(tickers, products, evidence, note)
-    return ContractRules(
-        products,
-        order,
-        options.zone,
-        decimal,
-        unit,
-        root,
-        index,
-        expiry,
-        is_call,
-        flagged,
-        coin_venue,
-        columns.layout.coin_venue,
-    )
+    venues = coin_venue, columns.layout.coin_venue
+    return ContractRules(products, order, options.zone, decimal, unit, root, index, expiry, is_call, flagged, *venues)
 
 
 def with_sheet_date(
@@ -93,23 +90,27 @@ def with_sheet_date(
     days = [day_in_name(name, sheets, options.date_order) for name in sheets]
     if days[0] is None:
         return options, True
-    if not has_expiry and (not options.expiry or parse_flag("--expiry", options.expiry, options.date_order)[0] in days):
+    wanted = None if options.as_of in (None, "filename") else as_of_for(table.name, options)
+    # Sheets that lead up to the day of the quotes cannot be expiries.
+    are_past = wanted and wanted[0] in days and any(day and day < wanted[0] for day in days)
+    picks_a_sheet = not options.expiry or parse_flag("--expiry", options.expiry, options.date_order)[0] in days
+    if not has_expiry and picks_a_sheet and not are_past:
         note("the expiry is taken from the sheet's name")
         return replace(options, expiry=str(days[0])), True
     if has_time or _sample_expiries(table, columns, options.date_order) == {days[0]}:
         return options, True
-    if options.as_of in (None, "filename"):
+    clock = _CLOCK_IN_NAME.search(sheets[0].replace("_", "-").replace(dates_in(sheets[0])[0], "").strip(" -T"))
+    if not wanted or (clock and wanted[0] == days[0]):
         note("the date of the quotes is taken from the sheet's name")
-        return replace(options, as_of=str(days[0])), True
-    wanted = parse_flag("--as-of", options.as_of or "", options.date_order)[0]
-    if wanted not in days:
+        return replace(options, as_of=f"{days[0]} {clock[1]}:{clock[2]}" if clock else str(days[0])), True
+    if wanted[0] not in days:
         raise FileError(
-            f"{table.name}: the workbook has a sheet for each day ({', '.join(sheets[:10])}), and none for {wanted}; "
-            "pass --as-of with one of those days, or leave it out to read them all"
+            f"{table.name}: the workbook has a sheet for each day ({', '.join(sheets[:10])}), and none for "
+            f"{wanted[0]}; pass --as-of with one of those days, or leave it out to read them all"
         )
-    if wanted != days[0]:
-        note("passed over, because the sheet's name is another day than --as-of")
-    return options, wanted == days[0]
+    if wanted[0] != days[0]:
+        note("passed over, because --as-of names another day than this sheet")
+    return options, wanted[0] == days[0]
 
 
 def find_price_unit(
@@ -121,7 +122,7 @@ def find_price_unit(
             _check_not_swapped(table, side, columns.of(f"{side}bid", f"{side}ask"), decimal)
     if not _in_billionths(table, columns.of(*_PRICE_COLUMNS), decimal, _LOWEST_PRICE):
         return 1
-    note("prices are in billionths")
+    note("its prices are in billionths, so they are divided by a billion")
     return BILLION
 
 
@@ -136,30 +137,28 @@ def level_in_titles(table: TextTable, decimal: DecimalMark) -> float:
 
 
 def _sample_expiries(table: TextTable, columns: Columns, order: DateOrder | None) -> set[date]:
-    symbols = {cell for position in columns.of(*SYMBOL_COLUMNS) for cell in table.sample[position]}
-    expiries = {parse_symbol(symbol).expiry for symbol in filter(is_symbol, symbols)}
-    for cell in {cell for position in columns.of("expiry") for cell in table.sample[position]}:
+    expiries = _expiries_in_symbols(table, columns)
+    for cell in set(table.cells(columns.of("expiry"))):
         with suppress(ValueError):
             expiries.add(parse_day(cell, order or _date_order(table, columns)))
     return expiries
 
 
+def _expiries_in_symbols(table: TextTable, columns: Columns) -> set[date]:
+    return {parse_symbol(cell).expiry for cell in set(table.cells(columns.of(*SYMBOL_COLUMNS))) if is_symbol(cell)}
+
+
 def _date_order(table: TextTable, columns: Columns) -> DateOrder | None:
-    symbols = {cell for position in columns.of(*SYMBOL_COLUMNS) for cell in table.sample[position]}
-    if symbols and "expiry" in columns:
-        expiries = {parse_symbol(symbol).expiry for symbol in filter(is_symbol, symbols)}
-        if order := order_that_gives(set(table.sample[columns.positions["expiry"]]), expiries):
-            return order
-    return find_date_order(table, columns.of("expiry", *TIME_COLUMNS))
+    expiries = _expiries_in_symbols(table, columns) if "expiry" in columns else None
+    order = order_that_gives(set(table.cells(columns.of("expiry"))), expiries) if expiries else None
+    return order or find_date_order(table, columns.of("expiry", *TIME_COLUMNS))
 
 
 def _in_thousandths(table: TextTable, columns: Columns, decimal: DecimalMark) -> bool:
     """Tell whether a vendor's strikes are still in thousandths. Users often divide them and keep the heading."""
     if not columns.layout.strikes_in_thousandths or "strike" not in columns:
         return False
-    strikes = [
-        value for cell in table.sample[columns.positions["strike"]] if (value := readings(cell).get(decimal, 0)) > 0
-    ]
+    strikes = [value for cell in table.cells(columns.of("strike")) if (value := readings(cell).get(decimal, 0)) > 0]
     if not strikes or median(strikes) > _HIGHEST_USUAL_STRIKE:
         return bool(strikes)
     return all(strike % 250 == 0 for strike in strikes) and not _too_steep_for_thousandths(table, columns, decimal)

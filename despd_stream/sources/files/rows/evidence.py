@@ -17,7 +17,7 @@ from despd_stream.market.calendar import NEW_YORK, clock_ns
 from despd_stream.market.products import ProductTable, index_name, root_for
 from despd_stream.market.symbols import coin_of, coin_root
 from despd_stream.market.venue import Venue
-from despd_stream.sources.files.dates import When, parse_moment
+from despd_stream.sources.files.dates import When, order_shown, parse_moment
 from despd_stream.sources.files.formats.tables import TextTable
 from despd_stream.sources.files.numbers import readings
 from despd_stream.sources.files.options import DateOrder, DecimalMark
@@ -31,15 +31,20 @@ ORDINARY_WORDS = (
     "(?:quote|option|chain|call|put|price|data|table|file|export|download|snapshot|sample|test|part|book|sheet|day|eod"
     "|tick|my|the|standard|stdin|frame|tmp)s?"
 )
-_JOINED_WORDS = re.compile(rf"(?:{ORDINARY_WORDS})*(.*?)(?:{ORDINARY_WORDS}|opts?|vols?|daily)*", re.IGNORECASE)
+_MONTHS = "jan|feb|mar|apr|may|june?|july?|aug|sept?|oct|nov|dec"
+_JOINED_WORDS = re.compile(
+    rf"(?:{ORDINARY_WORDS})*(.*?)(?:{ORDINARY_WORDS}|opts?|vols?|daily|{_MONTHS})*", re.IGNORECASE
+)
 _LONG_NAMES = {
     r"NASDAQ.?100": "NDX",
     r"RUSSELL": "RUT",
-    r"EURO.?STOXX|SX5E": "OESX",
+    r"EURO.?STOXX|SX5E|ESTX.?50": "OESX",
     r"BANK.?NIFTY|NIFTY.?BANK": "BANKNIFTY",
     r"BITCOIN": "BTC",
     r"ETHEREUM": "ETH",
 }
+# These are not built in, but their strikes could pass for those of SPX.
+_OTHER_INDICES = frozenset({"FTSE", "UKX", "CAC", "SMI", "ASX", "XJO", "IBEX", "HSCEI", "OMXS", "OEX", "XEO", "DJX"})
 _COIN_VENUES = ("DERIBIT", "OKX", "BINANCE", "BYBIT")
 _NO_HOUR = ((0, 0), (23, 59))
 _MIDNIGHT_ZONES = (UTC, NEW_YORK, ZoneInfo("America/Chicago"))
@@ -84,31 +89,38 @@ class TableEvidence:
     @cached_property
     def has_coin_premiums(self) -> bool:
         """Whether the prices are fractions of the underlying: strikes in the hundreds or more, and no price above 1."""
-        cells = [cell for place in self._columns.of("ask", "call_ask", "mid") for cell in self._table.sample[place]]
-        asks = self._positive(cells)
+        asks = self._positive(self._table.cells(self._columns.of("ask", "call_ask", "mid")))
         if not asks or np.quantile(asks, 0.9) > _HIGHEST_COIN_PREMIUM or not any(round(ask, 2) != ask for ask in asks):
             return False
         return max(self.strikes, default=0) > _LOWEST_COIN_STRIKE
 
     @cached_property
+    def stated_expiries(self) -> list[datetime]:
+        """The moments of expiry in the first rows that have a time of day."""
+        positions = self._columns.of("expiry", "expiry_time")
+        rows = set(next(self._table.look_ahead(positions)).iter_rows()) if positions else ()
+        return [moment for row in rows if (moment := self.stated_expiry(*row))]
+
+    @property
     def expiry_hours(self) -> list[datetime]:
-        """The hours of expiry that the first rows state."""
-        cells = {cell for place in self._columns.of("expiry") for cell in self._table.sample[place]}
-        return list(filter(None, map(self.expiry_hour, cells)))
+        """Those of the stated expiries whose hour can be believed."""
+        return [moment for moment in self.stated_expiries if self.is_real_hour(moment)]
 
-    def expiry_hour(self, cell: str | None) -> datetime | None:
-        """Return the moment of expiry in a cell, if it states an hour other than the US close.
-
-        Midnight is how programs write a plain date. Vendors write the US close as anything from 15:00 to 18:00.
-        """
-        day, clock = next(self._moments([cell]), (None, None))
+    def stated_expiry(self, expiry: str | None, hour: str | None = None) -> datetime | None:
+        """Return the moment of expiry in a row's cells, or None if they give only a date."""
+        day, clock = next(self._moments([hour, f"{tidy(expiry)} {tidy(hour)}", expiry]), (None, None))
         if day is None or clock is None or (clock.hour, clock.minute) in _NO_HOUR:
             return None
-        moment = datetime.combine(day, clock, clock.tzinfo or self._zone_of_quotes)
+        # Vendors write the US close without a zone, even beside quote times in UTC.
+        is_us_close = not self._zone and _US_AFTERNOON[0] <= clock.replace(tzinfo=None) <= _US_AFTERNOON[1]
+        return datetime.combine(day, clock, clock.tzinfo or (NEW_YORK if is_us_close else self._zone_of_quotes))
+
+    @staticmethod
+    def is_real_hour(moment: datetime) -> bool:
+        """Rule out midnight in another zone, which is a plain date, and the US close, written as 15:00 to 18:00."""
         if any(moment.astimezone(zone).time() == time(0) for zone in _MIDNIGHT_ZONES):
-            return None
-        clocks = [moment.astimezone(NEW_YORK).time(), *([] if clock.tzinfo else [clock])]
-        return None if any(_US_AFTERNOON[0] <= each <= _US_AFTERNOON[1] for each in clocks) else moment
+            return False
+        return not _US_AFTERNOON[0] <= moment.astimezone(NEW_YORK).time() <= _US_AFTERNOON[1]
 
     @cached_property
     def expires_like_coins(self) -> bool:
@@ -160,7 +172,12 @@ class TableEvidence:
         """The latest of the last trades. Dates and counts written year first sort as text, which spares parsing all."""
         cells = sorted({cell for more in self._table.scan(self._columns.of("last_trade")) for cell in more})
         sortable = [cell for cell in cells if re.match(r"\d{4}-|\d{10}", cell)]
-        return list(self._moments(sortable[-200:] if len(sortable) > len(cells) / 2 else cells))
+        cells = sortable[-200:] if len(sortable) > len(cells) / 2 else cells
+        order = self.order or order_shown(cells)
+        orders: list[DateOrder] = [order] if order else ["mdy", "dmy"]
+        # Where day and month cannot be told apart, the earlier reading is the safe one.
+        choices = ([when for each in orders for when in self._moments([cell], each)] for cell in cells)
+        return [min(whens, key=lambda when: when[0]) for whens in choices if whens]
 
     @cached_property
     def _zone_of_quotes(self) -> tzinfo:
@@ -168,10 +185,10 @@ class TableEvidence:
         zones = (clock.tzinfo for _, clock in self._moments(cells) if clock and clock.tzinfo)
         return self._zone or next(zones, NEW_YORK)
 
-    def _moments(self, cells: Sequence[str | None]) -> Iterator[When]:
+    def _moments(self, cells: Sequence[str | None], order: DateOrder | None = None) -> Iterator[When]:
         for cell in cells:
             with suppress(ValueError):
-                day, clock = parse_moment(tidy(cell), self.order)
+                day, clock = parse_moment(tidy(cell), order or self.order)
                 if day:
                     yield day, clock
 
@@ -188,4 +205,5 @@ def _tickers_in(text: str, products: ProductTable) -> set[str]:
     words |= {match[1].upper() for run in runs if (match := _JOINED_WORDS.fullmatch(run))}
     venue = next((name for name in _COIN_VENUES if name in words), None)
     coins = {coin_root(coin, venue) if venue else coin for word in words if (coin := coin_of(word))}
-    return coins | {word for word in words if word and products.get(root_for(word, date(2000, 1, 1))).known}
+    known = {word for word in words if word and products.get(root_for(word, date(2000, 1, 1))).known}
+    return coins | known or words & _OTHER_INDICES

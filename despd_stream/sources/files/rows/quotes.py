@@ -63,7 +63,7 @@ class QuoteReader:
         self._times = QuoteTimes(table, columns, evidence, options, note)
         self._title_level = level_in_titles(table, rules.decimal) if self._layout.titled else 0.0
         self._checks = TableChecks(table, columns, options, rules, evidence, findings, self._all_maturities, note)
-        self._has_hours = bool(evidence.expiry_hours)
+        self._evidence, self._expiry_flag = evidence, options.expiry
         self._extreme_times: set[int] = set()
 
     def records(self) -> Iterator[Records]:
@@ -120,9 +120,14 @@ class QuoteReader:
         for position, reason in cells.problems.items():
             problems.setdefault(chunk[LINE][position], reason)
         records = records[cells.good()] if cells.problems else records
-        if self._has_hours:
-            rows = np.unique(codes, return_index=True)[1].tolist()
-            self._checks.stated_hours({(contracts[codes[row]][:2], chunk["expiry"][row]) for row in rows})
+        if self._evidence.stated_expiries and "expiry" in self._columns:
+            rows = np.unique(codes, return_index=True)[1]
+            written = chunk.select(pl.selectors.by_name("expiry", "expiry_time", require_all=False))[rows].rows()
+            for maturity, row in {(contract[:2], row) for contract, row in zip(contracts, written, strict=True)}:
+                self._checks.stated_hour(maturity, self._evidence.stated_expiry(*row))
+        elif rules.expiry:
+            for maturity in listed:
+                self._checks.stated_hour(maturity, self._evidence.stated_expiry(self._expiry_flag))
         records, meant = self._checks.chunk(records, listed, is_one_chain=len(contracts) == chunk.height)
         return self._maturities.renumber(records, meant)
 

@@ -24,8 +24,12 @@ _VENDORS_NAMES = re.compile(
     r"(?:OPTION-CHAIN-[A-Z]{2}-(.+)-\d\d-[A-Z]{3}-\d{4}|([A-Z]{1,5})_(?:EOD|\d\dX\d\d)_\d{6})\b"
 )
 _CAPITALS = re.compile(r"(?<![A-Za-z])[A-Z]{3,5}(?![A-Z])")
+_IN_TITLE = re.compile(
+    r"(?i:symbol|ticker|underlying|(?:options?|chain|quotes) (?:for|of|on))\W+([A-Z]{1,5})\b|\(([A-Z]{3,5})\)"
+    r"|\b([A-Z]{2,5}) (?i:option|US Equity)"
+)
 _NOT_TICKERS = re.compile(
-    f"{ORDINARY_WORDS}|CBOE|OPRA|WRDS|ORATS|IBKR|CSV|TXT|JSON|XLSX|OHLC|NBBO|DTE|[AIO]TM|UTC|E[SD]T|USD|NEW|OLD|RAW|ALL"
+    f"{ORDINARY_WORDS}|CBOE|OPRA|WRDS|ORATS|IBKR|CSV|TXT|JSON|XLSX|OHLC|NBBO|DTE|[AIO]TM|UTC|GMT|[ECP][SDE]T|USD?|EUR|FOR|NEW|OLD|RAW|ALL"
     "|FINAL|CLEAN|DAILY|INDEX|CLOSE|JAN|FEB|MAR|APR|MAY|JUNE?|JULY?|AUG|SEPT?|OCT|NOV|DEC",
     re.IGNORECASE,
 )
@@ -72,7 +76,7 @@ def choose_root(
         index, named = None, index_name(next(iter(table.sample[columns.positions["index"]]), ""))
     else:
         can_be_spx = _can_be_spx(evidence, strike_unit)
-        if found := _in_name_or_title(table.name, products, evidence, can_be_spx):
+        if found := _in_name_or_title(table, products, evidence, can_be_spx):
             index = named = found[0]
             note(f"no root in the file: taken as {index} from its {found[1]} (--root names another)")
         elif can_be_spx:
@@ -115,6 +119,8 @@ def _flagged(
     """Return the tickers that `--root` describes, if the table has others too. The flag must not merge them."""
     underlyings = {ticker: underlying_of(ticker, products) for ticker in evidence.underlyings}
     if len(set(underlyings.values())) < 2:
+        if underlyings and underlying_of(flag, products) not in underlyings.values():
+            note(f"its underlying is {min(underlyings)}, but --root {flag} is used in its place")
         return frozenset()
     own = frozenset(ticker for ticker, each in underlyings.items() if each == underlying_of(flag, products))
     others = ", ".join(sorted(underlyings.keys() - own)[:10])
@@ -130,16 +136,16 @@ def _flagged(
 def _deribit_coin(name: str, products: ProductTable, evidence: TableEvidence, note: Callable[[str], None]) -> str:
     coins = {coin for ticker in evidence.named_tickers(products) if (coin := coin_of(ticker.partition(".")[0]))}
     if len(coins) != 1:
-        raise FileError(f"{name}: is Deribit's, but does not name its coin; pass --root BTC or the like")
+        raise FileError(f"{name}: is Deribit's, but does not name its coin; pass --root with the coin, such as BTC")
     note(f"no root in the file: taken as {deribit_root(*coins)} from its name (--root names another)")
     return deribit_root(*coins)
 
 
 def _in_name_or_title(
-    name: str, products: ProductTable, evidence: TableEvidence, can_be_spx: bool
+    table: TextTable, products: ProductTable, evidence: TableEvidence, can_be_spx: bool
 ) -> tuple[str, str] | None:
     """Return the ticker that the file's name or title gives, and which of the two gives it."""
-    file_name = PurePath(name).name
+    name, file_name = table.name, PurePath(table.name).name
     if (match := _VENDORS_NAMES.match(file_name.upper())) and is_ticker(match[1] or match[2]):
         return match[1] or match[2], "name"
     named = evidence.named_tickers(products)
@@ -153,10 +159,12 @@ def _in_name_or_title(
         return named.popitem()
     if named:
         return underlying_of(min(named), products), named[min(named)]
-    capitals = [
-        word for word in _CAPITALS.findall(file_name) if not _NOT_TICKERS.fullmatch(word) and not meanings(word)
-    ]
-    return (capitals[0], "name") if len(capitals) == 1 else None
+    titled = ["".join(groups) for row in table.titles for groups in _IN_TITLE.findall(" ".join(row))]
+    for words, place in (titled, "title"), (_CAPITALS.findall(file_name), "name"):
+        tickers = {word for word in words if not _NOT_TICKERS.fullmatch(word) and not meanings(word)}
+        if len(tickers) == 1:
+            return tickers.pop(), place
+    return None
 
 
 def _first_in_name(name: str) -> str:

@@ -110,7 +110,8 @@ class QuoteTimes:
         instants, delays, repeats = np.array(stamps).T
         ts = instants[codes] + 1000 * fractions
         if is_one_moment:
-            ts[:] = ts.max()
+            # In a reply, one wrong time far ahead would hold the live clock there, so the latest does not count.
+            ts[:] = np.sort(ts)[-2:][0] if self._is_live else ts.max()
         elif repeats.any():
             self._order_repeated_hour(cells, ts, repeats[codes], contracts)
         return ts, delays[codes]

@@ -45,7 +45,9 @@ class TimeOrder:
             self._store.write(run.view(np.uint8).data)
             self._store.flush()
         except OSError as error:
-            raise FileError(f"cannot sort the quotes in {gettempdir()}: {error.strerror}; set TMPDIR") from None
+            raise FileError(
+                f"cannot sort the quotes in {gettempdir()}: {error.strerror}; set TMPDIR to a folder with more room"
+            ) from None
         self._runs.append(_Run(self.size, len(run), run["ts"][::_MARK_EVERY].copy()))
         self.size += len(run)
 

@@ -23,8 +23,8 @@ _DAY = ["maturity", "day"]
 _CONTRACT = ["maturity", "ts", "contract"]
 _MIXED = (
     "this expiry lists its contracts more than once with different quotes, as if roots (SPX and SPXW) or times were "
-    "mixed, or several expiries were taken as one; name what tells them apart with --column root=NAME, "
-    "--column time=NAME or --column expiry=NAME"
+    "mixed. If a column tells the rows apart, name it with --column root=NAME, --column time=NAME or "
+    "--column expiry=NAME. If the clocks went back at this hour, name their zone with --timezone"
 )
 _MIXED_FILES = (
     "{} quotes the same contracts differently at the same time; if the two are of different days or underlyings, "
