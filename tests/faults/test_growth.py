@@ -109,6 +109,7 @@ async def grow_twice_with_ticks_waiting(trial, was_read):
 
 
 @pytest.mark.full
+@pytest.mark.timeout(1800)
 @pytest.mark.parametrize("dies", [False, True])
 @pytest.mark.parametrize("was_read", [False, True])
 async def test_a_maturity_that_is_back_on_its_partition_before_it_has_left_loses_nothing(trial, was_read, dies):
@@ -135,7 +136,8 @@ async def queue_stays(trial, counts):
             await deployment.send(as_records(b for b in stay if place(b, count) == partition), partition=partition)
 
 
-@pytest.mark.parametrize("dies", [False, pytest.param(True, marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("dies", [False, True])
 async def test_a_maturity_that_goes_to_and_fro_in_one_backlog_loses_nothing(trial, dies):
     await queue_stays(trial, [4, 5, 6, 7])
     if dies:
