@@ -53,6 +53,7 @@ def command(
     ):
         for line in source.report.lines():
             typer.echo(line, err=True)
+        source.require_hours_in_settings()
         bar, began = progress.add_task("Sending", total=source.total_rows), time.monotonic()
         interval = settings.pipeline.interval_ns
         try:
