@@ -15,8 +15,8 @@ from despd_stream.estimator.solver.weighting import misses
 MOST_REJECTED_WITH_PEAKS = 0.1
 # As evidence for a peak, no quote counts as tighter than this share of the upper quartile of so many neighbours.
 _TIGHTEST, _NEIGHBOURS = 0.3, 9
-# A peak stays if levelling it misses this share of the quotes. It also stays if χ² rises by its 95th percentile, but
-# only if it is this high beside the highest: lower down, ticks and stray orders shape the mids.
+# A peak stays if levelling it misses several quotes, and this share of all. It also stays if χ² rises by its 95th
+# percentile, but only if it is this high beside the highest: lower down, ticks and stray orders shape the mids.
 _STRAY_SHARE, _EVIDENCE, _MAIN_PEAK = 0.02, 3.84, 0.5
 # Levelling a low peak, or a main one, may move so much probability before the shape counts as open.
 _LARGEST_MASS_MOVED = (0.1, 0.03)
@@ -73,6 +73,6 @@ def _quotes_object(estimate: Estimate, rival: Estimate, height: float) -> bool:
     """Tell whether the rival, which lacks a peak of this height, misses more than a few quotes or fits mids worse."""
     observations, trust = estimate.problem.observations, estimate.solution.robustness
     before, after = (np.square(misses(observations, e.solution.mu) / observations.tolerance) for e in (estimate, rival))
-    if np.mean((after - before)[trust > 0] > 1) > _STRAY_SHARE:
+    if np.count_nonzero((after - before)[trust > 0] > 1) > max(_STRAY_SHARE * np.count_nonzero(trust), 1):
         return True
     return bool(height >= _MAIN_PEAK and trust @ (after - before) > _EVIDENCE * estimate.solution.sigma2)
