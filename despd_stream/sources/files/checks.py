@@ -108,13 +108,14 @@ class TableChecks:
         if not root or not moment:
             return
         is_default, is_real = self._products.has_default_hour(root, expiry), self._evidence.is_real_hour(moment)
-        is_far = abs(to_ns(moment) - self._products.settlement_ns(root, expiry)) > _HOUR_NS
+        lead = self._products.settlement_ns(root, expiry) - to_ns(moment)
         if is_default and is_real:
             self._findings.settles_at[maturity] = moment
             self._note(f"{root} is taken to settle at the stated hour, {moment:%H:%M %Z}")
-        elif is_far and is_real:
+        elif lead > _HOUR_NS and is_real:
+            # A later hour is only the end of the day, or the deadline for exercise.
             self._note(f"the stated hour of expiry, {moment:%H:%M %Z}, is set aside, since the hour of {root} is known")
-        elif is_far and is_default:
+        elif abs(lead) > _HOUR_NS and is_default:
             self._note(
                 f"the stated hour of expiry, {moment:%H:%M %Z}, is set aside, since it may stand for a plain date or "
                 f"the US close; if {root} does settle then, give the time as settles_at in its settings"

@@ -20,7 +20,7 @@ NO_ROOT = "date,expiry,strike,right,bid,ask\n2024-03-05,2024-03-15,5000,C,1,2\n2
 def test_a_missing_root_comes_from_the_flag_or_else_is_a_stated_assumption(read, name, root, expected):
     reading = read(NO_ROOT, name, root=root)
     assert [event.root for event in reading.events] == expected
-    assert ("no root in the file" in reading.report) == (root is None)
+    assert ("the file gives no root" in reading.report) == (root is None)
 
 
 def test_spx_on_a_weekly_expiry_is_pointed_out(read):

@@ -163,3 +163,13 @@ def test_one_wrong_time_does_not_date_a_whole_reply():
     now = datetime(2025, 5, 6, 18, 30, tzinfo=UTC)
     (ticks,), _ = read_reply(text.encode(), now, ReadOptions(), ProductTable())
     assert set(ticks.ts.tolist()) == {to_ns(now)}
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [("date,symbol,bid,ask", "2025-05-06,{osi},1,2"), ("date,strike,bid,ask", "2025-05-06,{k},1,2")],
+)
+def test_a_dated_row_without_prices_is_no_heading(read, header, row):
+    text = table(header, row).replace(",1,2", ",,", 2)
+    events = read(text, root="SPY", expiry="2025-05-16", right="call", strict=True).events
+    assert [event.expiry for event in events] == ["2025-05-16"] * 10

@@ -8,7 +8,6 @@ import pytest
 import zstandard
 
 from despd_stream.errors import FileError
-from despd_stream.sources.files.formats.json_values import read_json_lines
 from tests.sources.files.samples import read_paths
 
 
@@ -36,10 +35,7 @@ def test_every_line_before_the_cut_is_played_with_the_files_beside_it(write, end
     cut = write(b"".join(pieces[:-1]) + pieces[-1][: len(pieces[-1]) // 3], f"cut.jsonl{ending}")
     reading = read_paths([cut, write(line(9000), "whole.jsonl")])
     assert [event.strike for event in reading.events] == [*range(1, whole + 1), 9000]
-    assert "truncated" in reading.report
-    warnings = []
-    assert len(list(read_json_lines(cut, warnings.append))) == whole
-    assert len(warnings) == 1
+    assert reading.report.count("truncated") == 1
     with pytest.raises(FileError, match="truncated"):
         read_paths([cut], strict=True)
 

@@ -17,13 +17,7 @@ from despd_stream.messages.decoding import decode
 from despd_stream.messages.events import EARLIEST_YEAR, LATEST_YEAR, MAX_RECORD_BYTES
 from despd_stream.sources.files.errors import CutShortError
 from despd_stream.sources.files.formats.containers import Document
-from despd_stream.sources.files.formats.json_values import (
-    is_json_lines,
-    json_texts,
-    line_blocks,
-    parse_json,
-    up_to_cut,
-)
+from despd_stream.sources.files.formats.json_values import is_json_lines, json_texts, line_blocks, parse_json
 from despd_stream.sources.files.formats.tables import Reject
 from despd_stream.sources.files.records import NO_ROW, OPAQUE, RECORD, MaturityNumbers, Records
 from despd_stream.sources.files.report import Report
@@ -53,13 +47,18 @@ _Times = list[Annotated[datetime, msgspec.Meta(tz=True)]]
 
 def read_events(document: Document, maturities: MaturityNumbers, report: Report) -> Iterator[Records]:
     """Yield the records of a file of events, such as a recording. One that was cut short is read up to the cut."""
-    good_events, has_lines = 0, False
-    blocks, reject = _blocks(document), partial(report.reject, document.name)
-    for first, lines in blocks if report.strict else up_to_cut(blocks, partial(report.note, document.name)):
-        has_lines = has_lines or not all(map(bytes.isspace, lines))
-        records = _decode_block(first, lines, maturities, reject)
-        good_events += len(records)
-        yield records
+    good_events, has_lines, count = 0, False, 0
+    try:
+        for first, lines in _blocks(document):
+            has_lines, count = has_lines or not all(map(bytes.isspace, lines)), first + len(lines) - 1
+            records = _decode_block(first, lines, maturities, partial(report.reject, document.name))
+            good_events += len(records)
+            yield records
+    except CutShortError:
+        if report.strict:
+            raise
+        read = f"its first {count:,} lines were read" if count > 1 else f"it has {count or 'no'} whole line"
+        report.note(document.name, f"the file is truncated, as happens after a kill or on a full disk; {read}")
     if has_lines:
         report.require_rows(document.name, good_events)
 

@@ -2,14 +2,13 @@
 
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
 
 from despd_stream.sources.files.errors import CutShortError
-from despd_stream.sources.files.formats.containers import LARGEST_DOCUMENT, Document, find_documents
+from despd_stream.sources.files.formats.containers import LARGEST_DOCUMENT, Document
 from despd_stream.text import TOO_LONG
 
 _BLOCK_BYTES = 1 << 22
@@ -30,7 +29,8 @@ def json_texts(document: Document, longest_line: int = LARGEST_DOCUMENT) -> Iter
         document.check_size()
         yield 1, b"".join(document.blocks(_BLOCK_BYTES, LARGEST_DOCUMENT))
         return
-    yield from numbered(line_blocks(document, longest_line))
+    for first, lines in line_blocks(document, longest_line):
+        yield from ((number, line) for number, line in enumerate(lines, first) if not line.isspace())
 
 
 def line_blocks(document: Document, longest_line: int) -> Iterator[tuple[int, list[bytes]]]:
@@ -46,32 +46,6 @@ def line_blocks(document: Document, longest_line: int) -> Iterator[tuple[int, li
             )
         yield number, lines
         number += len(lines)
-
-
-def up_to_cut(
-    blocks: Iterator[tuple[int, list[bytes]]], warn: Callable[[str], None]
-) -> Iterator[tuple[int, list[bytes]]]:
-    """Pass on blocks of lines. If their file was cut short, stop after its last whole line and call `warn`."""
-    count = 0
-    try:
-        for first, lines in blocks:
-            count = first + len(lines) - 1
-            yield first, lines
-    except CutShortError:
-        read = f"its first {count:,} lines were read" if count > 1 else f"it has {count or 'no'} whole line"
-        warn(f"the file is truncated, as happens after a kill or on a full disk; {read}")
-
-
-def numbered(blocks: Iterable[tuple[int, list[bytes]]]) -> Iterator[tuple[int, bytes]]:
-    """Yield each line that is not blank, after its number."""
-    for first, lines in blocks:
-        yield from ((number, line) for number, line in enumerate(lines, first) if not line.isspace())
-
-
-def read_json_lines(path: Path, warn: Callable[[str], None]) -> Iterator[tuple[int, bytes]]:
-    """Yield the number and text of each line of a JSON Lines file, which may be compressed or cut short."""
-    for document in find_documents([path]):
-        yield from numbered(up_to_cut(line_blocks(document, LARGEST_DOCUMENT), warn))
 
 
 def parse_json(text: bytes) -> Any:

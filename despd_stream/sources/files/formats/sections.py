@@ -78,14 +78,15 @@ def _section_columns(table: DelimitedTable, has_sparse_expiries: bool) -> list[s
         return sorted(found)
     waiting: set[str] = set()
     vague = []
+    strikes = [place for place, name in enumerate(table.header) if "strike" in meanings(name)]
     for line in table.first_lines[len(table.titles) + 1 :]:
         cells = split_line(line, table.separator)
-        if not _may_be_heading(cells):
+        if not _may_be_heading(cells) or any(_NUMBER.fullmatch("".join(cells[at : at + 1])) for at in strikes):
             # A heading counts only once quotes follow it, since a footer may have a date too.
             found |= waiting & lacking
         elif said := _heading([tidy(cell) for cell in cells]):
             waiting |= said.keys()
-        elif _PART_OF_A_DATE.search(line) and not _COMMENT.search(line):
+        elif _PART_OF_A_DATE.search(line) and not _COMMENT.search(line) and not any(map(is_symbol, cells)):
             vague.append(next(filter(None, map(tidy, cells))))
     if "expiry" in lacking - found and not any(is_symbol(cells[-1]) for cells in table.sample if cells):
         if len(set(vague)) > 1:
@@ -107,7 +108,7 @@ def _may_be_heading(cells: list[str]) -> bool:
 def _heading(cells: list[str]) -> dict[str, str]:
     """Return the expiry and the right that a row gives, if it is a heading."""
     text = " ".join(dict.fromkeys(filter(None, cells)))
-    if not _may_be_heading(cells) or _COMMENT.search(text):
+    if not _may_be_heading(cells) or _COMMENT.search(text) or any(map(is_symbol, cells)):
         return {}
     dates = dates_in(text)
     right = _RIGHT.fullmatch(text.replace(dates[0], "").strip(" -,") if dates else text)

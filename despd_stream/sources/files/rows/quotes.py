@@ -121,8 +121,8 @@ class QuoteReader:
             problems.setdefault(chunk[LINE][position], reason)
         records = records[cells.good()] if cells.problems else records
         if self._evidence.stated_expiries and "expiry" in self._columns:
-            rows = np.unique(codes, return_index=True)[1]
-            written = chunk.select(pl.selectors.by_name("expiry", "expiry_time", require_all=False))[rows].rows()
+            firsts = np.unique(codes, return_index=True)[1]
+            written = chunk.select(pl.selectors.by_name("expiry", "expiry_time", require_all=False))[firsts].rows()
             for maturity, row in {(contract[:2], row) for contract, row in zip(contracts, written, strict=True)}:
                 self._checks.stated_hour(maturity, self._evidence.stated_expiry(*row))
         elif rules.expiry:

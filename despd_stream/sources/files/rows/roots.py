@@ -78,16 +78,16 @@ def choose_root(
         can_be_spx = _can_be_spx(evidence, strike_unit)
         if found := _in_name_or_title(table, products, evidence, can_be_spx):
             index = named = found[0]
-            note(f"no root in the file: taken as {index} from its {found[1]} (--root names another)")
+            note(f"the file gives no root, so it is taken as {index} from its {found[1]} (--root overrides this)")
         elif can_be_spx:
             index = named = "SPX" if "am_settled" in columns or has_old_symbols else _DEFAULT_ROOT
-            note(f"no root in the file: taken as {index} (--root names another)")
+            note(f"the file gives no root, so it is taken as {index} (--root overrides this)")
             if evidence.expiry_hours:
                 note("its expiries are at the opening, so they are taken as those of the AM-settled SPX")
                 return RootChoice("SPX")
         else:
             index = named = _first_in_name(table.name)
-            note(f"no root in the file, and its contracts are not those of SPXW: called {index} (--root names it)")
+            note(f"the file gives no root and cannot be of SPXW, so it is called {index} (--root overrides this)")
     if named in WEEKLY_ROOTS and "am_settled" not in columns:
         note(f"monthly expiries are taken as {named}, and others as {WEEKLY_ROOTS[named]} (--root sets one for all)")
     return RootChoice(None, index, flagged)
@@ -137,7 +137,7 @@ def _deribit_coin(name: str, products: ProductTable, evidence: TableEvidence, no
     coins = {coin for ticker in evidence.named_tickers(products) if (coin := coin_of(ticker.partition(".")[0]))}
     if len(coins) != 1:
         raise FileError(f"{name}: is Deribit's, but does not name its coin; pass --root with the coin, such as BTC")
-    note(f"no root in the file: taken as {deribit_root(*coins)} from its name (--root names another)")
+    note(f"the file gives no root, so it is taken as {deribit_root(*coins)} from its name (--root overrides this)")
     return deribit_root(*coins)
 
 
