@@ -10,7 +10,7 @@ all later ticks look late. The two look alike, so a leap moves the clock only wh
 
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from despd_stream.config.pipeline import PipelineSettings
 from despd_stream.market.calendar import NS_PER_SECOND
@@ -76,7 +76,7 @@ class Timeline:
                 state.changed |= is_changed
                 state.newest_quote = max(state.newest_quote, newest)
             if place < len(ticks):
-                self._apply_one(ticks.item(place))
+                self._apply_one(cast(Tick, ticks.item(place)))
                 place += 1
         state.grew_at = max(state.grew_at, self.book.grew_at)
 
