@@ -194,7 +194,8 @@ class FrameSource:
     def _update_statuses(self, changed: Collection[str]) -> bool:
         """Judge the maturities that have changed, or all if that is due. Return whether it was."""
         maturities = self._changes.maturities
-        conditions = {"feed": self._judge.feed(), "isFinished": self._judge.finished()}
+        # `despd view` gets no new results, but has not finished while it says that it is still reading.
+        conditions = {"feed": self._judge.feed(), "isFinished": self._judge.finished() and not self._notice()}
         is_all_due = time.monotonic() >= self._judge_all_at or conditions != self._conditions
         is_all_due |= maturities.keys() != set(self._listed)
         if is_all_due:
