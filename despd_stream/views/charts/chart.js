@@ -10,6 +10,8 @@ import { drawMark, svg, svgText } from "./marks.js";
 import { nearestPoint, pointsOf, tooltipText } from "./tooltip.js";
 
 const LEAST_DRAG = 8;
+// A frame that is smaller, or hidden, has no room for the axes.
+const [LEAST_WIDTH, LEAST_HEIGHT] = [180, 60];
 // A finger leaves as soon as it has touched, so its tooltip stays for a while.
 const TOUCH_TIP_MS = 3000;
 const DOUBLE_CLICK_MS = 500;
@@ -99,8 +101,9 @@ export class Chart {
     this.#drawn = content;
     this.#marks = visible.marks.map((mark) => ({ ...mark, x: mark.x.map(toNumber), y: (mark.y ?? []).map(toNumber) }));
     this.across = null;
+    const hasRoom = width >= LEAST_WIDTH && height >= LEAST_HEIGHT;
     this.picture.setAttribute("viewBox", `0 0 ${width} ${height}`);
-    this.picture.replaceChildren(...(this.#marks.length && width ? this.#parts(width, height) : []));
+    this.picture.replaceChildren(...(this.#marks.length && hasRoom ? this.#parts(width, height) : []));
     this.#zoomOut.hidden = !this.#zoom;
     this.#hint.hidden = Boolean(this.#zoom) || !this.across;
     this.#showTip();

@@ -73,18 +73,28 @@ def with_gaps(mark: Mark, gaps: Sequence[tuple[datetime, datetime]]) -> Mark:
 def gaps_in(times: Iterable[datetime], venue: Venue) -> list[tuple[datetime, datetime]]:
     """Return the spans between neighbouring times in which data is missing, in order.
 
-    In a daily series those are trading days with no value, and weekends are not. Otherwise they are steps much longer
-    than the usual one, such as nights.
+    In a daily series those are trading days with no value, and weekends are not. Otherwise they are steps that hold
+    far more trading time than the usual one.
     """
     steps = list(pairwise(sorted(set(times))))
     if not steps:
         return []
     usual = median_low(later - earlier for earlier, later in steps)
     if usual < _DAILY_STEP:
-        return [(start, end) for start, end in steps if end - start > max(_USUAL_STEPS_IN_GAP * usual, _SHORTEST_GAP)]
+        limit = max(_USUAL_STEPS_IN_GAP * usual, _SHORTEST_GAP)
+        return [(start, end) for start, end in steps if end - start > limit and _is_missed(start, end, limit, venue)]
     sessions = [_sessions_in(*step, venue) for step in steps]
     longest = min(max(1.5 * median_low(sessions), 1), _MOST_SESSIONS_IN_STEP)
     return [step for step, count in zip(steps, sessions, strict=True) if count > longest]
+
+
+def _is_missed(start: datetime, end: datetime, limit: timedelta, venue: Venue) -> bool:
+    """Tell whether a long step is more than the closed hours between one session and the next."""
+    if _sessions_in(start, end, venue) != 1:
+        return True
+    first, last = to_ns(start), to_ns(end)
+    open_ns = max(venue.hours_of(first)[1] - first, 0) + max(last - venue.hours_of(last)[0], 0)
+    return timedelta(microseconds=open_ns // 1000) > limit
 
 
 def _sessions_in(start: datetime, end: datetime, venue: Venue) -> int:

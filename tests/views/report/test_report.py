@@ -96,6 +96,15 @@ def test_the_level_is_drawn_wherever_it_was_quoted_and_nowhere_else():
     assert trace(chart, "forward")["y"] == [*(5000 - day for day in days[:5]), None, *(5000 - day for day in days[5:])]
 
 
+def test_a_line_through_the_day_breaks_at_an_outage_but_not_overnight():
+    minutes = [340, 350, 360, 1410, 1420, 1430, 1600, 1610]  # From 10:00, so 360 is the close and 1410 the next open.
+    densities = [density_result(EXPIRY, START + 60 * minute * SECOND) for minute in minutes]
+
+    mean = trace(moment_charts(Digest(densities))["SPXW 2025-03-28"], "mean")
+
+    assert [time for time, value in zip(mean["x"], mean["y"], strict=True) if value is None] == ["2025-03-04 09:50:00"]
+
+
 def test_vix30_breaks_on_a_trading_day_with_no_value_but_not_over_a_weekend():
     values = {day: 15.0 + day for day in (3, 4, 7, 8, 10, 11)}
     indices = [

@@ -78,6 +78,8 @@ async def test_replay_leads_from_an_alert_to_its_density_after_the_settlement_an
         await page.goto(f"{client.base_url}/#SPXW:2025-05-02")
         await expect(page.locator("#connection")).to_have_text("Finished")
         await expect(page.locator("#state")).to_have_text("Settled")
+        await page.set_viewport_size(PHONE)
+        await expect(page.locator("#pits svg svg")).to_be_visible()
         await expect_first_breach_to_open(page, client)
 
 

@@ -60,6 +60,7 @@ export class Charts {
       moves: model.surface?.moves?.length && movesFigure(model.surface.moves),
       pits: pits(model),
     };
+    document.getElementById("pits").hidden = !figures.pits;
     for (const id of CHARTS) {
       const [low, high] = model.view[`zoom-${id}`]?.split(",").map(Number) ?? [];
       this[id].show(figures[id] || undefined, low < high && Number.isFinite(high - low) ? [low, high] : null);
