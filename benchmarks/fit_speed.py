@@ -3,19 +3,36 @@
 A shared host changes speed from one second to the next, so each time is compared with a yardstick taken just before it.
 """
 
+import pickle
+import subprocess
+import sys
 import time
 from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
-from benchmarks import peers
+from benchmarks import baseline, peers
 from benchmarks.real_chains import FOUR_WEEKS, REAL_DAY, chains
 from benchmarks.table import Row
 from benchmarks.yardstick import literal_fit
 from despd_stream import Chain, fit
 
 ROUNDS = 9
+LEAST_GAIN = 1.4
+
+# Either release runs this. It prints the median processor time of a refit, in the second pass through the day.
+_REFITS = """
+import pickle, statistics, sys, time
+from despd_stream import Chain, fit
+last, seconds, day = None, [], pickle.load(sys.stdin.buffer)
+for columns in 2 * day:
+    began = time.thread_time()
+    last = fit(Chain(*columns, tick=0.05), last, memory=last)
+    last.quantile([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
+    seconds.append(time.thread_time() - began)
+print(statistics.median(seconds[len(day):]))
+"""
 
 _PERCENTILES = np.array([1, 5, 25, 50, 75, 95, 99]) / 100
 
@@ -64,6 +81,22 @@ def _peer_row(name: str, snapshots: Sequence[Chain], cold: float) -> Row:
     )
 
 
+def _refit_seconds(python: list[str]) -> float:
+    day = pickle.dumps([(chain.strike, chain.is_call, chain.bid, chain.ask, chain.years) for chain in _day()])
+    return float(subprocess.run([*python, "-c", _REFITS], input=day, capture_output=True, check=True).stdout)
+
+
+def _release_row() -> Row:
+    turns = [[_refit_seconds(python) for python in ([sys.executable], baseline.python())] for _ in range(3)]
+    now, before = np.min(turns, axis=0)
+    return Row(
+        f"Warm refit with memory, against {baseline.RELEASE}",
+        f"{before / now:.2f} times faster ({1e3 * now:.3f} ms and {1e3 * before:.3f} ms)",
+        f"{LEAST_GAIN} times",
+        before >= LEAST_GAIN * now,
+    )
+
+
 def _round(number: int) -> tuple[float, ...]:
     yardstick = yardstick_seconds(number)
     (warm, iterations), (cold, _) = time_fits(_day(), warm=True, remember=True), time_fits(_day(), warm=False)
@@ -78,6 +111,7 @@ def measure() -> list[Row]:
     return [
         Row("Yardstick: dense literal fit", f"{1e3 * yardstick:.0f} ms ({1e3 * lowest:.0f} to {1e3 * highest:.0f})"),
         Row("Warm refit with memory", f"{1e3 * warm:.3f} ms, {warm_gain:.0f} x faster", "600 x", warm_gain >= 600),
+        _release_row(),
         Row("Warm refit without", f"{1e3 * alone:.3f} ms, {alone_gain:.0f} x faster"),
         Row("Warm refit, iterations", f"{iterations:g}", "at most 3", iterations <= 3),
         Row("Cold fit", f"{1e3 * cold:.3f} ms, {cold_gain:.0f} x faster", "150 x", cold_gain >= 150),
