@@ -38,7 +38,7 @@ class Destination(Protocol):
     """Without its secrets."""
 
     async def attempt(self, alert: AlertResult) -> DeliveryFailure | None:
-        """Try once, and return None on success. This is cancelled when its time is up."""
+        """Try once, and return None on success. An exception counts as a failure, as does running out of time."""
 
     async def aclose(self) -> None: ...
 
@@ -98,6 +98,9 @@ class DeliveryWorker:
                 return await self.destination.attempt(alert)
         except TimeoutError:
             return DeliveryFailure(f"no answer in {self._settings.timeout_seconds:g} s")
+        except Exception as error:
+            # No error may end the worker, since all later alerts would wait for ever. Its text may quote a secret URL.
+            return DeliveryFailure(type(error).__name__)
 
     def _warn(self, failure: DeliveryFailure) -> None:
         if time.monotonic() - self._warned_at >= _REMINDER_SECONDS:

@@ -54,19 +54,15 @@ class Webhook:
     async def attempt(self, alert: AlertResult) -> DeliveryFailure | None:
         body = alert.model_dump_json()
         headers = {"Idempotency-Key": alert.id} | self._signature(alert.id, body)
-        try:
-            # The answer's body is not read, as it could be of any length.
-            async with self._client.stream("POST", self._url, content=body, headers=headers) as response:
-                if response.is_success:
-                    return None
-                return DeliveryFailure(
-                    f"HTTP {response.status_code}",
-                    response.status_code in _FINAL,
-                    retry_after_seconds(response.headers.get("Retry-After", "")),
-                )
-        except (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
-            # Only the kind of error: its text may quote the URL.
-            return DeliveryFailure(type(error).__name__)
+        # The answer's body is not read, as it could be of any length.
+        async with self._client.stream("POST", self._url, content=body, headers=headers) as response:
+            if response.is_success:
+                return None
+            return DeliveryFailure(
+                f"HTTP {response.status_code}",
+                response.status_code in _FINAL,
+                retry_after_seconds(response.headers.get("Retry-After", "")),
+            )
 
     async def aclose(self) -> None:
         await self._client.aclose()

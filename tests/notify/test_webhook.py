@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from despd_stream.config.webhook import WebhookSettings
 from despd_stream.notify import delivery
 from despd_stream.notify.notifier import Notifier
+from despd_stream.notify.webhook import Webhook
 from scripts.deployment import until
 from tests.notify.receivers import HANG, endpoint
 from tests.tracking.builders import Market
@@ -66,7 +67,7 @@ async def test_alerts_arrive_in_order_with_their_ids_as_idempotency_keys(alerts)
         assert await send(alerts, receiver.url) == {"delivered": len(alerts)}
 
     assert receiver.accepted == [alert.model_dump(mode="json") for alert in alerts]
-    assert receiver.accepted[0].keys() == FIELDS_OF_0_1_0
+    assert receiver.accepted[0].keys() == FIELDS_OF_0_1_0 | {"source"}
     assert [headers["idempotency-key"] for headers, _ in receiver.requests] == [alert.id for alert in alerts]
 
 
@@ -78,6 +79,20 @@ async def test_an_outage_of_half_an_hour_loses_nothing_and_keeps_the_order(alert
     assert sum(pauses) > 1800
     assert [body["id"] for body in receiver.accepted] == [alert.id for alert in alerts]
     assert caplog.text.count("does not take alerts") == 6
+
+
+async def test_an_unforeseen_error_is_one_failed_attempt_and_does_not_end_the_delivery(alerts, pauses, monkeypatch):
+    errors, attempt = [RuntimeError()], Webhook.attempt
+
+    async def fail_once(*arguments):
+        if errors:
+            raise errors.pop()
+        return await attempt(*arguments)
+
+    monkeypatch.setattr(Webhook, "attempt", fail_once)
+    async with endpoint(200) as receiver:
+        assert await send(alerts, receiver.url) == {"delivered": len(alerts)}
+    assert len(pauses) == 1
 
 
 async def test_an_alert_is_given_up_after_a_day(alerts, pauses):
