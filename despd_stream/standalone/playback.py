@@ -14,6 +14,7 @@ from rich.console import Console
 from despd_stream import jit
 from despd_stream.config.loading import Settings
 from despd_stream.config.rulebook import Rulebook
+from despd_stream.errors import DespdError
 from despd_stream.market.products import ProductTable
 from despd_stream.messages.decoding import Refusal
 from despd_stream.messages.results import AlertResult, Result
@@ -190,7 +191,10 @@ class Playback(ReplayObserver):
         check_ending(out)
         if unfinished_table(out).exists():
             set_aside(out)
-            finish_table(out)
+            try:
+                finish_table(out)
+            except DespdError as error:
+                self.console.print(f"Warning: {error}. It is now {set_aside(unfinished_table(out))}.")
         if earlier := set_aside(out):
             self.console.print(f"The earlier {out} is now {earlier}.")
 

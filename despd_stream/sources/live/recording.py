@@ -15,6 +15,8 @@ from despd_stream.sources.live.records import Record
 
 _ENDINGS = (".jsonl", ".jsonl.gz")
 _FLUSH_SECONDS = 1.0
+# These name a file that the shell has opened. Others under /dev, as in /dev/shm, are ordinary files.
+_DESCRIPTORS = ("/dev/std", "/dev/fd/", "/proc/")
 
 
 def check_recording_name(path: Path) -> None:
@@ -27,7 +29,7 @@ def set_aside(path: Path) -> Path | None:
 
     Of a symbolic link, the file that it leads to is renamed, so that the link leads to the new file.
     """
-    if str(path).startswith(("/dev/", "/proc/")) or not (path.is_file() and path.stat().st_size):
+    if str(path).startswith(_DESCRIPTORS) or not (path.is_file() and path.stat().st_size):
         return None
     path = path.resolve() if path.is_symlink() else path
     ending = "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :])

@@ -41,6 +41,13 @@ async def test_live_sets_an_earlier_file_aside_even_one_that_was_cut_short(tmp_p
         assert read_results(killed / "out.1.parquet").equals(read_results(first / "out.parquet").head(2))
 
 
+async def test_an_unfinished_table_that_cannot_be_converted_does_not_stop_the_next_start(tmp_path):
+    (tmp_path / "out.parquet.unfinished.csv").write_text("id,as_of\n1,damaged\n")
+    await run_live(tmp_path / "out.parquet", [density(9)])
+    assert (tmp_path / "out.parquet.unfinished.1.csv").read_text() == "id,as_of\n1,damaged\n"
+    assert len(read_results(tmp_path / "out.parquet")) == 1
+
+
 def test_thinning_keeps_the_first_density_of_each_span_that_of_each_alert_and_the_last():
     written, seconds = [], lambda *times: [density(time) for time in times]
     with thinned(written.extend, 60) as write:
