@@ -153,7 +153,10 @@ class Store(Protocol):
         """Return the times of the earlier densities that are kept, oldest first. `retention.py` says which."""
 
     async def kept_density(self, root: str, expiry: date, at: datetime) -> DensityResult | None:
-        """Return the last kept density at or before a time. An alert's `as_of` gives the density of that alert."""
+        """Return the last kept density at or before a time. An alert's `as_of` gives the density of that alert.
+
+        A whole minute may get a density of a few seconds later, as `retention.time_that_answers` explains.
+        """
 
     async def breaches(self) -> list[StandingBreach]:
         """Return the breaches that stand in maturities that have not closed, however old their alerts are."""

@@ -37,7 +37,7 @@ from despd_stream.store.interface import (
     history_interval,
     standing_of,
 )
-from despd_stream.store.retention import Rings
+from despd_stream.store.retention import Rings, time_that_answers
 
 _UPDATES_KEPT = 1000
 # Of alerts, and of final PITs.
@@ -242,8 +242,9 @@ class MemoryStore:
         return sorted({each.as_of for each in self._find(root, expiry).all_kept()})
 
     async def kept_density(self, root: str, expiry: date, at: datetime) -> DensityResult | None:
-        earlier = [each for each in reversed(self._find(root, expiry).all_kept()) if each.as_of <= at]
-        return DensityResult.model_validate_json(max(earlier, key=lambda each: each.as_of).json) if earlier else None
+        kept = dict(self._find(root, expiry).all_kept())
+        chosen = time_that_answers(at, kept)
+        return DensityResult.model_validate_json(kept[chosen]) if chosen else None
 
     async def breaches(self) -> list[StandingBreach]:
         return [

@@ -5,12 +5,30 @@ on, and a ring cannot grow. `apply.lua` has the same rule for Redis. Beside the 
 was the newest when each alert came.
 """
 
-from collections.abc import Mapping
-from datetime import datetime
+from collections.abc import Collection, Mapping
+from datetime import datetime, timedelta
 
 # Seconds between marks, and slots. No ring's length divides a day, so daily quotes move on through its slots.
 RINGS = ((60, 31), (300, 97), (3600, 25))
 SLOTS = tuple(f"{seconds}/{slot}" for seconds, length in RINGS for slot in range(length))
+# Long enough for a chain that is polled every few seconds.
+_NEARLY = timedelta(seconds=10)
+
+
+def time_that_answers(at: datetime, kept: Collection[datetime]) -> datetime | None:
+    """Choose the kept time that answers for `at`, which is the last one at or before it, with one exception.
+
+    Live quotes seldom fall on a mark, so the density kept for 14:00 may be of 14:00:00.2, and the one before it of
+    13:55. A whole minute with nothing kept just before it therefore gets a density from just after it.
+    """
+    earlier = max((time for time in kept if time <= at), default=None)
+    if is_whole_minute(at) and (earlier is None or at - earlier > _NEARLY):
+        return min((time for time in kept if timedelta(0) < time - at <= _NEARLY), default=earlier)
+    return earlier
+
+
+def is_whole_minute(at: datetime) -> bool:
+    return at.second == at.microsecond == 0
 
 
 class Rings:

@@ -12,6 +12,7 @@ from despd_stream.messages.events import maturity_key
 from despd_stream.messages.results import RESULT, AlertResult, AnchorResult, DensityResult, HorizonResult, PitResult
 from despd_stream.store.interface import Figure, HistoryPoint, LatestResults, StandingBreach, StoredCorridor, Update
 from despd_stream.store.redis.connection import key_prefix, unavailable_on_failure
+from despd_stream.store.retention import is_whole_minute, time_that_answers
 
 _UPDATES_AT_ONCE = 200
 _WAIT_MILLISECONDS = 1000
@@ -59,6 +60,8 @@ class RedisStore:
         return sorted({from_ns(1000 * int(rank), UTC) for _, rank in slots})
 
     async def kept_density(self, root: str, expiry: date, at: datetime) -> DensityResult | None:
+        if is_whole_minute(at):
+            at = time_that_answers(at, await self.kept_times(root, expiry)) or at
         rank = to_ns(at) // 1000
         # Two slots are read, as a newer density may take the first of them between the two requests.
         slots = await self._one(
@@ -72,6 +75,9 @@ class RedisStore:
     async def breaches(self) -> list[StandingBreach]:
         with unavailable_on_failure():
             stored = await self._redis.hgetall(self._key("breaches"))
+            live = await self._redis.smembers(self._key("maturities"))
+        # A rebuild from the ledger brings back the alerts of maturities whose closing has long been deleted.
+        stored = {name: alert for name, alert in stored.items() if name.partition(b"/")[0] in live}
         names = [name.decode().partition("/") for name in stored]
         found = await self._read("anchors", {key for key, _, _ in names}, lambda reads, name: reads.hvals(name))
         anchors = {key: _parse(documents) for key, documents in found.items()}

@@ -80,8 +80,10 @@ async def test_redis_keeps_the_same_earlier_densities_as_memory(store):
     await store.add(*densities)
     assert await store.view.kept_times("SPXW", NEAR) == await memory.kept_times("SPXW", NEAR)
     for each in densities[::-40]:
-        kept = await store.view.kept_density("SPXW", NEAR, each.as_of)
-        assert kept == await memory.kept_density("SPXW", NEAR, each.as_of)
+        for at in (each.as_of, each.as_of.replace(second=0, microsecond=0)):
+            assert await store.view.kept_density("SPXW", NEAR, at) == await memory.kept_density("SPXW", NEAR, at)
+    await store.add(late := density(3 * 86_400 + 0.2))
+    assert await store.view.kept_density("SPXW", NEAR, late.as_of.replace(microsecond=0)) == late
 
 
 async def test_earlier_densities_can_be_turned_off(store):
@@ -184,3 +186,8 @@ async def test_a_stopped_redis_makes_the_view_unavailable(store, own_redis):
     own_redis.stop()
     with pytest.raises(StoreUnavailableError, match="Redis failed"):
         await store.view.maturities()
+
+
+async def test_the_breach_of_a_maturity_of_which_only_alerts_are_left_does_not_stand(store):
+    await store.add(breach())
+    assert await store.view.breaches() == []
