@@ -95,7 +95,7 @@ class LivePipeline(Playback):
                 await self._resume(self._state)
                 await self._await_settlements(supervisor, roots)
             self.notice = None
-            await self._checkpoint()
+            await self.checkpoint()
             stack.push_async_callback(self._finish)
             reviewer = RuleReviewer(self._store, self.products, self.rulebook)
             try:
@@ -163,19 +163,24 @@ class LivePipeline(Playback):
                 self.metrics.rejects.labels(refusal.code).inc()
 
     async def _sink(self, output: Output) -> None:
-        """Store one maturity's results and show them. Those that a restart must not contradict are saved first."""
+        """Store one maturity's results and show them. Those that a restart must not contradict wait for the journal."""
+        state = self._state if any(map(_is_lasting, output.results)) else None
+        if state:
+            await state.save()  # Before the store has them, because the API streams from the store.
         results = [each for result in output.results for each in (result, *self._aggregator.add(result))]
         # Playing the journal after a restart repeats alerts, which were announced and put in the outbox before.
         alerts = [each for each in results if isinstance(each, AlertResult) and not self._store.has_alert(each)]
         self._store.add(results)
-        if self._state and any(map(_is_lasting, output.results)):
-            waiting = [Undelivered(name, alert, time.time()) for alert in alerts for name in self._destinations]
-            await self._state.save([maturity_key(*output.maturity)], waiting)
-        self._show(results)
+        waiting = [Undelivered(name, alert, time.time()) for alert in alerts for name in self._destinations]
+        saved = state.save([maturity_key(*output.maturity)], waiting) if state else None
+        # The alerts go first, so that they are sent even if `--out` cannot be written.
         for alert in alerts:
             self.announce(alert)
+        self._show(results)
         if any(result.type == "density" for result in output.results):
             self.metrics.tick_to_publish.observe(time.monotonic() - output.received)
+        if saved:
+            await saved
 
     def _publish(self, figures: list[Result]) -> None:
         self._store.add(figures)
@@ -195,7 +200,7 @@ class LivePipeline(Playback):
             is_due = time.monotonic() - self._checkpointed_at >= interval
             is_full = self._ticks_since_checkpoint > _MOST_TICKS_BETWEEN_CHECKPOINTS
             if (state and (is_due or is_full)) or self.rulebook.rules is not self._rules_in_force:
-                await self._checkpoint()
+                await self.checkpoint()
             if state:
                 await self._take_inbox(state)
                 if state.recording:
@@ -209,7 +214,7 @@ class LivePipeline(Playback):
             self._publish(results := await asyncio.to_thread(self._aggregator.take_surfaces()))
             await asyncio.sleep(interval if results else min(interval, _ROUND_SECONDS))
 
-    async def _checkpoint(self) -> None:
+    async def checkpoint(self) -> None:
         """Save every maturity, and only then put edited rules in force, so that a journal has one set of rules."""
         async with self._input_lock:
             await self._pipeline.drain()
@@ -245,7 +250,7 @@ class LivePipeline(Playback):
         self._pipeline.end_input()
         await self._pipeline.drain()
         self._publish([*self._aggregator.flush(), *self._aggregator.take_surfaces()()])
-        await self._checkpoint()
+        await self.checkpoint()
 
     def _connect_destinations(self) -> None:
         for worker in self.webhook.workers if self.webhook else ():

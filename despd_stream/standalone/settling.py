@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -15,7 +15,7 @@ from despd_stream.messages.ticks import Maturity, Tick, pack
 from despd_stream.standalone.journal import encode_batch
 from despd_stream.standalone.state import LiveState, default_folders, saved_run
 from despd_stream.store.sqlite import SHARED_SCOPE
-from despd_stream.store.state_file import FILE_NAME, DamagedStateError, RowKey, StateFile, locked
+from despd_stream.store.state_file import RowKey, locked, visiting
 
 _WAIT_SECONDS = 15.0
 
@@ -24,21 +24,15 @@ def folders_holding(maturity: Maturity) -> list[Path]:
     """List the default state folders that hold a maturity. One that cannot be read is passed over."""
     found = []
     for folder in default_folders():
-        try:
-            with closing(StateFile(folder)) as file:
-                found += [folder] if file.rows(maturity_key(*maturity)) else []
-        except DespdError:
-            continue
+        with suppress(DespdError), visiting(folder) as file:
+            found += [folder] if file.rows(maturity_key(*maturity)) else []
     return found
 
 
 def settings_of(folder: Path, settings: Settings) -> Settings:
     """Return `settings` with the products and rules that a state was saved under, so that settling changes neither."""
-    try:
-        with closing(StateFile(folder)) as file:
-            run = saved_run(file.rows("run"))
-    except DamagedStateError as error:
-        raise DespdError(f"{folder / FILE_NAME} is damaged: {error}") from None
+    with visiting(folder) as file:
+        run = saved_run(file.rows("run"))
     try:
         return run.applied_to(settings) if run else settings
     except ValidationError:
@@ -48,23 +42,18 @@ def settings_of(folder: Path, settings: Settings) -> Settings:
 def settle_state(folder: Path, maturity: Maturity, settlement: Tick, settings: Settings) -> list[PitResult] | None:
     """Apply a settlement and return the maturity's final PITs, or None if a running `despd live` has yet to take it."""
     key = maturity_key(*maturity)
-    try:
-        with closing(StateFile(folder)) as file:
-            if not file.rows(key):
-                raise DespdError(f"the state in {folder} holds nothing of {maturity[0]} {maturity[1]}")
-            entry, deadline = (
-                file.post(encode_batch([(maturity, pack([settlement]))])),
-                time.monotonic() + _WAIT_SECONDS,
-            )
-            while entry in file.inbox():
-                if time.monotonic() > deadline:
-                    return None
-                if not _apply_unless_in_use(folder, settings):
-                    time.sleep(0.1)
-            closed = file.rows(key).get(RowKey(key, "newest", "closed"))
-            pits = [data for row, data in file.rows(SHARED_SCOPE).items() if row.kind == "final_pits"]
-    except DamagedStateError as error:
-        raise DespdError(f"{folder / FILE_NAME} is damaged: {error}") from None
+    with visiting(folder) as file:
+        if not file.rows(key):
+            raise DespdError(f"the state in {folder} holds nothing of {maturity[0]} {maturity[1]}")
+        entry = file.post(encode_batch([(maturity, pack([settlement]))]))
+        deadline = time.monotonic() + _WAIT_SECONDS
+        while entry in file.inbox():
+            if time.monotonic() > deadline:
+                return None
+            if not _apply_unless_in_use(folder, settings):
+                time.sleep(0.1)
+        closed = file.rows(key).get(RowKey(key, "newest", "closed"))
+        pits = [data for row, data in file.rows(SHARED_SCOPE).items() if row.kind == "final_pits"]
     if not closed or ClosedResult.model_validate_json(closed).settlement != settlement[-1]:
         raise DespdError(
             f"the state in {folder} did not take the settlement of {maturity[0]} {maturity[1]}. It takes one from "

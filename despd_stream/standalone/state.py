@@ -3,7 +3,7 @@
 The state is always the outcome of the ticks up to some point: a checkpoint of each maturity, and a journal of ticks
 that came after it. A restart restores the checkpoint and plays the journal. Three rules make that exact:
 
-1. An anchor, alert, final PIT or closing is not printed, written or delivered until the ticks before it are in the
+1. An anchor, alert, final PIT or closing is not shown, written or delivered until the ticks before it are in the
    journal. So a restart arrives at the same result again, under the same id.
 2. Ticks reach the recording only after the journal, and leave the journal only once the recording is on the disk. A
    restart copies the journal to its new recording. So the recordings hold exactly the ticks that the state rests on.
@@ -29,6 +29,7 @@ import msgspec
 
 from despd_stream.config.loading import Settings
 from despd_stream.messages.results import AlertResult
+from despd_stream.pipeline.state import VERSION as CHECKPOINT_VERSION
 from despd_stream.pipeline.state import MaturityState
 from despd_stream.sources.live.recording import Recording
 from despd_stream.standalone.journal import Batch, decode_batches, encode_batch, records_of_batch
@@ -109,6 +110,8 @@ class LiveState:
             self.run = saved_run(rows)
             self.checkpoints = {key.name: msgspec.json.decode(rows[key]) for key in rows if key.scope == _CHECKPOINTS}
             for checkpoint in self.checkpoints.values():
+                if isinstance(checkpoint, dict) and isinstance(version := checkpoint.get("v"), int):
+                    self._file.refuse_newer(version, CHECKPOINT_VERSION)
                 MaturityState.from_json(checkpoint)
             self.outbox = [_undelivered(key, rows[key]) for key in rows if key.scope == _OUTBOX]
             self.journal = decode_batches(self._file.journal())
@@ -123,16 +126,18 @@ class LiveState:
         """Hold ticks for the journal. Call this before the pipeline gets them."""
         self._unsaved_ticks += batch
 
-    async def save(
+    def save(
         self, keys: Iterable[str] | None = (), alerts: Iterable[Undelivered] = (), inbox_taken: int = 0
-    ) -> None:
-        """Write the ticks so far to the journal, the results of these maturities (None is all), and new alerts."""
+    ) -> "asyncio.Future[None]":
+        """Begin to write the ticks so far to the journal, the results of these maturities (None is all), and alerts.
+
+        The future also waits for every earlier write, which may hold some of those ticks.
+        """
         rows = {} if keys == () else self.store.unsaved(keys)
         for destination, alert, raised_at in alerts:
             rows[RowKey(_OUTBOX, destination, alert.id)] = f"{raised_at} {alert.model_dump_json()}".encode()
         ticks, self._unsaved_ticks = self._unsaved_ticks, []
-        if rows or ticks or inbox_taken:
-            await _finished(self._writer.submit(self._write_journal, Transaction(rows, inbox_taken=inbox_taken), ticks))
+        return _finished(self._writer.submit(self._write_journal, Transaction(rows, inbox_taken=inbox_taken), ticks))
 
     def checkpoint(self, states: Mapping[str, object], run: SavedRun) -> "asyncio.Future[None]":
         """Begin to write checkpoints that cover every tick so far, with all results, and to empty the journal."""

@@ -11,15 +11,14 @@ from pydantic import ValidationError
 
 from despd_stream.config.loading import Settings
 from despd_stream.config.rulebook import Rulebook
-from despd_stream.errors import DespdError
 from despd_stream.market.products import ProductTable
 from despd_stream.standalone.signals import on_stop_signals
 from despd_stream.standalone.state import saved_run
 from despd_stream.store.memory import MemoryStore
 from despd_stream.store.sqlite import ArchiveStore, SqliteStore
-from despd_stream.store.state_file import FILE_NAME, DamagedStateError, StateFile
+from despd_stream.store.state_file import visiting
 from despd_stream.tracking.wording import count_of
-from despd_stream.views.report.reading import ResultsFile
+from despd_stream.views.report.reading import ReportError, ResultsFile
 from despd_stream.views.web.server import serving
 
 # Between batches of this many results the page gets its turn.
@@ -28,12 +27,9 @@ _BATCH_RESULTS = 200
 
 def view_state(folder: Path, settings: Settings) -> None:
     """Serve a state folder as it is now, with the products and rules that it was saved under. It may be in use."""
-    try:
-        with closing(StateFile(folder)) as file:
-            rows = file.rows()
+    with visiting(folder) as file:
+        rows = file.rows()
         store = SqliteStore(rows)
-    except DamagedStateError as error:
-        raise DespdError(f"{folder / FILE_NAME} is damaged: {error}") from None
     rulebook = None
     if run := saved_run(rows):
         with suppress(ValidationError):  # A later release may have stricter settings. The results still open.
@@ -45,10 +41,25 @@ def view_state(folder: Path, settings: Settings) -> None:
 
 def view_results(files: Sequence[Path], settings: Settings) -> None:
     """Serve files of results as one. The page opens at once, and fills while they are read."""
-    # Reading each file's first result also refuses a wrong file before a page is announced.
-    in_order = sorted(files, key=lambda path: next(iter(ResultsFile(path))).as_of)
     with closing(ArchiveStore()) as store:
-        asyncio.run(_serve(store, settings, None, in_order))
+        asyncio.run(_serve(store, settings, None, _in_time_order(files)))
+
+
+def _in_time_order(files: Sequence[Path]) -> list[Path]:
+    """Sort files by their first result. One that has none, as a short run leaves, is an error only if all are so."""
+    starts, errors = {}, []
+    for path in files:
+        try:
+            starts[path] = next(iter(ResultsFile(path))).as_of
+        except ReportError as error:
+            if not path.is_file():
+                raise
+            errors.append(error)
+    if not starts:
+        raise errors[0]
+    for skipped in errors:
+        typer.echo(f"despd: warning: {skipped}", err=True)
+    return sorted(starts, key=starts.__getitem__)
 
 
 async def _serve(store: MemoryStore, settings: Settings, rulebook: Rulebook | None, files: Sequence[Path] = ()) -> None:

@@ -7,7 +7,7 @@ compressed with a checksum, so damage is noticed when it is read.
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -135,6 +135,14 @@ class StateFile:
         if verdict != "ok":
             raise DamagedStateError(verdict.splitlines()[-1])
 
+    def refuse_newer(self, version: int, readable: int) -> None:
+        """Raise an error if the version of the file, or of a value in it, is above the one that this release reads."""
+        if version > readable:
+            raise DespdError(
+                f"{self.path} was written by a newer release: it has version {version}, and this release reads version "
+                f"{readable}. Upgrade despd-stream, or use another state folder"
+            )
+
     def _prepare(self, may_create: bool) -> None:
         execute = self._database.execute
         (application,), (version,) = (
@@ -144,11 +152,7 @@ class StateFile:
         is_new = may_create and not execute("SELECT 1 FROM sqlite_master").fetchone()
         if application != _APPLICATION_ID and not is_new:
             raise DamagedStateError("it is not a state file of despd")
-        if version > VERSION:
-            raise DespdError(
-                f"{self.path} was written by a newer release: it has version {version}, and this release reads version "
-                f"{VERSION}. Upgrade despd-stream, or use another state folder"
-            )
+        self.refuse_newer(version, VERSION)
         # On macOS only `fullfsync` reaches the disk itself.
         for pragma in ("synchronous = FULL", "fullfsync = ON", f"journal_size_limit = {_LOG_BYTES}"):
             execute(f"PRAGMA {pragma}")
@@ -168,6 +172,16 @@ class StateFile:
             raise DamagedStateError(str(error)) from None
         except (zstandard.ZstdError, UnicodeError, TypeError, MemoryError):
             raise DamagedStateError("a stored value does not match its checksum") from None
+
+
+@contextmanager
+def visiting(folder: Path) -> Iterator[StateFile]:
+    """Open a state that `despd live` may be using. Damage found within the block is an error, and moves no file."""
+    try:
+        with closing(StateFile(folder)) as file:
+            yield file
+    except DamagedStateError as error:
+        raise DespdError(f"{folder / FILE_NAME} is damaged: {error}") from None
 
 
 @contextmanager
@@ -197,6 +211,10 @@ def set_damaged_aside(folder: Path) -> Path:
     """Rename the state file, with its write-ahead log, to a name that is not taken, and return the new path."""
     aside = next(path for number in count(1) if not (path := folder / f"damaged-{number}.sqlite").exists())
     for ending in ("-wal", "-shm", ""):
-        with suppress(FileNotFoundError):
+        try:
             (folder / f"{FILE_NAME}{ending}").rename(f"{aside}{ending}")
+        except FileNotFoundError:
+            continue
+        except OSError as error:
+            raise StateFileError(f"cannot set the damaged {folder / FILE_NAME} aside: {error.strerror}") from None
     return aside

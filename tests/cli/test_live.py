@@ -169,6 +169,17 @@ async def test_a_polled_chain_is_fitted_and_its_state_holds_no_header(tmp_path):
         assert b"hunter2" not in b"".join(state.rows().values()) + feed.log().encode()
 
 
+async def test_a_polled_chain_reaches_kafka_whole(deployment, tmp_path):
+    async with Broker() as vendor:
+        day = Day(vendor)
+        async with live(day, tmp_path, "--kafka", deployment.kafka, environment=deployment.environment) as feed:
+            await until(lambda: feed.metric("despd_live_quotes_total"), "the quotes")
+            assert await feed.stop(signal.SIGINT) == 0, feed.log()
+    quotes = [each for record in await deployment.messages("quotes") for each in record if each["type"] == "quote"]
+    sent = {(each["expiry"], each["strike"], each["right"] == "C"): (each["bid"], each["ask"]) for each in quotes}
+    assert sent == {(str(expiry), *rest): prices for (_, expiry, *rest), prices in day.book().items()}
+
+
 async def test_a_refusal_is_one_sentence_and_exit_1():
     hiding = "import sys; sys.modules['databento'] = None; from despd_stream.cli import main; main()"
     async with STAND_INS["databento"]() as vendor:

@@ -17,8 +17,9 @@ async def test_it_answers_for_any_moment_of_a_settled_maturity_from_files_that_w
     lines = [density(seconds, forward=5000.0 + seconds / 100).model_dump_json() for seconds in range(0, 23_400, 90)]
     (tmp_path / "out.1.jsonl").write_text("\n".join(lines[:200]) + "\n" + lines[200][:50])
     (tmp_path / "out.jsonl").write_text("\n".join([*lines[201:], settled().model_dump_json()]))
+    (tmp_path / "out.2.jsonl").touch()
     async with httpx.AsyncClient(trust_env=False) as http:
-        command = [*DESPD, "view", str(tmp_path / "out.jsonl"), str(tmp_path / "out.1.jsonl")]
+        command = [*DESPD, "view", *(str(tmp_path / f"out{part}.jsonl") for part in ("", ".1", ".2"))]
         view = Instance(command, ENVIRONMENT, tmp_path, http)
         try:
             await until(lambda: "Showing 1 maturity" in view.log() or view.process.poll(), "the files to be read")
@@ -27,6 +28,7 @@ async def test_it_answers_for_any_moment_of_a_settled_maturity_from_files_that_w
             assert await view.stop(signal.SIGINT) == 0, view.log()
     assert (answer["as_of"], answer["probability"]) == ("2025-05-02T14:00:00-04:00", pytest.approx(0.5))
     assert "out.1.jsonl: line 201" in view.log()
+    assert "out.2.jsonl holds no results" in view.log()
 
 
 @pytest.mark.parametrize(

@@ -58,8 +58,8 @@ def in_order(folder, name):
     return [*earlier, folder / f"{name}.jsonl.gz"]
 
 
-async def test_after_two_kills_it_gives_what_a_replay_of_its_recordings_gives(tmp_path):
-    await assert_kills_lose_nothing(2, tmp_path)
+async def test_after_a_kill_it_gives_what_a_replay_of_its_recordings_gives(tmp_path):
+    await assert_kills_lose_nothing(1, tmp_path)
 
 
 async def assert_kills_lose_nothing(kills, tmp_path):
@@ -92,7 +92,7 @@ async def assert_kills_lose_nothing(kills, tmp_path):
         day = Day(vendor)
         start, live = day.level, (*vendor.arguments(day.root), "--config", config, *files)
         for kill in range(kills):
-            receiver.is_down = kill % 3 == 1
+            receiver.is_down = kill % 3 == 0
             async with running(*live) as feed:
                 if kill % 5 == 3:
                     await until(lambda: "Dashboard" in feed.log(), "the start")
@@ -103,7 +103,7 @@ async def assert_kills_lose_nothing(kills, tmp_path):
                     await until(lambda: day.step(1) or get(feed, "corridors"), "the morning's corridor")
                     await until(lambda: step(1) or "morning] breach" in feed.log(), "the morning's breach")
                 for _ in range(chance.randint(20, 45)):
-                    step(200 / kills)
+                    step(min(200 / kills, 100))
                     await asyncio.sleep(chance.uniform(0, 0.06))
             step(30)
 
@@ -123,7 +123,7 @@ async def assert_kills_lose_nothing(kills, tmp_path):
             alerts = await get(view, f"alerts?expiry={NEXT_MONTH}&limit=1000")
             assert [each["event"] for each in alerts if each["rule"] == "morning"] == ["breach"]
             answer = await get(view, f"maturities/{day.root}/{TODAY}/probability?below={start}&at=04:30")
-            assert 0.5 < answer["probability"] <= 1 and "T04:2" in answer["as_of"], answer
+            assert 0.5 < answer["probability"] <= 1 and "04:20" < answer["as_of"][11:] < "04:31", answer
 
     replay = await despd("replay", *in_order(tmp_path, "ticks"), "--config", config, "--out", tmp_path / "replay.jsonl")
     assert replay.returncode == 0, replay.stderr

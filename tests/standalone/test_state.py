@@ -106,10 +106,12 @@ async def test_a_damaged_file_is_set_aside_with_one_sentence(tmp_path, damage):
         assert (tmp_path / f"damaged-{number}.sqlite").read_bytes() == damaged
 
 
-async def test_a_state_of_a_newer_release_is_refused_and_left_as_it_is(tmp_path):
-    await fill(tmp_path)
+@pytest.mark.parametrize(("version", "checkpoints"), [(2, {}), (1, {f"SPXW:{NEAR}": {"v": 99}})])
+async def test_a_state_of_a_newer_release_is_refused_and_left_as_it_is(tmp_path, version, checkpoints):
+    with opened(tmp_path) as state:
+        await state.checkpoint(checkpoints, SavedRun.of(SETTINGS, []))
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute(f"PRAGMA user_version = {version}")
     before = (tmp_path / FILE_NAME).read_bytes()
     with pytest.raises(DespdError, match="newer release"), opened(tmp_path):
         pass
