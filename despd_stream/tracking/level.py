@@ -5,25 +5,21 @@ agree the index is watched, and when they disagree, the one that has changed mor
 change. So an index that rests at yesterday's close gives way to the options, and frozen options never hide a fall.
 
 One bad print looks like a change too. A print that jumps away from both witnesses is therefore held until something
-confirms it: the options, the settlement, another print, or time. A jump that the strikes make too is a split.
+confirms it: the options, the settlement, another print, or time.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from fractions import Fraction
 from typing import Literal, NamedTuple
 
-import numpy as np
-
-from despd_stream.estimator.arrays import Floats
 from despd_stream.market.calendar import NS_PER_SECOND, NS_PER_YEAR
 
 # Compiled arithmetic can differ in its last bits from one process to another, and a repeated alert must not.
 DECIMALS = 6
 # A witness that has not changed for this long no longer speaks for the present.
 _SILENCE_NS = 300 * NS_PER_SECOND
-# A held print that stands for this long is confirmed, unless it is as large as a market-wide trading halt.
+# A held print that stands for this long is confirmed. One as large as a market-wide trading halt must instead be
+# repeated until the options count as silent.
 _PATIENCE_NS = 90 * NS_PER_SECOND
 _ABSURD_JUMP = 0.07
 # Only the options can vouch for a jump beyond this: repeating it points to a wrong scale or symbol.
@@ -38,12 +34,6 @@ _MAX_CARRY = 0.08
 _CLOSING_ADJUSTMENT = 0.1
 # The index counts as carrying a dividend if it is above the forward by this many standard deviations, and this share.
 _DIVIDEND_DEVIATIONS, _LEAST_DIVIDEND = 0.5, 0.001
-# The smallest usual split is five for four, and a share may move by itself on the same night.
-_SMALLEST_SPLIT, _OVERNIGHT_MOVE = math.log(1.15), 0.12
-_SPLIT_SIZES = (*map(Fraction, ("5/4", "4/3", "3/2", "5/2")), *map(Fraction, range(2, 101)))
-_LEAST_MATCHED = 0.75
-# Adjusted strikes are rounded to the cent.
-_ROUNDING = 0.0051
 
 
 class Level(NamedTuple):
@@ -75,7 +65,10 @@ class LevelState:
     forward_changed_at: int = 0
     basis: Ratio | None = None
     dividend: Ratio | None = None
-    """Set while the index stands above the forward by a dividend that goes ex before the settlement."""
+    """Set while the index stands above the forward by a dividend that goes ex before the settlement.
+
+    Its time is 0 until the index has changed and kept that gap, since a stale or bad print leaves the same gap.
+    """
     held: list[Level] = field(default_factory=list)
     """Prints that have jumped and are not confirmed yet."""
     pace: float = 0.0
@@ -182,9 +175,11 @@ class LevelFilter:
         state = self._state
         if not state.held or state.watched is None or self._is_disputed() or not self._index_went_further():
             return []
-        was_quoted = state.forward is not None and state.forward.ts >= state.held[0].ts
-        stood = ((state.printed_at or 0) if was_quoted else ts) - state.held[-1].ts
-        return self._release() if stood >= _PATIENCE_NS and self._jump() < _ABSURD_JUMP else []
+        is_large = self._jump() >= _ABSURD_JUMP
+        must_repeat = is_large or (state.forward is not None and state.forward.ts >= state.held[0].ts)
+        stood = ((state.printed_at or 0) if must_repeat else ts) - state.held[-1].ts
+        has_stood = stood >= (_SILENCE_NS if is_large else _PATIENCE_NS)
+        return self._release() if has_stood and self._jump() < _IMPOSSIBLE_JUMP else []
 
     def present(self, ts: int) -> Level | None:
         """Return the best guess of the level at `ts`, or None if neither witness has changed lately."""
@@ -202,7 +197,9 @@ class LevelFilter:
         if state.last_print is not None and self._is_recent(state.printed_at, forward.ts):
             excess = math.log(state.last_print / forward.price) - self._widest_carry(forward.ts)
             if max(_DIVIDEND_DEVIATIONS * sd / forward.price, _LEAST_DIVIDEND) < excess < _IMPOSSIBLE_JUMP:
-                state.dividend = Ratio(forward.ts, state.last_print / forward.price)
+                change = state.index_change
+                is_alive = change and change.price == state.last_print and forward.ts - change.ts <= _SILENCE_NS
+                state.dividend = Ratio(forward.ts if is_alive else 0, state.last_print / forward.price)
 
     def ex_dividend(self, level: Level) -> Level:
         """Return the level that compares with a corridor, which is a range for the settlement after any dividend.
@@ -243,18 +240,21 @@ class LevelFilter:
         return disagree and not self._is_recent(changed_at, forward.ts)
 
     def _learn_basis(self, index: Level, forward: Level) -> None:
-        """Take the ratio of index to forward whenever the index has changed, so that the options go on from there.
+        """Take the ratio of index to forward whenever both have changed, so that the options go on from there.
 
-        The first print may be yesterday's close, so of the first ratio only what carry can explain is taken.
+        The distance to frozen options is no basis: it would be counted twice when they come back. And the first print
+        may be yesterday's close, so of the first ratio only what carry can explain is taken.
         """
         state, previous, ratio = self._state, self._state.forward, index.price / forward.price
         index_is_new = previous is None or (state.index_change is not None and state.index_change.ts > previous.ts)
-        if index_is_new and abs(forward.ts - index.ts) <= _SILENCE_NS:
+        forward_is_new = state.basis is None or state.forward_changed_at > state.basis.ts
+        if index_is_new and forward_is_new and abs(forward.ts - index.ts) <= _SILENCE_NS:
             most = math.inf if previous else math.exp(self._widest_carry(forward.ts))
             state.basis = Ratio(forward.ts, min(max(ratio, 1 / most), most))
         # A dividend has gone ex once less than half of its gap has been left for a while.
         if state.dividend and ratio**2 > state.dividend.ratio:
-            state.dividend = state.dividend._replace(ts=forward.ts)
+            if state.dividend.ts or index_is_new:
+                state.dividend = state.dividend._replace(ts=forward.ts)
         elif state.dividend and forward.ts - state.dividend.ts > _SILENCE_NS:
             state.dividend = None
 
@@ -319,26 +319,3 @@ class LevelFilter:
             return forward.price
         remaining = (self._settlement_ns - forward.ts) / max(self._settlement_ns - basis.ts, 1)
         return forward.price * math.pow(basis.ratio, min(max(remaining, 0.0), 1.0))
-
-
-def find_split(old_forward: float, old_strikes: Sequence[float], forward: float, strikes: Floats) -> Fraction | None:
-    """Return the number of new shares for each old one, if the price and the strikes have both changed by it.
-
-    In a crash the price falls and the strikes stay, and then the result is None.
-    """
-    jump = gap(forward, old_forward)
-    if jump < _SMALLEST_SPLIT or not len(old_strikes) or not len(strikes):
-        return None
-    old, new = np.array(old_strikes), np.unique(strikes)
-    unchanged = _share_among(new, old)
-    near = [
-        size if forward < old_forward else 1 / size
-        for size in _SPLIT_SIZES
-        if abs(math.log(size) - jump) <= _OVERNIGHT_MOVE
-    ]
-    matched, ratio = max(((_share_among(new, old / float(ratio)), ratio) for ratio in near), default=(0.0, None))
-    return ratio if matched >= _LEAST_MATCHED and matched > unchanged else None
-
-
-def _share_among(strikes: Floats, others: Floats) -> float:
-    return float((np.abs(strikes[:, None] - others).min(axis=1) <= _ROUNDING).mean())

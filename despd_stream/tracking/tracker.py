@@ -19,9 +19,10 @@ from despd_stream.market.products import BUILT_IN, ProductTable
 from despd_stream.messages.results import Result
 from despd_stream.tracking.anchoring import WELL_DETERMINED, Candidate
 from despd_stream.tracking.corridor_set import CorridorSet
-from despd_stream.tracking.level import DECIMALS, Level, LevelFilter, find_split, gap
+from despd_stream.tracking.level import DECIMALS, Level, LevelFilter, gap
 from despd_stream.tracking.measure_watch import MeasureWatch, read_measure
 from despd_stream.tracking.result_builder import ResultBuilder
+from despd_stream.tracking.splits import find_split
 from despd_stream.tracking.state import TrackerState, TrackerStateError, dump_state, load_state
 
 if TYPE_CHECKING:

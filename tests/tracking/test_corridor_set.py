@@ -113,8 +113,10 @@ def share_at_440():
 
 
 @pytest.mark.parametrize("ratio", [4, 2, 1.5, 0.1])
-def test_split_rescales_every_anchor_and_raises_no_alert(ratio):
-    market = share_at_440().quotes(445 / ratio, 445 / ratio, DAY, strikes=np.round(LADDER / ratio, 2), sd=30 / ratio)
+@pytest.mark.parametrize("still_listed", [[], LADDER])
+def test_split_rescales_every_anchor_and_raises_no_alert(ratio, still_listed):
+    strikes = np.append(np.round(LADDER / ratio, 2), still_listed)
+    market = share_at_440().quotes(445 / ratio, 445 / ratio, DAY, strikes=strikes, sd=30 / ratio)
 
     _, before, rescaled, _ = market.of_type("anchor")
     assert (rescaled.as_of, rescaled.revision, "split" in rescaled.warnings[0]) == (before.as_of, 1, True)
@@ -124,9 +126,19 @@ def test_split_rescales_every_anchor_and_raises_no_alert(ratio):
     assert [pit.normal for pit in final_pits(market)] == pytest.approx([1, 1, 25 / 30], abs=0.01)
 
 
-@pytest.mark.parametrize("strikes", [LADDER, np.arange(170.0, 521.0, 5.0)])
+@pytest.mark.parametrize("strikes", [LADDER, np.arange(170.0, 521.0, 5.0), np.append(np.arange(170.0, 340, 5), LADDER)])
 def test_share_that_halves_while_its_strikes_stay_has_crashed(strikes):
     assert share_at_440().quotes(220, 220, DAY, strikes=strikes, sd=30).alerts == [DOWN]
+
+
+def test_share_that_halves_in_a_feed_of_only_the_nearest_strikes_has_crashed():
+    market = Market(root="ACME").quotes(100, 100, strikes=np.arange(70.0, 131.0), sd=8)
+
+    assert market.quotes(50, 50, DAY, strikes=np.arange(35.0, 66.0), sd=8).alerts == [DOWN]
+
+
+def test_split_is_seen_in_the_first_few_quotes_of_a_book():
+    assert share_at_440().quotes(220, 220, DAY, strikes=np.array([200.0, 220.0, 250.0]), sd=15).alerts == []
 
 
 def test_weekdays_choose_the_expiries():

@@ -129,12 +129,33 @@ def test_steady_fall_alerts_at_its_first_print_outside_and_lagging_options_do_no
         assert market.alerts == [BREACH_DOWN] * (index < 4835)
 
 
-def test_one_price_that_stands_against_frozen_options_is_believed_in_the_end():
+@pytest.mark.parametrize(("index", "minutes", "alerts"), [(4800, 3, 1), (4400, 5, 0), (4400, 6, 1), (500, 20, 0)])
+def test_one_price_that_stands_against_frozen_options_is_believed_in_the_end(index, minutes, alerts):
     market = Market().moves(5000)
-    for _ in range(3):
-        market.quotes(5000, index=4800, after=MINUTE)
+    for _ in range(minutes):
+        market.quotes(5000, index=index, after=MINUTE)
 
-    assert market.alerts == [BREACH_DOWN]
+    assert market.alerts == [BREACH_DOWN] * alerts
+
+
+def test_fall_against_frozen_options_is_not_counted_twice_when_they_come_back_at_night():
+    market = Market(now=at("2025-03-03 15:50")).moves(5001, 5000)
+    for index in range(4990, 4890, -10):
+        market.quotes(5000, index=index, after=MINUTE)
+
+    market.quotes(4900, after=300 * MINUTE).quotes(4901)
+
+    assert (market.alerts, market.tracker.level) == ([], pytest.approx(4901, abs=1))
+
+
+@pytest.mark.parametrize("repeats", [1, 15])
+def test_previous_close_is_not_kept_as_a_dividend_that_hides_a_rise(repeats):
+    market = Market(expiry=date(2025, 3, 4))
+    for step in range(repeats):
+        market.quotes(5000 + step / 10, index=5080, sd=20)
+    market.moves(5002, 5003)
+
+    assert market.prints(5020, 5040).alerts == [("breach", "upper")]
 
 
 @pytest.mark.parametrize("forwards", [(5001, 5002, 5001), (4960, 4950, 4945)])
