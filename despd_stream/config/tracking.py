@@ -1,6 +1,6 @@
 """The `[tracking]` section of the configuration."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, Field, model_validator
 
@@ -38,7 +38,10 @@ class TrackingSettings(BaseModel):
         default=1.0, gt=0, le=1e8, description="Least time between updates of vix30 and calibration."
     )
     surface_seconds: float = Field(
-        default=5.0, gt=0, le=1e8, description="Least time between updates of the term structure and the horizons."
+        default=5.0,
+        gt=0,
+        le=1e8,
+        description="Least time between updates of the term structure and horizons; else interval_seconds, if set.",
     )
     stale_seconds: float = Field(
         default=300.0, gt=0, le=1e8, description="A density this far behind the others is left out of those figures."
@@ -54,6 +57,14 @@ class TrackingSettings(BaseModel):
     def warnings(self) -> list[str]:
         """Sentences on keys of rules that are valid but were probably meant otherwise."""
         return [f"Rule {rule.name}: {warning}" for rule in self.rules for warning in rule.warnings]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in(cls, given: Any) -> Any:
+        """Let `interval_seconds` pace the term structure too, as it did before there was `surface_seconds`."""
+        if isinstance(given, dict) and "interval_seconds" in given:
+            return {"surface_seconds": given["interval_seconds"]} | given
+        return given
 
     @model_validator(mode="after")
     def _check(self) -> Self:

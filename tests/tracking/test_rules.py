@@ -180,3 +180,10 @@ def test_control_characters_are_refused_and_not_repeated(keys):
         Rule(**{"name": "desk"} | keys)
 
     assert refused.value.errors()[0]["msg"].isprintable()
+
+
+@pytest.mark.parametrize(
+    ("given", "seconds"), [({}, 5), ({"interval_seconds": 60}, 60), ({"interval_seconds": 60, "surface_seconds": 2}, 2)]
+)
+def test_interval_that_the_user_has_set_paces_the_term_structure_too(given, seconds):
+    assert TrackingSettings(**given).surface_seconds == seconds
