@@ -8,7 +8,7 @@ from despd_stream.config.rules import Rule
 from despd_stream.config.tracking import DEFAULT_RULES
 from despd_stream.market.calendar import NS_PER_SECOND
 from despd_stream.market.products import ProductTable
-from despd_stream.messages.results import AnchorResult, DensityResult, NoFitResult, Result
+from despd_stream.messages.results import AnchorResult, ClosedResult, DensityResult, NoFitResult, Result
 from despd_stream.tracking.review import Standing, is_due, name_some, why_idle
 from despd_stream.tracking.wording import count_of
 
@@ -29,6 +29,9 @@ class RuleSummary:
         if isinstance(result, AnchorResult):
             self._working.add(result.rule)
             self._anchors[result.root, result.expiry][result.rule] = result
+        elif isinstance(result, ClosedResult):
+            # Anchors hold whole curves, which would pile up in a run of months.
+            self._anchors.pop((result.root, result.expiry), None)
         elif isinstance(result, DensityResult | NoFitResult):
             maturity = result.root, result.expiry
             previous = self._standings.get(maturity)
