@@ -174,7 +174,7 @@ class Rule(BaseModel):
     def condition(self) -> Condition | None:
         """What the rule asks of its measure, or None for a corridor. A probability rule is a limit on a measure too."""
         if self.exceeds is not None:
-            levels = ",".join(f"{level:.15g}" for level in (self.above, self.below) if level)
+            levels = ",".join(repr(level).removesuffix(".0") for level in (self.above, self.below) if level)
             kind = "between" if self.above and self.below else "above" if self.above else "below"
             return Condition(f"{kind}({levels})", "over", self.exceeds)
         for key in get_args(ConditionKind):
