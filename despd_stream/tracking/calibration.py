@@ -189,7 +189,8 @@ def _conclude(pits: list[PitResult], tests: _Tests) -> tuple[Conclusion, str]:
     """Give the verdict. A small sample can show that the forecasts are wrong, but not that they are right."""
     count = len(pits)
     if count >= _FEWEST_TO_REJECT and tests.reject:
-        return _diagnose(np.array([pit.normal for pit in pits]))
+        conclusion, fault = _diagnose(np.array([pit.normal for pit in pits]))
+        return conclusion, f"{fault} {_misses_to_expect(pits)}"
     if count < _FEWEST_TO_TRUST:
         return "too_few", (
             f"There are too few to tell: a verdict needs about {_FEWEST_TO_TRUST} forecasts that do not overlap, and "
@@ -197,7 +198,18 @@ def _conclude(pits: list[PitResult], tests: _Tests) -> tuple[Conclusion, str]:
         )
     return "consistent", (
         f"The forecasts held up: chance explains the outcomes of the {count} that do not overlap, which looked about "
-        f"{_usual_horizon(pits)} ahead. At that horizon you can take the corridor's percentiles at face value."
+        f"{_usual_horizon(pits)} ahead. {_misses_to_expect(pits)}"
+    )
+
+
+def _misses_to_expect(pits: list[PitResult]) -> str:
+    """State the exact 95% interval of the chance of a miss, which also shows how little a small sample proves."""
+    from scipy import stats
+
+    low, high = stats.binomtest(len(pits) - sum(map(is_covered, pits)), len(pits)).proportion_ci()
+    return (
+        f"Expect {low:.1%} to {high:.1%} of outcomes outside the corridor, where its percentiles say "
+        f"{100 * (1 - _expected_coverage(pits)):.3g}%."
     )
 
 
@@ -221,15 +233,14 @@ def _diagnose(normal: Floats) -> tuple[Conclusion, str]:
         )
     if shifted > stretched:
         conclusion: Conclusion = "too_low" if mean > 0 else "too_high"
-        way, side = ("above", "upper") if mean > 0 else ("below", "lower")
         return conclusion, (
             f"The forecasts were {conclusion.replace('_', ' ')}: on average the outcomes lay {abs(mean):.2f} standard "
-            f"deviations {way} them. Expect the {side} bound to be passed more often than its percentile says."
+            f"deviations {'above' if mean > 0 else 'below'} them."
         )
-    conclusion, often = ("too_wide", "less") if spread < 1 else ("too_narrow", "more")
+    conclusion = "too_wide" if spread < 1 else "too_narrow"
     return conclusion, (
         f"The forecasts were {conclusion.replace('_', ' ')}: the outcomes varied {spread:.2f} times as much as the "
-        f"options implied. Expect the bounds to be passed {often} often than their percentiles say."
+        "options implied."
     )
 
 

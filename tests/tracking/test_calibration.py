@@ -55,10 +55,10 @@ def test_tests_use_only_forecasts_that_do_not_overlap():
     ("mean", "spread", "conclusion", "words"),
     [
         (0, 1, "consistent", "looked about 7 days ahead"),
-        (0, 0.6, "too_wide", "passed less often"),
-        (0, 1.5, "too_narrow", "passed more often"),
-        (0.6, 1, "too_low", "Expect the upper bound"),
-        (-0.6, 1, "too_high", "Expect the lower bound"),
+        (0, 0.6, "too_wide", "varied 0.60 times"),
+        (0, 1.5, "too_narrow", "varied 1.49 times"),
+        (0.6, 1, "too_low", "0.60 standard deviations above"),
+        (-0.6, 1, "too_high", "0.60 standard deviations below"),
     ],
 )
 def test_verdict_names_the_fault(mean, spread, conclusion, words):
@@ -69,6 +69,13 @@ def test_verdict_names_the_fault(mean, spread, conclusion, words):
 
     assert (result.conclusion, words in describe_backtest(result)[-1]) == (conclusion, True)
     assert (result.misses_below, result.misses_above) == (sum(z < 0.05), sum(z > 0.95))
+
+
+def test_verdict_on_a_small_sample_says_how_many_misses_it_cannot_rule_out():
+    result = calibrate(final_pits(np.random.default_rng(1).permutation((np.arange(40) + 0.5) / 40)))
+
+    assert result.conclusion == "consistent"
+    assert result.verdict.endswith("2.8% to 23.7% of outcomes outside the corridor, where its percentiles say 10%.")
 
 
 def test_risk_aversion_of_the_investors_is_recovered_with_its_interval():
