@@ -68,7 +68,7 @@ function ofMoment(model) {
   if (!density) return { tone: "warn", text: [opening, `No density at or before ${when} is kept.`, back] };
   const which = isSameTime(density.as_of, view.at)
     ? `This is the density of ${alert ? "that moment" : when}.`
-    : `This density is from ${model.time(density.as_of)}, the last that is kept from before ${when}.`;
+    : `This density is from ${model.time(density.as_of)}, because none of ${when} is kept.`;
   const state = stateOf({ state: density.status }, model);
   return { state, tone: "earlier", text: [opening, which, sentences(density.warnings), back] };
 }
