@@ -101,15 +101,15 @@ class Tracker:
         levels, level = self._state.levels, Level(ts, price)
         if ts > self._last_trading_ns or not self._watches_index or self.settled:
             return ()
+        # Time passes before the print is looked at, so that it makes no difference whether a heartbeat came first.
+        results = self._pass_time(ts)
         if price == levels.last_print and (carried or self._levels.is_stale_repeat(level)):
-            # A held print whose patience has run out is released first, as a heartbeat would have done.
-            results = self._pass_time(ts)
             levels.printed_at = ts
             return results if carried else results + self._watch(self._dwelling_level(ts))
         if self._quiet_low < price < self._quiet_high and ts < self._quiet_until and not self._running_pit_is_due(ts):
             self._levels.believe(level)
-            return ()
-        results, is_first = self._pass_time(ts), levels.last_print is None
+            return results
+        is_first = levels.last_print is None
         believed = self._levels.on_print(level)
         if is_first and levels.forward and (deviation := self._corridors.deviation(ts)):
             self._levels.note_dividend(levels.forward._replace(ts=ts), deviation * levels.forward.price)

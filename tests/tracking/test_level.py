@@ -246,6 +246,15 @@ def test_close_on_the_day_of_expiry_is_judged_by_the_settlement(settlement, aler
     assert sum(result.type == "alert" for result in results) == alerts
 
 
+def test_heartbeat_that_confirms_a_print_before_its_repeat_changes_nothing():
+    with_beat, without = (Market().moves(5000).prints(4900) for _ in range(2))
+    with_beat.tracker.on_time(with_beat.now + 2 * MINUTE)
+
+    states = [market.prints(4900, every=10 * MINUTE).tracker.to_state() for market in (with_beat, without)]
+
+    assert states[0] == states[1]
+
+
 def test_index_far_below_a_five_year_forward_is_believed_and_a_bad_print_is_not():
     market = Market(expiry=date(2030, 3, 15)).quotes(6000, index=5000, sd=900)
     assert market.tracker.level == 5000
