@@ -2,6 +2,7 @@
 
 import sqlite3
 from contextlib import closing
+from functools import partial
 
 import pytest
 
@@ -10,7 +11,7 @@ from despd_stream.errors import DespdError
 from despd_stream.messages.ticks import Kind, pack
 from despd_stream.standalone.state import SavedRun, Undelivered, default_folder, open_state
 from despd_stream.store.memory import MemoryStore
-from despd_stream.store.state_file import FILE_NAME, StateFile, StateFileError
+from despd_stream.store.state_file import FILE_NAME, StateFile, StateFileError, locked
 from tests.views.web.samples import FAR, NEAR, anchor, breach, density, no_fit, pit, settled, vix
 
 SETTINGS = Settings()
@@ -118,7 +119,8 @@ async def test_a_state_of_a_newer_release_is_refused_and_left_as_it_is(tmp_path,
     assert (tmp_path / FILE_NAME).read_bytes() == before
 
 
-def test_a_second_user_of_a_state_runs_without_it_and_says_so(tmp_path):
+def test_a_second_user_of_a_state_runs_without_it_and_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr("despd_stream.standalone.state.locked", partial(locked, wait_seconds=0))
     said = []
     with opened(tmp_path), opened(tmp_path, said) as second:
         assert second is None
