@@ -33,3 +33,9 @@ def test_the_examples_of_the_python_page_run():
         exec(example, names)
     assert (names["second"].status, names["second"].warm) == ("ok", True)
     assert names["published"].forward == pytest.approx(5000, abs=1)
+
+
+def test_the_files_that_the_architecture_names_exist():
+    named = re.findall(r"`([\w/]+/\w+\.py)`", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"))
+    assert len(named) > 20
+    assert [name for name in named if not ((ROOT / "despd_stream" / name).exists() or (ROOT / name).exists())] == []

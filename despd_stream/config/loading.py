@@ -192,7 +192,8 @@ def _explain(problems: list[ErrorDetails], origins: Mapping[Place, str]) -> str:
     if problem["type"] in ("model_type", "dataclass_type", "dict_type"):
         return f"{origin}: {name} should be a section of settings, not a value"
     if problem["type"] == "tuple_type":
-        return f"{origin}: {name} should be a list: [a, b] for values, or [[{name}]] above each table"
+        form = f"write [[{name}]] above each table" if name == "tracking.rules" else "write it in brackets, as [a, b]"
+        return f"{origin}: {name} should be a list; {form}"
     if problem["type"] == "string_pattern_mismatch":
         return f"{origin}: {name}: {_in_words(problem['ctx']['pattern'])}"
     return f"{origin}: {name}: {problem['msg'].removeprefix('Value error, ').removeprefix('Input ')}"
@@ -232,4 +233,6 @@ def _closest(word: str, names: list[str], cutoff: float) -> str | None:
 
 
 def _spell(place: Place) -> str:
-    return ".".join(str(part + 1) if isinstance(part, int) else part for part in place)
+    """Return the dotted name of a setting. Tables count from 1, and a key with control characters is escaped."""
+    parts = (str(part + 1) if isinstance(part, int) else part for part in place)
+    return ".".join(part if part.isprintable() else repr(part) for part in parts)
