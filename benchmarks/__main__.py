@@ -27,7 +27,7 @@ DEFAULT = [
     "surface_speed",
     "dashboards",
 ]
-ON_REQUEST = ["soak", "growth", "calibration", "rules", "surface_accuracy", "surface_measures"]
+ON_REQUEST = ["soak", "growth", "calibration", "books", "rules", "surface_accuracy", "surface_measures"]
 
 
 def main() -> int:
