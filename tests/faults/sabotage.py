@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from contextlib import asynccontextmanager
 
 from aiokafka import AIOKafkaProducer
@@ -95,6 +96,24 @@ def death_after_a_move_of_the_first_expiry():
         return maturity == "SPXW:2025-05-02" and reply.until is not None
 
     _die_at(MigrationRecords, "write_reply", has_state)
+
+
+def death_after_a_move_back_of_the_first_expiry():
+    """Each request is also written three seconds late, so that the partition's reply could overtake it."""
+    from despd_stream.service.partitions.migration import Migrator
+    from despd_stream.service.partitions.migration_records import MigrationRecords
+
+    real = Migrator._request
+
+    async def late(self, target):
+        if all(time.time() - each.requested_at > 3 for each in self._admission.awaited[target].values()):
+            await real(self, target)
+
+    def is_move_back(maturity, target, source, reply):
+        return (maturity, source) == ("SPXW:2025-05-02", 3) and reply.until is not None
+
+    Migrator._request = late
+    _die_at(MigrationRecords, "write_reply", is_move_back)
 
 
 def death_after_a_transfer():

@@ -147,6 +147,16 @@ async def test_a_maturity_that_goes_to_and_fro_in_one_backlog_loses_nothing(tria
 
 
 @pytest.mark.full
+async def test_a_death_as_a_maturity_is_sent_on_from_its_catch_up_loses_none_of_its_later_ticks(trial):
+    await queue_stays(trial, [4, 5, 6, 7])
+    program = sabotaged("death_after_a_move_back_of_the_first_expiry")
+    instance = trial.deployment.serve(program=program, DESPD_KAFKA__CHECKPOINT_SECONDS="3600")
+    assert await until(instance.process.poll, "the service to die") == 9
+    await trial.start()
+    await finish_with_nothing_refused(trial)
+
+
+@pytest.mark.full
 async def test_ticks_that_cannot_be_put_in_order_halt_their_partitions_until_the_operator_agrees(trial):
     await queue_stays(trial, [4, 5, 6, 5, 6, 7])
     for _ in range(2):

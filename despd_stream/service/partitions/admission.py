@@ -36,6 +36,7 @@ def maturity_in(record: Record) -> str:
 class CatchUp:
     """Marks a maturity whose skipped records are being read again."""
 
+    request: StateRequest
     state_before: dict[str, Any] | None
     """What checkpoints hold of the maturity meanwhile, so that the catch-up starts over after a crash."""
 

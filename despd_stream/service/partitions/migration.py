@@ -131,19 +131,29 @@ class Migrator:
             await asyncio.sleep(_ROUND_SECONDS)
 
     def _due_replies(self, source: int) -> dict[tuple[str, int], StateRequest]:
-        """Return the requests that a source can reply to now, by maturity and target.
-
-        If the source awaits the same maturity, the partition whose first record is the earlier gets the state first.
-        """
-        offset, own = self._recovery.offsets.get(source, -1), self._admission.awaited[source]
+        """Return the requests that a source can reply to now, by maturity and target."""
+        offset = self._recovery.offsets.get(source, -1)
         return {
             (maturity, target): request
             for (maturity, target), request in (self._admission.requests() if self._source_ends else {}).items()
             if offset >= self._source_ends.get((maturity, target, request.offset, source), offset + 1)
             and self._admission.next_to_reply(maturity, target, request) == source
-            and maturity not in self._admission.catching_up[source]
-            and not (maturity in own and (own[maturity].timestamp, source) < (request.timestamp, target))
+            and not self._must_wait(source, maturity, target, request)
         }
+
+    def _must_wait(self, source: int, maturity: str, target: int, request: StateRequest) -> bool:
+        """Tell whether a source has to put off its reply, because it awaits the same maturity itself."""
+        own = self._admission.awaited[source].get(maturity)
+        return maturity in self._admission.catching_up[source] or (
+            own is not None
+            and (
+                # The partition whose first record is the earlier gets the state first.
+                (own.timestamp, source) < (request.timestamp, target)
+                # A reply cancels the request in the source's last checkpoint. Until its new request is in a checkpoint
+                # too, which the ledger shows, a crash would leave no trace of the records that it has skipped.
+                or self._migrations.requests.get((maturity, source)) != own
+            )
+        )
 
     async def _reply(self, source: int) -> None:
         """Reply to the requests that are due, with a state snapshot of each maturity that the source holds."""
@@ -202,7 +212,8 @@ class Migrator:
                     continue
                 if maturity in names and not self._load(target, maturity, snapshots[names[maturity]]):
                     continue
-                adopted[maturity] = self._admission.catching_up[target][maturity] = CatchUp(states.get(maturity))
+                adopted[maturity] = CatchUp(request, states.get(maturity))
+                self._admission.catching_up[target][maturity] = adopted[maturity]
                 if maturity in names or self._ownership.owning_partition(maturity) in request.sources:
                     receipts.append(await self._ownership.transfer(maturity, target))
             if receipts:
@@ -259,11 +270,16 @@ class Migrator:
         """
         self._admission.forget_outdated(target)
         awaited, catching_up = self._admission.awaited[target], self._admission.catching_up[target]
-        own = {maturity for maturity, mark in adopted.items() if catching_up.get(maturity) is mark}
-        for maturity in own - awaited.keys():
-            del catching_up[maturity]
-            self._pipeline.forget(target, maturity)
-        return {maturity: awaited[maturity] for maturity in own & awaited.keys()}
+        requests = {}
+        for maturity, mark in adopted.items():
+            if catching_up.get(maturity) is not mark:
+                continue
+            if awaited.get(maturity) == mark.request:
+                requests[maturity] = mark.request
+            else:
+                del catching_up[maturity]
+                self._pipeline.forget(target, maturity)
+        return requests
 
     async def _submit_skipped(self, target: int, requests: dict[str, StateRequest], batch: list[Record]) -> None:
         """Submit the requested maturities' records, each maturity only up to where it is back from another partition.
