@@ -10,7 +10,7 @@ import re
 import time
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Iterable, Mapping
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import zstandard
 from pydantic import ValidationError
@@ -97,33 +97,60 @@ class Ledger:
 
         Its alerts and final PITs stay. The closings give the time, so a recorded feed is treated as a live one is.
         """
-        keys: defaultdict[str, set[str]] = defaultdict(set)
-        closed_at: dict[str, datetime] = {}
+        held, is_due = _MaturityKeys(), False
         async with open_consumer(self._cluster, self._topic) as consumer:
             retained = (await consumer.watermarks([0]))[0]
             consumer.seek({0: retained.start})
             while True:
-                for record in await consumer.poll():
-                    key = (record.key or b"").decode(errors="replace")
-                    if match := _MATURITY_KEY.fullmatch(key):
-                        (set.discard if record.value is None else set.add)(keys[match["maturity"]], key)
-                        if not keys[match["maturity"]]:
-                            del keys[match["maturity"]]
-                    for closing, _, _ in parse_results([record] if key.startswith(_CLOSED_PREFIX) else []):
-                        if isinstance(closing, ClosedResult):
-                            maturity = maturity_key(closing.root, closing.expiry)
-                            keys[maturity].add(key)
-                            closed_at[maturity] = closing.as_of
-                if closed_at and await consumer.position(0) >= retained.stop:
-                    oldest_kept = max(closed_at.values()) - keep
-                    for maturity in [each for each, as_of in closed_at.items() if as_of < oldest_kept]:
-                        del closed_at[maturity]
-                        # The closing goes last. Without it, a rebuild would take the maturity for a live one.
-                        for key in sorted(keys.pop(maturity), key=lambda each: each.startswith(_CLOSED_PREFIX)):
-                            await self._write(key, None)
+                records = await consumer.poll()
+                for record in records:
+                    held.apply(record)
+                is_due = is_due or any((record.key or b"").startswith(_CLOSED_PREFIX.encode()) for record in records)
+                if is_due and await consumer.position(0) >= retained.stop:
+                    is_due = False
+                    for key in held.take_expired(keep):
+                        await self._write(key, None)
 
     async def _write(self, key: str, data: bytes | None, timestamp: int | None = None) -> None:
         await self._producer.send(self._topic, key, data, partition=0, timestamp=timestamp)
+
+
+class _MaturityKeys:
+    """Knows which keys the ledger holds of each maturity, and when the maturity closed."""
+
+    def __init__(self) -> None:
+        self._keys: defaultdict[str, set[str]] = defaultdict(set)
+        self._closings: dict[str, ClosedResult] = {}
+        """By their key in the ledger."""
+
+    def apply(self, record: Record) -> None:
+        """Take in the next record of the ledger."""
+        key = (record.key or b"").decode(errors="replace")
+        if match := _MATURITY_KEY.fullmatch(key):
+            keys = self._keys[match["maturity"]]
+            (keys.discard if record.value is None else keys.add)(key)
+            if not keys:
+                del self._keys[match["maturity"]]
+        elif key.startswith(_CLOSED_PREFIX):
+            self._closings.pop(key, None)
+            for closing, _, _ in parse_results([record]):
+                if isinstance(closing, ClosedResult):
+                    self._closings[key] = closing
+
+    def take_expired(self, keep: timedelta) -> list[str]:
+        """Return the keys to delete, in order, and forget them."""
+        closings = sorted(self._closings.values(), key=lambda closing: closing.as_of)
+        if not closings:
+            return []
+        # One closing that is dated years ahead must not expire all the others.
+        oldest_kept = min(closings[-1].as_of, datetime.now(UTC)) - keep
+        closed_at = {maturity_key(each.root, each.expiry): each.as_of for each in closings}
+        expired = {maturity for maturity, as_of in closed_at.items() if as_of < oldest_kept}
+        last = [key for key, each in self._closings.items() if maturity_key(each.root, each.expiry) in expired]
+        for key in last:
+            del self._closings[key]
+        # The closings go last. Without its closing, a rebuild would take a maturity for a live one.
+        return [key for maturity in expired for key in self._keys.pop(maturity, ())] + last
 
 
 async def read_history(

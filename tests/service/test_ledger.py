@@ -1,5 +1,5 @@
 import asyncio
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 from despd_stream.service.kafka.connection import Cluster
@@ -7,7 +7,7 @@ from despd_stream.service.kafka.producer import open_producer
 from despd_stream.service.kafka.topics import ensure_topics
 from despd_stream.service.ledger import Ledger, ResultCache
 from scripts.deployment import until
-from tests.views.web.samples import FAR, NEAR, density, settled
+from tests.views.web.samples import FAR, FURTHER, NEAR, density, settled
 
 
 def test_own_results_are_known_for_a_while_and_all_others_are_parsed():
@@ -51,3 +51,27 @@ async def test_a_maturity_leaves_the_ledger_once_another_has_closed_keep_days_af
         expiring.cancel()
         await asyncio.wait([expiring])
     assert await keys() == {key for key in before if str(FAR) in key} | set(lasting)
+
+
+async def test_a_closing_dated_ahead_and_one_that_was_deleted_expire_no_other_records(deployment):
+    cluster, now = Cluster(deployment.kafka_settings), datetime.now(UTC)
+    await ensure_topics(cluster)
+
+    def closing(expiry, days):
+        result = settled(0, expiry).model_copy(update={"as_of": now + timedelta(days=days)})
+        return f"closed/{result.id}/0", result.model_dump_json().encode()
+
+    fed_again, old = closing(NEAR, -30), closing(NEAR - timedelta(days=1), -30)
+    kept = [(f"anchor/SPXW:{NEAR}/first", b"{}"), closing(FAR, -1), closing(FURTHER, 3650)]
+    await deployment.send([fed_again, (fed_again[0], None), *kept, old], "ledger")
+
+    async def deletions():
+        return [record.key.decode() for record in await deployment.records("ledger") if record.value is None][1:]
+
+    async with open_producer(cluster) as producer:
+        expiring = asyncio.create_task(Ledger(cluster, producer).expire_closed(timedelta(days=7)))
+        await until(deletions, "the old closing to be deleted")
+        expiring.cancel()
+        await asyncio.wait([expiring])
+        await producer.acknowledged()
+    assert await deletions() == [old[0]]
