@@ -3,6 +3,8 @@
 import json
 import signal
 
+import pytest
+
 from despd_stream.sources.synthetic.scenario import Scenario
 from scripts.deployment import until
 from tests.faults.sabotage import sabotaged
@@ -63,6 +65,7 @@ async def test_each_kind_of_product_resumes_from_its_checkpoint_as_in_a_replay_d
     assert {each["type"] for each in absurd} == {"no_fit"}
 
 
+@pytest.mark.full
 async def test_internal_errors_are_reported_and_the_last_good_state_is_kept(trial, tmp_path):
     deployment, switch = trial.deployment, tmp_path / "broken"
     first = await trial.start(program=sabotaged("internal_errors"), BROKEN_WHEN=str(switch))

@@ -27,6 +27,7 @@ horizon = "30m"
 """
 
 
+@pytest.mark.full
 async def test_a_kill_in_the_middle_of_a_window_gives_the_alerts_and_the_surface_of_a_replay(deployment, tmp_path):
     config = tmp_path / "despd.toml"
     config.write_text(RULES, encoding="utf-8")
