@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.arrays import Flags, Floats, Integers
 from despd_stream.estimator.solver.penalty import find_peaks
 from despd_stream.estimator.solver.runs import Estimate, Solver
 from despd_stream.estimator.solver.step import NO_PRIOR
@@ -18,6 +18,8 @@ _TIGHTEST, _NEIGHBOURS = 0.3, 9
 # A peak stays if levelling it misses several quotes, and this share of all. It also stays if χ² rises by its 95th
 # percentile, but only if it is this high beside the highest: lower down, ticks and stray orders shape the mids.
 _STRAY_SHARE, _EVIDENCE, _MAIN_PEAK = 0.02, 3.84, 0.5
+# Tight quotes contradict each other if a levelled density misses more than this share of all quotes.
+_CONTRADICTORY_SHARE = 0.04
 # Levelling a low peak, or a main one, may move so much probability before the shape counts as open.
 _LARGEST_MASS_MOVED = (0.1, 0.03)
 
@@ -47,7 +49,19 @@ def level_false_peaks(solver: Solver, estimate: Estimate) -> Estimate:
         if not is_levelled or moved > _LARGEST_MASS_MOVED[bool(height >= _MAIN_PEAK)]:
             return best._replace(doubtful_peaks=True)
         best = rival
-    return best if best.solution.peaks < estimate.solution.peaks else estimate
+    if best.solution.peaks >= estimate.solution.peaks:
+        return estimate
+    return _with_quoted_spreads(solver, best, estimate, excluded)
+
+
+def _with_quoted_spreads(solver: Solver, levelled: Estimate, first: Estimate, excluded: Flags) -> Estimate:
+    """Refit the levelled shape to the spreads as quoted, unless the tight quotes contradict each other."""
+    observations, solution = first.problem.observations, levelled.solution
+    if np.mean((np.abs(misses(observations, solution.mu)) > observations.tolerance)[~excluded]) > _CONTRADICTORY_SHARE:
+        return levelled
+    turns = first.problem.support.x[_turns(solution.phi)] / observations.width
+    exact = solver.rerun(levelled._replace(problem=first.problem), excluded, turns)
+    return exact if exact.solution.converged and exact.solution.peaks == solution.peaks else levelled
 
 
 def _with_even_spreads(estimate: Estimate) -> Estimate:
@@ -61,10 +75,15 @@ def _with_even_spreads(estimate: Estimate) -> Estimate:
     return estimate._replace(problem=estimate.problem._replace(observations=observations._replace(tolerance=tolerance)))
 
 
+def _turns(phi: Floats) -> Integers:
+    """Return the nodes of the peaks and of the valleys between them, in order."""
+    peaks = find_peaks(phi)
+    return np.sort([*peaks, *(left + phi[left:right].argmin() for left, right in pairwise(peaks))])
+
+
 def _least_peak(phi: Floats) -> tuple[float, Integers]:
     """Find the peak that rises least above a valley. Return its share of the highest, and the other turns' nodes."""
-    peaks = find_peaks(phi)
-    turns = np.sort(np.r_[peaks, [left + phi[left:right].argmin() for left, right in pairwise(peaks)]])
+    turns = _turns(phi)
     least = np.abs(np.diff(phi[turns])).argmin()
     return phi[turns[least : least + 2]].max() / phi.max(), np.delete(turns, [least, least + 1])
 

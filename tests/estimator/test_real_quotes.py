@@ -47,7 +47,7 @@ def test_no_ok_density_of_march_2020_has_a_second_peak(real_data):
         expiry: fit(chain) for (_, expiry), chain in read_chains(real_data / "layouts/cboe_quotedata_2020.dat").items()
     }
     assert fits[date(2020, 12, 18)].status == "ok"
-    assert fits[date(2020, 12, 18)].inside > 0.95
+    assert fits[date(2020, 12, 18)].inside > 0.97
     assert {peaks(result) for result in fits.values() if result.status == "ok"} == {1}
 
 
