@@ -143,7 +143,7 @@ def test_a_stored_warm_start_or_pickled_fit_gives_the_same_refit():
 @pytest.mark.parametrize(("spreads", "limit"), [("wide", 0.063), ("tight", 0.040)])
 def test_the_papers_simulation_is_accurate_and_its_bands_cover(spreads, limit):
     design = Design(23, spreads, 1.0)
-    fits = [fit(design.quoted(price)) for price in design.draw(400)]
+    fits = [fit(design.quoted(price)) for price in design.draw(1000)]
     lower, upper = np.array([result.quantile_band(PROBABILITIES) for result in fits]).transpose(1, 0, 2)
     truth = TRUTH.quantile(PROBABILITIES)
     assert np.median([rise(result) for result in fits]) <= limit
