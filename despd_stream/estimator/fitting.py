@@ -55,7 +55,7 @@ def fit(
     estimate = solver.track(problem, start, past)
     # 5. If many quotes are missed by far, find the stale ones and fit the others.
     if not estimate.is_settled(start or past):
-        estimate = resolve_conflict(solver, estimate, past)
+        estimate = resolve_conflict(solver, estimate, start or past, past)
     # 6. If many are missed slightly, widen them all by the lag that explains it.
     estimate = allow_for_lag(solver, estimate)
     # 7. Level any peak that the quotes do not demand.

@@ -18,6 +18,7 @@ from despd_stream.estimator.solver.problem import Problem, pose, read_quotes
 from despd_stream.estimator.solver.runs import Estimate, Solver
 from despd_stream.estimator.solver.weighting import HARMLESS_LAG, MANY_MISSED, deltas, misses
 from despd_stream.estimator.uncertainty import price_errors
+from despd_stream.estimator.warm_start import WarmStart
 from despd_stream.measures import curve
 
 # The newest quotes are one of these shares of those with a bid, and at least so many.
@@ -34,11 +35,19 @@ _SHIFTS, _SHIFT_ERROR = np.outer([-1, 1], np.geomspace(0.03, 3, 36)).ravel(), 0.
 _LEAST_DELTA = 0.05
 
 
-def resolve_conflict(solver: Solver, first: Estimate, memory: Memory | None) -> Estimate:
+def resolve_conflict(
+    solver: Solver, first: Estimate, earlier: WarmStart | Memory | None, memory: Memory | None
+) -> Estimate:
     """Return the estimate that best accounts for quotes which the first run could not reconcile.
 
-    The present quotes are heard alone, and the memory is then let back in as far as they allow.
+    A moving market changes the volatility too, so its late quotes are first allowed a little more lag. If that does
+    not do, the present quotes are heard alone, and the memory is then let back in as far as they allow.
     """
+    moves = first.problem.reading.chain.moves
+    if moves is not None and moves.any() and first.solution.converged:
+        widened = allow_for_lag(solver, first)
+        if widened.is_settled(earlier):
+            return widened
     found = _without_older_quotes(solver, first.problem) or _search(solver, first)
     solution = found.solution
     if not math.isfinite(solution.ed + solution.mean):

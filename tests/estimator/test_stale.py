@@ -6,6 +6,7 @@ import pytest
 from benchmarks.memory import track
 from benchmarks.study import feeds
 from despd_stream import Chain, fit
+from despd_stream.estimator import stale as stale_quotes
 from despd_stream.sources.synthetic.quotes import RATE, quote
 from despd_stream.sources.synthetic.truth import TrueDensity
 from tests.estimator.chains import changed, distance, make, quoted
@@ -135,3 +136,13 @@ def test_a_stream_of_late_quotes_is_ok_and_its_bands_cover():
     verdicts = [verdict for _, verdict in feeds.replay(scenario).densities]
     assert np.mean([each.is_ok for each in verdicts]) >= 0.98
     assert np.mean([each.covered for each in verdicts], axis=0).min() >= 0.88
+
+
+def test_quotes_left_behind_by_a_fall_that_raised_the_volatility_start_no_search(monkeypatch):
+    searches = []
+    search = stale_quotes._search
+    monkeypatch.setattr(stale_quotes, "_search", lambda *arguments: searches.append(1) or search(*arguments))
+    falling = replace(feeds.LATE, shocks=0, maturities=40, steps=16, sell_off=0.005)
+    verdicts = [verdict for _, verdict in feeds.replay(falling).densities]
+    assert len(searches) < 0.05 * len(verdicts)
+    assert np.mean([verdict.is_ok for verdict in verdicts]) > 0.98
