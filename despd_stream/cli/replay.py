@@ -37,13 +37,15 @@ def command(
     from despd_stream.config.loading import load_settings
     from despd_stream.market.products import ProductTable
     from despd_stream.sources.files.source import open_quotes
-    from despd_stream.standalone.jobs import choose_jobs, cores
+    from despd_stream.standalone.jobs import choose_jobs, cores, prepare_workers
     from despd_stream.standalone.replay import play
 
     if speed and (dask or (jobs or 1) > 1):
         raise DespdError("--speed plays in one process, so it cannot be combined with --jobs or --dask")
     settings = load_settings(config, {"pipeline.workers": workers, "web.port": port})
     refuse_overwriting(out, [*files, settlements, config])
+    if not (speed or dask):
+        prepare_workers(files, jobs)
     with open_quotes(files, read_options, ProductTable(settings.products), settlements, jobs or cores()) as source:
         # A file may state the hour of expiry of a root that the settings do not know.
         settings = settings.model_copy(update={"products": source.products.overrides})

@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
@@ -26,6 +26,7 @@ from despd_stream.pipeline.shares import Chunk, Played, Share
 
 # A worker takes about a second to start, which is the time that one core needs for this many ticks.
 _TICKS_FOR_EACH_JOB = 300_000
+_BYTES_FOR_WORKERS, _TYPICAL_COMPRESSION = 80_000_000, 8
 _CONNECT_SECONDS = 10
 
 
@@ -73,7 +74,6 @@ class ShareWorker:
             raise WorkerLostError("it was started again, without the state of its maturities")
         if number == 0:
             jit.compile_all()
-            jit.warm_up_all()
             self._loop = asyncio.new_event_loop()
             settings = self._settings
             self._share = Share(settings.pipeline, settings.fit, settings.tracking, ProductTable(settings.products))
@@ -91,11 +91,32 @@ class ShareWorker:
             self._loop.close()
 
 
+def prepare_workers(files: Sequence[Path], asked: int | None) -> None:
+    """If these files will probably need workers, start to load the workers' code while the files are being read."""
+    size = 0
+    for file in files:
+        with suppress(OSError):
+            size += file.stat().st_size * (_TYPICAL_COMPRESSION if file.suffix in (".gz", ".zst", ".parquet") else 1)
+    is_likely = asked > 1 if asked else cores() > 1 and size > _BYTES_FOR_WORKERS
+    if is_likely and jit.is_compiled() and _worker_context().get_start_method() == "forkserver":
+        from multiprocessing import forkserver
+
+        forkserver.ensure_running()
+
+
+def _worker_context() -> Any:
+    """Return the way to start workers. They are forked from a clean process, as this one's threads may hold locks."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["despd_stream.standalone.worker_preload"])
+    return context
+
+
 @contextmanager
 def local_jobs(settings: Settings, number: int) -> Iterator[list[Job]]:
     """Start that many worker processes on this machine, and end them with the block."""
-    # A forked child would inherit locks that the readers' threads hold.
-    context = multiprocessing.get_context("spawn")
+    context = _worker_context()
     others = set(multiprocessing.active_children())
     executors = [ProcessPoolExecutor(1, context, _start_local_worker, (settings,)) for _ in range(number)]
     try:

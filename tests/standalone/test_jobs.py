@@ -79,7 +79,8 @@ def start_long_replay(quotes, out, *flags):
 
 
 def workers_of(process):
-    return [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())]
+    """They are forked from a child of the replay."""
+    return [worker for child in psutil.Process(process.pid).children() for worker in child.children()]
 
 
 def assert_failed_and_marked(process, out):
@@ -112,8 +113,7 @@ def test_a_worker_that_dies_gives_an_error_and_no_file_that_looks_whole(long_quo
 
 def test_no_worker_outlives_a_replay_that_is_killed(long_quotes, tmp_path):
     process = start_long_replay(long_quotes, tmp_path / "results.jsonl", "--jobs", "2")
-    children = psutil.Process(process.pid).children()
-    assert len(children) >= 2
+    assert len(workers_of(process)) == 2
     process.kill()
     # The children share the parent's standard error, so it ends only when the last of them does.
     process.communicate(timeout=60)
