@@ -1,3 +1,5 @@
+"""Runs the `despd` command as `python -m despd_stream`."""
+
 from despd_stream.cli import main
 
 main()

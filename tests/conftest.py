@@ -1,4 +1,5 @@
 import os
+import signal
 import uuid
 from pathlib import Path
 
@@ -23,6 +24,9 @@ settings.load_profile("seeded")
 def pytest_sessionstart():
     """Compile before the first test, so that the tests and the processes that they start run the machine code."""
     jit.compile_all()
+    # Under nohup, the commands that the tests start would inherit an ignored SIGHUP. A handler is not inherited.
+    if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: None)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -76,8 +77,8 @@ def test_inner_layers_do_not_touch_the_outside(part, barred):
 
 def test_the_public_interface_is_what_was_promised():
     promised = {"Chain", "Density", "DespdError", "Fit", "FitOptions", "NoFitError", "chains_from_frame", "fit"}
-    promised |= {"read_chains", "read_results"}
-    assert set(despd_stream.__all__) >= promised
+    promised |= {"Surface", "fit_surface", "read_chains", "read_results", "subscribe"}
+    assert set(despd_stream.__all__) == promised
     assert all(callable(getattr(despd_stream, name)) for name in promised)
 
 
@@ -88,3 +89,10 @@ def test_despd_fit_loads_nothing_of_the_service():
     loaded = {line.rpartition("|")[2].strip() for line in lines}
     assert "despd_stream.estimator.fitting" in loaded
     assert loaded & {"despd_stream.service", "despd_stream.store", "aiokafka", "redis", "starlette"} == set()
+
+
+def test_every_class_has_a_docstring_and_a_name_of_its_own():
+    trees = [ast.parse((PACKAGE / module).read_text(encoding="utf-8")) for module in MODULES]
+    classes = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    assert [each.name for each in classes if not ast.get_docstring(each)] == []
+    assert [name for name, count in Counter(each.name.lstrip("_") for each in classes).items() if count > 1] == []

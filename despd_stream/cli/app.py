@@ -9,7 +9,7 @@ from despd_stream.cli import compile, demo, export, feed, fit, live, replay, rep
 
 
 def _without_types(parameters: list[Any]) -> list[Any]:
-    """Help would show Python's types, such as <bool> beside a flag that takes no value."""
+    """Hide the Python types of arguments and flags in the help, such as <bool>, and return the parameters."""
     for parameter in parameters:
         if isinstance(parameter, TyperArgument) or parameter.is_flag:
             vars(parameter)["display_type_rich"] = lambda ctx: None
@@ -17,11 +17,15 @@ def _without_types(parameters: list[Any]) -> list[Any]:
 
 
 class _Command(TyperCommand):
+    """A command whose help shows no Python types."""
+
     def get_params(self, ctx: Any) -> list[Any]:
         return _without_types(super().get_params(ctx))
 
 
 class _Group(TyperGroup):
+    """The group of all commands, whose help shows no Python types."""
+
     def get_params(self, ctx: Any) -> list[Any]:
         return _without_types(super().get_params(ctx))
 

@@ -165,7 +165,7 @@ class Pipeline:
             self._scheduler.start(stream, self._shared.clock())
 
     def set_rules(self, rules: Iterable[Rule]) -> None:
-        """Replace the rules of every maturity, after the steps that it already has waiting."""
+        """Replace the rules of every maturity. Each first finishes its queued snapshots under the old rules."""
         tracking = self._shared.tracking = self._shared.tracking.model_copy(update={"rules": tuple(rules)})
         for stream in self._registry:
             stream.timeline.steps.append(RulesChanged(stream.timeline.state.start, tracking))

@@ -11,7 +11,10 @@ from despd_stream.views.tables.writing import Write
 
 @contextmanager
 def thinned(write: Write, seconds: float) -> Iterator[Write]:
-    """Give a function that passes results on to `write`, less most densities and `horizon` results."""
+    """Yield a function that passes results to `write`, but only one density or horizon of each key every `seconds`.
+
+    Each alert's density is written too, and the newest results that were held back are written on exit.
+    """
     thinner = _Thinner(seconds)
     try:
         yield lambda results: write(list(thinner.filter(results)))

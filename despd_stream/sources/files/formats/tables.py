@@ -49,7 +49,10 @@ class TextTable(ABC):
         return [cell for position in positions for cell in self.sample[position]]
 
     def look_ahead(self, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
-        """Yield some columns of the first rows, then of all, for questions that a few rows may or may not settle."""
+        """Yield the columns at these positions: first for the table's top rows, and then for every chunk of the table.
+
+        A caller that finds its answer in the top rows can stop without reading the whole file.
+        """
         columns = {str(index): position for index, position in enumerate(positions)}
         if columns:
             yield self.top.select(**{name: pl.nth(position) for name, position in columns.items()})
