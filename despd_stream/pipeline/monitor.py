@@ -19,7 +19,9 @@ from despd_stream.pipeline.book import BookQuotes
 from despd_stream.pipeline.steps import BookSnapshot
 
 # A silence is a gap if it lasts this many times the usual time between snapshots, within these limits in seconds.
-_GAP_SPACINGS, _SHORTEST_GAP, _LONGEST_GAP = 20, 10.0, 120.0
+_GAP_SPACINGS, _SHORTEST_GAP, _LONGEST_GAP = 8, moves.LAG_SECONDS, 120.0
+# With snapshots closer than this many seconds, a gap is an outage and no lull, so the old book needs confirming.
+_BUSY_SPACING = 3.0
 # A book is filling while this share of it has arrived in the last quarter of its life, within these limits in seconds.
 _FILLING_SHARE, _SHORTEST_WAIT, _LONGEST_WAIT = 0.05, 3.0, 15.0
 # It has stopped filling after a pause of this many times the spacing of its arrivals, and this many seconds.
@@ -32,6 +34,11 @@ _FEWEST_STUCK, _FROZEN_SHARE = 3, 0.4
 _RENEWED_SHARE = 1 / 3
 # An index that is further than this factor from the options has a wrong scale or symbol.
 _ABSURD_INDEX = 1.5
+# The index has moved with the options if the basis has changed by less than this share of the at-the-money price.
+_STEADY_BASIS = 0.1
+# Prices are expected to decay no faster than with this many years left, which is an hour. Options that can be exercised
+# after the close keep their value through the last minutes of trading.
+_FEWEST_YEARS = 1 / (365 * 24)
 
 
 BookDoubt = tuple[str, str]
@@ -51,7 +58,7 @@ class BookCondition(NamedTuple):
     is_filling: bool = False
     """Whether more of the book is probably on its way."""
     is_sound: bool = True
-    """False if the book is frozen or full, so that no rule may rely on it."""
+    """False if the book is frozen, full or contradicted by its newest quotes, so that no rule may rely on it."""
     doubts: tuple[BookDoubt, ...] = ()
     """Why its density is degraded."""
     notes: tuple[str, ...] = ()
@@ -72,6 +79,10 @@ class MonitorState(msgspec.Struct):
     basis: float = 0.0
     """The forward over the index at `basis_at`, when the options were last seen to be alive. 0 if unknown."""
     basis_at: int = 0
+    basis_index: float = 0.0
+    """The index at `basis_at`."""
+    is_index_live: bool = False
+    """Whether the index had moved with the options when the basis was last measured."""
     has_pairs: bool = False
     """Whether the path comes from put-call parity. If not, it is that of the index."""
     is_frozen: bool = False
@@ -126,10 +137,12 @@ class BookMonitor:
         if arrived:
             state.last_arrival = as_of
 
-        is_filling, filling = self._judge_filling(waiting, snapshot.grew_at)
+        is_filling, filling = self._judge_filling(waiting, snapshot)
         if not is_filling:
             state.last_arrival = 0
         is_replaced = is_filling and state.vote > 0
+        if is_contradicted := waiting > 0 and self._is_contradicted(quotes, forward):
+            filling = self._why_incomplete(waiting)
         frozen, outdated = self._follow_market(snapshot, forward, age, unchanged, elapsed, years, is_replaced)
         state.is_frozen = frozen is not None
         full = self._judge_room(quotes.strike)
@@ -142,7 +155,8 @@ class BookMonitor:
             notes = (f"{outdated.sum():,} quotes from before {self._gap()} are left out, as the market has moved",)
         reasons = ("frozen", frozen), ("filling", filling), ("book_full", full)
         doubts = tuple((kind, text) for kind, text in reasons if text) if frozen or filling or full else ()
-        return BookCondition(quotes, forward, age, self._path, is_filling, not (frozen or full), doubts, notes)
+        is_sound = not (frozen or full or is_contradicted)
+        return BookCondition(quotes, forward, age, self._path, is_filling, is_sound, doubts, notes)
 
     def _note_silence(self, snapshot: BookSnapshot, elapsed: float) -> None:
         """Decide whether the longest silence since the last snapshot was a gap, by the usual pace of this feed."""
@@ -156,10 +170,10 @@ class BookMonitor:
         weight = 1.0 if state.spacing == _LONGEST_GAP else 0.1
         state.spacing += weight * (min(elapsed, _LONGEST_GAP / _GAP_SPACINGS) - state.spacing)
 
-    def _judge_filling(self, waiting: int, grew_at: int) -> tuple[bool, str | None]:
+    def _judge_filling(self, waiting: int, snapshot: BookSnapshot) -> tuple[bool, str | None]:
         """Tell whether the book is filling, and if that degrades its density, why. `waiting` quotes precede a gap."""
         state, size = self._state, len(self._history)
-        is_back = grew_at <= state.gap_began and not waiting
+        is_back = snapshot.grew_at <= state.gap_began and not waiting
         if is_back or waiting == size or state.as_of - state.last_arrival > _LONGEST_WAIT * NS_PER_SECOND:
             return False, None
         arrivals = self._history[:, quote_history.ARRIVED]
@@ -172,12 +186,27 @@ class BookMonitor:
             return False, None
         if not (is_filling or (2 * waiting > size and life < _SHORTEST_WAIT)):
             return False, None
-        if waiting > _INCOMPLETE_SHARE * size and state.vote > 0:
+        is_unconfirmed = state.vote == 0 and snapshot.spot is None and state.spacing < _BUSY_SPACING
+        if waiting > _INCOMPLETE_SHARE * size and (state.vote > 0 or is_unconfirmed):
             return True, self._why_incomplete(waiting)
         # Calls and puts may come as two snapshots a moment apart. And old quotes that still hold fill the book.
         if waiting or len(instants) <= 2 or counts.sum() < _INCOMPLETE_SHARE * size:
             return True, None
         return True, f"the book is still filling: {counts.sum():,} of its {size:,} quotes came in the last {wait:.0f} s"
+
+    def _is_contradicted(self, quotes: BookQuotes, forward: float | None) -> bool:
+        """Tell whether several new quotes disagree with the book from before a gap, while much of that still stands.
+
+        This holds however slowly the book comes back. Only quotes near the money count as standing, since a feed that
+        sends nothing but changes may never send the others again.
+        """
+        if self._state.vote <= quote_history.DISSENT:
+            return False
+        is_near = quotes.bid > 0
+        if forward:
+            scale = moves.at_the_money_price(*quotes[:4], forward, forward if self._is_coin else 1.0)
+            is_near &= np.abs(quotes.strike - forward) < moves.NEAR * scale
+        return bool(np.isnan(self._history[is_near, quote_history.ARRIVED]).sum() > _INCOMPLETE_SHARE * is_near.sum())
 
     def _follow_market(
         self,
@@ -197,36 +226,50 @@ class BookMonitor:
         state, (strike, is_call, bid, ask, _) = self._state, snapshot.quotes
         index = snapshot.spot if self._follows_index else None
         centre = forward or index
+        if not centre and state.is_frozen and len(self._path):
+            # Frozen bids or asks end up crossing so many quotes that parity fails, which must not clear the verdict.
+            centre = float(self._path[-1, moves.FORWARD])
         if restart or not centre or state.has_pairs != bool(forward):
             self._path, state.has_pairs = self._path[:0], bool(forward)
         if not centre:
             return None, None
         unit = centre if self._is_coin else 1.0
-        scale = moves.at_the_money_price(strike, is_call, bid, ask, centre, unit)
-        newest = moves.newest_forward(strike, bid, ask, unchanged, centre, unit, scale)
+        # Kernels that are not compiled yet return NumPy's scalars, which must not reach the stored state.
+        scale = float(moves.at_the_money_price(strike, is_call, bid, ask, centre, unit))
+        newest, error = moves.newest_forward(strike, bid, ask, unchanged, centre, unit, scale)
+        # A few wide quotes give a noisy forward. Prices are held only to the part of a move that their spreads prove,
+        # and that the whole book or a live index bears out.
+        proven = min(max(centre, newest - error), newest + error)
+        if index and state.is_index_live:
+            proven = sorted((proven, centre, index * state.basis))[1]
 
         settling = (state.as_of - state.gap_began) / NS_PER_SECOND / 2 if restart else moves.LAG_SECONDS
         since = (state.as_of - state.basis_at) / NS_PER_SECOND - 1e-3
-        renewed = quote_history.note_forward(self._history, newest, scale, settling, since)
-        market = self._market(newest, index, renewed >= _RENEWED_SHARE)
+        renewed = quote_history.note_forward(self._history, proven, scale, settling, since)
+        market = self._market(float(proven), index, scale, renewed >= _RENEWED_SHARE)
         self._path = moves.extend_path(self._path, elapsed, newest, market)
         if not scale > 0:
             return None, None
+        years = max(years, _FEWEST_YEARS)
         markets = market, float(self._path[0, moves.MARKET])
         counts, outdated, seconds = quote_history.find_stuck(
-            self._history, age, elapsed, newest, markets, scale, unit, years, state.is_frozen
+            self._history, age, elapsed, proven, markets, scale, unit, years, state.is_frozen
         )
         return _why_frozen(counts, seconds) if seconds < math.inf else None, outdated
 
-    def _market(self, forward: float, index: float | None, is_renewed: bool) -> float:
+    def _market(self, forward: float, index: float | None, scale: float, is_renewed: bool) -> float:
         """Return the forward that the market implies: the options' own, or the index's while they stand still."""
         state = self._state
         if index is None or not 1 / _ABSURD_INDEX < index / forward < _ABSURD_INDEX:
             return forward
         if is_renewed or not state.basis:
-            state.basis, state.basis_at = forward / index, state.as_of
-        # An index that comes towards the options may only be catching up, as when it has repeated the last close.
+            is_steady = abs(index * state.basis - forward) < _STEADY_BASIS * scale
+            state.is_index_live = is_steady and index != state.basis_index
+            state.basis, state.basis_at, state.basis_index = forward / index, state.as_of, index
         implied = index * state.basis
+        if state.is_index_live:
+            return implied
+        # Any other index that comes towards the options may only be catching up, as when it has repeated a close.
         return min(max(forward, min(index, implied)), max(index, implied))
 
     def _judge_room(self, strikes: Floats) -> str | None:

@@ -54,23 +54,27 @@ def at_the_money_price(strike: Floats, is_call: Flags, bid: Floats, ask: Floats,
 @kernel
 def newest_forward(
     strike: Floats, bid: Floats, ask: Floats, age: Floats, forward: float, unit: float, scale: float
-) -> float:
-    """Return the forward by put-call parity at the strikes near the money whose prices changed last.
+) -> tuple[float, float]:
+    """Return the forward by put-call parity at the strikes near the money whose prices changed last, and its error.
+
+    The error is how far the forward may be off while parity still holds within those strikes' spreads.
 
     The quotes are in the book's order, and `age` is the time since each changed. `forward` is that of the whole book,
     and is returned if there are too few pairs. `scale` is the at-the-money price.
     """
     strikes, gaps, ages, count = np.empty(len(strike)), np.empty(len(strike)), np.empty(len(strike)), 0
+    errors = np.empty(len(strike))
     for put in range(len(strike) - 1):
         call, distance = put + 1, abs(strike[put] - forward)
         is_pair = strike[put] == strike[call] and distance < NEAR * scale
         if is_pair and bid[put] <= ask[put] and bid[call] <= ask[call] and min(ask[put], ask[call]) > 0:
             strikes[count], gaps[count] = strike[put], unit * (bid[call] + ask[call] - bid[put] - ask[put]) / 2
+            errors[count] = unit * (ask[call] - bid[call] + ask[put] - bid[put]) / 2
             in_the_money = call if strike[put] < forward else put
             ages[count] = max(age[put], age[call]) if distance < _BOTH_LEGS * scale else age[in_the_money]
             count += 1
     if count < _FEWEST_PAIRS:
-        return forward
+        return forward, 0.0
 
     # The slope of the parity line is the discount. It also absorbs most of what early exercise adds to one side.
     # Each slope spans a quarter of the strikes, so that few of them span the step at the edge of a stale wing.
@@ -84,9 +88,9 @@ def newest_forward(
     oldest, used = _select(found, _FEWEST_PAIRS - 1), 0
     for j in range(count):
         if ages[j] <= oldest:
-            found[used], used = strikes[j] + gaps[j] / discount, used + 1
+            found[used], errors[used], used = strikes[j] + gaps[j] / discount, errors[j], used + 1
     newest = _median(found[:used])
-    return newest if discount > 0 and forward / 2 < newest < 2 * forward else forward
+    return (newest, _median(errors[:used])) if discount > 0 and forward / 2 < newest < 2 * forward else (forward, 0.0)
 
 
 @kernel

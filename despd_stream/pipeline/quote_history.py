@@ -15,20 +15,28 @@ from despd_stream.pipeline.moves import LAG_SECONDS, NEAR
 
 History = NDArray[np.float32]
 
-CONTRACT, ARRIVED, PRICE, CHANGED, LEVEL, COLUMNS = 0, 1, 2, 4, 6, 8
+CONTRACT, ARRIVED, SPREAD, PRICE, CHANGED, LEVEL, COLUMNS = 0, 1, 2, 3, 5, 7, 9
 """The columns of a history. The last three come twice, for the bid and then for the ask.
 
 `ARRIVED` is the seconds since the contract was first quoted, or first quoted after a gap; it is NaN while its quote
 is from before a gap. `CHANGED` is the seconds since the price changed, and `LEVEL` is the forward at that time. A
 `LEVEL` of 0 is unknown, and a negative one marks a price that has been found frozen.
+
+`SPREAD` is the least spread since the older of the two prices changed. The present spread is no measure of whether a
+price should have moved, because it grows with every move that a frozen bid or ask misses.
 """
+
+DISSENT = 4
+"""How many quotes that come back unchanged after a gap are outvoted by one that comes back far from its old price."""
 
 # A price is stuck if it should have moved by this many spreads. One is enough to leave out a quote from before a gap.
 _STUCK_SPREADS = 2.0
 # Prices do not decay evenly by the clock, so a loss of up to this share of the time value is not expected of them.
 _UNEVEN_DECAY = 0.03
-# Quotes far out of the money agree with almost any book, so one that disagrees outvotes this many.
-_DISSENT = 4
+# A bid of fewer spreads than this agrees with almost any book, so its agreement is no vote.
+_TELLING_SPREADS = 3.0
+# Prices that differ by less than this share may be equal, as the history rounds them.
+_ROUNDING = 1e-6
 _SECONDS_PER_YEAR = 365 * 86_400
 
 
@@ -49,7 +57,7 @@ def carry_forward(
     No contract has arrived in the last `grew` seconds, although its quote may have been updated since.
 
     Also return the seconds since each quote changed, the number of contracts that have arrived, the number from before
-    the gap, and a vote, which quotes raise by coming back far from their earlier prices, and lower by coming near.
+    the gap, and a vote, which quotes raise by coming back clear of their earlier spreads, and lower otherwise.
     """
     new, unchanged = np.empty((len(strike), COLUMNS), np.float32), np.empty(len(strike))
     row = arrived = waiting = vote = 0
@@ -67,9 +75,12 @@ def carry_forward(
             new[i, ARRIVED] = history[row, ARRIVED] + elapsed
         else:
             new[i, ARRIVED], arrived = max(age[i], grew), arrived + 1
-            if is_known and bid[i] > 0 and history[row, PRICE] > 0:
+            if is_known and ask[i] > 0 and history[row, PRICE + 1] > 0:
                 apart = max(bid[i] - history[row, PRICE + 1], history[row, PRICE] - ask[i])
-                vote += _DISSENT if apart > ask[i] - bid[i] else -1
+                if apart > _ROUNDING * ask[i]:
+                    vote += DISSENT if apart > ask[i] - bid[i] else DISSENT // 2
+                elif bid[i] > _TELLING_SPREADS * (ask[i] - bid[i]):
+                    vote -= 1
         for side in range(2):
             new[i, PRICE + side] = ask[i] if side else bid[i]
             if is_known and history[row, PRICE + side] == new[i, PRICE + side]:
@@ -77,13 +88,17 @@ def carry_forward(
                 new[i, LEVEL + side] = history[row, LEVEL + side]
             else:
                 new[i, CHANGED + side] = new[i, LEVEL + side] = 0.0
+        new[i, SPREAD] = ask[i] - bid[i]
+        older = CHANGED + int(new[i, CHANGED + 1] > new[i, CHANGED])
+        if is_known and new[i, older] > 0 and history[row, older] >= history[row, 2 * CHANGED + 1 - older]:
+            new[i, SPREAD] = min(new[i, SPREAD], history[row, SPREAD])
         unchanged[i] = min(new[i, CHANGED], new[i, CHANGED + 1])
     return new, unchanged, arrived, waiting, vote
 
 
 @kernel
 def note_forward(history: History, forward: float, scale: float, settling: float, since: float) -> float:
-    """InputRecord the forward beside the prices that have changed in the last `settling` seconds.
+    """Record the forward beside the prices that have changed in the last `settling` seconds.
 
     The first quotes to follow a move come before the forward shows it, so their level is only final a little later.
     Return the share of the quotes near the money that have changed in the last `since` seconds.
@@ -114,7 +129,8 @@ def find_stuck(
     """Count the prices that the market's move and the passing of time should have changed.
 
     `market` is the forward that the market implies now, and the one that it implied a lag ago. A price is stuck only
-    if it has missed both. If the book `is_frozen` already, stuck prices are marked to stay so until they change.
+    if it has missed both, or if the other side of its quote has crossed it. If the book `is_frozen` already, stuck
+    prices are marked to stay so until they change.
 
     Return the counts below and above the forward (rows) of stuck bids, stuck asks and quotes near the money (columns);
     which quotes from before a gap are out of date; and the fewest seconds for which a stuck price has stood.
@@ -124,7 +140,7 @@ def find_stuck(
         contract, bid, ask = float(history[i, CONTRACT]), unit * history[i, PRICE], unit * history[i, PRICE + 1]
         if ask <= 0:
             continue
-        spread, mid = max(ask - bid, 0.01 * scale), (bid + ask) / 2
+        spread, mid = max(unit * history[i, SPREAD], 0.01 * scale), (bid + ask) / 2
         if math.isnan(history[i, ARRIVED]):
             side = int(history[i, CHANGED + 1] < history[i, CHANGED])
             level, stood = abs(float(history[i, LEVEL + side])), float(history[i, CHANGED + side])
@@ -139,11 +155,13 @@ def find_stuck(
         earlier = market[0] if age[i] == 0 and elapsed > LAG_SECONDS else market[1]
         for side in range(2):
             level, stood = float(history[i, LEVEL + side]), float(history[i, CHANGED + side])
-            if level < 0 or (
+            is_overtaken = bid > ask and stood > history[i, CHANGED + 1 - side] + LAG_SECONDS
+            has_missed = (
                 stood > LAG_SECONDS
-                and _should_move(contract, mid, level, market[0], scale, stood, years, _STUCK_SPREADS * spread)
-                and _should_move(contract, mid, level, earlier, scale, stood, years, _STUCK_SPREADS * spread)
-            ):
+                and _should_move(contract, mid, abs(level), market[0], scale, stood, years, _STUCK_SPREADS * spread)
+                and _should_move(contract, mid, abs(level), earlier, scale, stood, years, _STUCK_SPREADS * spread)
+            )
+            if level < 0 or is_overtaken or has_missed:
                 counts[wing, side], seconds = counts[wing, side] + 1, min(seconds, stood)
                 if is_frozen:
                     history[i, LEVEL + side] = -abs(level)

@@ -1,26 +1,36 @@
 """Books that are late, still filling, back from a gap or frozen. The files in `inputs` are synthetic."""
 
 import json
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pytest
 
 from benchmarks.books import corridor_errors, replayed
 from despd_stream.config.tracking import Rule, TrackingSettings
 from despd_stream.estimator.fitting import fit
+from despd_stream.estimator.quotes.parity import forward_in_order
 from despd_stream.market.calendar import to_ns
 from despd_stream.market.products import ProductTable
+from despd_stream.pipeline.book import BookQuotes
+from despd_stream.pipeline.monitor import BookMonitor, MonitorState
 from despd_stream.pipeline.moves import LAG_SECONDS
+from despd_stream.pipeline.steps import BookSnapshot
 from despd_stream.sources.files.options import ReadOptions
 from despd_stream.sources.files.source import open_quotes
+from despd_stream.sources.synthetic.quotes import RATE, list_contracts, quote
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.stream import simulate
+from despd_stream.sources.synthetic.truth import TrueDensity
 from tests.pipeline.harness import KEY, Harness, chain, event, market
 
 INPUTS = Path(__file__).parent / "inputs"
 SESSION = TrackingSettings(rules=(Rule(name="session"),))
 OFTEN = TrackingSettings(rules=(Rule(name="often", anchor="every", every_minutes=1),))
+OPENING, DAY = 1_746_453_600, 86_400
 UNITS = {"SPXW": 1, "SPY": 1, "BTC.DERIBIT": 1 / 5000}
 
 
@@ -206,3 +216,124 @@ def test_the_real_dead_feed_is_frozen_for_most_of_its_day(real_data):
 @pytest.mark.usefixtures("real_data")
 def test_the_real_days_chains_in_random_order_give_the_corridors_of_the_whole_chains():
     assert max(corridor_errors(orders=2)) < 0.1
+
+
+@cache
+def prices(days, seconds=0, move=0.0, volatility=0.15):
+    """Return a book `seconds` after the start, when the forward has moved by `move` standard deviations."""
+    first = TrueDensity.skewed(5000.0, days / 365, 0.15, RATE)
+    truth = TrueDensity.skewed(5000 + move * first.sd, (days - seconds / DAY) / 365, volatility, RATE)
+    strike, is_call = list_contracts(first, 50)
+    order = np.lexsort((is_call, strike))
+    strike, is_call = strike[order], is_call[order]
+    quotes = BookQuotes(strike, is_call, *quote(truth.price(strike, is_call), 0 * strike), np.zeros(100, np.int64))
+    return quotes, float(truth.forward * truth.discount)
+
+
+class Feed:
+    """Sends quotes to a monitor directly, and to a twin that gets a preview and a restart before each snapshot."""
+
+    def __init__(self, days, has_index=True):
+        self.days, self.has_index, self.book, self.last = days, has_index, None, 0
+        self.monitor, self.twin = BookMonitor(False, True, 5000), BookMonitor(False, True, 5000)
+
+    def send(self, seconds, quotes, index, rows=None):
+        now, years = round((OPENING + seconds) * 1e9), (self.days - seconds / DAY) / 365
+        quotes = quotes._replace(ts=quotes.ts + now)
+        if rows is not None:
+            quotes = BookQuotes(*(np.where(rows, new, old) for new, old in zip(quotes, self.book, strict=True)))
+        spot, silence = index if self.has_index else None, (self.last or now, now)
+        snapshot = BookSnapshot(now, quotes, spot=spot, silence=silence, grew_at=OPENING * 10**9)
+        self.book, self.last = quotes, now
+
+        def forward_of(book):
+            return forward_in_order(*book[:4], 0.05, years)
+
+        self.twin.observe(replace(snapshot, is_preview=True, spot=index + 7), years, forward_of)
+        stored = msgspec.json.decode(msgspec.json.encode(self.twin.to_state()), type=MonitorState)
+        self.twin = BookMonitor(False, True, 5000, stored)
+        self.twin.observe(snapshot, years, forward_of)
+        condition = self.monitor.observe(snapshot, years, forward_of)
+        assert self.twin.to_state() == self.monitor.to_state()
+        return condition
+
+
+def kinds(condition):
+    return [kind for kind, _ in condition.doubts]
+
+
+def with_frozen(part, old, new):
+    rows = {"low": old.strike < 5000, "high": old.strike > 5000}.get(part, True)
+    return new._replace(
+        bid=np.where(rows & (part != "asks"), old.bid, new.bid), ask=np.where(rows & (part != "bids"), old.ask, new.ask)
+    )
+
+
+@pytest.mark.parametrize(("days", "step"), [(0.2, 1), (90, 1), (90, 60)])
+@pytest.mark.parametrize(
+    ("part", "has_index"),
+    [("all", True), *((part, each) for part in ("bids", "asks", "low", "high") for each in (True, False))],
+)
+def test_a_freeze_is_seen_before_a_move_of_a_sixth_of_a_standard_deviation_and_stays_seen(part, has_index, days, step):
+    feed, verdicts = Feed(days, has_index), []
+    for place in range(44):
+        quotes, index = prices(days, place * step, place / 100)
+        if place > 3:
+            quotes = with_frozen(part, prices(days, 3 * step, 0.03)[0], quotes)
+        verdicts.append(kinds(feed.send(place * step, quotes, index)))
+    assert verdicts[:4] == [[]] * 4
+    assert verdicts[19:] == [["frozen"]] * 25
+
+
+def test_asks_that_do_not_decay_are_frozen_although_their_spreads_grow():
+    feed = Feed(0.2)
+    for seconds in range(0, 3600, 120):
+        condition = feed.send(seconds, with_frozen("asks", prices(0.2)[0], prices(0.2, seconds)[0]), 5000)
+    assert "the asks" in condition.doubts[0][1]
+
+
+@pytest.mark.parametrize(("days", "hours", "widening"), [(7, 12, 0), (30, 12, 0), (2, 8, 2), (0.015, 0.08, 0)])
+def test_a_quiet_book_with_a_still_index_stays_ok_overnight_and_in_its_last_minutes(days, hours, widening):
+    feed, (quotes, index) = Feed(days), prices(days)
+    quotes = quotes._replace(ask=quotes.ask + widening)
+    assert not any(feed.send(seconds, quotes, index).doubts for seconds in np.linspace(0, hours * 3600, 20).tolist())
+
+
+def test_a_few_wide_quotes_that_change_do_not_make_the_others_look_frozen():
+    feed, (quotes, index) = Feed(7, has_index=False), prices(7)
+    is_wide = (quotes.strike < 4900) & quotes.is_call
+    for minute in range(3):
+        assert not feed.send(60 * minute, quotes._replace(ask=quotes.ask + 12 * minute * is_wide), index).doubts
+
+
+def busy_feed(has_index):
+    feed = Feed(7, has_index)
+    for second in range(5):
+        feed.send(second, *prices(7))
+    return feed
+
+
+def test_an_old_book_is_not_ok_after_a_short_outage_until_a_telling_quote_confirms_it():
+    feed, (quotes, index) = busy_feed(has_index=False), prices(7)
+    assert kinds(feed.send(14, quotes, index, np.arange(100) == 0)) == ["filling"]
+    assert kinds(feed.send(14.5, quotes, index, np.abs(quotes.strike - 5000) < 20)) == []
+
+
+def test_an_old_book_that_new_quotes_contradict_is_not_ok_however_slowly_they_come():
+    feed, (wider, index) = busy_feed(has_index=True), prices(7, volatility=0.2)
+    nearest = np.argsort(np.abs(wider.strike - 5000))
+    for place in range(2):
+        feed.send(60 + place, wider, index, np.arange(100) == nearest[place])
+    for place in range(2, 6):
+        condition = feed.send(60 + 5 * place, wider, index, np.arange(100) == nearest[place])
+        assert (kinds(condition), condition.is_sound) == (["filling"], False)
+    assert not feed.send(90, wider, index).doubts
+
+
+def test_the_state_does_not_grow_with_the_number_of_snapshots():
+    feed, sizes = Feed(7), []
+    for place in range(240):
+        feed.send(place / 20, *prices(7))
+        state = feed.monitor.to_state()
+        sizes.append(len(state.history) + len(state.path))
+    assert max(sizes) <= 36 * 100 + 24 * 64
