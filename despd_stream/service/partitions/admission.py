@@ -125,7 +125,7 @@ class Admission:
         )
 
     def sent_away(self, partition: int, offsets: Mapping[str, int]) -> set[str]:
-        """Given the offsets up to which maturities had been read, return those that have been sent away since."""
+        """Return the maturities whose state has left this partition since they were read up to `offsets`."""
         return {maturity for maturity, offset in offsets.items() if offset <= self.sent_until(maturity, partition)}
 
     def forget_outdated(self, partition: int) -> None:
