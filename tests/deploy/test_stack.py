@@ -65,8 +65,11 @@ async def test_feeder_reaches_the_api_through_kafka_and_redis_under_the_example_
     def calibrated_rules():
         return {figure["rule"] for figure in get(stack, 8000, "/api/v1/figures") if figure["type"] == "calibration"}
 
+    def are_settled():
+        return [each["state"] == "settled" for each in get(stack, 8000, "/api/v1/maturities")]
+
     await until(lambda: calibrated_rules() >= {"first", "session", "hourly"}, "the settlement")
-    await until(lambda: len(get(stack, 8000, "/api/v1/maturities")) == 4, "the four maturities that trade on")
+    await until(lambda: are_settled() == [True] + [False] * 4, "one settled maturity, and the four that trade on")
     alerts = get(stack, 8000, "/api/v1/alerts")
     events = [alert["event"] for alert in alerts if "session" in (alert["rule"], *alert.get("also", ()))]
     assert events == ["breach", "reentry", "breach"]

@@ -8,6 +8,7 @@ import pytest
 from scripts.clusters import REPLICATED
 from scripts.deployment import deploy, until
 from tests.faults.flow import flowing
+from tests.faults.traffic import key_of
 from tests.faults.trial import run_trial
 from tests.servers import QUICK
 
@@ -47,9 +48,10 @@ async def test_the_service_follows_the_primary(kafka, traffic, tmp_path, kind, f
                 await instance.ready()
 
                 async def shown():
-                    return len((await instance.get("/api/v1/maturities")).json())
+                    listed = (await instance.get("/api/v1/maturities")).json()
+                    return {key_of(each) for each in listed if each["state"] != "settled"}
 
-                assert await until(shown, "the API") == await deployment.redis.scard(deployment.key("maturities"))
+                assert await until(shown, "the API") == await deployment.redis.smembers(deployment.key("maturities"))
                 if fault is silenced:
                     assert (
                         redis.url.removeprefix("redis://") in instance.log() or redis.replica.address in instance.log()

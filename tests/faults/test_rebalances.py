@@ -5,6 +5,7 @@ from aiokafka.admin import NewTopic
 
 from scripts.deployment import until
 from tests.faults.sabotage import sabotaged
+from tests.faults.traffic import key_of
 
 
 async def owning(instance, partitions):
@@ -12,6 +13,10 @@ async def owning(instance, partitions):
         return await instance.metric("despd_assigned_partitions") == partitions
 
     await until(owns, f"an instance to own {partitions} partitions")
+
+
+async def states_shown(instance):
+    return {key_of(each): each["state"] for each in (await instance.get("/api/v1/maturities")).json()}
 
 
 async def test_an_instance_joins_and_another_leaves(trial):
@@ -22,9 +27,12 @@ async def test_an_instance_joins_and_another_leaves(trial):
     await owning(first, 2)
     await trial.deployment.settled()
 
-    shown = [{(m["root"], m["expiry"]) for m in (await i.get("/api/v1/maturities")).json()} for i in (first, second)]
-    assert shown[0] == shown[1]
-    assert len(shown[0]) == await trial.deployment.redis.scard(trial.deployment.key("maturities")) >= 4
+    shown = [await states_shown(instance) for instance in (first, second)]
+    assert shown[0].keys() == shown[1].keys()
+    assert [maturity for maturity, state in shown[0].items() if state == "settled"] == ["SPXW:2025-05-02"]
+    live = await trial.deployment.redis.smembers(trial.deployment.key("maturities"))
+    assert shown[0].keys() - {"SPXW:2025-05-02"} == live
+    assert len(live) >= 4
 
     exit_code, _ = await asyncio.gather(first.stop(), trial.send(0.8, seconds=2))
     assert exit_code == 0
