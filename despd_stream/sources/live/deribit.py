@@ -8,7 +8,6 @@ import logging
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date
 from itertools import count
 from typing import Any, TypeVar
 
@@ -21,6 +20,17 @@ from despd_stream.market.symbols import Contract, deribit_root, parse_symbol
 from despd_stream.market.venues import DERIBIT
 from despd_stream.messages.ticks import Maturity
 from despd_stream.sources.live.connections import ask_for_settlements, open_socket, read, split_url
+from despd_stream.sources.live.deribit_messages import (
+    BestPrices,
+    BookSummary,
+    DeliveryPrices,
+    IndexPrice,
+    Instrument,
+    Locks,
+    PlatformState,
+    RpcError,
+    RpcMessage,
+)
 from despd_stream.sources.live.intake import Intake
 from despd_stream.sources.live.quote_cache import ROW
 from despd_stream.sources.live.source import CutOffError, RefusedError
@@ -49,100 +59,16 @@ _SHUT_STATES = {"locked", "halted", "inactive", "deactivated", "delivered", "clo
 T = TypeVar("T")
 
 
-class _Notification(msgspec.Struct, gc=False):
-    """The parameters of a message that Deribit sends unasked."""
-
-    channel: str = ""
-    data: msgspec.Raw = msgspec.Raw(b"null")
-    type: str = ""
-
-
-class _RpcError(msgspec.Struct):
-    """The error in a reply."""
-
-    code: int = 0
-    message: str = ""
-
-
-class _RpcMessage(msgspec.Struct, gc=False):
-    """A reply or a notification."""
-
-    params: _Notification | None = None
-    id: int | str | None = None
-    result: msgspec.Raw = msgspec.Raw(b"null")
-    error: _RpcError | None = None
-
-
-class _BestPrices(msgspec.Struct, gc=False):
-    """A notification on the channel `quote.INSTRUMENT`."""
-
-    timestamp: int
-    best_bid_price: float | None = None
-    best_ask_price: float | None = None
-
-
-class _IndexPrice(msgspec.Struct):
-    """A notification on the channel `deribit_price_index.INDEX`."""
-
-    timestamp: int
-    price: float
-
-
-class _Instrument(msgspec.Struct):
-    """A listed option and whether it can be traded."""
-
-    instrument_name: str
-    state: str | None = None
-    is_active: bool = True
-
-
-class _PlatformState(msgspec.Struct):
-    """A notice that an index has been locked or unlocked, or that maintenance has begun or ended."""
-
-    price_index: str = ""
-    locked: bool = False
-    maintenance: bool | None = None
-
-
-class _Locks(msgspec.Struct):
-    """The reply to `public/status`. `locked` is "true" for the whole platform, "partial" or "false"."""
-
-    locked: str | bool = False
-    locked_indices: list[str] = []
-
-
-class _BookSummary(msgspec.Struct):
-    """One instrument's best prices in a snapshot of a whole currency."""
-
-    instrument_name: str
-    creation_timestamp: int | None = None
-    bid_price: float | None = None
-    ask_price: float | None = None
-
-
-class _DeliveryPrice(msgspec.Struct):
-    """The settlement price of one day."""
-
-    date: date
-    delivery_price: float
-
-
-class _DeliveryPrices(msgspec.Struct):
-    """The reply to `public/get_delivery_prices`."""
-
-    data: list[_DeliveryPrice]
-
-
 class _CallError(CutOffError):
     """Deribit answered a call with an error, or with something unreadable."""
 
-    def __init__(self, method: str, failure: _RpcError) -> None:
+    def __init__(self, method: str, failure: RpcError) -> None:
         super().__init__(f"{method} was answered with error {failure.code} ({failure.message:.100})")
         self.code = failure.code
 
 
-_read_message = msgspec.json.Decoder(_RpcMessage).decode
-_read_quote = msgspec.json.Decoder(_BestPrices).decode
+_read_message = msgspec.json.Decoder(RpcMessage).decode
+_read_quote = msgspec.json.Decoder(BestPrices).decode
 
 
 class Deribit:
@@ -178,7 +104,7 @@ class _DeribitSession:
         self._roots = roots
         self._indices = {f"deribit_price_index.{_index(root)}": root for root in roots}
         self._numbers = count(1)
-        self._replies: dict[int | str | None, asyncio.Future[_RpcMessage]] = {}
+        self._replies: dict[int | str | None, asyncio.Future[RpcMessage]] = {}
         self._is_tested = asyncio.Event()
         self._next_subscription = 0.0
         self._contracts: dict[str, Contract] = {}
@@ -200,7 +126,7 @@ class _DeribitSession:
             await self._subscribe(["platform_state"])
         with suppress(_CallError):
             # That channel tells only of changes, so the locks that are already in force must be asked for.
-            locks = await self._call("public/status", _Locks)
+            locks = await self._call("public/status", Locks)
             self._shut.update(map(_index, self._roots) if locks.locked in (True, "true") else locks.locked_indices)
         if self._intake.max_days is None:
             await self._add(list(self._contracts))
@@ -231,7 +157,7 @@ class _DeribitSession:
         root, expiry = maturity
         with suppress(_CallError):
             deliveries = await self._call(
-                "public/get_delivery_prices", _DeliveryPrices, index_name=_index(root), count=10
+                "public/get_delivery_prices", DeliveryPrices, index_name=_index(root), count=10
             )
             for delivery in deliveries.data:
                 if delivery.date == expiry:
@@ -259,12 +185,12 @@ class _DeribitSession:
                 self._prices[name] = quote.best_bid_price or 0.0, quote.best_ask_price or 0.0
                 self._intake.quote(self._slots[name], quote.timestamp * _NS_PER_MILLISECOND, *self._standing(name))
         elif channel in self._indices:
-            level = msgspec.json.decode(data, type=_IndexPrice)
+            level = msgspec.json.decode(data, type=IndexPrice)
             self._intake.level(self._indices[channel], level.timestamp * _NS_PER_MILLISECOND, level.price)
         elif channel.startswith("instrument.state."):
-            self._note(msgspec.json.decode(data, type=_Instrument))
+            self._note(msgspec.json.decode(data, type=Instrument))
         elif channel == "platform_state":
-            self._note_platform(msgspec.json.decode(data, type=_PlatformState))
+            self._note_platform(msgspec.json.decode(data, type=PlatformState))
         elif message.params.type == "test_request":
             self._is_tested.set()
 
@@ -279,7 +205,7 @@ class _DeribitSession:
                 listed = []
             for each in listed:
                 try:
-                    instrument = msgspec.json.decode(each, type=_Instrument)
+                    instrument = msgspec.json.decode(each, type=Instrument)
                     instrument.state = (instrument.state or "open") if instrument.is_active else "inactive"
                     self._note(instrument)
                 except ValueError as error:
@@ -288,7 +214,7 @@ class _DeribitSession:
         if missing and not self._intake.was_whole:
             raise RefusedError(f"Deribit lists no options on {_coin(min(missing))}")
 
-    def _note(self, instrument: _Instrument) -> None:
+    def _note(self, instrument: Instrument) -> None:
         """Remember an instrument of one of our roots, and whether it can be traded."""
         name = instrument.instrument_name
         if (contract := parse_symbol(name)).root in self._roots:
@@ -297,7 +223,7 @@ class _DeribitSession:
             if instrument.state in _OPEN_STATES | _SHUT_STATES:
                 self._set_shut(name, instrument.state in _SHUT_STATES, [name])
 
-    def _note_platform(self, state: _PlatformState) -> None:
+    def _note_platform(self, state: PlatformState) -> None:
         """Withdraw or restore the quotes that a lock or maintenance concerns."""
         if state.maintenance is not None:
             self._set_shut(_MAINTENANCE, state.maintenance, list(self._contracts))
@@ -349,7 +275,7 @@ class _DeribitSession:
         rows = []
         for each in summaries:
             try:
-                summary = msgspec.json.decode(each, type=_BookSummary)
+                summary = msgspec.json.decode(each, type=BookSummary)
                 ts = (summary.creation_timestamp or 0) * _NS_PER_MILLISECOND or self._intake.clock.ts
                 if (name := summary.instrument_name) in self._slots and name not in self._prices:
                     self._prices[name] = summary.bid_price or 0.0, summary.ask_price or 0.0
@@ -401,7 +327,7 @@ class _DeribitSession:
             raise CutOffError(f"{method} had no reply within {_REPLY_SECONDS:g} s") from None
         except ValueError as error:
             self._intake.unreadable(error)
-            raise _CallError(method, _RpcError(message="the reply is unreadable")) from None
+            raise _CallError(method, RpcError(message="the reply is unreadable")) from None
         finally:
             del self._replies[number]
 
