@@ -126,14 +126,16 @@ class _JitState:
 
 
 def _folder_for(sources: dict[Path, bytes]) -> Path:
-    """Name the cache after the files with kernels and the files that they import from.
+    """Name the cache after the files with kernels and the files that they import from, directly or not.
 
     Numba notices when a cached function's own file changes, but not when a function or constant that it uses does.
     """
     files = {_PACKAGE / "numba_internals.py"}
-    for path, text in sources.items():
-        if _KERNEL.search(text):
-            files |= {path, *(_PACKAGE / f"{name.decode().replace('.', '/')}.py" for name in _IMPORT.findall(text))}
+    found = {path for path, text in sources.items() if _KERNEL.search(text)}
+    while found:
+        files |= found
+        names = (name.decode() for path in found for name in _IMPORT.findall(sources[path]))
+        found = ({_PACKAGE / f"{name.replace('.', '/')}.py" for name in names} & sources.keys()) - files
     # Reading Numba's version from the name of its folder spares a third of a second for importing it.
     numba = importlib.util.find_spec("numba")
     installed = sorted(Path(numba.origin).parents[1].glob("numba-*")) if numba and numba.origin else []
