@@ -25,5 +25,7 @@ class Receiver(BaseHTTPRequestHandler):
 
 
 if __name__ == "__main__":
+    if len(sys.argv) != 2 or not sys.argv[1].isdecimal():
+        sys.exit(__doc__)
     with HTTPServer(("127.0.0.1", int(sys.argv[1])), Receiver) as server, suppress(KeyboardInterrupt):
         server.serve_forever()

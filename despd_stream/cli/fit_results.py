@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 _HOUR_NS = 3600 * NS_PER_SECOND
 _WITHOUT_MEMORY = (
     "Note: the file holds a stream of quotes, and this fits one snapshot of it without the memory of earlier ones. "
-    "The tracked density is steadier, above all near expiry; `despd replay FILE --out densities.csv` gives it."
+    "So it cannot tell whether the feed had frozen. The tracked density is checked for that, and is steadier near "
+    "expiry; `despd replay FILE --out densities.csv` gives it."
 )
 
 
@@ -67,6 +68,8 @@ class Request(NamedTuple):
                     f"--measure 'above({above[0]:.10g})' --measure 'below({below[0]:.10g})'"
                 )
             questions = [ChanceQuestion(above[0], below[0])]
+        if moves and (questions or measures) and not horizons:
+            raise DespdError("--moves prints no densities, so add --horizon to say what date the other flags ask about")
         names = [parse_measure(name).name for name in dict.fromkeys(measures)]
         return Request(questions, names, list(dict.fromkeys(horizons)), moves)
 

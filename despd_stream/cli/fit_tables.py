@@ -95,6 +95,8 @@ def _print_details(console: Console, title: str, density: Density, answers: Expi
     console.print(_measures(density, list(dict.fromkeys((*answers.measures, "skewness", "kurtosis")))))
     for question in answers.request.questions:
         console.print(f"Chance of settling {question}: {chance(question.answer(density))}.")
+    if any(name.lower().startswith("touch") for name in answers.measures):
+        console.print(f"The measure touch follows the forward, which is {density.forward:.6g}, and not the spot price.")
 
 
 def _figures(density: Density) -> list[str]:

@@ -262,6 +262,8 @@ class Rule(BaseModel):
             for key in keys:
                 if kind != self.when and getattr(self, key) != Rule.model_fields[key].default:
                     hint = "; a rule on a measure takes over, under, rises or falls" if self.when == "measure" else ""
+                    if key == "horizon" and hint:
+                        hint = "; a rule on a measure watches each expiry, so choose them with min_days and max_days"
                     raise ValueError(f'{key} goes only with when = "{kind}"{hint}')
         if self.max_days is not None and self.max_days < self.min_days:
             raise ValueError("max_days is below min_days")
@@ -307,6 +309,8 @@ class Rule(BaseModel):
         elif not (condition.amount < greatest - least if self.within_minutes else least < condition.amount < greatest):
             span = f"between {least:g} and {greatest:g}" if greatest < float("inf") else f"above {least:g}"
             hint = "" if measure.unit in ("price", "ratio") else "; it is a fraction, so write 0.2 for 20%"
+            if greatest <= 0:
+                hint = "; it is a negative fraction, so write under = -0.2 for a loss of over 20%"
             raise ValueError(
                 f"{self.measure} always lies {span}, so {condition.kind} = {condition.amount:g} is out of reach{hint}"
             )

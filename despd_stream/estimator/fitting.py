@@ -40,6 +40,8 @@ def fit(
     Raises:
         NoFitError: If the quotes do not determine a density. A doubtful one is returned, with status `degraded`.
     """
+    if not isinstance(chain, Chain):
+        raise TypeError(f"fit takes one Chain, not {type(chain).__name__}; fit_surface takes a dict of chains")
     began, solver = time.perf_counter(), Solver(options)
     start, past = _warm_start(previous), _usable_memory(memory, chain, options)
 

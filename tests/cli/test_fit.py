@@ -72,6 +72,7 @@ def test_at_and_expiry_choose_a_moment_and_a_maturity(run):
         (["--out", "densities.xls"], ".parquet"),
         (["--strict"], "strike 'oops'"),
         (["--column", "bid"], "OURS=THEIRS"),
+        (("--moves", "--below", "5000"), "add --horizon"),
     ],
 )
 def test_a_request_that_cannot_be_met_names_the_cause(run, flags, cause):

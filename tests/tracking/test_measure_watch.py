@@ -119,6 +119,7 @@ def test_probability_breach_of_release_0_2_0_is_ended_under_its_own_id():
         ({"over": 0.1}, "name the measure"),
         ({"measure": "width", "exceeds": 0.1}, "takes over, under, rises or falls"),
         ({"measure": "width", "over": 0.1, "horizon": "30m"}, "horizon goes only with"),
+        ({"measure": "shortfall(5)", "over": 0.2}, "write under = -0.2"),
         ({"horizon": "soon"}, "cannot be read"),
         ({"horizon": "-5m"}, "at least a minute"),
         ({"horizon": "1h", "anchor": "every", "every_minutes": 30}, "one corridor at a time"),

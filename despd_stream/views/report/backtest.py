@@ -33,7 +33,10 @@ def backtest_section(digest: Digest, rules: Sequence[Rule]) -> Section:
     """Return the verdict on each rule that has a final PIT. `rules` explain the names that they match."""
     title, by_rule = "Backtest", digest.final_pits()
     if not by_rule:
-        text = "There is no verdict, because no corridor has been judged. Replay with --settlements to get one."
+        text = (
+            "There is no verdict, because no corridor has been judged. A verdict needs a rule with a corridor, and "
+            "its outcomes, which a replay takes from --settlements."
+        )
         return Section(title, text, is_always_shown=True)
     sound = {name: [pit for pit in pits if not pit.warnings] for name, pits in by_rule.items()}
     tested = {name: independent(pits) for name, pits in sound.items()}

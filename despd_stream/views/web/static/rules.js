@@ -22,7 +22,7 @@ export function showRules(model) {
   );
   show("idle-rules", sentences(complaints)).hidden = !idle.length;
   const entries = rules.map((rule) => ruleEntry(rule, model));
-  show("review", ...(entries.length ? entries : [empty("No rules are being watched.")]));
+  show("review", ...(entries.length ? entries : [empty("No rules are loaded here. To describe those of earlier results, give --config.")]));
   showAlerts(model);
   showBacktest(model);
 }
