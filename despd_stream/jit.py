@@ -126,9 +126,10 @@ class _JitState:
 
 
 def _folder_for(sources: dict[Path, bytes]) -> Path:
-    """Name the cache after the files with kernels and the files that they import from, directly or not.
+    """Return the kernels' cache folder, whose name includes a hash of the source that the kernels depend on.
 
-    Numba notices when a cached function's own file changes, but not when a function or constant that it uses does.
+    The hash covers the files with kernels and the files that they import from, directly or not. Numba notices when a
+    cached function's own file changes, but not when a function or constant that it uses does.
     """
     files = {_PACKAGE / "numba_internals.py"}
     found = {path for path, text in sources.items() if _KERNEL.search(text)}
@@ -209,7 +210,7 @@ class _DeferredKernel:
 
     @property
     def _numba_type_(self) -> Any:
-        """Numba reads this when it compiles another kernel that calls this one."""
+        """The kernel's Numba type, which Numba reads when it compiles another kernel that calls this one."""
         import numba
 
         return numba.typeof(self._dispatcher)

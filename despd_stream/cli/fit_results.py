@@ -59,7 +59,11 @@ class Request(NamedTuple):
 
     @staticmethod
     def of(above: list[float], below: list[float], measures: list[str], horizons: list[str], moves: bool) -> "Request":
-        """Check the flags. One level on each side asks for the chance between them, and any others each for its own."""
+        """Validate the command's flags and return them as a request.
+
+        Exactly one `--above` and one `--below` ask for the probability between the two levels. In any other
+        combination, each level asks for its own probability.
+        """
         questions = [*(ChanceQuestion(each, None) for each in above), *(ChanceQuestion(None, each) for each in below)]
         if len(above) == len(below) == 1:
             if above > below:
@@ -144,7 +148,10 @@ class ExpiryAnswers:
 
     @cached_property
     def messages(self) -> "list[tuple[Result, Density | None]]":
-        """A `density` or a `no_fit` for each maturity, as a replay would publish it, with the density behind it."""
+        """Return a `density` or `no_fit` message for each maturity, paired with its density, if it has one.
+
+        The messages are those that a replay would publish.
+        """
         from despd_stream.pipeline import steps
         from despd_stream.pipeline.book import BookQuotes
         from despd_stream.pipeline.densities import DensityMaker
@@ -196,7 +203,10 @@ class HorizonAnswers:
 
     @cached_property
     def messages(self) -> "list[tuple[Result, Density | None]]":
-        """A `horizon` for each horizon with the density behind it, and a `term_structure` if moves were asked for."""
+        """Return a `horizon` message for each horizon, paired with its density.
+
+        A `term_structure` message follows if moves were asked for.
+        """
         percentiles = self._settings.pipeline.percentiles
         horizons = [self.surface.result(each.horizon, self.measures, percentiles) for each in self.densities]
         structure = [(self.surface.term_structure({}), None)] if self.request.moves else []

@@ -73,7 +73,10 @@ class Settings(BaseModel):
     @field_validator("products", mode="before")
     @classmethod
     def _join_spellings(cls, products: Any) -> Any:
-        """A root may be spelt one way in the file and another in a variable."""
+        """Merge the product tables whose roots differ only in letter case, under the root in upper case.
+
+        A root may be spelt one way in the file and another way in an environment variable.
+        """
         if not (isinstance(products, dict) and all(isinstance(each, dict) for each in products.values())):
             return products
         joined: dict[str, dict[str, object]] = {}
@@ -102,7 +105,10 @@ NAMES = list(_TYPES)
 
 
 def load_settings(config: Path | None = None, flags: Mapping[str, object] | None = None) -> Settings:
-    """Merge the three sources. `flags` are by dotted name, such as `pipeline.workers`, with None for one not given."""
+    """Return the settings from the file, overridden by environment variables and then by command-line flags.
+
+    `flags` is keyed by dotted name, such as `pipeline.workers`, and holds None for a flag that was not given.
+    """
     values = _read_file(config) if config else {}
     origins: dict[Place, str] = {(): str(config)} if config else {}
     given = [
@@ -226,7 +232,10 @@ def _suggest_variable(variable: str) -> str:
 
 
 def _closest(word: str, names: list[str], cutoff: float) -> str | None:
-    """Return the dotted name whose last part is most like the word; of equals, the last."""
+    """Return the dotted name whose last part is most like `word`, or None if none is close enough.
+
+    If several names have the same last part, the last of them is returned.
+    """
     spellings = {name.rpartition(".")[2]: name for name in names}
     matches = difflib.get_close_matches(word.lower(), spellings, n=1, cutoff=cutoff)
     return spellings[matches[0]] if matches else None

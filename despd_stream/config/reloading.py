@@ -47,7 +47,11 @@ class Reloader:
         self._at_start: Settings | None = None
 
     async def look(self) -> None:
-        """Load the file once two looks in a row have found the same new content, so never while it is being written."""
+        """Check the settings file once, and reload it if its content has changed.
+
+        A change is loaded only when two checks in a row find the same content, so that the file is never loaded while
+        it is being written.
+        """
         content = await asyncio.to_thread(self._read)
         is_steady, self._seen = content == self._seen, content
         if content == self._taken or not (is_steady or self._taken is None):

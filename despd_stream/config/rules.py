@@ -113,7 +113,10 @@ class Rule(BaseModel):
     @field_validator("name")
     @classmethod
     def _check_name(cls, name: str) -> str:
-        """Take letters and digits of any script, in one Unicode form so that names that look equal are equal."""
+        """Return the rule's name in Unicode form NFC, or raise ValueError if it is not a valid name.
+
+        Letters and digits of any script are allowed. Normalizing makes names that look equal compare as equal.
+        """
         name = unicodedata.normalize("NFC", name)
         is_plain = all(each in _NAME_MARKS or unicodedata.category(each)[0] in "LMN" for each in name)
         if not (is_plain and 0 < len(name) <= _LONGEST_NAME):
@@ -186,7 +189,7 @@ class Rule(BaseModel):
 
     @property
     def warnings(self) -> list[str]:
-        """Sentences on keys that are valid but were probably meant otherwise."""
+        """The warnings about this rule's values that are valid but probably not what the user meant."""
         condition = self.condition
         if condition is None:
             if self.lower >= 1 or self.sides == "upper":

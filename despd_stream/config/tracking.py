@@ -55,13 +55,16 @@ class TrackingSettings(BaseModel):
 
     @property
     def warnings(self) -> list[str]:
-        """Sentences on keys of rules that are valid but were probably meant otherwise."""
+        """The warnings about values in any rule that are valid but probably not what the user meant."""
         return [f"Rule {rule.name}: {warning}" for rule in self.rules for warning in rule.warnings]
 
     @model_validator(mode="before")
     @classmethod
     def _fill_in(cls, given: Any) -> Any:
-        """Let `interval_seconds` pace the term structure too, as it did before there was `surface_seconds`."""
+        """Use `interval_seconds`, if it is given, as the default of `surface_seconds`.
+
+        `interval_seconds` set the pace of the term structure before `surface_seconds` existed.
+        """
         if isinstance(given, dict) and "interval_seconds" in given:
             return {"surface_seconds": given["interval_seconds"]} | given
         return given

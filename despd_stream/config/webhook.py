@@ -51,7 +51,10 @@ class WebhookSettings(BaseModel):
     @field_validator("headers")
     @classmethod
     def _check_headers(cls, headers: dict[str, SecretStr]) -> dict[str, SecretStr]:
-        """A variable's name cannot hold a dash, so an underscore stands for one."""
+        """Validate the headers, and return them with lower-case names in which dashes replace underscores.
+
+        An underscore stands for a dash because the name of an environment variable cannot hold a dash.
+        """
         checked = {}
         for spelling, value in headers.items():
             name, text = spelling.lower().replace("_", "-"), value.get_secret_value().strip()

@@ -104,7 +104,7 @@ def publish(
 
 
 def doubts(estimate: Estimate, found: Diagnostics, sd: float, is_guided: bool) -> list[tuple[Doubt, str]]:
-    """Return the reasons not to trust a fit, each as its kind and in words."""
+    """Return the reasons not to trust a fit, each as a pair of its kind and its text for the user."""
     solution, quoted = estimate.solution, found.used + found.outliers
     reasons: list[tuple[Doubt, str]] = []
     if not solution.converged:

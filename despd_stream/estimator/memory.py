@@ -64,7 +64,7 @@ class Memory(NamedTuple):
         return 0 <= self._seconds_until(years) <= _LONGEST_SECONDS
 
     def reach_at(self, years: float) -> tuple[float, float]:
-        """Return `reach` as it has faded by a later snapshot."""
+        """Return `reach`, the range of earlier bids, decayed for the time that has passed by a later snapshot."""
         kept = math.exp(-self._seconds_until(years) / _LONGEST_SECONDS)
         return kept * self.reach[0], kept * self.reach[1]
 

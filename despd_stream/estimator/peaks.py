@@ -25,9 +25,10 @@ _LARGEST_MASS_MOVED = (0.1, 0.03)
 
 
 def level_false_peaks(solver: Solver, estimate: Estimate) -> Estimate:
-    """Level the peaks one by one, the least first, until the quotes object.
+    """Remove the peaks that the quotes do not require, least prominent first, and return the new estimate.
 
-    The result has `doubtful_peaks` if a peak can be spared, but only by a density that is quite another.
+    Removal stops when it would make the fit to the quotes clearly worse. The result has `doubtful_peaks` if the quotes
+    do not require a peak, but removing it gives a very different density.
     """
     if estimate.solution.peaks < 2 or not (solver.method.guided and solver.options.falling_tails):
         return estimate
@@ -55,7 +56,10 @@ def level_false_peaks(solver: Solver, estimate: Estimate) -> Estimate:
 
 
 def _with_quoted_spreads(solver: Solver, levelled: Estimate, first: Estimate, excluded: Flags) -> Estimate:
-    """Refit the levelled shape to the spreads as quoted, unless the tight quotes contradict each other."""
+    """Refit with the quoted spreads, allowing only the peaks that `levelled` has, and return the estimate.
+
+    `levelled` is returned unchanged if the tight quotes contradict each other or the refit fails.
+    """
     observations, solution = first.problem.observations, levelled.solution
     if np.mean((np.abs(misses(observations, solution.mu)) > observations.tolerance)[~excluded]) > _CONTRADICTORY_SHARE:
         return levelled
@@ -65,7 +69,10 @@ def _with_quoted_spreads(solver: Solver, levelled: Estimate, first: Estimate, ex
 
 
 def _with_even_spreads(estimate: Estimate) -> Estimate:
-    """Widen the quotes that are far tighter than their neighbours, since a curve can bend to meet any few."""
+    """Return the estimate with wider tolerances for quotes that are far tighter than their neighbours.
+
+    A curve can bend to meet any few tight quotes, so they are no evidence of a peak.
+    """
     observations = estimate.problem.observations
     tolerance = observations.tolerance.copy()
     for kind in np.unique(observations.is_call):
@@ -82,14 +89,20 @@ def _turns(phi: Floats) -> Integers:
 
 
 def _least_peak(phi: Floats) -> tuple[float, Integers]:
-    """Find the peak that rises least above a valley. Return its share of the highest, and the other turns' nodes."""
+    """Find the peak that rises least above a neighbouring valley.
+
+    Return its height as a share of the highest peak's, and the nodes of the other peaks and valleys.
+    """
     turns = _turns(phi)
     least = np.abs(np.diff(phi[turns])).argmin()
     return phi[turns[least : least + 2]].max() / phi.max(), np.delete(turns, [least, least + 1])
 
 
 def _quotes_object(estimate: Estimate, rival: Estimate, height: float) -> bool:
-    """Tell whether the rival, which lacks a peak of this height, misses more than a few quotes or fits mids worse."""
+    """Tell whether the quotes reject `rival`, a fit that lacks one peak of the given relative `height`.
+
+    They reject it if it misses more than a few of them or, when the peak is a main one, fits their mids clearly worse.
+    """
     observations, trust = estimate.problem.observations, estimate.solution.robustness
     before, after = (np.square(misses(observations, e.solution.mu) / observations.tolerance) for e in (estimate, rival))
     if np.count_nonzero((after - before)[trust > 0] > 1) > max(_STRAY_SHARE * np.count_nonzero(trust), 1):

@@ -83,13 +83,13 @@ class Fit(EstimatedDensity):
 
     @property
     def warm_start(self) -> WarmStart:
-        """All that the next fit needs of this one as its `previous`, in a form that can be stored."""
+        """The warm start to pass to the next fit as `previous`, in a form that can be stored."""
         position, premiums = self._estimate.problem.support.position, self._restated.premiums
         return WarmStart(position, self.eta, self.lambda_, self._estimate.stale_share, premiums)
 
     @property
     def remembered(self) -> Memory | None:
-        """All that a later fit needs of this one as its `memory`, in a form that can be stored; None if it has none."""
+        """The storable `Memory` to pass to a later fit as `memory`, or None if this fit cannot give one."""
         if not self._can_remember:
             return None
         estimate = self._estimate

@@ -40,8 +40,9 @@ def resolve_conflict(
 ) -> Estimate:
     """Return the estimate that best accounts for quotes which the first run could not reconcile.
 
-    A moving market changes the volatility too, so its late quotes are first allowed a little more lag. If that does
-    not do, the present quotes are heard alone, and the memory is then let back in as far as they allow.
+    A moving market changes the volatility too, so its late quotes are first allowed a little more lag. If that is not
+    enough, the present quotes are fitted without the memory. The memory is then added again, as far as it agrees with
+    them.
     """
     moves = first.problem.reading.chain.moves
     if moves is not None and moves.any() and first.solution.converged:
@@ -62,7 +63,11 @@ def resolve_conflict(
 
 
 def _without_older_quotes(solver: Solver, problem: Problem) -> Estimate | None:
-    """Fit the newest quotes alone. If that misses many of the quotes beyond some age, drop all beyond that age."""
+    """Return a fit without the quotes beyond some age, or None if the older quotes do not look stale.
+
+    The newest quotes are fitted alone first. If that fit misses many of the quotes beyond some age, all quotes beyond
+    that age are dropped.
+    """
     reading, observations = problem.reading, problem.observations
     if reading.chain.age is None or not solver.method.robust:
         return None
@@ -110,7 +115,10 @@ def _are_contradicted(problem: Problem, fresh: Estimate) -> Flags:
 
 
 def _search(solver: Solver, first: Estimate) -> Estimate:
-    """Fit from cold without each set of suspects in turn, and keep the fit that best explains all the quotes."""
+    """Fit from a cold start without each set of suspect quotes in turn, and return the best of these fits.
+
+    The best fit is the one that best explains all the quotes.
+    """
     problem = first.problem
     for turn in range(3):
         plain = solver.run(problem) if first.warm or turn else first.solution
@@ -129,14 +137,17 @@ def _search(solver: Solver, first: Estimate) -> Estimate:
 
 
 def _run_without(solver: Solver, problem: Problem, suspects: Flags) -> Solution:
-    """Fit the other quotes, then take back the suspects that this fit reprices inside their spreads."""
+    """Fit without the suspect quotes, then refit with those of them that were repriced inside their spreads."""
     solution = solver.run(problem, excluded=suspects)
     guilty = suspects & (np.abs(misses(problem.observations, solution.mu)) > problem.observations.tolerance)
     return solution if (guilty == suspects).all() else solver.run(problem, (solution.eta, solution.lambda_), guilty)
 
 
 def _wider_body(problem: Problem, solution: Solution) -> tuple[float, float]:
-    """Make room for a far second peak: a tail that still holds a few percent of the mass need not fall yet."""
+    """Return the problem's body, the range outside which the tails must fall, widened to cover the solution's mass.
+
+    A tail that still holds a few percent of the mass need not fall yet. This makes room for a distant second peak.
+    """
     x, phi = problem.support.x, solution.phi.copy()
     low, high = curve.quantiles(x, phi, curve.accumulate(x, phi), np.array([0.015, 0.985])) / problem.observations.width
     return min(problem.body[0], float(low)), max(problem.body[1], float(high))
@@ -174,9 +185,10 @@ def _pieces(strike: Floats, price: Floats, tolerance: Floats) -> Floats:
 
 
 def _implausibility(problem: Problem, solution: Solution) -> float:
-    """Return the cost of explaining every quote: as fresh, as priced at one other level of the forward, or as junk.
+    """Return a cost that measures how badly a solution explains the quotes, for comparing candidate fits.
 
-    Each dimension that the fit has spent costs as much as a quote that is missed by a half-spread.
+    Each quote is explained as fresh, as priced at one other level of the forward, or as junk. Each effective dimension
+    of the fit costs as much as a quote that is missed by a half-spread.
     """
     _, width, strike, is_call, c, tolerance, is_bound, _, _ = problem.observations
     importance = np.where((is_call == 1) == (strike > solution.mean), 1.0, _IN_THE_MONEY)

@@ -56,12 +56,18 @@ def _us(root: str, underlying: str, settlement: Settlement, tick: float | None) 
 
 
 def _fund(root: str) -> Product:
-    """Describe options on an exchange-traded fund. They trade until 16:15, but the 16:00 close decides exercise."""
+    """Return the product for American options on an exchange-traded fund.
+
+    These options trade until 16:15, but the 16:00 close decides exercise.
+    """
     return replace(_us(root, root, "PM", 0.01), exercise="american")
 
 
 def _coin(root: str) -> Product | None:
-    """Describe a root such as BTC.OKX or SOL_USDC by its name, since the crypto exchanges often list new coins."""
+    """Return the product for a crypto root such as BTC.OKX or SOL_USDC, or None for any other root.
+
+    The product is derived from the name, since the crypto exchanges often list new coins.
+    """
     if root.endswith("_USDC"):
         return Product(root, root, DERIBIT)
     coin, _, suffix = root.rpartition(".")

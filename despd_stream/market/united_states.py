@@ -32,7 +32,7 @@ class UnitedStates(Venue):
         return self.is_session(day) and day in _special_days(day.year, "half_day")
 
     def session_time_ns(self, day: date, clock: time) -> int:
-        """On a half day, a time after 13:00 comes three hours early."""
+        """Return the instant of a scheduled time. On a half day, a time after 13:00 comes three hours early."""
         early = clock > _HALF_DAY_CLOSE and self.is_half_day(day)
         return _instant(day, clock) - early * _HALF_DAY_SHIFT_NS
 
@@ -50,7 +50,10 @@ class UnitedStates(Venue):
         return _has_holiday_session(day) and ts <= _instant(day, _HOLIDAY_SESSION_CLOSE)
 
     def actual_expiry(self, listed: date) -> date:
-        """Until February 2015, monthly expiries were dated on Saturdays."""
+        """Return the session meant by a listed expiry, which for a Saturday is the session before it.
+
+        Until February 2015, monthly expiries were dated on Saturdays.
+        """
         return self.session_on_or_before(listed) if listed.weekday() == SATURDAY else listed
 
     def monthly_expiry(self, year: int, month: int) -> date:
@@ -60,7 +63,10 @@ class UnitedStates(Venue):
 
 
 def _has_holiday_session(holiday: date) -> bool:
-    """Cboe trades overnight into the morning of every holiday but New Year's Day, Good Friday and Christmas."""
+    """Tell whether Cboe has an overnight session that runs into the morning of this holiday.
+
+    Since these sessions began, every holiday has had one except New Year's Day, Good Friday and Christmas.
+    """
     is_kept_everywhere = holiday.month in (3, 4, 12) or (holiday.month == 1 and holiday.day < 15)
     return holiday.year >= _FIRST_YEAR_OF_HOLIDAY_SESSIONS and holiday.weekday() < SATURDAY and not is_kept_everywhere
 

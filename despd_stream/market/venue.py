@@ -65,7 +65,7 @@ class Venue(ABC):
 
     @property
     def city(self) -> str:
-        """What people call the zone: New York, Seoul, UTC."""
+        """The everyday name of the venue's time zone, such as New York, Seoul or UTC."""
         return self.zone.key.rpartition("/")[2].replace("_", " ")
 
     def local(self, ts: int) -> datetime:

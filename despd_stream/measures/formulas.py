@@ -23,7 +23,10 @@ class MeasureValue(NamedTuple):
 
 
 def percentile(curve: Curve, measure: Measure, quoted: Quoted) -> MeasureValue:
-    """Find a percentile. It needs no gradient, because a fit has its own way to a quantile's error."""
+    """Return a percentile of the density, with an empty gradient.
+
+    No gradient is needed, because a fit computes the standard error of a quantile in another way.
+    """
     return MeasureValue(_quantile(curve, measure.probability), np.empty(0))
 
 
@@ -42,7 +45,10 @@ def between(curve: Curve, measure: Measure, quoted: Quoted) -> MeasureValue:
 
 
 def touch(curve: Curve, measure: Measure, quoted: Quoted) -> MeasureValue:
-    """Find the chance of reaching a level. Its gradient takes it as a fixed multiple of settling beyond the level."""
+    """Return the probability that the forward touches a level, with its gradient.
+
+    The gradient treats this probability as a fixed multiple of the probability of settling beyond the level.
+    """
     level = measure.levels[0].price(curve.forward)
     is_down = level < curve.forward
     beyond = (below if is_down else above)(curve, measure, quoted)

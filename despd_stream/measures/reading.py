@@ -73,7 +73,7 @@ def read_measures_with_errors(
 
 
 def _of_probability(value: float, error: float) -> float:
-    """Widen the error of a probability to what the longer side of its band in log odds implies.
+    """Return a probability's standard error, widened to match the longer side of its 95% band in log odds.
 
     The delta method makes the error of a tiny probability tiny too, although its order of magnitude may be unknown.
     """

@@ -64,7 +64,10 @@ def _maturity(root: bytes, expiry: bytes) -> Maturity | None:
 
 @lean_kernel
 def _scan(text: Text, spans: Integers, ticks: PackedTicks) -> tuple[int, tuple[int, int], tuple[int, int]]:
-    """Fill `ticks`. Return their number, or 0 if the batch is not plain, and the spans of its root and expiry."""
+    """Parse a JSON batch into `ticks`. Return the number of ticks, and the spans of the root and the expiry.
+
+    The number is 0 if the batch is not in the plain form that this scanner accepts.
+    """
     root = expiry = 0, 0
     at, count = _skip_space(text, 0), 0
     while count < len(ticks) and _at(text, at) == (ord(",") if count else ord("[")):
@@ -110,7 +113,7 @@ def _find_fields(text: Text, at: int, spans: Integers) -> int:
 
 @lean_kernel
 def _convert(text: Text, spans: Integers, ticks: PackedTicks, place: int) -> bool:
-    """Write an event's tick, and tell whether it is sound."""
+    """Convert one scanned event to a tick, write it to `ticks[place]`, and return whether the event is valid."""
     tick, kind = ticks[place], _name(text, _inside(text, spans, _TYPE))
     tick["ts"] = _nanoseconds(text, _inside(text, spans, _TS))
     tick["contract"] = tick["bid"] = tick["ask"] = tick["level"] = 0.0
@@ -263,14 +266,17 @@ def _digits(text: Text, start: int, count: int) -> int:
 
 @lean_kernel
 def _minutes(text: Text, start: int) -> int:
-    """Return HH:MM in minutes, or -1."""
+    """Parse the HH:MM at `start`, and return it in minutes, or -1 if it is invalid."""
     hours, minutes = _digits(text, start, 2), _digits(text, start + 3, 2)
     return 60 * hours + minutes if hours < 24 and minutes < 60 else -1
 
 
 @lean_kernel
 def _days(year: int, month: int, day: int) -> int:
-    """Return the days since 1970, or -1. Of the years allowed, only 2100 breaks the rule of four."""
+    """Return the number of days from 1970-01-01 to a date, or -1 if the date is invalid or out of range.
+
+    Among the years allowed, 2100 is the only multiple of four that is not a leap year.
+    """
     if not (EARLIEST_YEAR + 1 < year < LATEST_YEAR - 1 and 1 <= month <= 12):
         return -1
     is_leap = year % 4 == 0 and year != 2100

@@ -35,7 +35,10 @@ def pack(ticks: Iterable[Tick]) -> PackedTicks:
 
 
 def join(parts: Sequence[PackedTicks]) -> PackedTicks:
-    """Concatenate packed ticks. NumPy's `concatenate` is slow to agree on the type of a record."""
+    """Concatenate arrays of packed ticks.
+
+    The bytes are joined directly, because NumPy's `concatenate` is slow to find the common type of structured arrays.
+    """
     return (
         parts[0]
         if len(parts) == 1

@@ -51,7 +51,7 @@ class AppriseSink:
         )
 
     async def aclose(self) -> None:
-        """Nothing stays open between alerts."""
+        """Do nothing, since this sink keeps no connection open between alerts."""
 
     def _notify(self, alert: AlertResult, outcome: Future[bool]) -> None:
         is_sent = False

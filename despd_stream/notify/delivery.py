@@ -54,7 +54,10 @@ class DeliveryWorker:
         self._warned_at = -math.inf
 
     def oldest_age(self) -> float:
-        """Return the seconds that the oldest undelivered alert has waited. Alerts go in order, so it is in hand."""
+        """Return the seconds that the oldest undelivered alert has waited, or 0 if there is none.
+
+        Alerts are delivered in order, so the oldest is the one being delivered now.
+        """
         return 0.0 if self._raised_at is None else max(time.time() - self._raised_at, 0.0)
 
     def time_left(self, raised_at: float) -> float:

@@ -81,7 +81,10 @@ def _host_and_port(parts: SplitResult) -> str:
 
 
 def _proxy(parts: SplitResult) -> str | None:
-    """Choose the proxy as curl does. httpx itself knows no ranges in NO_PROXY, and fails on one of IPv6."""
+    """Return the proxy that the environment sets for a URL, or None, following curl's rules.
+
+    httpx's own choice is not used, because it ignores address ranges in NO_PROXY and fails on an IPv6 range.
+    """
     proxies = getproxies()
     proxy = proxies.get(parts.scheme) or proxies.get("all")
     if not proxy or proxy_bypass(_host_and_port(parts)):

@@ -65,7 +65,7 @@ class Book:
         return rows.tobytes()
 
     def update(self, contract: float, ts: int, bid: float, ask: float) -> bool:
-        """Take a quote unless a newer one is held, and tell whether it has changed a price."""
+        """Store a quote unless the book holds a newer one for its contract, and return whether a price changed."""
         if self._counts[_SIZE] == len(self._columns[0]):
             self._columns = tuple(np.pad(column, (0, len(column) + 256)) for column in self._columns)
         outcome = _update(contract, ts, bid, ask, self._counts, *self._columns)
@@ -74,10 +74,11 @@ class Book:
         return bool(outcome == _CHANGED)
 
     def update_run(self, ticks: PackedTicks, first: int, start: int, end: int, level: float) -> tuple[int, bool, int]:
-        """Take the ticks from the place `first` on, for as long as they are quotes from `start` to before `end`.
+        """Store consecutive quotes from `ticks[first]` on, for as long as their times are in [`start`, `end`).
 
-        The run also ends at a quote that carries another index level than `level`, or that needs more room. Return the
-        place at which it ended, whether it changed a price, and its newest time.
+        The run also ends at a tick that is not a quote, at a quote that carries an index level other than `level`, and
+        at a quote for which the book needs more room. Return the index at which the run ended, whether it changed a
+        price, and its newest time.
         """
         return _update_run(ticks, first, start, end, level, self._counts, *self._columns)
 
@@ -157,7 +158,10 @@ def _update(
 
 @lean_kernel
 def _find(contracts: Floats, size: int, contract: float) -> int:
-    """Return the row at which a contract stands or belongs. This bisection has no branch for the processor to guess."""
+    """Return the row that holds a contract, or at which it should be inserted.
+
+    The binary search has no branch, so the processor cannot mispredict one.
+    """
     row, span = 0, size
     while span > 1:
         half = span // 2

@@ -134,7 +134,10 @@ class Pipeline:
         return self.submit_packed(partition, maturity, ticks.packed())
 
     def submit_packed(self, partition: int, maturity: Maturity, ticks: PackedTicks) -> list[Refusal]:
-        """Do as `submit_columns` does, for packed ticks whose numbers the caller has checked."""
+        """Take one maturity's packed ticks, which are in time order, and return the refusals.
+
+        Unlike with `submit_columns`, the caller must have validated the ticks' numbers.
+        """
         refusals: list[Refusal] = []
         self._shared.observer.ticks(len(ticks))
         if stream := self._registry.partitions[partition].get(maturity):
@@ -178,7 +181,10 @@ class Pipeline:
             self._scheduler.start(stream, self._shared.clock())
 
     def pass_time(self, ts: int) -> None:
-        """Note that no maturity will get a tick before `ts`, which only recorded input can know."""
+        """Advance every maturity to `ts`, reporting overdue settlements and removing maturities that are over.
+
+        The caller promises that no tick before `ts` will come, which only recorded input can know.
+        """
         for stream in self._registry:
             self._registry.pass_time(stream, ts)
 
@@ -250,7 +256,7 @@ class Pipeline:
         stream.note_ticks(received)
 
     async def _preview_when_idle(self) -> None:
-        """For ever, publish the open snapshots of maturities whose feed has paused."""
+        """Publish the open snapshots of maturities whose feed has paused, in a loop that runs until cancelled."""
         while True:
             await asyncio.sleep(self._shared.settings.idle_seconds / 4)
             now = time.monotonic()
@@ -259,7 +265,7 @@ class Pipeline:
                 self._scheduler.start(stream, now)
 
     async def _sweep(self) -> None:
-        """For ever, report and remove maturities that have fallen silent past their settlement."""
+        """Report and remove maturities that have fallen silent past their settlement, until cancelled."""
         while True:
             await asyncio.sleep(_SWEEP_SECONDS)
             for stream in self._registry:

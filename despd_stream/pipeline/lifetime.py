@@ -39,7 +39,7 @@ class Lifetime:
         )
 
     def objection(self, ts: int, kind: int) -> str | None:
-        """Return the reason why no tick of this kind can bear this date, or None if it can."""
+        """Return the reason for refusing a tick of this kind at time `ts`, or None if the time is acceptable."""
         if kind == Kind.SETTLEMENT and not self.settlement - DAY_NS <= ts < self.end:
             first, last = self.venue.local(self.settlement - DAY_NS), self.venue.local(self.end)
             return (

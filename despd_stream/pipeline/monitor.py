@@ -103,7 +103,10 @@ class BookMonitor:
         return msgspec.structs.replace(self._state, history=self._history.tobytes(), path=self._path.tobytes())
 
     def assume_whole(self, as_of: int, quotes: BookQuotes) -> None:
-        """Start from a book that was stored without its history, as releases before 0.3.0 stored them."""
+        """Initialize the quote history from a restored book, treating that book as complete.
+
+        Releases before 0.3.0 stored a book without its history.
+        """
         self._history = quote_history.carry_forward(self._history, *quotes[:4], quotes.ages(as_of), 0.0, math.inf, 0.0)[
             0
         ]
@@ -159,7 +162,10 @@ class BookMonitor:
         return BookCondition(quotes, forward, age, self._path, is_filling, is_sound, doubts, notes)
 
     def _note_silence(self, snapshot: BookSnapshot, elapsed: float) -> None:
-        """Decide whether the longest silence since the last snapshot was a gap, by the usual pace of this feed."""
+        """Record the longest silence since the last snapshot as a gap, if it is long for this feed.
+
+        The estimate of the feed's usual spacing, against which silences are measured, is updated too.
+        """
         state = self._state
         if not state.as_of:
             return
@@ -171,7 +177,10 @@ class BookMonitor:
         state.spacing += weight * (min(elapsed, _LONGEST_GAP / _GAP_SPACINGS) - state.spacing)
 
     def _judge_filling(self, waiting: int, snapshot: BookSnapshot) -> tuple[bool, str | None]:
-        """Tell whether the book is filling, and if that degrades its density, why. `waiting` quotes precede a gap."""
+        """Return whether the book is still filling, and the reason if that degrades its density.
+
+        `waiting` is the number of quotes that date from before a gap.
+        """
         state, size = self._state, len(self._history)
         is_back = snapshot.grew_at <= state.gap_began and not waiting
         if is_back or waiting == size or state.as_of - state.last_arrival > _LONGEST_WAIT * NS_PER_SECOND:
@@ -218,7 +227,9 @@ class BookMonitor:
         years: float,
         restart: bool,
     ) -> tuple[str | None, Flags | None]:
-        """Extend the forward's path. Return why the book is frozen, if it is, and which quotes a gap has outdated.
+        """Add this snapshot to the forward's path, and check the book for prices that should have moved.
+
+        Return the reason why the book is frozen, or None, and a mask of the quotes that a gap has made out of date.
 
         While a book is being replaced, its forward drifts from the old one to the new. That is no move of the market,
         so the caller asks to `restart` the path.
@@ -273,7 +284,10 @@ class BookMonitor:
         return min(max(forward, min(index, implied)), max(index, implied))
 
     def _judge_room(self, strikes: Floats) -> str | None:
-        """Say so if the book is full, since it may have refused a whole wing."""
+        """Return a warning if the book has reached its limit of strikes, or else None.
+
+        A full book may have refused a whole wing.
+        """
         if len(strikes) < self._max_strikes or len(np.unique(strikes)) < self._max_strikes:
             return None
         return f"the book is full at {self._max_strikes:,} strikes (max_strikes), so quotes at any others are missing"

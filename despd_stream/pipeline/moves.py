@@ -95,7 +95,10 @@ def newest_forward(
 
 @kernel
 def extend_path(path: Floats, elapsed: float, forward: float, market: float) -> Floats:
-    """Return the path `elapsed` seconds later, with a new last row. Its first row is the last one before the lag."""
+    """Return the forward's recent path, aged by `elapsed` seconds and with a new last row for the present.
+
+    Old rows are dropped, except for the newest one that is at least `LAG_SECONDS` old.
+    """
     first, end = 0, len(path)
     while first + 1 < end and path[first + 1, AGE] + elapsed >= LAG_SECONDS:
         first += 1
@@ -111,7 +114,10 @@ def extend_path(path: Floats, elapsed: float, forward: float, market: float) -> 
 
 @kernel
 def moves_since(path: Floats, age: Floats) -> Floats:
-    """Return `Chain.moves`: each quote's least and greatest F now / F then − 1, from its own snapshot on."""
+    """Return `Chain.moves`: the least and the greatest relative move of the forward since each quote's snapshot.
+
+    A move is F now / F then − 1, where "then" is any time from the quote's own snapshot on.
+    """
     extremes = np.zeros((2, len(path)))
     for row in range(len(path) - 2, -1, -1):
         move = path[-1, FORWARD] / path[row, FORWARD] - 1

@@ -38,7 +38,7 @@ class Pacer:
         self._due = 0.0
 
     def delay(self, ts: int) -> float:
-        """Move on to `ts`, and return the seconds until it is due."""
+        """Advance the replay's clock to `ts`, and return the seconds to wait before that time is due."""
         if self._speed is None:
             return 0.0
         now = time.monotonic()

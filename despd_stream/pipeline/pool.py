@@ -94,7 +94,7 @@ class FitPool:
             self._turn.notify_all()
 
     def _hand_over(self) -> None:
-        """Give the threads all the jobs of this round of the event loop."""
+        """Move the jobs submitted in this iteration of the event loop to the threads' queue, and wake a thread."""
         jobs, self._new = self._new, []
         with self._turn:
             for job in jobs:
@@ -102,7 +102,7 @@ class FitPool:
         self._rouse()
 
     def _rouse(self) -> None:
-        """Wake a thread if a job may begin, and look again shortly while any job waits."""
+        """Wake a thread if a job may begin, and schedule another check for as long as any job is waiting."""
         if self._reminder:
             self._reminder.cancel()
         with self._turn:
@@ -157,7 +157,7 @@ class FitPool:
             return job
 
     async def _watch(self) -> None:
-        """For ever, fail the jobs that have missed their deadline, and replace their threads."""
+        """Fail the jobs that have missed their deadline and replace their threads, until cancelled."""
         while True:
             await asyncio.sleep(min(self._deadline / 4, 1.0))
             with self._turn:

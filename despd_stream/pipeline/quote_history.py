@@ -52,12 +52,14 @@ def carry_forward(
     gap: float,
     grew: float,
 ) -> tuple[History, Floats, int, int, int]:
-    """Return the history of a snapshot that comes `elapsed` seconds later. Quotes of the age `gap` precede a gap.
+    """Update the quote history for a snapshot that comes `elapsed` seconds after the previous one.
 
-    No contract has arrived in the last `grew` seconds, although its quote may have been updated since.
+    Quotes whose age is at least `gap` date from before a gap in the feed. No contract has arrived in the last `grew`
+    seconds, although its quote may have been updated since.
 
-    Also return the seconds since each quote changed, the number of contracts that have arrived, the number from before
-    the gap, and a vote, which quotes raise by coming back clear of their earlier spreads, and lower otherwise.
+    Return the new history, the seconds since each quote changed, the number of contracts that have arrived, the number
+    of quotes from before the gap, and a vote on whether the market moved during the gap. A quote raises the vote if it
+    comes back clear of its earlier spread, and lowers the vote otherwise.
     """
     new, unchanged = np.empty((len(strike), COLUMNS), np.float32), np.empty(len(strike))
     row = arrived = waiting = vote = 0

@@ -27,8 +27,9 @@ class StreamRegistry:
         return iter([stream for streams in self.partitions.values() for stream in streams.values()])
 
     def admit(self, partition: int, maturity: Maturity, ticks: list[Tick]) -> tuple[Stream | None, list[Refused]]:
-        """Begin a stream at the first tick that can begin one, and remove the ticks before that one from the list.
+        """Create a maturity's stream, and return it, or None, together with the refused ticks.
 
+        The stream begins at the first tick that can begin one, and the ticks before that are removed from the list.
         Heartbeats and expired quotes begin no stream. If they did, a feed that keeps repeating a finished maturity
         would revive it.
         """
@@ -62,7 +63,7 @@ class StreamRegistry:
         return None, refused
 
     def pass_time(self, stream: Stream, ts: int) -> None:
-        """Report a settlement that is overdue at `ts`, and let the maturity go once its time is up."""
+        """Report the maturity's settlement if it is overdue at `ts`, and remove the maturity if it is over."""
         stream.pass_time(ts)
         self._scheduler.start(stream, self._shared.clock())
         if ts >= stream.lifetime.end or stream.timeline.is_over:

@@ -38,10 +38,10 @@ class ReplayObserver(Observer):
     """An observer that also sees what `serve` would send to its topics."""
 
     def results(self, results: list[Result]) -> None:
-        """Take the next results, which are in their final order."""
+        """Receive the replay's next results, which are in their final order."""
 
     def refused(self, refusal: Refusal) -> None:
-        """Take a tick that `serve` would send to the dead letters."""
+        """Receive a refused tick, which `serve` would send to the dead letters."""
 
 
 class Replay:
@@ -115,7 +115,7 @@ class _Dealer:
         self._share_of: dict[Maturity, int] = {}
 
     def deal(self, chunk: Chunk) -> list[Chunk]:
-        """Return each share's part of the chunk."""
+        """Split a chunk by maturity, and return one chunk for each worker's share of the maturities."""
         shares = self._shares(chunk.ticks.maturities)[chunk.ticks.maturity]
         return [replace(chunk, ticks=chunk.ticks[shares == share]) for share in range(self._count)]
 

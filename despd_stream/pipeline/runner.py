@@ -101,7 +101,7 @@ class Runner:
         self.backlog += sum(map(weight, steps))
 
     async def run(self, is_behind: bool) -> float:
-        """Take the steps that are waiting now.
+        """Process the steps that are waiting now, and publish their results.
 
         If the input `is_behind` and the last density is recent, the newest snapshot is left waiting, since a newer one
         is about to replace it. Return the seconds for which it may wait, or 0 if nothing was left.
@@ -137,7 +137,7 @@ class Runner:
         return self.tracker.on_time(step.ts)
 
     async def _take_snapshot(self, snapshot: BookSnapshot, received: float, may_skip: bool) -> None:
-        """Judge a snapshot's book, fit it unless it may be skipped, and publish what comes of it."""
+        """Check a snapshot's book, fit the snapshot unless it may be skipped, and publish the results."""
         as_of, is_anchor, tracker = snapshot.as_of, False, self.tracker
         try:
             years = self._shared.products.years(*self._maturity, as_of)

@@ -39,7 +39,7 @@ class Chunk:
     is_last: bool = False
 
     def without_ticks(self, open_interval: int, is_last: bool = False) -> "Chunk":
-        """Return a chunk that only moves time on."""
+        """Return an empty chunk, which only advances time to `open_interval`."""
         return Chunk(self.ticks[:0], [], open_interval, is_last)
 
 

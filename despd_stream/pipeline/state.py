@@ -65,7 +65,10 @@ class MaturityState(msgspec.Struct):
     """Releases before 0.3.0 stored none."""
 
     def to_json(self) -> dict[str, Any]:
-        """Return the state as plain JSON values. Raises if it would not come back from JSON, as a NaN would not."""
+        """Return the state as plain JSON values.
+
+        Raises an error if the values could not be read back, as happens when the state holds a NaN.
+        """
         stored: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self, enc_hook=_plain))
         self.from_json(stored)
         return stored

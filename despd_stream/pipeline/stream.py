@@ -118,7 +118,7 @@ class Stream:
             self._unshown_since, self._last_snapshot = now, self.timeline.state.last_snapshot
 
     def preview_if_idle(self, now: float) -> None:
-        """Preview once ticks have stopped, or if they keep coming and yet close no snapshot."""
+        """Queue a preview of the open snapshot if ticks have stopped, or if they keep coming but close no snapshot."""
         idle, interval = self._settings.idle_seconds, self._settings.interval_ms / 1000
         if self._unshown_since is not None and (
             now - self._heard_at >= idle or now - self._unshown_since >= 2 * idle + interval

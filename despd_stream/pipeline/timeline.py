@@ -62,11 +62,14 @@ class Timeline:
 
     @property
     def is_over(self) -> bool:
-        """Whether no tick can matter any more."""
+        """Whether the maturity's clock has reached the end of its lifetime, after which no tick has any effect."""
         return self.state.start >= self.lifetime.end
 
     def apply(self, ticks: PackedTicks) -> None:
-        """Take ticks in order. Runs of ordinary quotes go straight into the book, in compiled code."""
+        """Apply ticks in order to the book and the maturity's clock.
+
+        Runs of ordinary quotes go straight into the book, in compiled code.
+        """
         state, place = self.state, 0
         while place < len(ticks):
             if state.is_trading:
@@ -103,21 +106,28 @@ class Timeline:
             self.steps.append(self._snapshot(state.newest_quote, self.book, is_preview=True))
 
     def guarded(self, action: Callable[..., None], *arguments: object) -> None:
-        """Call a method that has no tick to refuse. An exception from it becomes a step, and so a `no_fit`."""
+        """Call `action`, and turn any exception into a failure step, which is published as a `no_fit`.
+
+        This is for methods that have no tick to refuse when they fail.
+        """
         try:
             action(*arguments)
         except Exception as error:
             self.steps.append(ContainedFailure(self.state.start, "book", error))
 
     def end_input(self) -> None:
-        """Close the last snapshot. No tick will come to confirm a leap, so take the leap if it is plausible."""
+        """Close the last snapshot, and queue the step that marks the end of the input.
+
+        A held leap (a tick far ahead of the clock) is applied first if its time is plausible, because no later tick
+        will come to confirm it.
+        """
         if leap := self.state.leap:
             self._judge_leap(leap, leap[0] if self._is_plausible(leap[0]) or not self.state.end else self.state.end)
         self.close_snapshot()
         self.steps.append(InputEnded(self.state.start))
 
     def _apply_one(self, tick: Tick) -> None:
-        """Take any tick. One that raises is refused, so that it costs no other tick."""
+        """Apply one tick of any kind. If that raises an exception, refuse this tick, so that no other tick is lost."""
         state = self.state
         try:
             if tick[1] == _QUOTE and state.is_trading and state.start <= tick[0] < state.end:
@@ -141,7 +151,7 @@ class Timeline:
             self._print(ts, level, carried=True)
 
     def _apply_other(self, tick: Tick) -> None:
-        """Take a tick that is no quote of the open interval."""
+        """Apply, hold or refuse any tick other than a quote in the open interval."""
         state = self.state
         ts, kind, _, _, _, level = tick
         if objection := self.lifetime.objection(ts, kind):
@@ -160,7 +170,7 @@ class Timeline:
             self._take(tick)
 
     def _take(self, tick: Tick) -> None:
-        """Take a tick whose time is believed."""
+        """Apply a tick whose time has been accepted, first moving the clock if the tick is past the open interval."""
         state = self.state
         ts, kind, _, _, _, level = tick
         if ts >= state.end:
@@ -180,7 +190,7 @@ class Timeline:
             self._take_stray_quote(tick)
 
     def _take_stray_quote(self, tick: Tick) -> None:
-        """Take a quote from outside the open interval, unless it is a repeat or belongs to an earlier trade date."""
+        """Store a quote from outside the open interval, unless it is a repeat or belongs to an earlier trade date."""
         state = self.state
         ts, _, contract, bid, ask, _ = tick
         if ts < state.day_start or not self.book.is_newest(contract, ts):
@@ -213,7 +223,10 @@ class Timeline:
             self.steps.append(TimePassed(ts))
 
     def _hold_leap(self, tick: Tick) -> None:
-        """Keep a leap until the next tick. If it is plausible, pass its index level on at once."""
+        """Hold a leap, which is a tick far ahead of the clock, until the next tick confirms its time.
+
+        If its time is plausible, the open snapshot is closed and the tick's index level is passed on at once.
+        """
         state = self.state
         ts, kind, _, _, _, level = tick
         state.leap = tick
@@ -228,7 +241,7 @@ class Timeline:
             self.steps.append(TimePassed(ts))
 
     def _judge_leap(self, leap: Tick, next_ts: int) -> None:
-        """Take the held leap if the next tick's time confirms it. If not, refuse it or take it as out of order."""
+        """Apply the held leap if the next tick's time confirms it. Otherwise refuse it or treat it as out of order."""
         state = self.state
         ts, kind, _, _, _, level = leap
         state.leap = None
@@ -250,7 +263,7 @@ class Timeline:
                 self._take_stray_quote(leap)
 
     def _print(self, ts: int, price: float, carried: bool) -> None:
-        """Pass an index level on, unless it is a repeat or older than the last."""
+        """Queue an index level for the tracker, unless it is a repeat or is older than the last level."""
         state = self.state
         if ts > state.printed_at:
             state.printed_at, state.prints = ts, [price]

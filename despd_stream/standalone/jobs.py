@@ -68,7 +68,7 @@ class ShareWorker:
         self._chunks_played = 0
 
     def play(self, number: int, chunk: Chunk) -> Played:
-        """Play the chunk with this number, counted from 0."""
+        """Replay one chunk of ticks, and return its results. Chunks must come in order of `number`, from 0."""
         # Dask replaces a lost worker's object by a new one, which must not go on as if it had seen the earlier ticks.
         if number != self._chunks_played:
             raise WorkerLostError("it was started again, without the state of its maturities")
@@ -105,7 +105,10 @@ def prepare_workers(files: Sequence[Path], asked: int | None) -> None:
 
 
 def _worker_context() -> Any:
-    """Return the way to start workers. They are forked from a clean process, as this one's threads may hold locks."""
+    """Return the multiprocessing context with which to start workers.
+
+    Workers are forked from a clean process, because this process's threads may hold locks.
+    """
     if "forkserver" not in multiprocessing.get_all_start_methods():
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
@@ -115,7 +118,7 @@ def _worker_context() -> Any:
 
 @contextmanager
 def local_jobs(settings: Settings, number: int) -> Iterator[list[Job]]:
-    """Start that many worker processes on this machine, and end them with the block."""
+    """Start `number` worker processes on this machine, yield their jobs, and end the processes with the block."""
     context = _worker_context()
     others = set(multiprocessing.active_children())
     executors = [ProcessPoolExecutor(1, context, _start_local_worker, (settings,)) for _ in range(number)]
@@ -130,7 +133,7 @@ def local_jobs(settings: Settings, number: int) -> Iterator[list[Job]]:
 
 @contextmanager
 def dask_jobs(settings: Settings, number: int | None, address: str) -> Iterator[list[Job]]:
-    """Place that many shares on the workers of a Dask cluster, or one on each worker."""
+    """Start `number` jobs on the workers of a Dask cluster, or by default one on each worker, and yield the jobs."""
     try:
         import distributed
     except ImportError:

@@ -75,7 +75,10 @@ class LivePipeline(Playback):
     async def running(
         self, supervisor: Supervisor, roots: Collection[str], record: Path | None, config: Path | None
     ) -> AsyncIterator[Outlet]:
-        """Give the function that takes the feed's records. Leaving finishes the work on all that came, and saves it."""
+        """Run the pipeline and the dashboard during the block, and yield the function that takes the feed's records.
+
+        When the block ends, all records that have come in are processed and the state is saved.
+        """
         async with AsyncExitStack() as stack:
             feed_routes = routes(supervisor, self.metrics.registry)
             await stack.enter_async_context(self.dashboard(feed_routes, supervisor.problem, self._store))
@@ -163,7 +166,10 @@ class LivePipeline(Playback):
                 self.metrics.rejects.labels(refusal.code).inc()
 
     async def _sink(self, output: Output) -> None:
-        """Store one maturity's results and show them. Those that a restart must not contradict wait for the journal."""
+        """Store one maturity's results, show them, and announce the new alerts.
+
+        Results that a restart must not contradict are stored only after the journal has been written.
+        """
         state = self._state if any(map(_is_lasting, output.results)) else None
         if state:
             await state.save()  # Before the store has them, because the API streams from the store.
@@ -192,7 +198,11 @@ class LivePipeline(Playback):
             self.metrics.published(result)
 
     async def _keep_up(self) -> None:
-        """Publish the figures across maturities, take edited rules and settlements, and save what is due, for ever."""
+        """Do the periodic work until cancelled.
+
+        Each round publishes the figures across maturities, applies edited rules and waiting settlements, and saves
+        whatever is due.
+        """
         state, interval = self._state, self.settings.state.checkpoint_seconds
         while True:
             await asyncio.sleep(min(_ROUND_SECONDS, interval))
@@ -208,14 +218,20 @@ class LivePipeline(Playback):
                 self.notice = state.problem
 
     async def _publish_surfaces(self) -> None:
-        """Build the surfaces on a thread, so that no fit or alert waits for them, for ever."""
+        """Build and publish the surfaces that have changed, at intervals, until cancelled.
+
+        The surfaces are built on a thread, so that no fit or alert waits for them.
+        """
         interval = self.settings.tracking.surface_seconds
         while True:
             self._publish(results := await asyncio.to_thread(self._aggregator.take_surfaces()))
             await asyncio.sleep(interval if results else min(interval, _ROUND_SECONDS))
 
     async def checkpoint(self) -> None:
-        """Save every maturity, and only then put edited rules in force, so that a journal has one set of rules."""
+        """Write a checkpoint of every maturity, and then put any edited rules in force.
+
+        In this order, each journal is written under a single set of rules.
+        """
         async with self._input_lock:
             await self._pipeline.drain()
             await self._forget_old_maturities()
@@ -231,7 +247,10 @@ class LivePipeline(Playback):
             await written
 
     async def _forget_old_maturities(self) -> None:
-        """Drop from the pipeline what the store has dropped. By itself it counts only the days that it was running."""
+        """Remove from the pipeline the old maturities that the store has already dropped.
+
+        The pipeline would keep them too long by itself, because it counts only the days on which it was running.
+        """
         oldest = self._newest_tick - round(self.settings.tracking.keep_days * NS_PER_DAY)
         for key in set(self._pipeline.maturities(_PARTITION)) - (await self._store.versions()).keys():
             root, _, expiry = key.rpartition(":")
@@ -311,7 +330,11 @@ class LivePipeline(Playback):
         state.checkpoints, state.journal = {}, []
 
     async def _await_settlements(self, supervisor: Supervisor, roots: Collection[str]) -> None:
-        """Have the vendor asked for the settlements of restored maturities, which it may no longer list."""
+        """Tell the intake to ask the vendor for the settlements of restored maturities that have none yet.
+
+        The vendor may no longer list these maturities. For each that has already expired, a hint on `despd settle` is
+        printed.
+        """
         held, followed = self._pipeline.maturities(_PARTITION), {root.upper().partition(".")[0] for root in roots}
         for each in await self._store.maturities(held):
             if each.closed and each.closed.reason == "settled":

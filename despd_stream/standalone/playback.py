@@ -109,7 +109,7 @@ class Playback(ReplayObserver):
         on_outcome: "Callable[[Outcome], None] | None" = None,
         on_finished: Callable[[str, AlertResult], None] | None = None,
     ) -> AsyncIterator[None]:
-        """Keep the results file and the alerts' destinations open. The callbacks are those of `Notifier`."""
+        """Keep the results file and the alert destinations open during the block. The callbacks go to `Notifier`."""
         async with AsyncExitStack() as stack:
             if self._out:
                 if self._is_live and not is_standard_output(self._out):

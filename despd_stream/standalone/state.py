@@ -129,9 +129,10 @@ class LiveState:
     def save(
         self, keys: Iterable[str] | None = (), alerts: Iterable[Undelivered] = (), inbox_taken: int = 0
     ) -> "asyncio.Future[None]":
-        """Begin to write the ticks so far to the journal, the results of these maturities (None is all), and alerts.
+        """Start writing the ticks so far, the results of the maturities in `keys`, and `alerts`. Return a future.
 
-        The future also waits for every earlier write, which may hold some of those ticks.
+        The ticks go to the journal, and `keys` of None means all maturities. The future also waits for every earlier
+        write, which may hold some of those ticks.
         """
         rows = {} if keys == () else self.store.unsaved(keys)
         for destination, alert, raised_at in alerts:
@@ -176,7 +177,10 @@ class LiveState:
         self._commit(transaction)
 
     def _commit(self, transaction: Transaction) -> None:
-        """Write to the file. If that fails, the alerts must still go out, so keep the changes for the next attempt."""
+        """Write a transaction to the state file. If that fails, keep its changes for the next attempt.
+
+        A failure is logged and not raised, because the alerts must still go out.
+        """
         self._unwritten.extend(transaction)
         try:
             self._file.commit(self._unwritten)
@@ -202,7 +206,10 @@ def _undelivered(key: RowKey, data: bytes) -> Undelivered:
 
 @contextmanager
 def open_state(folder: Path, settings: Settings, say: Callable[[str], None]) -> Iterator[LiveState | None]:
-    """Lock and read a folder's state for the length of the block. Give None, and say why, to run without one."""
+    """Lock a state folder for the length of the block, and yield the state that it holds.
+
+    If the program must run without a state, yield None and tell the user why through `say`.
+    """
     with ExitStack() as stack:
         state = None
         try:

@@ -155,7 +155,10 @@ class RunSummary:
                 self._notes.add(warning)
 
     def _table(self) -> list[str]:
-        """Return the table as plain lines. A narrow terminal wraps those, but cuts a drawn table's figures short."""
+        """Return the table of maturities as lines of plain text.
+
+        A narrow terminal wraps plain lines, whereas it would cut the figures of a drawn table short.
+        """
         maturities = sorted(self._maturities.items())
         figures = max((maturity.figures for _, maturity in maturities), key=len)
         rows = [self._row(key, maturity, figures) for key, maturity in maturities[:_MOST_ROWS]]

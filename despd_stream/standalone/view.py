@@ -46,7 +46,11 @@ def view_results(files: Sequence[Path], settings: Settings) -> None:
 
 
 def _in_time_order(files: Sequence[Path]) -> list[Path]:
-    """Sort files by their first result. One that has none, as a short run leaves, is an error only if all are so."""
+    """Return the files sorted by the time of their first result.
+
+    A file with no result, as a short run leaves, is skipped with a warning. If all files are empty, the error is
+    raised.
+    """
     starts, errors = {}, []
     for path in files:
         try:

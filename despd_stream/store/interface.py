@@ -115,7 +115,10 @@ class StandingBreach(NamedTuple):
 
 
 def standing_of(closed: ClosedResult) -> int:
-    """Rank a maturity's closings. A settlement outranks the report that it is missing, and a correction both."""
+    """Return the rank of a `closed` result, by which it replaces other such results of its maturity.
+
+    A settlement outranks the report that it is missing, and a correction outranks both.
+    """
     return closed.revision + (closed.reason == "settled")
 
 

@@ -128,7 +128,7 @@ class MemoryStore:
                     self._versions.pop(key, None)
 
     def _store(self, result: Result) -> bool:
-        """Put a result in its table, and return whether it was news."""
+        """Put a result in its table, and return False if it was a duplicate or out of date."""
         shared = self._shared
         match result:
             case DensityResult() | NoFitResult():

@@ -16,7 +16,7 @@ _NEARLY = timedelta(seconds=10)
 
 
 def time_that_answers(at: datetime, kept: Collection[datetime]) -> datetime | None:
-    """Choose the kept time that answers for `at`, which is the last one at or before it, with one exception.
+    """Return the time of the kept density to serve for `at`, which is normally the last one at or before it.
 
     Live quotes seldom fall on a mark, so the density kept for 14:00 may be of 14:00:00.2, and the one before it of
     13:55. A whole minute with nothing kept just before it therefore gets a density from just after it.
@@ -38,7 +38,10 @@ class Rings:
         self._times = {slot: time.timestamp() for slot, time in (times or {}).items()}
 
     def take(self, as_of: datetime) -> list[str]:
-        """Return the slots that a density of this time takes over, which for most densities is none."""
+        """Assign a density of this time to the ring slots that should keep it, and return those slots.
+
+        Most densities get no slot.
+        """
         time, taken = as_of.timestamp(), []
         for seconds, length in RINGS:
             mark = int(time // seconds)

@@ -119,7 +119,7 @@ class ArchiveStore(MemoryStore):
         return super()._store(result)
 
     def _keep_in_rings(self, key: str, density: DensityResult) -> None:
-        """The database has them all."""
+        """Do nothing, since the archive's database already holds every density."""
 
     async def kept_times(self, root: str, expiry: date) -> list[datetime]:
         """List an even sample of the times, and those of the alerts. `kept_density` finds the others too."""

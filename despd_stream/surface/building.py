@@ -130,7 +130,10 @@ def _build(
 
 
 def _needless_suspects(expiries: Sequence[ExpiryDensity], now: int) -> list[ExpiryDensity]:
-    """Return the suspect expiries that have sound ones close by on both sides, which tell more of their date."""
+    """Return the suspect expiries that have sound expiries close by on both sides.
+
+    Those neighbours give a better density for the date than the suspect expiry does.
+    """
     sound = [each.settles - now for each in expiries if not each.doubts]
     needless = []
     for each in expiries:
@@ -141,7 +144,11 @@ def _needless_suspects(expiries: Sequence[ExpiryDensity], now: int) -> list[Expi
 
 
 def _gives_a_level(thin: ExpiryDensity, shaped: Sequence[ExpiryDensity], is_on_futures: bool) -> bool:
-    """Tell whether a thin expiry has bids on both sides of its forward, and a price there between its neighbours'."""
+    """Tell whether a thin expiry is reliable enough to give the surface its level at that date.
+
+    It must have bids on both sides of its forward and, unless the options are on futures, an at-the-money price between
+    those of its neighbours.
+    """
     low, high = thin.bid_range or (0.0, math.inf)
     near = next((each for each in reversed(shaped) if each.settles < thin.settles), None)
     far = next((each for each in shaped if each.settles > thin.settles), None)

@@ -48,7 +48,7 @@ class TradingClock(NamedTuple):
         return self.weigh(position(self.venue, year, end_ns)) - self.weigh(position(self.venue, year, start_ns))
 
     def share(self, now_ns: int, horizon_ns: int, settlement_ns: int) -> float:
-        """Return the share, from 0 to 1, of the variance until a settlement that is expected by the horizon."""
+        """Return the share, from 0 to 1, of the variance up to settlement that is expected to accrue by the horizon."""
         if horizon_ns >= settlement_ns:
             return 1.0
         if horizon_ns <= now_ns:
@@ -60,14 +60,14 @@ class TradingClock(NamedTuple):
 
 
 def positions(venue: Venue, instants: list[int]) -> list[ClockParts]:
-    """Return where each of some ascending instants lies, counted from one origin."""
+    """Return the trading-clock position of each of some ascending instants, all measured from the same origin."""
     year = _year_of(instants[0])
     return [position(venue, year, ts) for ts in instants]
 
 
 @lru_cache(maxsize=4096)
 def position(venue: Venue, year: int, ts: int) -> ClockParts:
-    """Return the time to an instant from an origin that depends only on `year`."""
+    """Return the sessions, nights and closed days up to an instant, from an origin that depends only on `year`."""
     if venue.is_always_open:
         weeks, days = divmod((ts - 4 * NS_PER_DAY) / NS_PER_DAY, 7)  # The epoch was four days before a Monday.
         return ClockParts(SATURDAY * weeks + min(days, SATURDAY), 0.0, 2 * weeks + max(days - SATURDAY, 0.0))

@@ -29,10 +29,11 @@ class SpanMove(NamedTuple):
 
 
 def learn_clock(usual: TradingClock, places: Sequence[ClockParts], variances: Sequence[float]) -> TradingClock:
-    """Return the clock on which the variance between neighbouring expiries accrues most evenly.
+    """Return the trading clock on which the variance between neighbouring expiries accrues most evenly.
 
-    Each weight of a closed day is scored by the absolute jumps of the log variance rate from span to span, which an
-    event cannot pull far. The mean over the scores is taken, so that the weight moves smoothly as the quotes do.
+    Each candidate weight for a closed day is scored by the absolute jumps of the log variance rate from span to span,
+    so that a single event has little influence. The candidates are then averaged by their likelihood, so that the
+    weight moves smoothly as the quotes do.
     """
     spans, gained = np.diff(np.array(places), axis=0), np.diff(variances)
     is_telling = (spans[:, 0] + spans[:, 2] < _LONGEST_TELLING_SPAN) & (gained > 0)

@@ -54,7 +54,10 @@ class CalendarRepair(NamedTuple):
 
 
 def put_in_order(expiries: Sequence[ExpiryDensity]) -> CalendarRepair:
-    """Find the least stretches that put expiries, given in order of settlement, in calendar order."""
+    """Return the smallest stretches of the expiries' densities that remove calendar arbitrage between them.
+
+    The expiries must be given in order of settlement.
+    """
     ticks = np.array([each.tick for each in expiries])[:, None]
     lorenz = np.array([each.lorenz[1:-1] for each in expiries])
     crossings = (lorenz[:-1] - lorenz[1:]) / ticks[:-1]

@@ -171,7 +171,10 @@ class Surface:
         )
 
     def moves(self) -> "pl.DataFrame":
-        """Return the move that is priced for each span between expiries, beside an ordinary day's, a row for each."""
+        """Return a frame with a row for each span between expiries.
+
+        Each row gives the move that is priced for the span, and the move of an ordinary day for comparison.
+        """
         import polars as pl
 
         return pl.DataFrame(self._moves, schema=SpanMove.__annotations__, orient="row")
@@ -214,7 +217,7 @@ class Surface:
         return parsed.text, ts
 
     def _shape(self, expiry: ExpiryDensity) -> Shape:
-        """Return an expiry's shape as it is in calendar order. It is made when it is first needed."""
+        """Return an expiry's shape after the repair of calendar arbitrage. The shape is computed once, on first use."""
         if expiry not in self._shapes:
             change = self._repair.stretches[self._shaped.index(expiry)] if self._repair else np.zeros(1)
             self._shapes[expiry] = stretch(expiry.shape, KNOTS, 1 + change) if change.any() else expiry.shape
@@ -234,7 +237,7 @@ class Surface:
         return _Term(expiry.settles, min(max(price, least), end.price), expiry.forward, discount)
 
     def _spot(self) -> _Term:
-        """Return the term for the present, whose forward is the first expiry's less its cost of carry."""
+        """Return the term for the present moment. Its forward is the first expiry's, less the cost of carry."""
         first = self._shaped[0]
         start, days = self._payment_day(self._now), self._payment_day(first.settles)
         later = next((each for each in self._shaped if self._payment_day(each.settles) >= days + _CARRY_DAYS), None)

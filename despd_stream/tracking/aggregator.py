@@ -123,7 +123,11 @@ class Aggregator:
         return None
 
     def _vix30(self, underlying: str, now: datetime) -> IndexResult | None:
-        """Use the end-of-week expiries on either side of 30 days. If one is unusable, no other stands in for it."""
+        """Return the 30-day volatility index of an underlying, or None if it cannot be computed.
+
+        It is interpolated between the end-of-week expiries on either side of 30 days. If one of them is unusable, no
+        other expiry replaces it.
+        """
         roots, today = self._settings.vix_roots, now.astimezone(US.zone).date()
         terms = {
             (expiry - today).days: snapshot

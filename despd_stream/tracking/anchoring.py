@@ -39,7 +39,10 @@ class Waiting:
     due_at: int = 0
 
     def note_size(self, ts: int, contracts: int, is_new_book: bool) -> None:
-        """Note the size of the book at a snapshot. Growth voids the candidate, which was fitted to a part of it."""
+        """Record the book's size at a snapshot, and discard the candidate if the book is new or its size has jumped.
+
+        The candidate was then fitted to only a part of the book.
+        """
         if is_new_book or abs(contracts - self.contracts) > _GROWTH * self.contracts:
             if ts - self.grown_at > _LONGEST_WAIT_NS:
                 self.since = None
@@ -50,11 +53,17 @@ class Waiting:
         return ts - self.grown_at < _QUIET_NS
 
     def may_wait(self, ts: int) -> bool:
-        """Tell whether the wait is still within its limit, which makes sure that a thin market gets its anchor."""
+        """Tell whether the anchor may still be delayed at `ts`.
+
+        The delay is limited, so that a thin market gets its anchor too.
+        """
         return self.since is None or ts - self.since < _LONGEST_WAIT_NS
 
     def hold(self, candidate: Candidate, is_filling: bool) -> None:
-        """Keep a candidate until the book has been quiet. An earlier one stays if the book has not grown since."""
+        """Keep a candidate fit, to be anchored once the book has stopped growing for a while.
+
+        An earlier candidate is kept instead if the book has not grown since.
+        """
         self.since = candidate.ts if self.since is None else self.since
         if is_filling or self.candidate is None:
             self.candidate, self.due_at = candidate, (candidate.ts if is_filling else self.grown_at) + _QUIET_NS

@@ -186,7 +186,10 @@ def _test(pits: list[PitResult]) -> _Tests:
 
 
 def _conclude(pits: list[PitResult], tests: _Tests) -> tuple[Conclusion, str]:
-    """Give the verdict. A small sample can show that the forecasts are wrong, but not that they are right."""
+    """Return the backtest's conclusion, and the text that explains it.
+
+    A small sample can show that the forecasts are wrong, but not that they are right.
+    """
     count = len(pits)
     if count >= _FEWEST_TO_REJECT and tests.reject:
         conclusion, fault = _diagnose(np.array([pit.normal for pit in pits]))

@@ -56,7 +56,10 @@ class Corridor:
         return asked == (self.forecast.percentiles, self.forecast.sides, self.margin, self.dwell_ns)
 
     def recut(self, rule: Rule) -> "Corridor":
-        """Cut the corridor anew. An open breach stays open, so that it is neither repeated nor left without reentry."""
+        """Return the next revision of this corridor, cut from the same forecast under the given rule.
+
+        An open breach stays open, so that it is neither reported twice nor left without a reentry.
+        """
         fresh = self.cut(self.forecast, rule)
         if fresh.forecast.watched_percentiles != self.forecast.watched_percentiles:
             # Whether the level has touched the new bounds before now is not known.
@@ -65,7 +68,10 @@ class Corridor:
 
     @property
     def identity(self) -> tuple[str | int, ...]:
-        """The parts of its results' ids. A crash can forget a revision, so they include the rule's terms."""
+        """The values that identify this corridor in the ids of its results.
+
+        A crash can lose a revision number, so a revised corridor's values include a checksum of the rule's terms.
+        """
         forecast = self.forecast
         if not self.revision:
             return forecast.rule, forecast.ts
@@ -73,7 +79,7 @@ class Corridor:
         return forecast.rule, forecast.ts, f"r{self.revision}-{zlib.crc32(terms.encode()):08x}"
 
     def quiet_range(self) -> tuple[float, float]:
-        """Return the open range of levels that would change nothing."""
+        """Return the open range of levels that would leave the corridor's state unchanged."""
         if self.dwelling:
             return math.inf, -math.inf
         floor, ceiling = self._limits()
@@ -84,7 +90,10 @@ class Corridor:
         return floor, ceiling
 
     def observe(self, level: Level) -> list[Crossing]:
-        """Return the crossings that this level causes. A settlement is final, so it waits out no dwell time."""
+        """Update the corridor with a new level, and return the breaches and reentries that the level causes.
+
+        A settlement is final, so it breaches at once, without waiting for the dwell time.
+        """
         crossings = []
         if self.breached:
             low, high = self.quiet_range()

@@ -90,7 +90,11 @@ class CorridorSet:
         return due
 
     def adopt(self, rules: Mapping[str, Rule], level: Level | None) -> list[Result]:
-        """Keep each anchor that its rule, as now written, could have made, and cut its corridor as the rule says."""
+        """Switch to new rules, and return the anchors and alerts that the change causes.
+
+        An anchor is kept if its rule, as now written, could have made it, and its corridor is cut again as that rule
+        says. The other anchors are withdrawn.
+        """
         state = self._state
         self._rules = rules = {name: rule for name, rule in rules.items() if rule.when == "corridor"}
         state.ended = {name: ts for name, ts in state.ended.items() if name in rules and rules[name].horizon}
@@ -135,7 +139,7 @@ class CorridorSet:
         return results
 
     def observe(self, level: Level, with_pits: bool) -> list[Result]:
-        """Hold a level against the corridors that were open at its time. Return their alerts and running PITs."""
+        """Check a level against the corridors that were open at its time, and return their alerts and running PITs."""
         corridors = [each for each in self._state.corridors.values() if _is_open(each.forecast, level.ts)]
         low, high = self._untouched_range()
         if not low <= level.price <= high:
@@ -147,7 +151,10 @@ class CorridorSet:
         return [*self._alerts(corridors, level), *pits]
 
     def end_horizons(self, now: int, levels: Sequence[Level | None]) -> list[Result]:
-        """End the corridors whose horizon has passed. Of `levels`, oldest first, the nearest gives the PIT."""
+        """End the corridors whose horizon has passed, and return their final PITs and any last alerts.
+
+        `levels` are given oldest first. The level nearest in time to a corridor's end gives its PIT.
+        """
         results: list[Result] = []
         for name, corridor in list(self._state.corridors.items()):
             forecast, end = corridor.forecast, corridor.forecast.ends_at
@@ -188,7 +195,11 @@ class CorridorSet:
         return [self._results.anchor(corridor, warnings=[note]) for corridor in state.corridors.values()]
 
     def _forecast(self, rule: Rule, candidate: Candidate) -> Forecast:
-        """Return the candidate's density, or for a horizon that density shrunk to the variance expected by then."""
+        """Return the forecast that a rule anchors from a candidate fit.
+
+        The forecast is the candidate's density. For a rule with a horizon, that density is shrunk to the variance that
+        is expected by the horizon.
+        """
         ts, end = candidate.ts, rule.ends_at(self._venue, candidate.ts)
         percentiles = rule.lower, rule.upper
         if end is None or end >= self._settlement_ns:

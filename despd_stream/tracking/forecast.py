@@ -122,7 +122,7 @@ class ReplacedForecast(BaseForecast):
 
     @classmethod
     def of(cls, forecast: BaseForecast, factor: float = 1.0) -> "ReplacedForecast":
-        """Cut a forecast down, with its prices multiplied by `factor`."""
+        """Return the compact form of a forecast, a table of its quantiles, with prices multiplied by `factor`."""
         packed = base64.b64encode((forecast.quantile_table() * factor).astype("<f4").tobytes()).decode()
         kept = {name: getattr(forecast, name) for name in ("sides", "touch", "touched")}
         return cls(forecast.rule, forecast.ts, forecast.percentiles, packed, **kept)
@@ -138,7 +138,10 @@ class ReplacedForecast(BaseForecast):
 
 
 def thin(replaced: list[ReplacedForecast]) -> None:
-    """Past the limit, drop the forecast that follows its predecessor most closely, from the rule that has most."""
+    """Remove one forecast from the list, in place, if the list is longer than `MAX_REPLACED`.
+
+    The forecast belongs to the rule that has the most, and is the one that follows its predecessor most closely.
+    """
     if len(replaced) <= MAX_REPLACED:
         return
     [(rule, _)] = Counter(forecast.rule for forecast in replaced).most_common(1)

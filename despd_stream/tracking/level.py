@@ -75,7 +75,10 @@ class LevelState:
     """The step in logarithms between the last two held prints, while the index goes on at about that pace."""
 
     def rescale(self, factor: float, forward: float) -> None:
-        """Multiply the prices from before a split by `factor`. They are those that this brings nearer the forward."""
+        """Multiply the stored prices that date from before a split by `factor`.
+
+        A price is taken to date from before the split if multiplying it brings it nearer to `forward`.
+        """
 
         def rescaled(price: float) -> float:
             return min(price, price * factor, key=lambda each: gap(each, forward))
@@ -101,7 +104,10 @@ class LevelFilter:
         self._settlement_ns = settlement_ns
 
     def sure_range(self) -> tuple[float, float]:
-        """Return a range within which new prices may follow one another in any order and go straight to `believe`."""
+        """Return the price range in which index prints need no check and can be passed straight to `believe`.
+
+        Prices within the range may follow one another in any order. The range is empty if every print must be checked.
+        """
         state = self._state
         if state.watched is None or state.watched.source != "index" or state.held or state.dividend:
             return math.inf, -math.inf
@@ -109,14 +115,14 @@ class LevelFilter:
         return state.watched.price / reach, state.watched.price * reach
 
     def is_stale_repeat(self, level: Level) -> bool:
-        """Tell whether a print only repeats a price that has not been seen to change lately, which says nothing."""
+        """Tell whether a print only repeats a price that has not changed lately, and so carries no information."""
         state = self._state
         if level.price != state.last_print or state.held:
             return False
         return state.index_change is None or level.ts - state.index_change.ts > _SILENCE_NS
 
     def believe(self, level: Level) -> None:
-        """Watch this print, and note whether it shows that the index is alive."""
+        """Accept an index print as the watched level, and record it as a change if it shows that the index is live."""
         state = self._state
         last = state.index_change
         if state.pace and state.watched and gap(level.price, state.watched.price) <= self._tolerance:
@@ -128,7 +134,11 @@ class LevelFilter:
         state.watched, state.last_print, state.printed_at = level, level.price, level.ts
 
     def on_print(self, level: Level) -> list[Level]:
-        """Believe a print that is near the watched level or the options', or that goes on with a steady move."""
+        """Accept an index print or hold it for confirmation, and return the levels that are newly accepted.
+
+        A print is accepted at once if it is near the watched level or the level that the options imply, or if it
+        continues a steady move.
+        """
         state = self._state
         believed = self.on_time(level.ts)
         options_lead = state.watched is not None and state.watched.source == "forward" and not state.held
@@ -150,7 +160,11 @@ class LevelFilter:
         return believed
 
     def on_forward(self, forward: Level) -> list[Level]:
-        """Let the options confirm a held print, and watch their level if they are the better witness."""
+        """Take the options' forward, and return the levels that are newly accepted.
+
+        The forward can confirm a held print. The level that it implies becomes the watched level if the options are
+        more reliable than the index at present.
+        """
         state = self._state
         believed = self.on_time(forward.ts)
         if state.forward is None or gap(forward.price, state.forward.price) > 10.0**-DECIMALS:
@@ -166,12 +180,18 @@ class LevelFilter:
         return believed
 
     def on_settlement(self, settlement: Level) -> list[Level]:
-        """Let the settlement confirm a held print, since no options are left to do so at the close of expiry day."""
+        """Accept the held prints if the settlement confirms them, and return the levels that are newly accepted.
+
+        At the close of expiry day, no options are left that could confirm a print.
+        """
         believed = self.on_time(settlement.ts)
         return self._release() if self._state.held and self._confirms(settlement) else believed
 
     def on_time(self, ts: int) -> list[Level]:
-        """Confirm a held print that has stood for long enough. Once options were quoted, it must have been repeated."""
+        """Accept and return the held prints if the last of them has stood for long enough by `ts`.
+
+        If options have been quoted since the hold began, or the jump is large, the print must also have been repeated.
+        """
         state = self._state
         if not state.held or state.watched is None or self._is_disputed() or not self._index_went_further():
             return []
@@ -182,7 +202,7 @@ class LevelFilter:
         return self._release() if has_stood and self._jump() < _IMPOSSIBLE_JUMP else []
 
     def present(self, ts: int) -> Level | None:
-        """Return the best guess of the level at `ts`, or None if neither witness has changed lately."""
+        """Return the best estimate of the level at `ts`, or None if neither index nor options changed lately."""
         state = self._state
         watched, change = state.watched, state.index_change
         if watched and watched.source == "index" and not state.held and change and ts - change.ts <= _SILENCE_NS:
@@ -192,7 +212,7 @@ class LevelFilter:
         return Level(ts, round(self._implied(state.forward), DECIMALS), "forward")
 
     def note_dividend(self, forward: Level, sd: float) -> None:
-        """Take an index that stands well above the forward, beyond what carry explains, for a coming dividend."""
+        """Record a coming dividend if the index stands well above the forward, by more than carry explains."""
         state = self._state
         if state.last_print is not None and self._is_recent(state.printed_at, forward.ts):
             excess = math.log(state.last_print / forward.price) - self._widest_carry(forward.ts)
@@ -202,10 +222,11 @@ class LevelFilter:
                 state.dividend = Ratio(forward.ts if is_alive else 0, state.last_print / forward.price)
 
     def ex_dividend(self, level: Level) -> Level:
-        """Return the level that compares with a corridor, which is a range for the settlement after any dividend.
+        """Return a level adjusted for a coming dividend, so that it can be compared with a corridor.
 
-        It is the forward, kept between the index and the index less the dividend. So it follows a falling index even
-        when the options are frozen, and it stays put on the morning when the dividend goes ex.
+        A corridor is a range for the settlement after any dividend. The adjusted level is the forward, kept between the
+        index and the index less the dividend. It therefore follows a falling index even when the options are frozen,
+        and it stays put on the morning when the dividend goes ex.
         """
         state = self._state
         if state.dividend is None or state.forward is None:
@@ -214,7 +235,10 @@ class LevelFilter:
         return level if price == level.price else Level(level.ts, round(price, DECIMALS), "forward")
 
     def _is_change(self, level: Level, last: Level) -> bool:
-        """Tell a new price from the official close, which replaces the last print after a silence."""
+        """Tell whether a print is a real change of price, and not just the official close.
+
+        The official close replaces the last print after a silence, and differs from it only slightly.
+        """
         watched = self._state.watched
         is_live = level.ts - (last.ts or (watched.ts if watched else 0)) <= _SILENCE_NS
         return is_live or gap(level.price, last.price) > _CLOSING_ADJUSTMENT * self._tolerance
@@ -225,7 +249,7 @@ class LevelFilter:
         return ts is not None and (now - ts <= _SILENCE_NS or previous is None or ts > previous.ts)
 
     def _options_lead(self, forward: Level) -> bool:
-        """Apply the rule: tell whether the options, and not the index, give the level now."""
+        """Tell whether the watched level should now come from the options instead of the index."""
         state = self._state
         if state.watched is None or state.watched.source == "forward":
             return True
@@ -240,10 +264,11 @@ class LevelFilter:
         return disagree and not self._is_recent(changed_at, forward.ts)
 
     def _learn_basis(self, index: Level, forward: Level) -> None:
-        """Take the ratio of index to forward whenever both have changed, so that the options go on from there.
+        """Update the basis, the ratio of index to forward, if both have changed, and clear a dividend that has gone ex.
 
-        The distance to frozen options is no basis: it would be counted twice when they come back. And the first print
-        may be yesterday's close, so of the first ratio only what carry can explain is taken.
+        The basis lets the level that the options imply continue from the index. The distance to frozen options is no
+        basis: it would be counted twice when they move again. The first print may be yesterday's close, so the first
+        ratio is limited to what carry can explain.
         """
         state, previous, ratio = self._state, self._state.forward, index.price / forward.price
         index_is_new = previous is None or (state.index_change is not None and state.index_change.ts > previous.ts)
@@ -259,7 +284,10 @@ class LevelFilter:
             state.dividend = None
 
     def _hold(self, level: Level) -> None:
-        """Add a print to the held ones if it agrees with them and is new evidence, or else start over with it."""
+        """Hold a print until it is confirmed.
+
+        A print that agrees with the held prints joins them if it is new evidence. A print that disagrees replaces them.
+        """
         state = self._state
         jump = gap(level.price, state.watched.price) if state.watched else _ABSURD_JUMP
         if not state.held or gap(level.price, state.held[-1].price) >= _AGREEMENT * jump:
@@ -270,7 +298,10 @@ class LevelFilter:
         state.last_print, state.printed_at = level.price, level.ts
 
     def _index_went_further(self) -> bool:
-        """Tell whether the index made the gap, by passing the watched level. If not, its repeats are no evidence."""
+        """Tell whether the gap between the held print and the watched level arose because the index moved past it.
+
+        If it did not, repeats of the held print are no evidence that the print is right.
+        """
         state = self._state
         if state.watched is None or state.watched.source == "index":
             return True
@@ -289,7 +320,10 @@ class LevelFilter:
         return gap(state.held[-1].price, state.watched.price) if state.watched else 0.0
 
     def _release(self) -> list[Level]:
-        """Believe the held prints at their own times, but not before a level of the options that was watched."""
+        """Accept the held prints, make the last of them the watched level, and return them.
+
+        They keep their own times, but none is dated before a watched level that came from the options.
+        """
         state = self._state
         since = state.watched.ts if state.watched and state.watched.source == "forward" else 0
         believed = [held for held in state.held if held.ts >= since] or [Level(since, state.held[-1].price)]

@@ -43,7 +43,7 @@ class Judgement(NamedTuple):
 
 
 def read_measure(fit: "Fit", condition: Condition, ts: int) -> Reading | None:
-    """Read a rule's measure, or return None if the fit has a fault that the standard error does not cover."""
+    """Return a rule's measure as read from a fit, or None if the fit has a fault that the standard error omits."""
     if not fit.doubts <= _COVERED_BY_ERRORS:
         return None
     name = condition.measure
@@ -74,12 +74,18 @@ class MeasureWatch:
     """The times and values from which a change may yet be counted, the most extreme and oldest first."""
 
     def follows(self, rule: Rule | None) -> bool:
-        """Tell whether the rule still asks this question. An edit of only its limit or window keeps the state."""
+        """Tell whether the rule still watches the same measure with the same kind of condition.
+
+        An edit of only the rule's limit or window therefore keeps this state.
+        """
         condition = rule.condition if rule else None
         return condition is not None and (condition.measure, condition.kind) == (self.measure, self.kind)
 
     def judge(self, rule: Rule, condition: Condition, reading: Reading) -> Judgement | None:
-        """Hold a reading against the limit. Return None if it is neither precise nor clearly on one side."""
+        """Compare a reading with the rule's limit, update the breach state, and return the judgement.
+
+        Return None if the reading is neither precise nor clearly on one side of the limit.
+        """
         sign, reference, size = condition.sign, None, abs(condition.amount)
         limit = condition.amount
         if condition.within_minutes:

@@ -58,7 +58,10 @@ class ResultBuilder:
     def measure_alert(
         self, rule: Rule, condition: Condition, reading: Reading, judgement: Judgement, level: float
     ) -> AlertResult:
-        """Build the alert of a rule on a measure. The start of the breach stands for the anchor, in its reentry too."""
+        """Build the alert for a rule on a measure.
+
+        The time at which the breach began is used as the anchor's time, both in the breach and in its reentry.
+        """
         event = judgement.event or "breach"
         fields: dict[str, Any] = {"side": "upper" if condition.sign > 0 else "lower", "bound": judgement.limit}
         if rule.when == "probability":

@@ -37,7 +37,7 @@ class Standing(NamedTuple):
 
     @classmethod
     def of(cls, newest: DensityResult | NoFitResult, anchors: Iterable[AnchorResult]) -> "Standing":
-        """Return the standing that a maturity's newest snapshot and the newest anchor of each rule give."""
+        """Summarize a maturity for the review of rules, from its newest result and the newest anchor of each rule."""
         times = {anchor.rule: to_ns(anchor.as_of) for anchor in anchors if not anchor.withdrawn}
         is_good, unjudged = getattr(newest, "status", None) == "ok", getattr(newest, "unjudged", ())
         has_fit, is_filling = isinstance(newest, DensityResult), "filling" in getattr(newest, "doubts", ())
@@ -123,7 +123,11 @@ def review(rule: Rule, standings: Sequence[Standing], products: ProductTable) ->
 
 
 def why_idle(rule: Rule, standings: Sequence[Standing], products: ProductTable) -> tuple[State, str]:
-    """Name the first of the rule's conditions that leaves no maturity, and tell whether time alone will mend that."""
+    """Return the state of a rule that watches no maturity, and the reason in words.
+
+    The reason is the first of the rule's conditions that no maturity meets. The state is `waiting` if time alone will
+    change that, and otherwise `unmatched`.
+    """
     if not standings:
         return "waiting", "there are no quotes"
     of_roots = [each for each in standings if not rule.roots or each.root in rule.roots]

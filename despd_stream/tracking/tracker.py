@@ -92,12 +92,18 @@ class Tracker:
         return dump_state(self._state)
 
     def on_rules(self, rules: Sequence[Rule]) -> Sequence[Result]:
-        """Go on under these rules. Call it first after a restore too: the stored state may be that of other rules."""
+        """Switch to these rules, and return the results that the change causes.
+
+        Call this first after a restore too, because the state may have been stored under other rules.
+        """
         unpublished, self._unpublished = self._unpublished, []
         return unpublished + self._adopt(rules)
 
     def on_level(self, ts: int, price: float, carried: bool) -> Sequence[Result]:
-        """Check an index print. `carried` tells that it rode on a quote, where the same price again is no new print."""
+        """Check an index print against the corridors, and return the results that it causes.
+
+        `carried` means that the price came with an option quote, in which case the same price again is not a new print.
+        """
         levels, level = self._state.levels, Level(ts, price)
         if ts > self._last_trading_ns or not self._watches_index or self.settled:
             return ()
@@ -116,7 +122,11 @@ class Tracker:
         return results + self._watch(believed)
 
     def on_snapshot(self, as_of: int, forward: float | None, strikes: Floats | None = None) -> Sequence[Result]:
-        """Take the parity forward and the strikes of a closed snapshot, whether it is fitted or skipped."""
+        """Update the watched level from a closed snapshot's parity forward, and return the results that follow.
+
+        The strikes show whether the book has grown or the stock has split. This is called for every closed snapshot,
+        whether it is fitted or skipped.
+        """
         if as_of > self._last_trading_ns or self.settled:
             return ()
         state, results = self._state, self._pass_time(as_of)
@@ -159,7 +169,10 @@ class Tracker:
         return self._anchor(candidate)
 
     def on_keyframe(self, as_of: int, fit: "Fit | None") -> Sequence[Result]:
-        """Judge the rules on measures. `fit` is None if there is no fit, or if the book cannot be trusted."""
+        """Evaluate the rules on measures against a keyframe's fit, and return their alerts.
+
+        `fit` is None if there is no fit, or if the book cannot be trusted.
+        """
         state = self._state
         state.unjudged = []
         results: list[Result] = []
@@ -204,7 +217,7 @@ class Tracker:
         return results
 
     def on_end(self) -> Sequence[Result]:
-        """Note that no more quotes will come, so that a fit that was waiting for them anchors now."""
+        """Anchor the fit that was waiting for more quotes, since no more will come, and return the results."""
         candidate = self._state.waiting.take()
         if candidate is None:
             return ()
@@ -224,7 +237,10 @@ class Tracker:
         return [] if self.settled or self.overdue else results
 
     def _pass_time(self, ts: int) -> list[Result]:
-        """Do what time alone brings, in the order in which it falls due: anchor a candidate, and confirm a print."""
+        """Anchor a waiting candidate and confirm held prints if they are due by `ts`, and return the results.
+
+        The two are done in the order in which they fall due.
+        """
         waiting, results = self._state.waiting, []
         if waiting.candidate and ts >= waiting.due_at:
             results += self._watch(self._levels.on_time(waiting.due_at))
@@ -252,7 +268,7 @@ class Tracker:
         return results
 
     def _watch(self, levels: list[Level]) -> list[Result]:
-        """Hold newly believed levels against the corridors."""
+        """Check newly accepted levels against the corridors, and return the alerts and PITs that they cause."""
         results: list[Result] = []
         for level in map(self._levels.ex_dividend, levels):
             with_pits = self._running_pit_is_due(level.ts)
@@ -279,14 +295,17 @@ class Tracker:
         return present and self._levels.ex_dividend(present)
 
     def _dwelling_level(self, ts: int) -> list[Level]:
-        """Repeat the watched level while a dwell time runs, since a resting index sends no new price."""
+        """Return the watched level, dated `ts`, if a corridor is waiting out its dwell time, or else no level.
+
+        The level must be repeated because an index that stands still sends no new price.
+        """
         levels = self._state.levels
         if levels.watched and not levels.held and self._corridors.is_dwelling:
             return [levels.watched._replace(ts=max(ts, levels.watched.ts))]
         return []
 
     def _doubts_about(self, settlement: float) -> list[str]:
-        """Warn of a settlement that is too far from the last levels of both the index and the options."""
+        """Return a warning if the settlement is too far from the last levels of both the index and the options."""
         levels = self._state.levels
         last, forward = levels.watched, levels.forward
         if last is None or forward is None:
@@ -306,7 +325,10 @@ class Tracker:
         ]
 
     def _book_start(self, ts: int) -> int:
-        """Return when the book of this time was begun. The answer is kept, as it holds for a whole trade date."""
+        """Return the start of the span in which quotes share a book with `ts`.
+
+        The answer is cached, as it holds for a whole trade date.
+        """
         if not self._book_bounds[0] <= ts < self._book_bounds[1]:
             self._book_bounds = self._venue.book_bounds(ts)
         return self._book_bounds[0]
@@ -316,7 +338,10 @@ class Tracker:
         return last is None or abs(ts - last) >= self._running_pit_ns
 
     def _find_quiet_range(self) -> None:
-        """Find the prices and times at which a print changes nothing else, so that most cost a few comparisons."""
+        """Recompute the range of prices, and the time limit, within which a print changes only the watched level.
+
+        Most prints fall within that range, and then cost only a few comparisons.
+        """
         (low, high), (floor, ceiling) = self._levels.sure_range(), self._corridors.quiet_range()
         self._quiet_low, self._quiet_high = max(low, floor), min(high, ceiling)
         waiting = self._state.waiting

@@ -99,7 +99,7 @@ def warm_up() -> None:
 
 
 def _measured(premiums: Premiums, chain: Chain, quotes: UsableQuotes, pairs: Pairs) -> Premiums:
-    """Return the premiums with the forward, deviation and misfit of these quotes."""
+    """Return `premiums` with its forward, deviation and misfit measured again from the given quotes."""
     forward, discount, misfit = premiums.forward, math.exp(-premiums.rate * chain.years), 0.0
     for _ in range(2 if len(pairs.strike) else 0):
         forward, misfit = _parity(pairs, premiums.at(pairs.strike, forward), forward, discount)
@@ -109,7 +109,11 @@ def _measured(premiums: Premiums, chain: Chain, quotes: UsableQuotes, pairs: Pai
 
 @kernel
 def _parity(pairs: Pairs, premiums: Floats, forward: float, discount: float) -> tuple[float, float]:
-    """Return the forward of the tighter half of the pairs, and their mean miss, each capped at three half-spreads."""
+    """Return the forward by put-call parity once the premiums are subtracted, and the pairs' mean miss.
+
+    The forward is the median over the tighter half of the pairs. Each miss is measured in half-spreads, and is capped
+    at three.
+    """
     count = len(pairs.strike)
     implied, errors, chosen, size = np.empty(count), np.empty(count), np.empty(count), 0
     for j in range(count):
@@ -131,10 +135,13 @@ def _parity(pairs: Pairs, premiums: Floats, forward: float, discount: float) -> 
 def _subtract(
     quotes: UsableQuotes, premiums: Floats, forward: float, deviation: float, bid: Floats, ask: Floats
 ) -> tuple[int, int]:
-    """Restate `bid` and `ask` in place. Returns the number of quotes left out, and of pairs that there were.
+    """Subtract the early-exercise premiums from the quotes, writing the results into `bid` and `ask`.
 
-    In the money the premium is large and the tree's error with it. Such a quote is widened by that doubt, or left out
-    if the doubt exceeds its spread and the other option of its strike says the same thing better.
+    Return the number of quotes left out and the number of call-put pairs.
+
+    In the money the premium is large, and so is the tree's error. An in-the-money quote is therefore widened by that
+    error. It is left out if the error exceeds its half-spread and the other option at its strike gives the same
+    information more precisely.
     """
     size, left_out, pairs, nearest = len(quotes.strike), 0, 0, math.inf
     has_twin = np.zeros(size, np.bool_)

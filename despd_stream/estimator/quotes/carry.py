@@ -60,7 +60,10 @@ class _Calendar(NamedTuple):
         return np.arange(1 - self.phase * self.period, 0, -self.period)
 
     def nearby(self) -> list["_Calendar"]:
-        """Return this calendar and one on either side, spaced by the root of the time, as premiums are."""
+        """Return this dividend calendar, and those with slightly earlier and slightly later dates.
+
+        The calendars are evenly spaced in the square root of time, because premiums grow with that root.
+        """
         roots = (math.sqrt(self.phase) + shift for shift in (-0.1, 0.0, 0.1))
         return [self._replace(phase=root**2) for root in roots if 0 <= root < 1]
 
@@ -88,7 +91,7 @@ def find_carry(evidence: Evidence, years: float, deviation: float) -> Trial:
 
 
 def european_cost(evidence: Evidence, forward: float, discount: float) -> float:
-    """Return the cost of the parity line itself, with no early exercise."""
+    """Return how badly plain put-call parity, with no early exercise, fits the quotes, as a cost."""
     pairs = evidence.pairs
     misses = pairs.gap - discount * (forward - pairs.strike)
     surprise = (-math.log(discount) - evidence.belief[1]) / evidence.doubt[1]
@@ -96,9 +99,10 @@ def european_cost(evidence: Evidence, forward: float, discount: float) -> float:
 
 
 def _bend(pairs: Pairs, forward: float, discount: float, deviation: float) -> float:
-    """Return by what share low strikes imply a higher forward than high ones: their calls are worth the dividends.
+    """Return how much higher a forward the low strikes imply than the high ones, as a share of the forward.
 
-    Far strikes are left out, as their quotes may be days old.
+    The difference arises because calls at low strikes include the value of the dividends. Far strikes are left out, as
+    their quotes may be days old.
     """
     forwards = (pairs.strike + pairs.gap / discount)[np.abs(np.log(pairs.strike / forward)) < _FAR * deviation]
     few = len(forwards) // 4
@@ -126,7 +130,10 @@ def _deviations(smile: TreeSmile, trial: Trial) -> Floats:
 
 
 def _advance(evidence: Evidence, carry: Carry, deviations: Floats) -> Trial:
-    """Make one Gauss-Newton step, with the premiums carried along to first order."""
+    """Make one Gauss-Newton step on the carry, and return the new carry with its premiums and its cost.
+
+    The premiums are updated to first order instead of being priced again.
+    """
     smile = evidence.smile
     tables, nudges = _tables(carry, smile.nodes, deviations, smile.elasticity, evidence.doubt)
     misses, errors, slopes = _linearise(
@@ -142,7 +149,11 @@ def _advance(evidence: Evidence, carry: Carry, deviations: Floats) -> Trial:
 
 @kernel
 def _tables(carry: Carry, nodes: Floats, deviations: Floats, elasticity: float, doubt: Floats) -> tuple[Floats, Floats]:
-    """Return premiums as shares of the forward: two rows each for the carry, more interest and more dividends."""
+    """Return early-exercise premiums as shares of the forward, and the sizes of two finite-difference bumps.
+
+    There are three pairs of rows, each for calls and puts: at the given carry, with the interest bumped up, and with
+    the dividends bumped up.
+    """
     forward, interest, dividends, dates = carry
     tables, nudges = np.empty((6, len(nodes))), np.empty(2)
     nudges[0], nudges[1] = 0.05 * (abs(interest) + doubt[1]), 0.05 * dividends + 0.02 * doubt[2]
@@ -158,7 +169,10 @@ def _tables(carry: Carry, nodes: Floats, deviations: Floats, elasticity: float, 
 def _linearise(
     pairs: Pairs, spot: float, spot_error: float, carry: Carry, moneyness: Floats, tables: Floats, nudges: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the miss, the error and the model's slope in each unknown, for each pair and lastly for the spot."""
+    """Linearise the carry model, and return its misses, their standard errors and the Jacobian.
+
+    There is a row for each call-put pair, and a last row for the spot if that is known.
+    """
     count, forward = len(pairs.strike), carry.forward
     at, discount = between_nodes(moneyness, tables, pairs.strike, forward), math.exp(-carry.interest)
     size = count + (spot > 0)
@@ -179,7 +193,10 @@ def _linearise(
 
 @kernel
 def _weigh(misses: Floats, errors: Floats) -> tuple[Floats, float]:
-    """Return weights and cost under Student's t. Where most misses exceed their errors, all errors grow."""
+    """Return the robust weights of the misses and their negative log likelihood, under Student's t.
+
+    If most misses exceed their errors, all the errors are scaled up first.
+    """
     size = len(misses)
     weights, cost = np.empty(size), 0.0
     for j in range(size):

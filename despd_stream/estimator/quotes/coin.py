@@ -29,7 +29,10 @@ def in_cash(chain: Chain) -> Chain:
 
 
 def _forward(chain: Chain) -> float:
-    """Find the forward F at which the prices in cash imply F, by the secant method. It is nearly linear."""
+    """Return the forward F for which the coin prices, converted to cash at F, imply that same F.
+
+    The equation is nearly linear, and is solved by the secant method.
+    """
     strikes = chain.strike[(chain.bid > 0) & (chain.strike > 0) & (chain.strike < math.inf)]
     if not len(strikes):
         return 1.0

@@ -22,7 +22,10 @@ class Restated(NamedTuple):
 
 
 def restate(chain: Chain, known: Premiums | None, rate: float | None) -> Restated:
-    """Restate a chain. The `known` early-exercise premiums of an earlier snapshot serve while they still fit."""
+    """Restate a chain as European options priced in cash, converting coin prices or removing early exercise.
+
+    The `known` early-exercise premiums of an earlier snapshot are reused for as long as they fit the quotes.
+    """
     if chain.premium == "coin":
         return Restated(in_cash(chain))
     if chain.exercise == "european":

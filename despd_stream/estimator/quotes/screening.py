@@ -65,7 +65,10 @@ def _is_ascending(values: Floats) -> bool:
 def screen_in_order(
     order: Integers, strikes: Floats, is_call: Flags, bids: Floats, asks: Floats, tick: float, unlock: bool
 ) -> tuple[UsableQuotes, Screening]:
-    """Screen the rows in the `order` that `strike_order` gave. To `unlock` takes the bids from a locked wing."""
+    """Return the usable quotes, in the `order` that `strike_order` gave, and the counts from screening them.
+
+    If `unlock` is true, the bids of locked quotes in the wings are set to zero.
+    """
     size = len(strikes)
     count = invalid = no_ask = crossed = locked = with_bid = 0
     rows, calls = np.empty(size, np.int64), np.empty(size, np.bool_)
@@ -129,9 +132,10 @@ def allow_for_moves(quotes: UsableQuotes, moves: Floats) -> None:
 
 @kernel
 def _unlock_wings(is_call: Flags, bid: Floats, ask: Floats, tick: float) -> None:
-    """Take the bids from quotes locked at a tick or two, and from the locked quotes beyond those.
+    """Set to zero, in place, the bids of quotes locked at a tick or two, and of the locked quotes further out.
 
-    Some feeds repeat the ask where there is no bid. Taken as prices, such a shelf would need mass far beyond it.
+    Some feeds repeat the ask where there is no bid. Taken as real prices, a flat run of these quotes would imply
+    probability far beyond their strikes.
     """
     size, floor, shelf = len(bid), math.inf, 0
     for i in range(size):

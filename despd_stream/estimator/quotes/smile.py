@@ -40,7 +40,10 @@ class TreeSmile(NamedTuple):
 
 
 def read_smile(quotes: UsableQuotes, forward: float, discount: float, deviation: float) -> TreeSmile | None:
-    """Choose for each node the median of three quotes near it. Return None if no quote has time value."""
+    """Return the volatility smile for the binomial tree, or None if no quote has time value.
+
+    At each node, the smile uses whichever of three nearby quotes has the median implied volatility.
+    """
     has_bid = quotes.bid > 0
     depth = np.where(quotes.is_call, 1, -1) * np.log(forward / quotes.strike) / deviation
     usable = np.flatnonzero(has_bid & (depth <= 0))

@@ -135,6 +135,9 @@ def _premium(
 
 @kernel
 def _chance_of_a_rise(d: float, steps: int) -> float:
-    """Return the chance at each step that makes most steps rise with probability Φ(d), by Peizer and Pratt."""
+    """Return a binomial tree's probability of an up move, by the Peizer-Pratt inversion.
+
+    With this probability at each step, the chance that more than half of the steps go up is Φ(d).
+    """
     spread = (d / (steps + 1 / 3 + 0.1 / (steps + 1))) ** 2 * (steps + 1 / 6)
     return 0.5 + math.copysign(math.sqrt(1 - math.exp(-spread)) / 2, d)

@@ -48,7 +48,10 @@ def _mids(quotes: UsableQuotes, is_call: bool) -> tuple[Floats, Floats]:
 
 
 def _slopes(strike: Floats, price: Floats) -> Floats:
-    """Return slopes over a quarter of the strikes at a time, so that the noise of neighbours does not count."""
+    """Return the slopes of price against strike, each measured across a quarter of the strikes.
+
+    Slopes between neighbouring strikes would be mostly noise.
+    """
     if len(strike) < _FEWEST_STRIKES:
         return np.empty(0)
     reach = max(len(strike) // 4, 1)

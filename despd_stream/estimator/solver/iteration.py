@@ -204,7 +204,10 @@ def _unit(observations: Observations, point: _Iterate, method: Method) -> float:
 
 @kernel
 def _first_lambda(support: Support, method: Method) -> float:
-    """Return a firm λ. For the same stiffness it must grow as the coefficients come closer together."""
+    """Return the starting value of λ, which smooths strongly.
+
+    To keep the same stiffness, λ must grow as the coefficients come closer together.
+    """
     spacing = math.inf
     for k in range(len(support.position) - 1):
         spacing = min(spacing, support.position[k + 1] - support.position[k])
@@ -228,7 +231,7 @@ def _weigh(observations: Observations, point: _Iterate, method: Method, excluded
 
 @kernel
 def _seen(observations: Observations, support: Support, weights: _Weighting) -> tuple[int, int]:
-    """Return the coefficients just outside the strikes in use."""
+    """Return the indices of the two coefficients that lie just below and just above the strikes in use."""
     low = high = 0.0
     for i, strike in enumerate(observations.strike):
         if weights.robustness[i] > 0:
@@ -295,7 +298,10 @@ def _advance(
     weights: _Weighting,
     step: NewtonStep,
 ) -> tuple[_Iterate, float]:
-    """Take the largest of a capped step and its halves that lowers the objective. Return it and its fraction."""
+    """Run a backtracking line search along `step`, and return the new iterate and the fraction of the step taken.
+
+    The step is capped first, and then halved until it lowers the objective enough. If it never does, the fraction is 0.
+    """
     eta, change, size = model.eta, step.change, len(model.eta)
     peak = -math.inf
     for k in range(size):
@@ -350,7 +356,10 @@ def _forecast_error(
 
 @kernel
 def _mass_moved(support: Support, earlier: _Iterate, later: _Iterate) -> float:
-    """Return the probability that a step moved. With few quotes that can be much, for all the step's small gain."""
+    """Return the probability mass that moved between two iterates, which is their total variation distance.
+
+    With few quotes, a step can move much mass although it barely lowers the objective.
+    """
     total = 0.0
     for j in range(len(support.mass)):
         total += support.mass[j] * abs(later.phi[j] - earlier.phi[j])

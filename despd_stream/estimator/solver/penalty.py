@@ -139,7 +139,10 @@ def add_bias(
 
 @kernel
 def _error_if_released(variance: float, excess: float, precision: float) -> float:
-    """Return how far from its limit a step that is held with this precision may lie, as the quotes tell it."""
+    """Return the root mean squared distance of a tail step from its limit, were the penalty not holding it.
+
+    The distance then follows from the quotes. `precision` is the strength with which the penalty holds the step.
+    """
     give = max(1 - precision * variance, 1e-9)
     return math.sqrt(max(variance, 0.0) / give + (excess / give) ** 2)
 

@@ -70,7 +70,10 @@ class Prediction(NamedTuple):
 def note_standing(
     quotes: Contracts, observations: Observations, mu: Floats, trust: Floats, stood: Floats, reach: tuple[float, float]
 ) -> tuple[StandingQuotes, tuple[float, float]]:
-    """Return the quotes that had a say in a fit, and `reach` widened to their farthest bids."""
+    """Return the quotes that influenced a fit, in the form that the memory stores, and the updated `reach`.
+
+    `reach` is widened to cover the farthest of these quotes that have bids.
+    """
     standing, count = np.empty((ROWS, len(mu)), np.float32), 0
     miss, (below, above) = misses(observations, mu), reach
     for i in range(len(mu)):
@@ -95,7 +98,11 @@ def predict(
     support: Support,
     transition: Transition,
 ) -> Prediction:
-    """Carry an earlier fit to `support`, add its replaced quotes, and let it drift. `quotes` are the present ones."""
+    """Run the Kalman filter's predict step: turn an earlier fit into the prior for the present `quotes`.
+
+    The earlier fit is moved to `support`. The information of its quotes that have since been replaced is added, and the
+    uncertainty then grows to allow for drift.
+    """
     expected, information, pull = _carry(position, eta, past, support.position, transition)
     phi = density_at_nodes(support, expected)
     is_gone, stood = _match(standing, quotes, transition.seconds)
@@ -123,7 +130,10 @@ def predict(
 def _carry(
     position: Floats, eta: Floats, past: Prior, new_position: Floats, transition: Transition
 ) -> tuple[Floats, Floats, Floats]:
-    """Return η, the information and its pull away from that η, all in the new coordinates."""
+    """Move an earlier η and its prior from the grid `position` to the grid `new_position`.
+
+    Return the new η, the information matrix, and the prior's pull away from that η.
+    """
     old, new = len(position), len(new_position)
     moved = np.empty(old)
     for j in range(old):
@@ -152,7 +162,7 @@ def _carry(
 
 @kernel
 def _share_out(matrix: Floats, first: Integers, weight: Floats, size: int) -> Floats:
-    """Return Sᵀ × matrix, where S is the interpolation."""
+    """Return Sᵀ × `matrix`, where S is the interpolation matrix that `first` and `weight` describe."""
     result = np.zeros((size, matrix.shape[1]))
     for j in range(len(matrix)):
         for r in range(_POINTS):
@@ -189,7 +199,7 @@ def _interpolation(nodes: Floats, places: Floats) -> tuple[Integers, Floats]:
 
 @kernel
 def _match(standing: StandingQuotes, quotes: Contracts, seconds: float) -> tuple[Flags, Floats]:
-    """Return which earlier quotes are gone, and for how long each present quote has stood."""
+    """Return a mask of the earlier quotes that are gone, and the seconds for which each present quote has stood."""
     strike, start = quotes[0], 0
     is_gone, stood = np.empty(standing.shape[1], np.bool_), np.zeros(len(strike))
     for i in range(len(is_gone)):
@@ -216,7 +226,10 @@ def _identify(quotes: Contracts, i: int) -> tuple[np.float32, np.float32]:
 def _replaced(
     standing: StandingQuotes, is_gone: Flags, support: Support, phi: Floats, transition: Transition
 ) -> WeightedRows:
-    """Return the quotes that are gone, moved to the strikes that now have their places in the density."""
+    """Return the earlier quotes that are marked in `is_gone`, as weighted rows on the present support.
+
+    Each quote's strike is shifted and scaled, so that it keeps its place relative to the density.
+    """
     size, count = len(is_gone), 0
     strike, is_call, scale, residuals = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     for i in range(size):
@@ -234,9 +247,10 @@ def _replaced(
 
 @kernel
 def _let_drift(information: Floats, pull: Floats, variance: float) -> Floats:
-    """Turn H into (H⁻¹ + P⁻¹)⁻¹ in place, and return the pull that is left. P is ΔᵀΔ / variance, for differences Δ.
+    """Add process noise to the information matrix H, in place, and return the prior's remaining pull.
 
-    Neither H nor P has an inverse, so this is taken as P − P(H + P)⁻¹P, with one coefficient pinned.
+    H becomes (H⁻¹ + P⁻¹)⁻¹, where P is ΔᵀΔ / variance, for differences Δ. Neither H nor P has an inverse, so this is
+    computed as P − P(H + P)⁻¹P, with one coefficient pinned.
     """
     size = len(pull)
     _add_precision(information, variance)
@@ -281,7 +295,7 @@ def _slope(position: Floats, eta: Floats) -> Floats:
 
 @kernel
 def _loosen_along(information: Floats, pull: Floats, direction: Floats, variance: float) -> None:
-    """Add a variance along one direction of η, in place."""
+    """Increase the prior's variance along one direction of η, updating `information` and `pull` in place."""
     leaning = multiply(information, direction)
     share, along = 1 / (dot(leaning, direction) + max(1 / variance, 1e-3)), dot(pull, direction)
     for a in range(len(pull)):

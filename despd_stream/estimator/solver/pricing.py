@@ -185,7 +185,7 @@ def basis_integral(support: Support, phi: Floats, weights: Floats) -> Floats:
 
 @kernel
 def pool(rows: WeightedRows) -> WeightedRows:
-    """Return half as many rows that give the same normal equations.
+    """Merge the call and the put at each strike into one row, without changing the normal equations.
 
     In the model, call − put = mean − strike. With independent errors, a call and a put at one strike therefore count
     exactly as their weighted average and one observation of the mean. Rows with no weight are left out.

@@ -124,7 +124,7 @@ def read_quotes(chain: Chain, options: FitOptions, original: Chain) -> ScreenedC
 def pose(
     reading: ScreenedChain, options: FitOptions, reach: tuple[float, float], centre: float | None = None
 ) -> Problem:
-    """Lay out the support and the observations around `centre`, which by default is the forward."""
+    """Build the solver's problem, with its support and observations centred on `centre` or else on the forward."""
     quotes, given, is_adaptive = reading.quotes, reading.chain.forward, options.support == "adaptive"
     centre = centre or given or first_forward(quotes, reading.parity)
     mean_known, bounds = given is not None and is_adaptive, bool(options.zero_bids_as_bounds)
@@ -144,7 +144,10 @@ def pose(
 def _lay_out(
     quotes: UsableQuotes, centre: float, discount: float, reach: tuple[float, float], mean_known: bool, bounds: bool
 ) -> tuple[float, Support, Observations]:
-    """Return the width, the adaptive support and the observations. An impossible width makes the other two void."""
+    """Return the at-the-money width, the adaptive support and the observations.
+
+    If the width is outside the possible range, the support and the observations must not be used.
+    """
     found, size = width_at_the_money(quotes, centre, discount), len(quotes.strike)
     width = found if _NARROWEST * centre < found < _WIDEST * centre else centre
     strike, is_call, c, tolerance = np.empty(size), np.empty(size), np.empty(size), np.empty(size)

@@ -44,11 +44,11 @@ class Estimate(NamedTuple):
 
     @property
     def stale_share(self) -> float:
-        """The share of stale quotes that a later fit may find again without searching for them."""
+        """The share of stale quotes that a later fit may accept without a search, or 0 if this fit had too many."""
         return self.solution.stale_share if self.solution.stale_share <= _MOST_KNOWN_STALE else 0.0
 
     def is_settled(self, earlier: "WarmStart | Memory | Solution | None" = None) -> bool:
-        """Tell whether the run converged near the centre, and found few more stale quotes than an earlier one."""
+        """Tell whether the run converged near the centre, with at most a few more stale quotes than `earlier`."""
         known, solution = earlier.stale_share if earlier else 0.0, self.solution
         return solution.converged and solution.stale_share <= known + _FEW_STALE and self.is_centred()
 

@@ -146,7 +146,10 @@ def _solve(model: Linearised, penalty: Penalty, lambda_: float, prior: Prior) ->
 
 @kernel
 def _add(information: Floats, past: Floats, matrix: Floats) -> None:
-    """Write the sum of the two into `matrix`; `past` may be empty. Flat arrays make one long, quick loop."""
+    """Write `information + past` into `matrix`. An empty `past` counts as zero.
+
+    The arrays are flattened because one long loop is quicker.
+    """
     present, earlier, result = information.ravel(), past.ravel(), matrix.ravel()
     for i in range(len(earlier)):
         result[i] = present[i] + earlier[i]
@@ -168,7 +171,10 @@ def noise_variance(model: Linearised, step: NewtonStep, method: Method, unit: fl
 def choose_step(
     model: Linearised, penalty: Penalty, lambda_: float, method: Method, unit: float, reach: float
 ) -> tuple[NewtonStep, bool]:
-    """Move log λ by at most `reach` towards its best value. Return the step there, and whether λ has arrived."""
+    """Move λ towards its best value. Return the Newton step at the new λ, and whether λ has converged.
+
+    `reach` limits how far log λ may move.
+    """
     step = solve_step(model, penalty, lambda_)
     if method.criterion == SCHALL:
         move = _schall_move(model, step, method, unit)

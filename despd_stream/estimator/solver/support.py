@@ -143,7 +143,10 @@ def linear_weights(x: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def cold_eta(position: Floats) -> Floats:
-    """Return the η of a Student's t. Tails that start too heavy can be trimmed, but light ones have no gradient."""
+    """Return the η from which a cold fit starts, which is the log density of a Student's t.
+
+    The solver can trim tails that start too heavy, but tails that start too light give it no gradient.
+    """
     eta = np.empty(len(position))
     for k in range(len(position)):
         eta[k] = -(_FREEDOM + 1) / 2 * math.log(1 + position[k] ** 2 / (0.7 * _FREEDOM))

@@ -44,7 +44,7 @@ class _StandingQuotes:
             self.start, self.quotes, self.spot = start, {}, None
 
     def update(self, ticks: Ticks, last_trading: int) -> None:
-        """Take in the ticks that come before the maturity stops trading."""
+        """Update the quotes and the spot price from the ticks that come before the maturity stops trading."""
         trading = ticks[ticks.ts < last_trading]
         quotes, levels = trading[trading.kind == Kind.QUOTE], trading.level[trading.level > 0]
         if len(levels):
@@ -108,7 +108,10 @@ def last_snapshots(batches: Iterable[Ticks], products: ProductTable, until: Unti
 
 
 def parse_until(text: str, order: DateOrder | None, zone: tzinfo | None) -> Until:
-    """Read `--at`: a time, or a date for the end of its trading."""
+    """Parse `--at`, and return a function that gives its instant at a venue.
+
+    A date without a time stands for the end of that day's trading.
+    """
     day, clock = parse_flag("--at", text, order)
     if clock is None:
         return lambda venue: venue.day_end_ns(day) - 1

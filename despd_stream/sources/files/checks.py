@@ -48,7 +48,10 @@ class Findings:
         self.flagged = other.flagged | self.flagged
 
     def settle(self, products: ProductTable, flag: str | None) -> None:
-        """Enter the stated hours of expiry in the products. Raises FileError if `--root` would merge underlyings."""
+        """Record in `products` the settlement times that the files state.
+
+        Raises FileError if `--root` would merge different underlyings.
+        """
         if len(self.flagged) > 1:
             files = " and ".join(f"{name} in {file}" for name, file in sorted(self.flagged.items())[:3])
             raise FileError(f"--root {flag} would merge {files}; leave --root out, or read the files separately")
@@ -82,7 +85,7 @@ class TableChecks:
         self._old_strikes: dict[str, set[float]] = {}
 
     def chunk(self, records: Records, listed: MaturityNumbers, is_one_chain: bool) -> tuple[Records, list[Maturity]]:
-        """Return the records that stay, and the maturity that each number in `listed` really stands for."""
+        """Check a chunk of records. Return those to keep, and the corrected maturity for each number in `listed`."""
         if not (self._rules.root or self._columns.of("root", "am_settled", *SYMBOL_COLUMNS)):
             self._give_live_quotes_to_the_weekly(records, listed)
         keep = np.ones(len(records), bool)
@@ -103,7 +106,10 @@ class TableChecks:
         return records if keep.all() else records[keep], [self._meant(maturity) for maturity in listed]
 
     def stated_hour(self, maturity: Maturity, moment: datetime | None) -> None:
-        """Let a stated hour of expiry beat the default of 16:00 in New York, and note one that is set aside."""
+        """Record the table's time of expiry as the settlement time, if the maturity has only the default time.
+
+        The default is 16:00 in New York. A note tells the user when the stated time is used or is set aside.
+        """
         root, expiry = maturity
         if not root or not moment:
             return
@@ -136,7 +142,11 @@ class TableChecks:
             )
 
     def _check_trades(self, venue: Venue, latest_quote: int) -> None:
-        """A quote cannot be older than the trades that are shown beside it."""
+        """Raise FileError if the table's last trades are later than its quotes.
+
+        A quote cannot be older than the trades that are shown beside it. If quotes are taken as the close although the
+        last trade was hours earlier, a note says so.
+        """
         trades = self._evidence.trade_times(venue)
         if not trades:
             return
@@ -181,7 +191,10 @@ class TableChecks:
         )
 
     def _check_days(self, ts: NDArray[np.int64], venue: Venue) -> None:
-        """Point out a single chain whose rows are of different days, since only the last day's rows would be fitted."""
+        """Add a note if the rows of a single chain are dated on different days.
+
+        Only the last day's rows would be fitted.
+        """
         names = [name for name in TIME_COLUMNS if name in self._columns]
         days = {venue.trade_date(each) for each in np.unique(ts // _HOUR_NS * _HOUR_NS).tolist()}
         if names and len(days) > (1 if len(ts) >= _MANY_ROWS and not venue.is_always_open else 2):
@@ -201,7 +214,11 @@ class TableChecks:
             self._note(f"the premiums of {root} are in dollars and not in coin, so it is called {_in_dollars(root)}")
 
     def _from_before_a_split(self, root: str, records: Records, maturities: Sequence[Maturity]) -> NDArray[np.bool_]:
-        """Mark the strikes whose quotes belong to another price of the underlying, if others belong to this one."""
+        """Return a mask of the records whose strikes are left over from before a stock split.
+
+        Their quotes fit another price of the underlying. If most quotes near the money contradict the present price
+        too, nothing is marked and a note is added instead.
+        """
         is_old = np.zeros(len(records), bool)
         spot, strike, is_call, ask = records["level"], records["strike"], records["is_call"], records["ask"]
         if np.isnan(spot).all():
@@ -240,7 +257,11 @@ class TableChecks:
                     self._note(f"quotes of a monthly expiry after {root} has stopped trading are taken as {weekly}")
 
     def _meant(self, maturity: Maturity) -> Maturity:
-        """Correct a root that is quoted in dollars, and an expiry that is listed by its last trading day."""
+        """Return the maturity that the table really means, with its root or its expiry corrected.
+
+        A coin's root is replaced if its premiums are quoted in dollars. An expiry that is listed by its last trading
+        day is moved to the day of settlement.
+        """
         root, expiry = maturity
         if self._in_dollars.get(root):
             return _in_dollars(root), expiry
@@ -257,7 +278,7 @@ class TableChecks:
 
 
 def product_notes(maturity: Maturity, products: ProductTable) -> list[str]:
-    """Return what is doubtful about the product of a maturity that was read, in whichever format."""
+    """Return the notes for the user on what is doubtful about a maturity's product, whatever the file's format."""
     root, expiry = maturity
     if warning := products.warning(root, expiry):
         return [warning]
@@ -282,9 +303,10 @@ def _in_dollars(root: str) -> str:
 def _old_ladder(
     strike: NDArray[np.float64], spot: NDArray[np.float64], is_wrong: NDArray[np.bool_], is_tested: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
-    """Mark one expiry's strikes from before a split, which lie above the price, or a reverse split, below it.
+    """Return a mask of one expiry's strikes that are left over from before a split or a reverse split.
 
-    On each side, the ladder is all that lies beyond the last strike whose quote deep in the money fits the price.
+    The old strikes lie above the price after a split, and below it after a reverse split. On each side, they are those
+    beyond the last strike whose deep in-the-money quote fits the price.
     """
     is_old = np.zeros(len(strike), bool)
     has_wrong_quote = np.isin(strike, strike[is_wrong])

@@ -79,7 +79,10 @@ When = tuple[date, time | None]
 
 
 def parse_moment(text: str, order: DateOrder | None) -> Moment:
-    """Read a tidy cell. `order` settles dates like 01/02/2024. Raises ValueError."""
+    """Parse a tidied cell as a date, a time of day or both. Raises ValueError if it holds neither.
+
+    `order` tells the day from the month in dates like 01/02/2024.
+    """
     try:
         moment = _parse(text, order)
     except (ValueError, OverflowError):
@@ -103,7 +106,10 @@ def parse_day(text: str, order: DateOrder | None) -> date:
 
 
 def parse_session(text: str, order: DateOrder | None, venue: Venue, zone: tzinfo | None = None) -> date:
-    """Read an expiry or the date of a close. Programs write it as an instant too, in any zone. Raises ValueError."""
+    """Parse an expiry or the date of a close, and return the date. Raises ValueError if that fails.
+
+    Programs also write these dates as instants, in any time zone, so instants are accepted too.
+    """
     day, clock = parse_day(text, order), parse_moment(text, order).clock
     if clock is None or (clock == time(0) and not clock.tzinfo) or not (zone := clock.tzinfo or zone):
         return day
@@ -130,7 +136,7 @@ def parse_flag(flag: str, text: str, order: DateOrder | None) -> When:
 
 
 def as_of_for(file_name: str, options: ReadOptions) -> When | None:
-    """Read `--as-of`, which may point to the file's name."""
+    """Return the date and time that `--as-of` gives, or None. `--as-of filename` takes them from the file's name."""
     if options.as_of != "filename":
         return parse_flag("--as-of", options.as_of, options.date_order) if options.as_of else None
     found = _DATE_IN_NAME.findall(file_name.rpartition("/")[2]) or _DATE_IN_NAME.findall(file_name)[-1:]
@@ -161,7 +167,10 @@ def day_in_name(name: str, siblings: Iterable[str], order: DateOrder | None) -> 
 
 
 def find_date_order(table: TextTable, positions: Sequence[int]) -> DateOrder | None:
-    """Tell day from month by a date that can be read in one way only. None means that no date needs it."""
+    """Return the order of day and month in these columns' dates, or None if no date depends on the order.
+
+    The order is taken from a date that can be read in only one way. Raises FileError if all dates are ambiguous.
+    """
     doubtful = None
     for cells in table.scan(positions):
         if order := order_shown(cells):
@@ -188,7 +197,7 @@ def order_that_gives(cells: Iterable[str], days: set[date]) -> DateOrder | None:
 
 
 def order_shown(cells: Iterable[str]) -> DateOrder | None:
-    """Return the order that the cells prove, if they prove just one."""
+    """Return the order of day and month under which all the dates can be read, or None unless there is exactly one."""
     possible = [set(readings) for text in cells if (readings := _readings(text))]
     common = set.intersection(*possible) if possible else set()
     return common.pop() if len(common) == 1 else None
@@ -229,7 +238,10 @@ def _split(moment: datetime) -> Moment:
 
 
 def _from_number(text: str) -> Moment:
-    """Tell the numeric forms apart by their count of whole digits."""
+    """Parse a number as a spreadsheet's serial date, a compact date such as 20240131, or a Unix time.
+
+    The number of digits before the decimal point tells these forms apart.
+    """
     whole, _, fraction = text.partition(".")
     match len(whole):
         case 5:

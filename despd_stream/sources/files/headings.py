@@ -28,7 +28,7 @@ def _bare(plain: str) -> str:
 
 
 def names_of(ours: str, layout: Layout, names: list[str]) -> list[int]:
-    """Return the places of the plain names that may stand for a column of ours, the most telling first."""
+    """Return the positions of the headings in `names` that may stand for the column `ours`, best match first."""
     known = f"{layout.names.get(ours, '')} {ORDINARY_NAMES[ours]}".split()
     exact = [names.index(name) for name in known if name in names]
     if ours == "last_trade":

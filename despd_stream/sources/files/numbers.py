@@ -51,7 +51,7 @@ def parse_price(text: str, decimal: DecimalMark) -> float:
 
 
 def is_placeholder(value: float) -> bool:
-    """Tell the numbers that feeds write for no price: -1, a row of nines, or the largest that their type can hold."""
+    """Tell whether a number is a feed's placeholder for no price: -1, a row of nines, or its type's largest value."""
     digits = f"{abs(value):.2f}".rstrip("0").replace(".", "")
     are_nines = set(digits) == {"9"} and (value < 0 or value >= _FEWEST_NINES)
     return value == -1 or are_nines or any(math.isclose(abs(value), most, rel_tol=1e-7) for most in _LARGEST)
@@ -69,7 +69,10 @@ def readings(text: str) -> dict[DecimalMark, float]:
 
 
 def find_decimal_mark(table: TextTable, positions: Sequence[int]) -> DecimalMark:
-    """Tell the mark from cells such as 12,5 or 1,234.5. A cell such as 1,234 says nothing."""
+    """Return the table's decimal mark, as shown by cells such as 12,5 or 1,234.5.
+
+    A cell such as 1,234 is ambiguous and does not count.
+    """
     doubtful = None
     # Whole numbers alone, such as billionths, must not cost a pass through a long file where points are the rule.
     for cells in islice(table.scan(positions), _FEW_CHUNKS if table.separator in (",", None) else None):

@@ -86,7 +86,7 @@ class DocumentReader:
         self._add(table.name, reader.records())
 
     def finish(self) -> None:
-        """Settle what the files say about their products, and note the products that are doubtful."""
+        """Apply the settlement times that the files state, and add a note for each product that is doubtful."""
         self.findings.settle(self._products, self._options.root)
         for maturity, name in zip(self.numbers, self._first_files, strict=True):
             for text in product_notes(maturity, self._products):

@@ -48,7 +48,10 @@ class MaturityNumbers(dict[Maturity, int]):
         return self.setdefault(maturity, len(self))
 
     def renumber(self, records: Records, listed: Collection[Maturity]) -> Records:
-        """Replace places in `listed` by numbers, which only the maturities that the records have are given."""
+        """Change each record's maturity from an index into `listed` to this table's number, and return the records.
+
+        Only the maturities that occur in the records are given numbers.
+        """
         counts = np.bincount(records["maturity"], minlength=len(listed))
         numbers = [self[maturity] if count else UNWANTED for maturity, count in zip(listed, counts, strict=True)]
         records["maturity"] = np.array(numbers, np.int32)[records["maturity"]]

@@ -49,7 +49,8 @@ class Backlog:
     def merge_if_behind(self, ts: int) -> None:
         """If the queue is too long or too old, replace its quotes by each contract's newest, dated `ts`.
 
-        Every index level is kept. With their own times, the quotes would make snapshots that mix old and new prices.
+        Every index level is kept. If the quotes kept their own times, they would make snapshots that mix old and new
+        prices.
         """
         is_old = self._parts and time.monotonic() - self._parts[0][0] > _LONGEST_WAIT_SECONDS
         if is_old or self._length - self._merged_length > _MOST_ROWS:

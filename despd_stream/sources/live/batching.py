@@ -57,7 +57,7 @@ class Batcher:
         return [record for listing, own in events.items() for record in records_of(listing.maturity, own)]
 
     def _ticks(self, rows: Rows) -> Iterator[tuple[ListedMaturity, Rows]]:
-        """Yield each maturity's own quotes and its index's levels, up to the end of its trading."""
+        """Yield each followed maturity with its events: its quotes and its index's levels, until it stops trading."""
         cache, slots = self._intake.cache, rows["slot"]
         if not (len(rows) and cache.listings):
             return

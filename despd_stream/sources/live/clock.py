@@ -33,24 +33,26 @@ class Clock:
         return self._newest and self._newest + round(self._seconds_since_newest * 1e6) * 1000
 
     def count_time(self) -> None:
-        """Count the time since the last call, which comes many times a second while the process runs.
+        """Add the time since the last call to the time that has passed since the newest tick.
 
-        A long pause means that the process was stopped or the machine slept, and it counts as one second. Otherwise a
-        heartbeat would date the old book at the time of waking, and likewise the ticks that had waited in the socket.
+        This is called many times a second while the process runs. A long pause therefore means that the process was
+        stopped or the machine slept, and it counts as one second. Otherwise a heartbeat would date the old book at the
+        time of waking, and likewise the ticks that had waited in the socket.
         """
         before, self._last_turn = self._last_turn, time.monotonic()
         self._seconds_since_newest += min(self._last_turn - before, _LONGEST_TURN_SECONDS)
 
     def reach(self, ts: int) -> None:
-        """Note a time that the vendor has reached."""
+        """Advance the clock to `ts`, a time that the vendor has reached, unless the clock is already past it."""
         if ts > self._newest:
             self._newest, self._seconds_since_newest, self._last_turn = ts, 0.0, time.monotonic()
         self.ts = max(self.ts, ts)
 
     def stamp(self, times: NDArray[np.int64], may_wait: bool) -> NDArray[np.int64]:
-        """Return the times to give these ticks. The last is left out if it must wait for another to vouch for it.
+        """Return the timestamps to give these ticks, which never decrease, and advance the clock.
 
-        One wrong time far ahead would hold the clock there, so a leap counts only if the next tick agrees with it.
+        One wrong time far ahead would hold the clock there, so a leap counts only if the next tick agrees with it. The
+        last tick is left out if it must wait for that confirmation.
         """
         following = np.append(times[1:], times[-1])
         believed = np.where(times > following + _LEAP_NS, following, times)

@@ -78,7 +78,7 @@ def describe(error: Exception) -> str:
 
 
 async def ask_for_settlements(intake: Intake, ask: Callable[[Maturity], Awaitable[None]]) -> None:
-    """Ask for each settlement once it is due, and then less and less often."""
+    """Ask for each settlement once it is due, and repeat the request at growing intervals while it stays due."""
     waits: dict[Maturity, tuple[float, float]] = {}
     while True:
         waits = {maturity: waits.get(maturity, (0.0, _FIRST_WAIT_SECONDS)) for maturity in intake.due()}

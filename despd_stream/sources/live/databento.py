@@ -181,7 +181,7 @@ class _DatabentoSession:
         return decoder
 
     def _read_quotes(self, data: bytes, place: int, size: int) -> int:
-        """Take the run of like records that begins here, and return its length in bytes."""
+        """Pass the run of quote records that begins at `place` to the intake, and return the run's length in bytes."""
         records = np.frombuffer(data, _LAYOUTS[size], (len(data) - place) // size, place)
         is_alike = (records["length"] == size // 4) & _IS_QUOTE[records["rtype"]]
         records = records if is_alike.all() else records[: is_alike.argmin()]
@@ -237,7 +237,10 @@ class _DatabentoSession:
         self._slots[instrument], self._instruments[slot] = slot, instrument
 
     def _finish_book(self, now: int) -> None:
-        """Send the book as of the gateway's present time, which leaves out what was replayed of earlier trade dates."""
+        """Declare the book complete and send it, as of the gateway's present time.
+
+        Using the present time leaves out any replayed quotes of earlier trade dates.
+        """
         if not self._intake.is_whole:
             self._intake.reach(now)
             self._intake.whole(self._is_continued)

@@ -224,7 +224,7 @@ class _DeribitSession:
                 self._set_shut(name, instrument.state in _SHUT_STATES, [name])
 
     def _note_platform(self, state: PlatformState) -> None:
-        """Withdraw or restore the quotes that a lock or maintenance concerns."""
+        """Withdraw the affected quotes during a lock or maintenance at Deribit, and restore them afterwards."""
         if state.maintenance is not None:
             self._set_shut(_MAINTENANCE, state.maintenance, list(self._contracts))
             log.warning("Deribit's maintenance has %s.", "begun, so no quote stands" if state.maintenance else "ended")

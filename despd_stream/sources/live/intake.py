@@ -116,7 +116,7 @@ class Intake:
         self.vendor_time = self.clock.ts
 
     def reach(self, ts: int) -> None:
-        """Note the vendor's own statement of the present time."""
+        """Process the quotes that have arrived, and advance the clock to the present time as the vendor states it."""
         self.digest(may_wait=False)
         if ts in _TIMES:
             self.clock.reach(ts)

@@ -65,7 +65,10 @@ class Poll:
         self._notes_logged: set[str] = set()
 
     async def run(self, intake: Intake) -> None:
-        """Fetch and read replies until one fails. A refusal ends the program only if no reply has ever been good."""
+        """Fetch replies and pass their quotes to the intake, until a fetch fails.
+
+        A refusal by the server ends the program only if no reply has ever been good.
+        """
         try:
             await self._poll(intake)
         except CutOffError as error:

@@ -270,7 +270,10 @@ class _ThetaDataSession:
             intake.fill(np.array(rows, ROW))
 
     async def _check(self, replies: dict[ContractKey, str | None], now: int) -> None:
-        """Raise if the terminal refused a stream. At its limit, follow fewer expiries from the next connection on."""
+        """Raise an error if the terminal refused a stream.
+
+        If the subscription's limit of streams was reached, fewer expiries are followed from the next connection on.
+        """
         if "INVALID_PERMS" in replies.values():
             raise RefusedError("the ThetaData subscription does not cover streams of option quotes")
         if "ERROR" in replies.values():
@@ -325,7 +328,10 @@ class _ThetaDataSession:
 
 
 def _beside(address: SplitResult, scheme: str, usual_port: int, other_port: int) -> SplitResult:
-    """Return the terminal's other address: at its usual port if this one is, and else at the same port."""
+    """Derive the terminal's WebSocket address from its REST address, or the other way round.
+
+    The result has `other_port` if the given address has `usual_port`. Otherwise it keeps the same port.
+    """
     place = address.netloc
     if address.port == usual_port:
         place = f"{place.rpartition(':')[0]}:{other_port}"

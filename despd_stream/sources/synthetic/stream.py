@@ -119,7 +119,7 @@ def _settles(maturity: Maturity, ts: int) -> bool:
 
 
 def _settle(live: list[Maturity], ts: int, level: float) -> QuoteRound:
-    """Settle what is due, and give the rest a heartbeat."""
+    """Return a round of events with a settlement for each maturity that is due, and a heartbeat for each other one."""
     heartbeat, settlement = _event(ts, Kind.HEARTBEAT, np.nan), _event(ts, Kind.SETTLEMENT, level)
     rows = {maturity: settlement if _settles(maturity, ts) else heartbeat for maturity in live}
     return QuoteRound(ts, _ticks(rows), {})

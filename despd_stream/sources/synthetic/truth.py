@@ -46,7 +46,10 @@ class TrueDensity:
 
     @classmethod
     def skewed(cls, forward: float, years: float, volatility: float, rate: float, fearful: bool = False) -> Self:
-        """An index-like density with mean `forward`. Unless `fearful`, its log return has this annual volatility."""
+        """Return a skewed density like that of an equity index, with mean `forward`.
+
+        Unless `fearful` is true, its log return has the annual `volatility`.
+        """
         weights = _WEIGHTS_IN_FEAR if fearful else _WEIGHTS
         scale = volatility * np.sqrt(years)
         log_sds = scale * _WIDTHS
@@ -84,7 +87,7 @@ class TrueDensity:
         return np.asarray((low + high) / 2)
 
     def price(self, strike: ArrayLike, is_call: ArrayLike) -> Floats:
-        """Discounted European prices: Black's formula for each component."""
+        """Return discounted European prices, as the weighted sum of Black's formula over the mixture's components."""
         sign = np.where(is_call, 1.0, -1.0)[..., None]
         d2 = -self._scores(strike)
         received, paid = _normal(sign * (d2 + self.log_sds)), _normal(sign * d2)
@@ -92,7 +95,7 @@ class TrueDensity:
         return np.asarray(self.discount * (prices @ self.weights))
 
     def _scores(self, x: ArrayLike) -> Floats:
-        """The standard normal score of each level in each component, along a new last axis."""
+        """Return the standard normal score of each level in each component, along a new last axis."""
         return np.asarray((np.log(_positive(x))[..., None] - np.log(self.means)) / self.log_sds + self.log_sds / 2)
 
 

@@ -66,7 +66,10 @@ class _PrimaryConnection(Connection):
 
     @contextmanager
     def _searching_after_failure(self) -> Iterator[None]:
-        """Have the primary looked for again if the block fails, and name the server in the error."""
+        """If the connection fails within the block, request a new search for the primary.
+
+        The address of the server is added to the error.
+        """
         try:
             yield
         except (ConnectionError, TimeoutError) as error:

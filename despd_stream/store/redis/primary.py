@@ -36,7 +36,10 @@ class PrimaryFinder:
     """Asks the servers of a URL, and those that they name, where the primary of the keys with this `tag` is."""
 
     def __init__(self, seeds: list[Address], service: str | None, tag: str, dial: Callable[..., Redis]) -> None:
-        """`dial` makes a client for an address. Its keywords replace options of the connection."""
+        """Set up a finder that asks the servers in `seeds` where the primary is.
+
+        `dial` makes a client for an address. Keyword arguments to `dial` override options of the connection.
+        """
         self.location: Location | None = None
         self._seeds = seeds
         self._servers_to_ask = seeds
@@ -156,7 +159,7 @@ def spell(address: Address) -> str:
 
 
 async def _hello(server: Any) -> dict[str, Any]:
-    """Return what the server says of itself, which is nothing if it is a proxy that does not know HELLO."""
+    """Return the server's reply to HELLO, or an empty dictionary if it is a proxy that lacks that command."""
     try:
         reply = await server.execute_command("HELLO")
     except ResponseError:

@@ -99,7 +99,7 @@ class RedisWriter:
         return {int(partition): int(offset) for partition, offset in stored.items() if int(partition) in partitions}
 
     async def note_topic(self, topic_id: str) -> None:
-        """Record the results topic's id. If Redis was written from another, drop its offsets to have it rebuilt.
+        """Record the results topic's id. If the id has changed, drop the stored offsets so that Redis is rebuilt.
 
         A topic that was deleted and created again has other records at the same offsets.
         """
@@ -111,7 +111,10 @@ class RedisWriter:
     async def apply(
         self, results: Sequence[Published], expected: Offsets, reached: Offsets, are_past: bool = False
     ) -> None:
-        """Store results, provided that Redis is at the offsets expected. Past densities go to the history alone."""
+        """Store results and the `reached` offsets. Raises OutOfStepError unless Redis is at the `expected` offsets.
+
+        If `are_past` is true, densities are added only to the history.
+        """
         if not self._has_found_breaches:
             results = [*await self._stored_alerts(), *results]
         batch = {
@@ -134,13 +137,16 @@ class RedisWriter:
         self._has_found_breaches = True
 
     async def _stored_alerts(self) -> list[Published]:
-        """Read the last alerts back, oldest first. Applied again, they give the breaches that 0.2.0 did not note."""
+        """Return the most recent alerts in Redis, oldest first.
+
+        Applying them again records the standing breaches, which release 0.2.0 did not store.
+        """
         with unavailable_on_failure():
             entries: Any = await self._client.xrevrange(f"{self._prefix}alerts", count=_ALERTS_SEARCHED_FOR_BREACHES)
         return [Published(RESULT.validate_json(fields[b"data"]), fields[b"data"], 0) for _, fields in reversed(entries)]
 
     def _entry(self, result: Result, timestamp: int) -> dict[str, object]:
-        """Give the script what it needs to know of a result, so that it need not parse the result."""
+        """Return the fields of a result that the Lua script needs, so that the script need not parse the result."""
         rank = round(result.as_of.timestamp() * 1e6)
         entry: dict[str, object] = {"type": result.type, "kind": result.type, "rank": str(rank)}
         if isinstance(result, HorizonResult):

@@ -98,7 +98,10 @@ def _is_missed(start: datetime, end: datetime, limit: timedelta, venue: Venue) -
 
 
 def _sessions_in(start: datetime, end: datetime, venue: Venue) -> int:
-    """Count the trading days after that of `start` up to that of `end`, stopping once there are too many for a step."""
+    """Count the trading days after the trade date of `start`, up to and including that of `end`.
+
+    Counting stops once the count exceeds `_MOST_SESSIONS_IN_STEP`.
+    """
     day, last, count = venue.trade_date(to_ns(start)), venue.trade_date(to_ns(end)), 0
     while day < last and count <= _MOST_SESSIONS_IN_STEP:
         day, count = venue.next_session(day), count + 1

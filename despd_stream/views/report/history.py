@@ -140,7 +140,10 @@ def vix_chart(digest: Digest, closes: dict[date, float]) -> Chart:
 
 
 def _overviews(digest: Digest) -> dict[str, list[MaturityDigest]]:
-    """Group by underlying, for charts that follow the nearest expiry from day to day. One day needs none."""
+    """Return the maturities grouped by underlying, for charts that follow the nearest expiry from day to day.
+
+    The result is empty for a report of one day, which needs no such charts.
+    """
     groups: dict[str, list[MaturityDigest]] = {}
     for maturity in digest.maturities:
         if maturity.outcomes["ok"] and digest.daily.day_count > 1:
@@ -155,7 +158,11 @@ def _budgets(digest: Digest) -> list[tuple[MaturityDigest, int]]:
 
 
 def _nearest(maturities: list[MaturityDigest], rule: str | None = None) -> Iterator[Stretch]:
-    """Follow each maturity from when the one before it ends (or from its anchor, if later) until it ends itself."""
+    """Yield for each maturity the stretch of time in which it is the nearest expiry.
+
+    A stretch begins when the previous maturity ends, or at the maturity's anchor if that is later. It lasts until the
+    maturity itself ends.
+    """
     handover = last_shown = datetime.min.replace(tzinfo=UTC)
     for maturity in maturities:
         points = maturity.points.in_order()
@@ -236,10 +243,10 @@ def _corridor_marks(stretches: list[Stretch], rule: str, colour: str, most: int)
 
 
 def _settlement_marks(stretches: list[Stretch], is_alone: bool) -> list[Mark]:
-    """Mark each settlement at its own time.
+    """Return the chart marks for the settlements, each at its own time.
 
-    One that came long after the quotes would squeeze them into a corner. In a maturity's own chart it stands at the
-    edge with its date written beside it, and a chart of many maturities leaves it out.
+    A settlement that came long after the quotes would squeeze them into a corner. In a maturity's own chart it is
+    therefore drawn at the edge with its date beside it, and a chart of many maturities leaves it out.
     """
     settled = [(each, each.maturity.settlement) for each in stretches if each.maturity.settlement is not None]
     timely = [(each, level) for each, level in settled if each.end >= from_ns(each.maturity.settles_ns)]

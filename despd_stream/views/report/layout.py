@@ -72,7 +72,10 @@ def warnings_html(warnings: Iterable[str]) -> str:
 
 
 def _table_html(table: ReportTable) -> str:
-    """Each cell carries its column's name, which a phone shows beside the value in place of a header."""
+    """Return a table as HTML, in an element that can be collapsed.
+
+    Each cell carries its column's name, which a phone shows beside the value in place of a header.
+    """
     numeric = [any(_NUMBER.fullmatch(cell) for cell in column) for column in zip(*table.rows, strict=True)]
 
     def row(tag: str, cells: Sequence[str]) -> str:

@@ -31,7 +31,7 @@ class Period:
 
     @property
     def earliest_seconds(self) -> float:
-        """The Unix time before which it has begun at no venue."""
+        """The earliest Unix time at which the period can begin at any venue, or 0 if the period has no start."""
         return self.start.replace(tzinfo=self.start.tzinfo or _EARLIEST_ZONE).timestamp() if self.start else 0.0
 
 

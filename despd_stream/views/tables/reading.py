@@ -117,7 +117,10 @@ def _likeness(columns: set[str], expected: set[str]) -> float:
 
 
 def _typed(text: pl.LazyFrame, type: str) -> pl.LazyFrame:
-    """Allow for what a spreadsheet adds when it saves: empty rows, capitals, and the user's own columns."""
+    """Convert a CSV table's text columns to the types that this type of table has.
+
+    This allows for what a spreadsheet adds when it saves: empty rows, capitals, and the user's own columns.
+    """
     text = text.select(pl.when(pl.all().str.strip_chars() != "").then(pl.all()).name.keep())
     own = [name for name in text.collect_schema() if name in kinds(type) or is_measure_column(name)]
     filled = text.filter(pl.any_horizontal(pl.all().is_not_null()))

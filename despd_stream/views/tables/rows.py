@@ -103,7 +103,10 @@ def _kinds_of(model: type[BaseModel], prefix: str = "") -> dict[str, Kind]:
 
 @cache
 def _fields(model: type[BaseModel]) -> dict[str, Kind]:
-    """Find the fields that fit in a cell, so that one added to a message becomes a column by itself."""
+    """Return the name and kind of each field of a message that fits in a table's cell.
+
+    They are read from the model, so that a field that is added to a message becomes a column automatically.
+    """
     fields = model.model_fields
     names = sorted(fields.keys() - {"v", "type"}, key=[*_LEADING, *fields].index)
     return {name: kind for name in names if (kind := _kind(fields[name].annotation))}

@@ -48,7 +48,10 @@ class Spool:
             self._database.executemany(_PUT, rows)
 
     def check_found(self, source: str) -> None:
-        """A day with no alert is a finding. One with no result at all is more likely a wrong range."""
+        """Raise DespdError if the time range held no result of any type.
+
+        A day with no alert is a valid finding, but a day with no result at all more likely means a wrong range.
+        """
         if not self._has_any:
             seen = "; those read run from {:%FT%T%z} to {:%FT%T%z}".format(*self._offered) if self._offered else ""
             raise DespdError(f"{source} has no result in that time range{seen}")

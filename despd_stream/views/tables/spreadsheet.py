@@ -45,7 +45,10 @@ class CsvTable:
         self._file.close()
 
     def _widen(self, row: Row) -> None:
-        """Past the first row this is rare: the published percentiles were changed during the time exported."""
+        """Add a row's new columns to the header, and rewrite the earlier rows with empty cells for them.
+
+        After the first row this is rare: it happens if the published percentiles changed during the exported period.
+        """
         had, self._columns = len(self._columns), self._columns | dict.fromkeys(row)
         with TemporaryFile("w+", encoding="utf-8", newline="") as earlier:
             if had:

@@ -33,7 +33,7 @@ def is_standard_output(path: Path | None) -> bool:
 
 
 def form_of(path: Path) -> str:
-    """Return csv, parquet or jsonl."""
+    """Return the file format that a path's suffix names: "csv", "parquet", or "jsonl" for any other suffix."""
     name = path.name.lower()
     if name.endswith(".parquet"):
         return "parquet"

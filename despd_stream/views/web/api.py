@@ -129,7 +129,10 @@ class Api:
                 yield chunk
 
     async def _chosen(self, query: queries.DensityQuery) -> tuple[State, DensityResult]:
-        """Return the density that a query names and its state, or answer 404. An earlier one has its own status."""
+        """Return the state and the density that a query asks for, or answer 404.
+
+        For an earlier density, the state is that density's own status and not the maturity's present state.
+        """
         state, newest = await self._newest(query)
         local = self.judge.products.venue(query.root).local
         at = query.instant(local(to_ns(newest.as_of)))

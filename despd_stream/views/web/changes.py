@@ -40,7 +40,10 @@ class ChangeReader:
         return changed
 
     def start_over(self) -> None:
-        """Make the next `read` name everything, for a reader that failed while it was acting on the last."""
+        """Make the next `read` report everything as changed.
+
+        A caller uses this if it failed while acting on the previous `read`.
+        """
         self._next_full_read, self._is_lost = 0.0, True
 
 

@@ -192,7 +192,7 @@ class FrameSource:
             selection.is_ready = True
 
     def _update_statuses(self, changed: Collection[str]) -> bool:
-        """Judge the maturities that have changed, or all if that is due. Return whether it was."""
+        """Update the statuses of the changed maturities, or of all if that is due. Return whether all were updated."""
         maturities = self._changes.maturities
         # `despd view` gets no new results, but has not finished while it says that it is still reading.
         conditions = {"feed": self._judge.feed(), "isFinished": self._judge.finished() and not self._notice()}

@@ -31,7 +31,10 @@ class Streams:
         self.closing = False
 
     def respond(self, chunks: AsyncGenerator[bytes, None]) -> StreamingResponse:
-        """Stream the chunks, or answer 503 at the limit. They must come about once a second, for a prompt end."""
+        """Return a response that streams the chunks, or answer 503 if too many streams are open.
+
+        The chunks must come about once a second, so that the stream can end promptly.
+        """
         if self.open >= self.limit:
             raise HTTPException(503, f"{self.limit} streams are open already; the setting web.max_streams allows more")
         return _EventStream(self, chunks)

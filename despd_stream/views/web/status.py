@@ -46,9 +46,9 @@ class StatusJudge:
     def statuses(
         self, maturities: list[LatestResults], only: list[LatestResults] | None = None
     ) -> list[MaturityStatus]:
-        """Judge all the maturities, or `only` some of them, and list them with the soonest settlement first.
+        """Return the status of every maturity, or of those in `only`, with the soonest settlement first.
 
-        All are needed either way, since together they give each venue's market time.
+        `maturities` must hold all of them in either case, since together they give each venue's market time.
         """
         by_venue = defaultdict(list)
         for maturity in maturities:

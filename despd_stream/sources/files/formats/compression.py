@@ -83,7 +83,7 @@ class _Frames:
         return piece
 
     def read(self, size: int) -> bytes:
-        """Give the library the next header or block of compressed data."""
+        """Return the next header or block of compressed data to the decompressor, or no bytes at the end."""
         try:
             return next(self._pieces, b"")
         except EOFError as error:

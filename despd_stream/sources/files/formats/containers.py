@@ -123,7 +123,7 @@ def _files_in(folder: Path) -> list[Path]:
 
 
 def _is_litter(path: PurePath) -> bool:
-    """Tell the hidden files, lock files and markers that operating systems and tools leave beside data."""
+    """Tell whether a path is a hidden file, lock file or marker that an operating system or tool left beside data."""
     return any(part.startswith(_LITTER) for part in path.parts)
 
 

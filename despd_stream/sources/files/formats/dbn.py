@@ -160,7 +160,7 @@ class _Instruments:
         return self._maturities.renumber(records, self._listed)
 
     def _turn_to(self, day: int) -> None:
-        """Make a record for each of the day's instruments, which its quotes copy."""
+        """Switch to another day's instruments, and build for each a template record that its quotes will copy."""
         today = _EPOCH + timedelta(days=day)
         contracts = {number: contract for first, end, number, contract in self._mapped if first <= today < end}
         known = sorted(each for each in (contracts | self._translator.contracts).items() if each[1])

@@ -70,7 +70,10 @@ class DelimitedTable(TextTable):
         return self._split_carefully(self._head, self._first_line, columns, ignore).drop(LINE)
 
     def _check_last_line(self, lines: list[str], number: int) -> None:
-        """Refuse a file that breaks off in a row. Unlike a footer, such a line begins as the one before it does."""
+        """Raise FileError if the file is truncated in the middle of its last row.
+
+        Unlike a footer, a truncated row begins in the same way as the line before it.
+        """
         before, line = ["", *lines][-2:]
         start, start_before = line[:1], before[:1]
         is_row = start.strip() and (start == start_before or (start.isdigit() and start_before.isdigit()))

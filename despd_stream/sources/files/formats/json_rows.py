@@ -44,7 +44,10 @@ def rows_in(node: Any, is_price: PriceTest, depth: int = 1) -> list[JsonRow]:
 
 
 def _wrapped_number(key: str, value: JsonRow) -> JsonRow:
-    """Return the plain field for a number in an object, as in "bid": {"price": 1} or "strike": {"raw": 500}."""
+    """Flatten an object that wraps a number, as in "bid": {"price": 1} or "strike": {"raw": 500}.
+
+    Return the resulting plain fields, or no fields if the object is not such a wrapper.
+    """
     if "raw" in value and type(value["raw"]) in _SCALARS:
         return {key: value["raw"]}
     if key.lower() in ("bid", "ask", "offer") and not any(map(str.isdigit, value)):
@@ -53,7 +56,10 @@ def _wrapped_number(key: str, value: JsonRow) -> JsonRow:
 
 
 def _from_branches(nested: JsonRow, fields: JsonRow, is_price: PriceTest, depth: int) -> list[JsonRow]:
-    """Return the rows within an object. Its other branches, such as a header or the underlying, add to `fields`."""
+    """Return the rows of quotes that are nested in an object.
+
+    The plain values of the object's other branches, such as a header or the underlying, are added to `fields`.
+    """
     branches = {
         key: rows_in(value[:1] if key == JSON_BOOK_LEVELS and type(value) is list else value, is_price, depth + 1)
         for key, value in nested.items()
@@ -77,7 +83,10 @@ def _from_branches(nested: JsonRow, fields: JsonRow, is_price: PriceTest, depth:
 
 
 def _from_columns(nested: JsonRow, is_price: PriceTest) -> list[JsonRow]:
-    """Read what pandas and some services write: a list or a numbered object for each column, or a header and rows."""
+    """Return the rows of a JSON table that is stored by columns or with a separate header, or else no rows.
+
+    pandas and some services write a list or a numbered object for each column, or a header followed by rows.
+    """
     names, rows = nested.get("columns"), nested.get("data")
     if type(names) is list and type(rows) is list and all(type(row) is list for row in rows):
         return rows_in([dict(zip(map(str, names), row, strict=True)) for row in rows], is_price)
@@ -93,7 +102,7 @@ def _from_columns(nested: JsonRow, is_price: PriceTest) -> list[JsonRow]:
 
 
 def _is_unnamed(row: JsonRow) -> bool:
-    """Tell a quote that names no contract: it has no strike, and no text that could be an option's symbol."""
+    """Tell whether a row names no contract: it has no strike, and no text that could be an option's symbol."""
     return not any(
         "strike" in meanings(key) or ("symbol" in meanings(key) and sum(map(str.isdigit, str(value))) > 4)
         for key, value in row.items()

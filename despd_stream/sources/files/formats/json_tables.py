@@ -99,7 +99,10 @@ def _step(values: Iterable[Any], key: str | int) -> Iterable[Any]:
 
 
 def _numbered(node: Any, path: tuple[str | int, ...], paths: list[tuple[str | int, ...]]) -> Any:
-    """Replace each plain value by its place in `paths`, to which the way to it is added."""
+    """Return a copy of a JSON value in which each scalar is replaced by the index of its path in `paths`.
+
+    Each scalar's path is appended to `paths` as the scalar is found.
+    """
     if type(node) is dict:
         return {key: _numbered(value, (*path, key), paths) for key, value in node.items()}
     if type(node) is list:

@@ -30,7 +30,7 @@ _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def format_of(document: Document) -> Format:
-    """Tell a document's format. Raises WrongKindError for a kind of file that cannot hold quotes."""
+    """Detect and return a document's format. Raises WrongKindError for a kind of file that cannot hold quotes."""
     start = document.read(512)
     if start.startswith(b"PAR1"):
         return "parquet"

@@ -71,7 +71,10 @@ def _sparse_expiries(table: DelimitedTable) -> int | None:
 
 
 def _section_columns(table: DelimitedTable, has_sparse_expiries: bool) -> list[str]:
-    """Return the columns that the table lacks and its headings give. Raises FileError for headings of vague dates."""
+    """Return the names of the columns that the table lacks but its section headings supply.
+
+    Raises FileError if the headings seem to separate expiries but give no complete dates.
+    """
     lacking = {"expiry", "right"}.difference(*map(meanings, table.header))
     found = {"expiry"} if has_sparse_expiries else set()
     if not lacking or len(table.header) <= _MOST_CELLS_IN_A_HEADING:
@@ -101,7 +104,7 @@ def _section_columns(table: DelimitedTable, has_sparse_expiries: bool) -> list[s
 
 
 def _may_be_heading(cells: list[str]) -> bool:
-    """Tell a row with a few different cells, or with no number, from a row of quotes."""
+    """Tell whether a row could be a section heading: it has only a few different cells, or it has no number."""
     return len(set(cells) - {""}) <= _MOST_CELLS_IN_A_HEADING or not any(map(_NUMBER.fullmatch, cells))
 
 

@@ -28,7 +28,7 @@ class Cells:
         self.problems: dict[int, str] = {}
 
     def with_column(self, column: pl.Series) -> "Cells":
-        """Return these cells with a column replaced. The two share their problems."""
+        """Return a copy of these cells with one column replaced. The copy shares the original's record of bad rows."""
         changed = copy(self)
         changed.chunk = self.chunk.with_columns(column)
         return changed

@@ -44,7 +44,7 @@ class Columns:
         return name in self.positions
 
     def of(self, *names: str) -> list[int]:
-        """Return the positions of those of the columns that the table has."""
+        """Return the positions of the named columns, leaving out those that the table lacks."""
         return [self.positions[name] for name in names if name in self.positions]
 
 
@@ -91,7 +91,10 @@ def _set_last_trades_apart(
     chosen: Mapping[str, str],
     note: Callable[[str], None],
 ) -> None:
-    """Take scattered times as last trades, if their heading speaks of trades or the quotes have their own times."""
+    """Reassign a time or date column to `last_trade` in `positions`, if it holds the times of last trades.
+
+    It does if its times are scattered, and either its heading mentions trades or another column has the quotes' times.
+    """
     own = next((names.index(name) for name in OWN_TIMES.split() if name in names), None)
     for ours in sorted({"time", "date"} & positions.keys() - chosen.keys()):
         place = positions[ours]
@@ -104,7 +107,7 @@ def _set_last_trades_apart(
 
 
 def _settled(layout: Layout, positions: Mapping[str, int], options: ReadOptions) -> set[str]:
-    """Return what a flag or a vendor's layout has settled, so that it is not looked for in the cells."""
+    """Return the columns that a flag or a vendor's layout already decides, and that need no search of the cells."""
     settled = {name for name in ("right", "expiry") if getattr(options, name)}
     spoken_for = {*options.columns, *layout.unused}
     if layout.signature:
@@ -185,7 +188,10 @@ def _assign_sides(table: TextTable, names: list[str], positions: dict[str, int],
 
 
 def _drop_rivals(table: TextTable, positions: dict[str, int], chosen: Mapping[str, str]) -> None:
-    """Keep one source for each fact, so that a column that is not needed cannot spoil a row."""
+    """Remove from `positions` the columns that give the same information as a preferred column.
+
+    A bad cell in a column that is not needed then cannot spoil its row.
+    """
     rivals: list[str] = []
     if "bid" not in chosen and all(name in positions for name in _SIDE_BY_SIDE):
         rivals += ["bid", "ask", "right", "is_call", "symbol"]

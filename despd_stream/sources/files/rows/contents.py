@@ -41,13 +41,16 @@ def _mostly(test: Callable[[str], object], cells: Texts) -> bool:
 
 
 def _are_tickers(cells: Texts) -> bool:
-    """Tell the tickers of underlyings, which are few and repeated, from the codes of contracts."""
+    """Tell whether cells hold tickers of underlyings, which are few and repeated, rather than codes of contracts."""
     is_few = len(set(cells)) <= max(_FEWEST_TICKERS, len(cells) / 2)
     return is_few and _mostly(lambda cell: is_ticker(cell) and not readings(cell), cells)
 
 
 def _are_quote_times(cells: Texts) -> bool:
-    """Rule out a mix of bare clocks and bare dates, which is how websites show the times of last trades."""
+    """Tell whether cells could be quote times, which they cannot if they mix bare times of day and bare dates.
+
+    Websites show the times of last trades as such a mix.
+    """
     moments = _moments(cells)
     return not (any(day is None for day, _ in moments) and any(clock is None for _, clock in moments))
 
@@ -77,7 +80,10 @@ def has_rights(strikes: Texts) -> bool:
 
 
 def is_call_first(table: TextTable, strike: int, first: int, second: int) -> bool | None:
-    """Tell two columns of prices apart by parity: a put less its call rises with the strike. None if unclear."""
+    """Tell whether column `first` holds the calls' prices and `second` the puts', or return None if that is unclear.
+
+    By put-call parity, a put less its call rises with the strike.
+    """
     rows = [[_number(row[place]) for place in (strike, first, second)] for row in table.top.iter_rows()]
     pairs = [(level, other - one) for level, one, other in rows if min(level, one, other) > 0]
     try:
@@ -172,7 +178,10 @@ class ContentSearch:
         return bool(_UNDERLYING.search(self._free[place])) and len(set().union(*self._table.scan([place]))) > 1
 
     def _find_expiry(self, as_of: date | None) -> None:
-        """Take the column whose dates lie after the quote time, or after the earliest dates if that is not known."""
+        """Find the expiry column: one that is named for expiries, or else one whose dates lie after the quote time.
+
+        If the quote time is not known, the column with the earliest dates stands in for it.
+        """
         dated = list(filter(self._are_moments, self._free))
         stated = [self._positions[name] for name in ("time", "date", "downloaded") if name in self._positions]
         last = {place: max(days) for place in (*dated, *stated) if (days := _days(self._cells(place)))}
@@ -181,7 +190,10 @@ class ContentSearch:
         self._take("expiry", named or [place for place in dated if last.get(place, now) > now])
 
     def _find_time(self) -> None:
-        """Take the column of quote times. One named for quotes beats others, and download times come last."""
+        """Find the columns that hold the time and the date of the quotes.
+
+        A column whose heading mentions quotes is preferred, and a column of download times is the last choice.
+        """
         if not self._lacks("time") and _days(self._cells(self._positions["time"])[:_FEW_ROWS]):
             return
         fitting = (place for place, name in self._free.items() if not _NOT_QUOTE_TIME.search(name))

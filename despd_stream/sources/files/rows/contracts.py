@@ -49,7 +49,7 @@ class ContractRules(NamedTuple):
 
 
 def is_old_symbol(cell: str) -> bool:
-    """Tell a symbol from before 2010, which does not spell out its contract."""
+    """Tell whether a cell is an option symbol from before 2010, which does not spell out its contract."""
     return bool(_OLD_SYMBOL.fullmatch(cell))
 
 
@@ -74,7 +74,10 @@ def split_strike(cell: str) -> tuple[str, bool | None]:
 # Daily files repeat their contracts from one to the next.
 @lru_cache(maxsize=1 << 16)
 def parse_contract(rules: ContractRules, names: tuple[str, ...], row: Row) -> Contract:
-    """Read the cells of a row under those of CONTRACT_COLUMNS that the table has. Raises ValueError."""
+    """Return the contract that a row names. Raises ValueError if the cells do not give one.
+
+    `names` are those of CONTRACT_COLUMNS that the table has, and `row` holds their cells.
+    """
     cells = {name: tidy(cell) for name, cell in zip(names, row, strict=True)}
     is_call = _is_call(cells, rules)
     strike = _strike(cells["strike"], rules) if "strike" in cells else None
@@ -96,7 +99,7 @@ def parse_contract(rules: ContractRules, names: tuple[str, ...], row: Row) -> Co
 
 
 def _checked(cells: dict[str, str], strike: float | None, is_call: bool | None, rules: ContractRules) -> Contract:
-    """Return the symbol's contract, provided that the other columns do not contradict it."""
+    """Return the contract that a row's symbol names. Raises ValueError if the other columns contradict it."""
     symbol = cells["symbol"]
     if not symbol:
         raise ValueError("symbol is missing")

@@ -42,7 +42,10 @@ _FEWEST_CROSSED, _MOST_CROSSED = 5, 0.8
 
 
 def find_evidence(table: TextTable, columns: Columns, options: ReadOptions) -> TableEvidence:
-    """Settle how the table writes dates and numbers, which is needed to read anything else in it."""
+    """Detect the table's date order and decimal mark, and return a `TableEvidence` that uses them.
+
+    Both are needed before anything else in the table can be read.
+    """
     order = options.date_order or ("dmy" if columns.layout.day_first else _date_order(table, columns))
     decimal = options.decimal or find_decimal_mark(table, columns.of("strike", *_PRICE_COLUMNS, "underlying"))
     return TableEvidence(table, columns, order, decimal, options.zone)
@@ -56,7 +59,7 @@ def find_rules(
     evidence: TableEvidence,
     note: Callable[[str], None],
 ) -> ContractRules:
-    """Settle the unit of the strikes, and what stands in for a missing root, expiry or right."""
+    """Return the rules for reading a table's contracts: the strikes' unit, and any missing root, expiry or right."""
     order, decimal = evidence.order, evidence.decimal
     unit = 1000 if _in_thousandths(table, columns, decimal) else 1
     if unit > 1:
@@ -78,7 +81,7 @@ def find_rules(
 def with_sheet_date(
     table: TextTable, columns: Columns, options: ReadOptions, sheets: Sequence[str], note: Callable[[str], None]
 ) -> tuple[ReadOptions, bool]:
-    """Let a date in a sheet's name supply the expiry or the quote date. Return the options, and whether to read it.
+    """Take a missing expiry or quote date from a sheet's name. Return the options, and whether to read the sheet.
 
     In a workbook with a sheet for each day, `--as-of` picks the sheet of its day.
     """
@@ -165,7 +168,11 @@ def _in_thousandths(table: TextTable, columns: Columns, decimal: DecimalMark) ->
 
 
 def _too_steep_for_thousandths(table: TextTable, columns: Columns, decimal: DecimalMark) -> bool:
-    """Tell NDX's 15000 from a share's 15.000: along a chain, a price cannot change by more than the strike does."""
+    """Tell whether the bids would change too steeply with the strike if the strikes were in thousandths.
+
+    Along a chain, a price cannot change by more than the strike does. This tells NDX's strike of 15000 from a share's
+    strike of 15.000.
+    """
     if "bid" not in columns:
         return False
     positions = columns.of("strike", "bid", "expiry", "right", "root", "index", *TIME_COLUMNS)

@@ -78,7 +78,10 @@ class TableEvidence:
 
     @cached_property
     def strikes(self) -> list[float]:
-        """The distinct strikes of the first rows, and of enough more: the lowest may come first, many times over."""
+        """A sample of the table's distinct strikes, from the first rows and as many more as it takes to find enough.
+
+        The first rows alone may only repeat the lowest strike many times.
+        """
         cells: set[str] = set()
         for count, more in enumerate(self._table.scan(self._columns.of("strike"))):
             cells |= more
@@ -103,7 +106,7 @@ class TableEvidence:
 
     @property
     def expiry_hours(self) -> list[datetime]:
-        """Those of the stated expiries whose hour can be believed."""
+        """The stated moments of expiry whose time of day can be believed, as `is_real_hour` decides."""
         return [moment for moment in self.stated_expiries if self.is_real_hour(moment)]
 
     def stated_expiry(self, expiry: str | None, hour: str | None = None) -> datetime | None:
@@ -117,7 +120,11 @@ class TableEvidence:
 
     @staticmethod
     def is_real_hour(moment: datetime) -> bool:
-        """Rule out midnight in another zone, which is a plain date, and the US close, written as 15:00 to 18:00."""
+        """Tell whether a stated moment of expiry gives a real time of settlement.
+
+        Midnight in another zone does not, because it stands for a plain date. Nor does the US close, which is written
+        as anything from 15:00 to 18:00.
+        """
         if any(moment.astimezone(zone).time() == time(0) for zone in _MIDNIGHT_ZONES):
             return False
         return not _US_AFTERNOON[0] <= moment.astimezone(NEW_YORK).time() <= _US_AFTERNOON[1]
@@ -169,7 +176,10 @@ class TableEvidence:
 
     @cached_property
     def _trades(self) -> list[When]:
-        """The latest of the last trades. Dates and counts written year first sort as text, which spares parsing all."""
+        """The dates and times in the column of last trades, or only the latest of them if they sort as text.
+
+        Dates written year first and Unix times sort as text, which saves parsing them all.
+        """
         cells = sorted({cell for more in self._table.scan(self._columns.of("last_trade")) for cell in more})
         sortable = [cell for cell in cells if re.match(r"\d{4}-|\d{10}", cell)]
         cells = sortable[-200:] if len(sortable) > len(cells) / 2 else cells

@@ -144,7 +144,11 @@ class QuoteReader:
             yield venue, np.array([venues.get(root) is venue for root, _ in listed])[records["maturity"]]
 
     def _is_snapshot(self, records: Records) -> bool:
-        """Tell whether these rows cannot be ticks: they are whole chains, lack a clock, or lack a root at one time."""
+        """Tell whether these rows are a snapshot rather than ticks.
+
+        They are a snapshot if the layout holds whole chains, if they have no time of day, or if they have no root and
+        all share one time.
+        """
         if self._layout.whole_chains or not self._times.has_clock:
             return True
         if self._columns.of("root", *SYMBOL_COLUMNS):

@@ -32,7 +32,10 @@ class RepeatedHour:
 
 
 def _by_contract(ts: NDArray[np.int64], contracts: NDArray[np.intp]) -> NDArray[np.bool_] | None:
-    """Find the second pass of each contract: its clock steps back, or shows its only time a second time."""
+    """Return a mask of the rows in the second pass through a repeated hour, or None if their order does not tell.
+
+    A contract's second pass begins where its time steps back, or where its only time appears a second time.
+    """
     is_second = np.zeros(len(ts), bool)
     order = contracts.argsort(kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(contracts[order])) + 1):

@@ -57,7 +57,11 @@ def choose_root(
     strike_unit: int,
     note: Callable[[str], None],
 ) -> RootChoice:
-    """Choose by the table's own roots, then `--root`, its underlyings, its title or name, and last its strikes."""
+    """Decide which root a table's quotes belong to, and return the choice.
+
+    In order of preference, the root comes from the table's own roots, `--root`, the table's underlyings, its title or
+    file name, and its strikes.
+    """
     if flag and not is_ticker(flag):
         raise FileError(f"--root {flag}: write it as a ticker of up to 12 characters, such as SPXW")
     has_old_symbols = "symbol" in columns and any(map(is_old_symbol, table.sample[columns.positions["symbol"]]))
@@ -109,14 +113,20 @@ def monthly_after(maturity: Maturity, products: ProductTable) -> date | None:
 
 
 def lists_last_trading_days(root: str, maturities: Collection[Maturity], products: ProductTable) -> bool:
-    """Tell whether every expiry of a root is the eve of a monthly one, as no table of weeklies would have it."""
+    """Tell whether every expiry of a root is the last trading day of a monthly expiry.
+
+    That would not be so in a table of weekly options.
+    """
     return all(monthly_after(maturity, products) for maturity in maturities if maturity[0] == root)
 
 
 def _flagged(
     name: str, flag: str, products: ProductTable, evidence: TableEvidence, note: Callable[[str], None]
 ) -> frozenset[str]:
-    """Return the tickers that `--root` describes, if the table has others too. The flag must not merge them."""
+    """Return the tickers to which `--root` applies in a table of several underlyings, or none if it has only one.
+
+    The flag must not merge different underlyings, so FileError is raised if it matches none of them.
+    """
     underlyings = {ticker: underlying_of(ticker, products) for ticker in evidence.underlyings}
     if len(set(underlyings.values())) < 2:
         if underlyings and underlying_of(flag, products) not in underlyings.values():

@@ -223,7 +223,10 @@ class QuoteTimes:
         return Stamp(venue.close_ns(day), delay)
 
     def _as_stated(self, venue: Venue, day: date, clock: time) -> Stamp:
-        """Stamp the one time of a whole file as a download's, unless it has an offset and the venue was trading."""
+        """Return the stamp for a single time that applies to a whole file.
+
+        The time is treated as that of a download, unless it has a UTC offset and the venue was trading.
+        """
         ts = self._at(venue, day, clock)
         is_live = clock.tzinfo and venue.is_trading(ts) and not self._layout.whole_chains
         return Stamp(ts) if is_live else self._download(venue, day, clock)

@@ -47,14 +47,20 @@ class Repeats:
         self.refused = 0
 
     def add(self, records: Records) -> None:
-        """Remember hashes while they are few, which clears most input without a pass through the stream."""
+        """Count the rows, and keep the hashes of their times and contracts for as long as the input is small.
+
+        The hashes show for most input that nothing is repeated, without another pass through the stream.
+        """
         rows = np.count_nonzero(records["line"])
         self._size += int(rows)
         if rows and self._size <= _MOST_HASHES:
             self._hashes.append(_hashes(records))
 
     def report(self, files: Sequence[str], report: Report) -> None:
-        """Once all is added, reject the rows of snapshots, and count the ticks that a later one replaces."""
+        """Report the rows that repeat a contract and time. Call this once all records have been added.
+
+        Conflicting rows of snapshots are rejected. Ticks that a later tick replaces are only counted.
+        """
         hashes, self._hashes = self._hashes, []
         if not self._size:
             return
@@ -86,7 +92,7 @@ class Repeats:
                 yield batch
 
     def _judge(self, batch: Records) -> pl.DataFrame:
-        """Return the refused rows with their reason, and the merely replaced rows with none.
+        """Return a batch's refused and replaced rows. The `reason` is null for a row that is only replaced.
 
         `first` and `last` are the first and last of the files that have rows in the same snapshot.
         """
@@ -127,9 +133,10 @@ def _has_equals(hashes: NDArray[np.int64]) -> bool:
 
 
 def _chain_days(batches: Iterable[Records]) -> pl.DataFrame:
-    """Tell for each maturity and day whether it comes in `chains` rather than ticks.
+    """Return a frame whose column `chains` tells, for each maturity and day, if the quotes are chains or ticks.
 
-    A time then has most of its contracts, and those that clash all do so equally often, as no busy market would.
+    In chains, each time has most of the contracts, and all contracts with conflicting quotes are repeated equally
+    often. That would not happen in the ticks of a busy market.
     """
     copies = pl.col("copies").filter("clash")
     days = [

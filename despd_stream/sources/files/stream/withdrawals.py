@@ -9,10 +9,10 @@ from despd_stream.sources.files.records import Records
 
 
 def with_withdrawals(batches: Iterable[Records], venues: Sequence[Venue]) -> Iterator[Records]:
-    """Add an empty quote for each strike that the previous snapshot had and this one lacks, if it still stands.
+    """Yield the batches with an empty quote added for each strike that has dropped out since the previous snapshot.
 
-    Calls and puts are compared separately, as they may have been saved in separate files a moment apart.
-    `venues` holds each maturity's.
+    A quote is withdrawn in this way only if it would otherwise still be in the book. Calls and puts are compared
+    separately, as they may have been saved in separate files a moment apart. `venues` holds each maturity's venue.
     """
     previous: dict[tuple[int, bool], tuple[int, Records]] = {}
     for batch in batches:
