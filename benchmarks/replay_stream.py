@@ -25,16 +25,15 @@ _SECONDS_A_YEAR = 252 * 6.5 * 3600
 
 
 class Timing(NamedTuple):
-    """The time on the clock of one command, and the CPU time and peak memory of all its processes together."""
+    """The time on the clock of one command, and the peak memory of all its processes together."""
 
     seconds: float
-    cpu_seconds: float
     megabytes: float
 
 
 def timed(*command: object) -> Timing:
     """Run a command to its end, looking at the memory of its processes four times a second."""
-    began, before, peak = time.perf_counter(), psutil.Process().cpu_times(), 0
+    began, peak = time.perf_counter(), 0
     process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while process.returncode is None:
         with suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
@@ -43,9 +42,7 @@ def timed(*command: object) -> Timing:
             process.wait(0.25)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)
-    seconds, after = time.perf_counter() - began, psutil.Process().cpu_times()
-    cpu_seconds = after.children_user + after.children_system - before.children_user - before.children_system
-    return Timing(seconds, cpu_seconds, peak / 1e6)
+    return Timing(time.perf_counter() - began, peak / 1e6)
 
 
 def simulate(folder: str, steps: int) -> Path:
@@ -64,13 +61,12 @@ def _against_the_previous_release(folder: str) -> list[Row]:
     for despd in (DESPD, baseline.despd()):
         _replay(despd, tiny)  # Each release compiles its kernels now, if it has not before.
     earlier, before, later = _replay(DESPD, quotes), _replay(baseline.despd(), quotes), _replay(DESPD, quotes)
-    seconds, cpu_seconds, _ = map(median, zip(earlier, later, strict=True))
+    seconds = median([earlier.seconds, later.seconds])
     gain = before.seconds / seconds
     return [
         Row(
             f"Replay of {MATURITIES} maturities for {SHORT_STEPS} s, against {baseline.RELEASE}",
-            f"{gain:.1f} times faster ({seconds:.1f} s and {before.seconds:.1f} s; "
-            f"CPU {cpu_seconds:.1f} s and {before.cpu_seconds:.1f} s)",
+            f"{gain:.1f} times faster ({seconds:.1f} s and {before.seconds:.1f} s)",
             f"{LEAST_GAIN} times",
             gain >= LEAST_GAIN,
         )

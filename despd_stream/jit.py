@@ -1,6 +1,6 @@
 """Decides when the numerical kernels are compiled with Numba, and keeps the machine code in a cache.
 
-Compiling takes about half a minute, and one uncompiled fit takes a fraction of a second. So while there is no cache,
+Compiling takes about a minute, and one uncompiled fit takes a fraction of a second. So while there is no cache,
 kernels run as plain Python and Numba is not even imported. Everything is compiled at once when a caller asks for it
 with `compile_all`, or when the kernels have spent `PLAIN_SECONDS` as plain Python.
 
@@ -26,7 +26,7 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., object])
 
 PLAIN_SECONDS = 4.0
-NOTICE = "Compiling the estimator. This takes about half a minute, and happens only once."
+NOTICE = "Compiling the estimator. This takes about a minute, and happens only once."
 
 _PACKAGE = Path(__file__).parent
 _KERNEL = re.compile(rb"^@\w*kernel$", re.MULTILINE)
