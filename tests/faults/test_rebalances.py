@@ -29,9 +29,11 @@ async def test_an_instance_joins_and_another_leaves(trial):
 
     shown = [await states_shown(instance) for instance in (first, second)]
     assert shown[0].keys() == shown[1].keys()
-    assert [maturity for maturity, state in shown[0].items() if state == "settled"] == ["SPXW:2025-05-02"]
+    closed = {key_of(each) for each in await trial.deployment.messages() if each["type"] == "closed"}
+    assert "SPXW:2025-05-02" in closed
+    assert {maturity for maturity, state in shown[0].items() if state == "settled"} == closed
     live = await trial.deployment.redis.smembers(trial.deployment.key("maturities"))
-    assert shown[0].keys() - {"SPXW:2025-05-02"} == live
+    assert shown[0].keys() - closed == live
     assert len(live) >= 4
 
     exit_code, _ = await asyncio.gather(first.stop(), trial.send(0.8, seconds=2))
