@@ -96,9 +96,17 @@ class CommandFetcher:
     async def fetch(self) -> bytes:
         pipe = asyncio.subprocess.PIPE
         # In a session of its own, the command can be killed together with all that it has started.
-        process = await asyncio.create_subprocess_shell(
-            self._command, stdin=asyncio.subprocess.DEVNULL, stdout=pipe, stderr=pipe, start_new_session=True
+        starting = asyncio.create_task(
+            asyncio.create_subprocess_shell(
+                self._command, stdin=asyncio.subprocess.DEVNULL, stdout=pipe, stderr=pipe, start_new_session=True
+            )
         )
+        try:
+            # If asyncio itself were cancelled while it starts the shell, it would kill only the shell.
+            process = await asyncio.shield(starting)
+        except asyncio.CancelledError:
+            await _kill_with_children(await starting)
+            raise
         assert process.stdout and process.stderr
         reading_errors = asyncio.create_task(_last_bytes(process.stderr))
         try:
@@ -108,16 +116,21 @@ class CommandFetcher:
             errors = (await reading_errors).decode(errors="replace")
             status = await process.wait()
         except BaseException:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
             reading_errors.cancel()
-            await asyncio.wait([reading_errors])
-            with suppress(TimeoutError):
-                await asyncio.wait_for(process.communicate(), 1)
+            await _kill_with_children(process)
             raise
         if status:
             raise _failure_of_command(status, errors)
         return bytes(reply)
+
+
+async def _kill_with_children(process: asyncio.subprocess.Process) -> None:
+    """Kill a command's process group, and give its pipes a second to close."""
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    await asyncio.sleep(0)  # A cancelled reader has to leave its pipe before another may read it.
+    with suppress(TimeoutError):
+        await asyncio.wait_for(process.communicate(), 1)
 
 
 def _split_header(header: str) -> tuple[str, str]:

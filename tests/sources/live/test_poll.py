@@ -1,7 +1,9 @@
 """`despd live poll`, following a stand-in for a broker."""
 
+import asyncio
 import shlex
 import sys
+import time
 from datetime import UTC, date, datetime, timedelta
 from itertools import pairwise
 from pathlib import Path
@@ -145,20 +147,40 @@ async def test_a_failed_command_shows_its_last_error_without_keys_and_may_ask_fo
     )
 
 
+def hanging_command(pid):
+    """A command that starts a child which hangs, and writes the child's process id to a file."""
+    return f"sleep 600 & echo $! > {pid}.new; mv {pid}.new {pid}; wait"
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 async def test_a_command_that_hangs_is_killed_with_its_children(day, tmp_path):
     pid = tmp_path / "pid"
-    command = f"sleep 600 & echo $! > {pid}.new; mv {pid}.new {pid}; wait"
-    async with following(day, waits=False, command=command):
+    async with following(day, waits=False, command=hanging_command(pid)):
         await until(pid.exists)
         child = psutil.Process(int(pid.read_text()))
+    await until(lambda: has_ended(child))
 
-    def has_ended():
-        try:
-            return child.status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
 
-    await until(has_ended)
+@pytest.mark.parametrize("rounds", [1, 2, 3, 5, 10])
+async def test_a_command_is_killed_with_its_children_at_any_moment_of_its_start(tmp_path, rounds):
+    pid, others = tmp_path / "pid", set(psutil.Process().children())
+    fetch = asyncio.create_task(fetchers.CommandFetcher(hanging_command(pid)).fetch())
+    while not set(psutil.Process().children()) - others:  # noqa: ASYNC110
+        await asyncio.sleep(0)
+    for _ in range(rounds - 1):
+        await asyncio.sleep(0)
+    # The event loop stands still meanwhile, as it may on a busy machine.
+    while not pid.exists():
+        time.sleep(0.01)  # noqa: ASYNC251
+    child = psutil.Process(int(pid.read_text()))
+    fetch.cancel()
+    await until(lambda: has_ended(child) and fetch.cancelled())
 
 
 @pytest.mark.parametrize(
