@@ -14,7 +14,7 @@ PACKAGE = Path(despd_stream.__file__).parent
 # A module may import its own part of the package, and parts in earlier layers.
 LAYERS = [
     {"errors", "numba_internals"},
-    {"jit", "text"},
+    {"jit", "processes", "text"},
     {"measures"},
     {"estimator", "market"},
     {"messages"},

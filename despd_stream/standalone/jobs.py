@@ -5,15 +5,12 @@ import gc
 import math
 import multiprocessing
 import os
-import signal
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
 from importlib.metadata import version
 from itertools import count, cycle, islice
-from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +20,7 @@ from despd_stream.errors import DespdError
 from despd_stream.market.products import ProductTable
 from despd_stream.pipeline.replay import Job, WorkerLostError
 from despd_stream.pipeline.shares import Chunk, Played, Share
+from despd_stream.processes import WorkerProcess
 
 # A worker takes about a second to start, which is the time that one core needs for this many ticks.
 _TICKS_FOR_EACH_JOB = 300_000
@@ -120,15 +118,9 @@ def _worker_context() -> Any:
 def local_jobs(settings: Settings, number: int) -> Iterator[list[Job]]:
     """Start `number` worker processes on this machine, yield their jobs, and end the processes with the block."""
     context = _worker_context()
-    others = set(multiprocessing.active_children())
-    executors = [ProcessPoolExecutor(1, context, _start_local_worker, (settings,)) for _ in range(number)]
-    try:
-        yield [_job(executor, _play_locally, "A worker process") for executor in executors]
-    finally:
-        for process in set(multiprocessing.active_children()) - others:
-            process.kill()
-        for executor in executors:
-            executor.shutdown(cancel_futures=True)
+    with ExitStack() as stack:
+        workers = [stack.enter_context(WorkerProcess(context, partial(_prepare, settings))) for _ in range(number)]
+        yield [_job(worker, _play_locally, "A worker process") for worker in workers]
 
 
 @contextmanager
@@ -191,19 +183,10 @@ def _job(executor: Executor, play: Callable[[int, Chunk], Played], name: str) ->
 _local_worker: ShareWorker
 
 
-def _start_local_worker(settings: Settings) -> None:
+def _prepare(settings: Settings) -> None:
     global _local_worker
-    # The terminal sends Ctrl-C to every process, and the parent decides how the replay ends.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
     gc.set_threshold(50_000)
     _local_worker = ShareWorker(settings)
-
-
-def _exit_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        wait([parent.sentinel])
-        os._exit(1)
 
 
 def _play_locally(number: int, chunk: Chunk) -> Played:

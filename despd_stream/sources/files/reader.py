@@ -1,7 +1,10 @@
 """Reads documents of any format into records, in this process or in several at once."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -132,26 +135,26 @@ class DocumentReader:
 
     def _read_in_parallel(self, files: Sequence[tuple[Path, bool]], jobs: int) -> None:
         """Let other processes read the files, and take in their results in the order of the files."""
-        from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
         from multiprocessing import get_context
 
-        with TemporaryDirectory(prefix="despd-") as folder:
+        from despd_stream.processes import WorkerDiedError, WorkerProcess
+
+        prepare = partial(_keep_settings, self._options, self._products)
+        with TemporaryDirectory(prefix="despd-") as folder, ExitStack() as stack:
             # Polars has threads, so a forked process could inherit a lock that is never released.
-            pool = ProcessPoolExecutor(jobs, get_context("spawn"), _start_worker, (self._options, self._products))
+            workers = [stack.enter_context(WorkerProcess(get_context("spawn"), prepare)) for _ in range(jobs)]
+            spools = [Path(folder, str(number)) for number in range(len(files))]
+            results = [
+                worker.submit(DocumentReader._read_apart, file, spool)
+                for worker, file, spool in zip(cycle(workers), files, spools)
+            ]
             try:
-                spools = [Path(folder, str(number)) for number in range(len(files))]
-                results = [
-                    pool.submit(DocumentReader._read_apart, file, spool)
-                    for file, spool in zip(files, spools, strict=True)
-                ]
                 for spool in spools:
                     self._take_in(results.pop(0).result(), spool)
-            except BrokenProcessPool:
+            except WorkerDiedError:
                 raise FileError(
                     "a process that read the files died, perhaps for lack of memory; try --jobs 1"
                 ) from None
-            finally:
-                pool.shutdown(cancel_futures=True)
 
     @staticmethod
     def _read_apart(file: tuple[Path, bool], spool: Path) -> _FileResult:
@@ -191,19 +194,7 @@ class DocumentReader:
         self.findings.merge(result.findings)
 
 
-def _start_worker(options: ReadOptions, products: ProductTable) -> None:
-    """Keep the settings of a worker process, leave Ctrl-C to its parent, and end it if the parent is killed."""
+def _keep_settings(options: ReadOptions, products: ProductTable) -> None:
+    """Keep the settings with which a worker process reads its files."""
     global _worker_settings
     _worker_settings = options, products
-    import os
-    import signal
-    from multiprocessing import parent_process
-    from threading import Thread
-
-    def follow_parent() -> None:
-        if parent := parent_process():
-            parent.join()
-            os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    Thread(target=follow_parent, daemon=True).start()
