@@ -40,9 +40,13 @@ def view_state(folder: Path, settings: Settings) -> None:
 
 
 def view_results(files: Sequence[Path], settings: Settings) -> None:
-    """Serve files of results as one. The page opens at once, and fills while they are read."""
+    """Serve files of results as one. The page opens at once, and fills while they are read.
+
+    Results do not hold their rules. The default rules may not be theirs, so only configured rules are shown.
+    """
+    rulebook = Rulebook(settings.tracking.rules) if "rules" in settings.tracking.model_fields_set else None
     with closing(ArchiveStore()) as store:
-        asyncio.run(_serve(store, settings, None, _in_time_order(files)))
+        asyncio.run(_serve(store, settings, rulebook, _in_time_order(files)))
 
 
 def _in_time_order(files: Sequence[Path]) -> list[Path]:
