@@ -64,6 +64,7 @@ class Supervisor:
             if not sending.done():
                 log.warning("Stopped with ticks that could not be sent within %g s.", _DRAIN_SECONDS)
         finally:
+            self.intake.is_stopping = True
             for task in tasks:
                 task.cancel()
             outcomes = await asyncio.gather(*tasks, return_exceptions=True)
@@ -89,6 +90,10 @@ class Supervisor:
         while True:
             self._whole_since = None
             error = await self._connect()
+            # If the connection fails just as this task is cancelled, a TaskGroup raises the failure and drops the
+            # cancellation. Without this check the task would connect again, and `run` would wait for it for ever.
+            if self.intake.is_stopping:
+                return
             if self._whole_since is not None and time.monotonic() - self._whole_since >= _STEADY_SECONDS:
                 pause = _FIRST_PAUSE_SECONDS
             self._note_cut(str(error))
@@ -125,7 +130,7 @@ class Supervisor:
                 self._whole_since = time.monotonic()
                 count = sum(listing.is_followed for listing in self.intake.cache.listings)
                 following = f"following {count:,} {'maturity' if count == 1 else 'maturities'}"
-                log.info("Connected to %s: %s.", self.name, following if count else "no expiry in range is quoted yet")
+                log.info("Connected to %s: %s.", self.name, following if count else "no wanted expiry has quotes yet")
         raise CutOffError(f"nothing came for {self._silence_seconds:g} s")
 
     def _note_cut(self, reason: str) -> None:

@@ -9,8 +9,10 @@ import pytest
 
 from despd_stream.market.calendar import to_ns
 from despd_stream.sources.live import backlog, clock
-from despd_stream.sources.live.source import RefusedError
-from tests.sources.live.harness import NEXT_MONTH, NEXT_WEEK, TODAY, following, until
+from despd_stream.sources.live.intake import Intake
+from despd_stream.sources.live.source import CutOffError, RefusedError
+from despd_stream.sources.live.supervisor import Supervisor
+from tests.sources.live.harness import NEXT_MONTH, NEXT_WEEK, PRODUCTS, TODAY, following, until
 
 with_an_index = pytest.mark.parametrize("day", ["deribit", "thetadata"], indirect=True)
 
@@ -55,6 +57,24 @@ async def test_while_cut_off_it_says_so_and_sends_nothing_and_a_quote_withdrawn_
         await until(lambda: follower.book == day.book())
         assert (follower.book[withdrawn], follower.supervisor.problem()) == ((0, 0), None)
     assert follower.supervisor.cuts == 1
+
+
+async def test_it_stops_although_the_connection_fails_just_as_it_is_cancelled():
+    stop, connections = asyncio.Event(), []
+
+    async def connect(_):
+        connections.append(stop.is_set())
+        stop.set()
+        try:
+            await asyncio.Future()
+        finally:
+            if len(connections) == 1:
+                raise CutOffError("the connection was closed")
+
+    source = SimpleNamespace(name="stand-in", silence_seconds=60, run=connect)
+    async with asyncio.timeout(30):
+        await Supervisor(source, Intake(PRODUCTS, None), 10**9).run(None, stop)
+    assert connections == [False]
 
 
 async def test_an_expiry_is_followed_from_the_day_that_it_comes_within_max_days(day):
