@@ -58,7 +58,7 @@ def test_an_hour_of_expiry_counts_wherever_it_is_stated(write, heading, cells, f
 
 
 def test_an_hour_that_is_set_aside_is_noted(write):
-    assert "09:00 UTC+09:00, is set aside" in read_paths(with_expiry(write, "expiry", "2025-05-07T09:00+09:00")).report
+    assert "09:00 UTC+09:00, is ignored" in read_paths(with_expiry(write, "expiry", "2025-05-07T09:00+09:00")).report
 
 
 def test_the_settings_that_a_service_needs_are_spelled_out(write):
@@ -84,6 +84,13 @@ def test_underlyings_under_an_unknown_heading_stay_apart(read, heading, other):
 def test_more_names_and_titles_beat_spxw(read, name, title, root):
     text = title + "date,expiry,strike,right,bid,ask\n2025-05-06,2025-05-16,5000,C,1,2\n"
     assert read(text, name).events[0].root == root
+
+
+@pytest.mark.parametrize(("name", "advice"), [("bkng_options.csv", "pass --root BKNG"), ("quotes.csv", "overrides")])
+def test_a_word_in_lower_case_is_only_suggested_as_the_root(read, name, advice):
+    result = read("date,expiry,strike,right,bid,ask\n2025-05-06,2025-05-16,5000,C,1,2\n", name)
+    assert result.events[0].root == "SPXW"
+    assert advice in result.report
 
 
 def test_symbols_of_other_exchanges_are_read_or_named(read):
@@ -149,6 +156,26 @@ def test_a_sheets_name_gives_the_right_or_the_time(tmp_path, names, flags, expec
             sheet.write_row(1, 0, ["2025-05-16", 500, 1, 2])
     events = read_paths([tmp_path / "book.xlsx"], **SPY, **flags).events
     assert [(event.time[11:16], event.right) for event in events] == expected
+
+
+def sheets_named(folder, names, header, row):
+    with xlsxwriter.Workbook(folder / "book.xlsx") as book:
+        for place, sheet in enumerate(map(book.add_worksheet, names)):
+            sheet.write_row(0, 0, ["Strike", "Type", "Bid", "Ask", *header])
+            sheet.write_row(1, 0, [500 + 100 * place, "C", 1, 2, *row])
+    return [folder / "book.xlsx"]
+
+
+@pytest.mark.parametrize("names", [("Monday", "Tuesday"), ("Apr 14", "Apr 15"), ("May", "June"), ("5-16", "5-23")])
+def test_sheets_named_with_part_of_a_date_are_not_merged_unnoticed(tmp_path, names):
+    with pytest.raises(FileError, match=f"'{names[0]}' and '{names[1]}' seem to be of different expiries or days"):
+        read_paths(sheets_named(tmp_path, names, [], []), expiry="2025-05-16", **SPY)
+    assert "no whole date" in read_paths(sheets_named(tmp_path, names, ["Expiry"], ["2025-05-16"]), **SPY).report
+
+
+@pytest.mark.parametrize("names", [("Sheet1", "Sheet2"), ("May calls", "May puts"), ("Market", "Monthly")])
+def test_other_sheets_are_read_as_one_table(tmp_path, names):
+    assert len(read_paths(sheets_named(tmp_path, names, [], []), expiry="2025-05-16", **SPY).events) == 2
 
 
 @pytest.mark.parametrize("header", ["Date,QQQ,SPY", "Date,Close_QQQ,Close_SPY", "Index,SPY.Open,SPY.Close"])

@@ -34,6 +34,11 @@ from despd_stream.text import tidy
 
 _PRICE_COLUMNS = ("bid", "ask", "mid", "call_bid", "call_ask", "put_bid", "put_ask")
 _CLOCK_IN_NAME = re.compile(r"^([01]\d|2[0-3])[-.h]?([0-5]\d)$")
+_PART_OF_A_DATE = re.compile(
+    r"(?<![a-z])(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?"
+    r"|oct(?:ober)?|(?:nov|dec)(?:ember)?|(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri)(?:day)?)(?![a-z])|^\d\d?[-_.]\d\d?$",
+    re.IGNORECASE,
+)
 _HIGHEST_USUAL_STRIKE = 50_000
 _STEEPEST_SLOPE = 3  # In theory 1; the rest allows for stale and wide quotes.
 _FINEST_TICK_IN_BILLIONTHS = 100_000
@@ -92,6 +97,7 @@ def with_sheet_date(
         return options, True
     days = [day_in_name(name, sheets, options.date_order) for name in sheets]
     if days[0] is None:
+        _check_undated_sheet(table.name, sheets, not has_expiry and not has_time, note)
         return options, True
     wanted = None if options.as_of in (None, "filename") else as_of_for(table.name, options)
     # Sheets that lead up to the day of the quotes cannot be expiries.
@@ -112,7 +118,7 @@ def with_sheet_date(
             f"{wanted[0]}; pass --as-of with one of those days, or leave it out to read them all"
         )
     if wanted[0] != days[0]:
-        note("passed over, because --as-of names another day than this sheet")
+        note("this sheet is passed over, because --as-of names another day")
     return options, wanted[0] == days[0]
 
 
@@ -137,6 +143,23 @@ def level_in_titles(table: TextTable, decimal: DecimalMark) -> float:
         if level > 0 and not re.search(r"\d:\d\d", " ".join(row)):
             return level
     return 0.0
+
+
+def _check_undated_sheet(name: str, sheets: Sequence[str], has_no_dates: bool, note: Callable[[str], None]) -> None:
+    """Keep a sheet whose name has only part of a date, such as Apr 14 or Monday, from being merged unnoticed.
+
+    If its cells give neither an expiry nor a time, nothing else tells it from the other sheets, so FileError is raised.
+    """
+    vague = [sheet for sheet in sheets if _PART_OF_A_DATE.search(sheet)]
+    # Sheets named "May calls" and "May puts" are of one date.
+    if sheets[0] not in vague or len({re.sub(r"calls?|puts?|\W", "", sheet.lower()) for sheet in vague}) < 2:
+        return
+    if has_no_dates:
+        raise FileError(
+            f"{name}: the sheets {vague[0]!r} and {vague[1]!r} seem to be of different expiries or days, but their "
+            "names give no whole dates; name them like 2025-05-16, or save each in a file of its own"
+        )
+    note("the sheet's name is no whole date and is ignored, so --expiry or --as-of applies to all such sheets alike")
 
 
 def _sample_expiries(table: TextTable, columns: Columns, order: DateOrder | None) -> set[date]:

@@ -33,6 +33,7 @@ _NOT_TICKERS = re.compile(
     "|FINAL|CLEAN|DAILY|INDEX|CLOSE|JAN|FEB|MAR|APR|MAY|JUNE?|JULY?|AUG|SEPT?|OCT|NOV|DEC",
     re.IGNORECASE,
 )
+_LONGEST_TICKER = 5
 _SPX_STRIKES = 400, 15_000
 _HIGHEST_FUND_STRIKE = 2000
 
@@ -85,7 +86,11 @@ def choose_root(
             note(f"the file gives no root, so it is taken as {index} from its {found[1]} (--root overrides this)")
         elif can_be_spx:
             index = named = "SPX" if "am_settled" in columns or has_old_symbols else _DEFAULT_ROOT
-            note(f"the file gives no root, so it is taken as {index} (--root overrides this)")
+            # A word in lower case is as likely to be "full" or "old" as a ticker, so it is only suggested.
+            word = _first_in_name(table.name)
+            is_like_a_ticker = len(word) <= _LONGEST_TICKER and not _NOT_TICKERS.fullmatch(word)
+            advice = f"if {word} is the ticker, pass --root {word}" if is_like_a_ticker else "--root overrides this"
+            note(f"the file gives no root, so it is taken as {index} ({advice})")
             if evidence.expiry_hours:
                 note("its expiries are at the opening, so they are taken as those of the AM-settled SPX")
                 return RootChoice("SPX")
@@ -146,7 +151,9 @@ def _flagged(
 def _deribit_coin(name: str, products: ProductTable, evidence: TableEvidence, note: Callable[[str], None]) -> str:
     coins = {coin for ticker in evidence.named_tickers(products) if (coin := coin_of(ticker.partition(".")[0]))}
     if len(coins) != 1:
-        raise FileError(f"{name}: is Deribit's, but does not name its coin; pass --root with the coin, such as BTC")
+        raise FileError(
+            f"{name}: has Deribit's layout, but does not name its coin; pass --root with the coin, such as BTC"
+        )
     note(f"the file gives no root, so it is taken as {deribit_root(*coins)} from its name (--root overrides this)")
     return deribit_root(*coins)
 
@@ -163,7 +170,8 @@ def _in_name_or_title(
         named.pop("VIX", None)  # Files for computing VIX hold the options of SPX.
     if len({underlying_of(ticker, products) for ticker in named}) > 1:
         raise FileError(
-            f"{name}: has no roots, and its name and title mention {' and '.join(sorted(named))}; pass --root"
+            f"{name}: has no column of roots, and its name and title mention {' and '.join(sorted(named))}; pass "
+            "--root with the right one"
         )
     if len(named) == 1:
         return named.popitem()
