@@ -13,7 +13,7 @@ const CLOCK_STEPS = [
   ...[1, 5, 15, 30].map((count) => count * SECOND),
   ...[1, 2, 5, 10, 15, 30].map((count) => count * MINUTE),
   ...[1, 2, 3, 6, 12].map((count) => count * HOUR),
-  ...[1, 2, 7, 14].map((count) => count * DAY),
+  ...[1, 2, 4, 7, 14].map((count) => count * DAY),
 ];
 const MONTH_STEPS = [1, 2, 3, 6, 12, 24, 60, 120];
 const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
@@ -83,7 +83,9 @@ export class Axis {
     }
     if (isTime) return this.#timeTicks(least, room);
     const label = (value) => grouped(value, { maximumSignificantDigits: 10 }) + suffix;
-    return multiples(this.range, roundStep(least)).map((value) => [value, label(value)]);
+    // One label alone gives no scale, so a short axis takes a smaller step.
+    const [wide, narrow] = [least, least / 2].map((each) => multiples(this.range, roundStep(each)));
+    return (wide.length > 1 ? wide : narrow).map((value) => [value, label(value)]);
   }
 
   #timeTicks(least, room) {

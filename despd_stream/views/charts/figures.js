@@ -133,7 +133,7 @@ export function termFigure(every, now, chosen) {
     degradedRug(doubtful.map(place)),
     ...(chosen ? [upright(chosen.name, place(chosen), "text", { width: 0.8 })] : []),
   ];
-  const [nearest, furthest] = [Math.min(...x), Math.max(...points.map(place))];
+  const [nearest, furthest] = [Math.min(...x, place(chosen ?? last)), Math.max(...points.map(place))];
   // A few expiries that lie close together would be a sliver on an axis from zero.
   const margin = 0.15 * (furthest - nearest) || 0.1;
   const range = nearest > furthest / 2 ? [Math.max(nearest - margin, 0), furthest + margin] : [0, 1.04 * furthest];

@@ -23,9 +23,10 @@ _INTRODUCTION = (
     "The forecast is judged when the expiry settles, or when the corridor's horizon ends."
 )
 _HOW_TO_READ = (
-    "Each dot is one forecast. Its PIT, z, is the probability that the anchored density gave to ending at or below the "
-    "actual outcome. If the densities are right, the dots follow the line and the bars are level. Dots that rise more "
-    "steeply mean that the densities were too narrow. Risk premia bend the dots even in a sound market."
+    "Each dot is one forecast. Its PIT, z, is the probability that the anchored density gave to ending at or below "
+    "the actual outcome. If the densities are right, the dots follow the line, and the bars of a histogram are "
+    "level. Dots that rise more steeply mean that the densities were too narrow. Risk premia bend the dots away "
+    "from the line even in a sound market."
 )
 
 

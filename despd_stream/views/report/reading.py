@@ -105,7 +105,7 @@ def _explain(line: str, error: ValidationError) -> str:
     message = json.loads(line)
     first = message[0] if isinstance(message, list) and message else message
     if isinstance(first, dict) and first.get("type") in _EVENT_TYPES:
-        return f"a {first['type']} event, which is input"
+        return f"a {first['type']} event, which is input for despd replay and not a result"
     if isinstance(message, dict) and message.get("v", 1) != 1:
         return f"format version {message['v']!r}, where this release reads version 1"
     place = ".".join(map(str, problem["loc"]))

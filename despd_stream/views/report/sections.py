@@ -81,12 +81,13 @@ def _corridors(digest: Digest) -> Section:
     if not charts:
         return Section(
             title,
-            "Its charts need a corridor, and a later snapshot or a settlement to compare it with.",
+            "A chart here needs a corridor, and a later snapshot or a settlement to compare it with.",
             tables=[table],
         )
     text = (
-        "A corridor lies between two percentiles of the density at its anchor, and stays there while the market moves. "
-        "It forecasts only where the level ends, and the level leaves it about twice as often on the way there."
+        "A corridor lies between two percentiles of the density at its anchor, and stays there while the market "
+        "moves. It forecasts where the level ends. On the way there, the level leaves a corridor about twice as often "
+        "as it ends outside."
     )
     if sum(bool(maturity.outcomes["ok"]) for maturity in digest.maturities) > history.MOST_MATURITIES:
         text += f" Only {history.MOST_MATURITIES} maturities have charts of their own, those with breaches first."
@@ -102,7 +103,8 @@ def _cause(alert: AlertResult) -> str:
 def _moments(digest: Digest) -> Section:
     charts = history.moment_charts(digest)
     text = (
-        "Each good density in turn. Its mean is the forward, and its standard deviation shrinks as the expiry nears."
+        "The charts follow one maturity's good densities through time. The mean is the forward, and the standard "
+        "deviation shrinks as the expiry nears."
         if charts
         else "No maturity has a good density and more than one snapshot."
     )
@@ -120,8 +122,8 @@ def _thirty_days(digest: Digest) -> Section:
         return Section(title, "It needs a good density of an expiry that is at least 30 days away.")
     header = "Underlying", "Time", "At-the-money volatility", "L-skewness", "Chance of a 10% fall"
     text = (
-        "The density at a constant 30 days ahead, from the surface of all expiries. "
-        "The fall is to 10% or more below the forward. A doubtful density leaves a gap."
+        "These figures come from the density at a constant 30 days ahead, on the surface of all expiries. The chance "
+        "of a fall is that of ending 10% or more below the forward. A doubtful density leaves a gap."
     )
     return Section(title, text, history.thirty_day_charts(digest), [ReportTable("Latest", header, rows)])
 
@@ -130,8 +132,8 @@ def _densities(digest: Digest) -> Section:
     if not digest.daily.day_count:
         return Section("Densities", "The results hold no density.")
     text = (
-        "Choose an expiry and a day to see that day's last density, a good one if there was any. "
-        "In the stacked charts each density is scaled to its own peak. Ticks mark its 5th, 50th and 95th percentiles."
+        "Choose an expiry and a day to see that day's last good density, or its last density if none was good. In the "
+        "stacked charts each density is scaled to its own peak. Ticks mark its 5th, 50th and 95th percentiles."
     )
     if digest.daily.is_thinned:
         text += " To keep this page small, only an even sample of the days is here."
@@ -158,7 +160,7 @@ def _term_structure(digest: Digest) -> Section:
     flagged = digest.arbitrage.in_order()
     rows = [(time(each), warning) for each in flagged for warning in each.warnings if "arbitrage" in warning]
     tables.append(ReportTable("Calendar arbitrage", ("Time", "Finding"), rows[-_MOST_ROWS:], len(rows) > _OPEN_ROWS))
-    text = "What the last surface priced for each span between expiries, and its percentiles at constant horizons. "
+    text = "The chart has the move that the last surface priced between expiries. The table has its percentiles. "
     section = Section(title, text + ("" if flagged else "No calendar arbitrage was flagged."), charts, tables)
     return section if section.is_shown else Section(title, "The expiries reach none of the constant horizons.")
 
@@ -174,12 +176,13 @@ def _vix(digest: Digest, closes: dict[date, float]) -> Section:
     title = "vix30"
     if not digest.vix_by_day:
         return Section(title, "It needs a replay with good densities of the Friday expiries on both sides of 30 days.")
-    text = "Cboe's VIX formula on the fitted prices."
+    text = "vix30 is the 30-day volatility by Cboe's VIX formula, applied to the fitted prices."
     errors = np.array([each.value - closes[day] for day, each in digest.vix_by_day.items() if day in closes])
     if errors.size:
         text += (
             f" The day's last value is on average {np.abs(errors).mean():.2f} away from the VIX close, and at most "
-            f"{np.abs(errors).max():.2f}, over {count_of(errors.size, 'day')}. Earlier quotes widen the gap."
+            f"{np.abs(errors).max():.2f}, over {count_of(errors.size, 'day')}. The gap is wider if the last quotes "
+            "are from before the close."
         )
     warnings = ["The VIX closes cover none of these days."] if closes and not errors.size else []
     values = digest.vix.in_order()
@@ -204,14 +207,19 @@ def _health(digest: Digest) -> Section:
         ReportTable("Commonest warnings", ("Outcome", "Example", "Times"), complaints),
     ]
     return Section(
-        "Fits", "Degraded fits anchor nothing, and leave gaps in the mean and standard deviation.", tables=tables
+        "Fits",
+        "No corridor is anchored on a degraded fit. Such fits also leave gaps in the chart of the mean and "
+        "standard deviation.",
+        tables=tables,
     )
 
 
 def _maturity_row(maturity: MaturityDigest) -> list[str]:
     counts = [*(maturity.outcomes[outcome] for outcome in ("ok", "degraded", "no fit")), len(maturity.breaches)]
     settlement = "never came" if maturity.closed and not maturity.settlement else _price(maturity.settlement)
-    earliest = min(maturity.pits.values(), key=lambda pit: pit.anchor_as_of, default=None)
+    # The PIT stands beside the settlement, so one of a shorter horizon would mislead.
+    of_settlement = (pit for pit in maturity.pits.values() if not pit.horizon)
+    earliest = min(of_settlement, key=lambda pit: pit.anchor_as_of, default=None)
     return [
         maturity.name,
         *(f"{count:,}" for count in counts),

@@ -99,7 +99,7 @@ def _whole_rows(data: bytes, path: Path) -> bytes:
         next(csv.reader([line.decode(errors="replace").strip()])) for line in (data[: data.find(b"\n") + 1], data[end:])
     )
     if end and (is_cut or 0 < len(last) < len(heading)):
-        warnings.warn(f"{path} was cut short, and is read up to the cut", stacklevel=4)
+        warnings.warn(f"{path} was cut short, so only the results before the cut are read", stacklevel=4)
         return data[:end]
     return data
 

@@ -79,7 +79,7 @@ class _RangeQuery(Query):
     @model_validator(mode="after")
     def _check_bounds(self) -> Self:
         if self.above is None and self.below is None:
-            raise ValueError("give above, below or both")
+            raise ValueError("give the level in the parameter above, the parameter below or both")
         if self.above is not None and self.below is not None and self.above > self.below:
             raise ValueError(f"no level is both above {self.above:g} and below {self.below:g}")
         return self

@@ -36,7 +36,9 @@ class Streams:
         The chunks must come about once a second, so that the stream can end promptly.
         """
         if self.open >= self.limit:
-            raise HTTPException(503, f"{self.limit} streams are open already; the setting web.max_streams allows more")
+            raise HTTPException(
+                503, f"{self.limit} streams are open already; raise the setting web.max_streams to allow more"
+            )
         return _EventStream(self, chunks)
 
 

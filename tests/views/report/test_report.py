@@ -63,6 +63,21 @@ def test_repeats_and_disorder_change_neither_charts_nor_counts_nor_the_corrected
     assert digest.maturities[0].settlement == 5100
 
 
+def test_the_pit_beside_a_settlement_is_never_that_of_a_shorter_horizon(results):
+    def shown(results):
+        return build_sections(Digest(results), {}, ())[-1].tables[0].rows[0][-1]
+
+    pit = Digest(results).final_pits()["first"][0]
+    changes = {
+        "id": "other",
+        "rule": "half-hour",
+        "horizon": "30m",
+        "z": 0.123,
+        "anchor_as_of": from_ns(START - 2 * DAY),
+    }
+    assert shown([*results, pit.model_copy(update=changes)]) == f"{pit.z:.3f}"
+
+
 def test_degraded_density_leaves_a_gap_in_the_moments():
     statuses = "ok", "degraded", "ok"
     densities = [density_result(EXPIRY, START + place * SECOND, status=each) for place, each in enumerate(statuses)]

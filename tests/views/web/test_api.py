@@ -59,7 +59,7 @@ async def test_figures_are_the_newest_of_each(view, client):
 @pytest.mark.parametrize(
     ("path", "status", "cause"),
     [
-        (f"{NEAR_PATH}/probability", 400, "give above, below or both"),
+        (f"{NEAR_PATH}/probability", 400, "the parameter above, the parameter below or both"),
         (f"{NEAR_PATH}/probability?above=5100&below=5000", 400, "both above 5100 and below 5000"),
         (f"{NEAR_PATH}/probability?above=nan", 400, "above: Input should be a finite number"),
         (f"{NEAR_PATH}/probability?above=1&above=2", 400, "above: Input should be a valid number"),

@@ -26,6 +26,13 @@ def changed(result, **changes):
     return result.model_copy(update=changes)
 
 
+async def expect_nothing_clipped(page, viewport):
+    await page.set_viewport_size(viewport)
+    # Charts take their new size while a frame is drawn, so the second frame is the first that is sure to have it.
+    await page.evaluate("new Promise((resolve) => requestAnimationFrame(() => requestAnimationFrame(resolve)))")
+    assert await page.evaluate(CLIPPED) == []
+
+
 async def test_charts_draw_what_was_published_and_lose_nothing_over_a_disconnection(view, serve, page):
     curve, day = page.locator("#density"), page.locator("#day")
     async with serve(notice=lambda: "Compiling the estimator.") as url:
@@ -115,6 +122,7 @@ async def test_a_standing_breach_of_any_rule_is_on_the_first_screen_however_many
         await expect(page.locator("#statistics")).to_contain_text("Corridor breached")
         await expect(page.locator("#state")).to_have_text("Fit OK")
         await expect(page.locator("#alerts")).to_contain_text("Only the newest 100 alerts are listed.")
+        await expect(page.locator("#notice")).to_contain_text("since 09:30:01 (4,900.00 below 4,931.60).")
         await page.get_by_role("button", name="session").click()
         await expect(page.locator("#statistics")).not_to_contain_text("breached")
         for viewport in (DESKTOP, PHONE):
@@ -227,7 +235,8 @@ async def test_the_day_keeps_its_past_corridors_and_its_venues_clock_and_zooms_o
         await expect(day).not_to_contain_text("13:30")
         await day.dblclick()
         await expect(day).to_contain_text("13:30")
-        await page.wait_for_timeout(600)  # A single click in a zoom acts after this long.
+        # A single click in a zoom acts after a delay. The page's own timers fire in order, however slow it is.
+        await page.evaluate("new Promise((resolve) => setTimeout(resolve, 600))")
         assert "at=" not in page.url
         await day.click()
         await expect(page.locator("#scrubbed")).to_have_text("14:30:00")
@@ -266,6 +275,28 @@ async def test_a_measure_is_charted_with_its_band_and_its_rules_limit(view, serv
                 await expect_mark(day, name, "y", [50, 50, 50])
 
 
+async def test_a_single_density_has_its_limit_across_the_chart_and_sparse_days_have_a_scale(view, serve, new_page):
+    def on_day(day):
+        return changed(density(86_400 * day, FAR), measures={"atm_vol": 0.25})
+
+    page = await new_page(PHONE)
+    view.add([on_day(0)])
+    async with serve(rulebook=Rulebook((Rule(name="high", measure="atm_vol", over=0.3),))) as url:
+        await page.goto(f"{url}/#SPXW:2025-05-30?rule=high&measure=atm_vol")
+        await expect_mark(page.locator("#day"), "Limit", "y", [30, 30])
+        view.add(map(on_day, range(1, 10)))
+        await expect_mark(page.locator("#day"), "atm_vol", "y", [25] * 10)
+        assert (await page.locator("#day svg").first.text_content()).count("May") > 1
+
+
+async def test_a_date_before_the_first_expiry_is_marked_on_the_fan(view, serve, page):
+    view.add(density_result(NEAR + timedelta(weeks=weeks), to_ns(OPEN)) for weeks in (4, 5))
+    async with serve() as url:
+        await page.goto(f"{url}/#SPX?horizon=4d")
+        (place,) = await until(lambda: mark_of(page.locator("#term"), "Chosen date", "x"), "the chosen date")
+        assert await page.locator("#term").evaluate("(node, x) => node.chart.across.holds(x)", place)
+
+
 async def test_the_whole_underlying_gives_the_chance_for_any_date_and_zooms_keep_their_labels(view, serve, page):
     densities = [density_result(NEAR + timedelta(weeks=weeks), to_ns(OPEN)) for weeks in (1, 2, 4, 8)]
     strikes = list(range(4700, 5300, 5))
@@ -295,9 +326,8 @@ async def test_the_whole_underlying_gives_the_chance_for_any_date_and_zooms_keep
         await expect(page.locator("#chance")).to_contain_text(f"{answer.json()['probability']:.1%} to be below 4,800")
         await expect(page.locator("#notice")).to_contain_text("rests on SPXW 2025-05-16 and SPXW 2025-05-30")
         assert len(await mark_of(page.locator("#moves"), "An ordinary day", "y")) == 8
-        assert page.url.endswith("#SPX?horizon=2025-05-21&below=4800")
-        await page.set_viewport_size(PHONE)
-        assert await page.evaluate(CLIPPED) == []
+        await expect(page).to_have_url(f"{url}/#SPX?horizon=2025-05-21&below=4800")
+        await expect_nothing_clipped(page, PHONE)
 
         await page.get_by_label("Horizon").fill("2y")
         await page.keyboard.press("Enter")
@@ -314,11 +344,10 @@ async def test_sixty_maturities_and_the_warnings_of_idle_rules_and_a_lost_source
         await expect(page.locator("#feed")).to_have_text("Cut off from the source.")
         await expect(page.locator("#connection")).to_have_text("Source cut off")
         await expect(page.locator("#state")).to_have_text("Stale")
-        await expect(page.locator("#idle-rules")).to_contain_text("Rule first: no good fit to go by for 59 maturities")
+        await expect(page.locator("#idle-rules")).to_contain_text("Rule first: no good fit for 59 maturities")
         await expect(page.locator("#idle-rules")).to_contain_text("Rule desk: nothing matches")
         for viewport in (DESKTOP, PHONE):
-            await page.set_viewport_size(viewport)
-            assert await page.evaluate(CLIPPED) == []
+            await expect_nothing_clipped(page, viewport)
 
 
 async def test_each_state_is_named_on_a_phone_and_text_from_the_feed_stays_text(view, serve, new_page):

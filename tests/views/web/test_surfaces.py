@@ -53,7 +53,7 @@ async def test_a_horizon_that_is_past_too_far_or_unreadable_gets_the_range_and_t
     [
         ("/api/v1/surfaces/SPXW/moves", 404, "the underlyings with open maturities are NDX, SPX"),
         ("/api/v1/surfaces/NDX/moves", 404, "no expiry that still trades has a current density"),
-        (f"{PATH}/probability?horizon=30d", 400, "give above, below or both"),
+        (f"{PATH}/probability?horizon=30d", 400, "the parameter above, the parameter below or both"),
         (f"{PATH}/measures?horizon=30d&name=atmvol", 400, "Did you mean atm_vol?"),
         (f"{PATH}/moves?horizon=30d", 400, "horizon"),
     ],

@@ -81,7 +81,7 @@ function density(model, question) {
     density: { ...density, name: nameOf(density, model), tone: view.at ? "earlier" : "live" },
     other: later && { ...later, name: nameOf(later, model), tone: "live" },
     anchor,
-    bounds: { name: corridor ? "Corridor" : "Rule", values: bounds },
+    bounds: { name: corridor ? "Corridor" : "Watched level", values: bounds },
     level,
     question,
   });
@@ -92,12 +92,13 @@ function smile(model) {
   const { density, later, view } = model;
   const quoted = view.at ? model.moment.quoted : model.quoted;
   const curve = (each, tone, width) => ({ ...each.smile, name: nameOf(each, model), tone, width });
+  const time = quoted && model.time(quoted.as_of);
   const curves = [
-    quoted && quoted.as_of !== density.as_of && { ...quoted, name: "Fit then", tone: "anchored", width: 1 },
+    quoted && quoted.as_of !== density.as_of && { ...quoted, name: `Fit, ${time}`, tone: "anchored", width: 1 },
     later && curve(later, "live", 1),
     curve(density, view.at ? "earlier" : "live", 1.8),
   ];
-  const quotes = quoted && { ...quoted, name: `Quotes, ${model.time(quoted.as_of)}` };
+  const quotes = quoted && { ...quoted, name: `Quotes, ${time}` };
   return smileFigure(curves.filter(Boolean), quotes, density.forward);
 }
 

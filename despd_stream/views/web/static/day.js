@@ -14,7 +14,7 @@ export function dayFigure(model) {
   const { history, view, zone } = model;
   const series = view.measure && history.length ? model.series : null;
   const hasNoBand = series?.points?.every(({ error }) => error == null);
-  const note = series?.error ?? (hasNoBand && "only the measures in the setting pipeline.measures have a band");
+  const note = series?.error ?? (hasNoBand && "to see its 95% band, add this measure to the setting pipeline.measures");
   show("day-notes", note ? sentences([note]) : "").classList.toggle("warn", Boolean(series?.error));
   if (!history.length || (view.measure && !series?.points?.length)) return null;
   const [first, last] = [history[0], history.at(-1)].map(({ as_of }) => Date.parse(as_of));
@@ -70,10 +70,13 @@ function ofMeasure(model, series, range) {
   const values = pluck(points, "value").map(scaled);
   const isWatched = model.watchedMeasure === view.measure;
   const rule = isWatched ? model.ruleStatus?.settings : null;
+  const hasBand = points.length > 1 && points.some(({ error }) => error != null);
+  // With one point the limit would be a dot, so it is drawn across the chart.
+  const across = (limit) => (points.length > 1 ? [times, limit] : [range, [...limit, ...limit]]);
   const marks = [
-    ...(points.some(({ error }) => error != null) ? [area("95% band", times, edge(-1), edge(1), "live", 0.2)] : []),
+    ...(hasBand ? [area("95% band", times, edge(-1), edge(1), "live", 0.2)] : []),
     line(view.measure, times, values, "live", { width: 1.6 }),
-    ...limits(rule ?? {}, points).map((limit) => line("Limit", times, limit.map(scaled), "corridor", DASHED)),
+    ...limits(rule ?? {}, points).map((limit) => line("Limit", ...across(limit.map(scaled)), "corridor", DASHED)),
     ...(isWatched ? alertMarks(model, range, (alert) => scaled(alert.value ?? alert.probability)) : []),
   ];
   const digits = { price: decimals(model.history.at(-1).forward), ratio: 3 }[unit] ?? 2;
@@ -119,7 +122,7 @@ function corridors({ ruleCorridors, watchedMeasure, bounds, zone }, range) {
   if (watchedMeasure) {
     return watchedMeasure.includes("%")
       ? []
-      : bounds.map((each) => line("Rule", range, [each, each], "corridor", DASHED));
+      : bounds.map((each) => line("Watched level", range, [each, each], "corridor", DASHED));
   }
   const clock = (instant) => (instant ? within(dateTime(instant, zone), range) : range[1]);
   const spans = ruleCorridors.map((corridor, index) => {

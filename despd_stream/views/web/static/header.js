@@ -88,11 +88,12 @@ function maturityEntry(maturity, model) {
   const { root, expiry, latest, settlement, days, state } = maturity;
   const spread = latest ? `${roughPrice(latest.forward)} ± ${roughPrice(latest.sd, latest.forward)}` : "No density";
   const isBreached = model.breachesOf(maturity).length > 0;
+  const title = settlement == null ? "The forward ± one standard deviation" : "The settlement value";
   return link(
     { root, expiry },
     maturity.underlying,
     model,
-    { "aria-current": isSameMaturity(maturity, model.view) },
+    { "aria-current": isSameMaturity(maturity, model.view), title },
     span("", maturityName(maturity)),
     isBreached ? span("badge alarm", "Breach") : span("quiet", days && state !== "expired" ? timeLeft(days) : ""),
     span("quiet", settlement == null ? spread : price(settlement)),

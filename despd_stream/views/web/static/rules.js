@@ -14,7 +14,8 @@ const STATES = {
 
 export function showRules(model) {
   const { rules, refused } = model.review;
-  show("refused", refused ? `The edited rules were refused, and the old ones go on: ${refused}` : "").hidden = !refused;
+  const refusal = `The edited rules were refused, so the old ones stay in force: ${refused}`;
+  show("refused", refused ? refusal : "").hidden = !refused;
   // A rule that cannot alert looks like a quiet market, so it is named above everything else.
   const idle = model.isFinished ? [] : rules.filter(({ state }) => STATES[state].tone === "warn");
   const complaints = [...Map.groupBy(idle, complaint)].map(
@@ -22,14 +23,15 @@ export function showRules(model) {
   );
   show("idle-rules", sentences(complaints)).hidden = !idle.length;
   const entries = rules.map((rule) => ruleEntry(rule, model));
-  show("review", ...(entries.length ? entries : [empty("No rules are loaded here. To describe those of earlier results, give --config.")]));
+  const none = "No rules are loaded. To see the rules of earlier results, give their file with --config.";
+  show("review", ...(entries.length ? entries : [empty(none)]));
   showAlerts(model);
   showBacktest(model);
 }
 
 function complaint({ state, reason, missed }) {
-  if (state === "unmatched") return `nothing matches, as ${reason}`;
-  return missed.length > 1 ? `no good fit to go by for ${count(missed.length, "maturity")}` : reason;
+  if (state === "unmatched") return `nothing matches, because ${reason}`;
+  return missed.length > 1 ? `no good fit for ${count(missed.length, "maturity")}` : reason;
 }
 
 // Once the quotes have ended, a rule is neither watching nor waiting, so only its breaches are told.
@@ -82,7 +84,7 @@ export function alertCause(alert, model) {
 
 function showBacktest({ calibration, watchedMeasure }) {
   show("calibration-rule", calibration ? `${calibration.rule}, ${count(calibration.count, "forecast")}` : "");
-  const none = watchedMeasure ? "A rule on a measure has no backtest." : "It starts when the first corridor is judged.";
+  const none = watchedMeasure ? "A rule on a measure has no backtest." : "No corridor of this rule has an outcome yet.";
   if (!calibration) return show("calibration", empty(none));
   const { coverage, expected_coverage, verdict, warnings } = calibration;
   const inside = coverage == null ? [] : [`${share(coverage)} ended inside; ${share(expected_coverage)} was expected`];

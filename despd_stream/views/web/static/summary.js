@@ -68,7 +68,7 @@ function ofMoment(model) {
   if (!density) return { tone: "warn", text: [opening, `No density at or before ${when} is kept.`, back] };
   const which = isSameTime(density.as_of, view.at)
     ? `This is the density of ${alert ? "that moment" : when}.`
-    : `This density is from ${model.time(density.as_of)}, because none of ${when} is kept.`;
+    : `This density is from ${model.time(density.as_of)}, because the one from ${when} was not kept.`;
   const state = stateOf({ state: density.status }, model);
   return { state, tone: "earlier", text: [opening, which, sentences(density.warnings), back] };
 }
@@ -78,7 +78,8 @@ function describeBreach(model) {
   const href = addressOfAlert(breach);
   return [
     `Rule ${breach.rule} has been breached since`,
-    span("", element("a", { href }, model.time(breach.as_of)), "."),
+    element("a", { href }, model.time(breach.as_of)),
+    `(${alertCause(breach, model)}).`,
   ];
 }
 
@@ -94,7 +95,7 @@ function describeRule(model) {
   const doubts = sentences([...(corridor.warnings ?? []), ...(finalPit?.warnings ?? [])]);
   const until = corridor.ends_at ? `, and ends at ${model.time(corridor.ends_at)}` : "";
   const touch = corridor.touch == null ? "" : ` It had a ${number(100 * corridor.touch, 0)}% chance of being touched.`;
-  const outcome = finalPit ? ` That density gave ${share(finalPit.z)} to ending at or below the outcome.` : touch;
+  const outcome = finalPit ? ` The outcome was at percentile ${number(100 * finalPit.z, 1)} of that density.` : touch;
   return `The corridor ${reach} of the density anchored at ${model.time(corridor.as_of)}${until}.${outcome} ${doubts}`;
 }
 
@@ -106,7 +107,8 @@ function ruleButton(rule, model) {
 
 function statistics(model) {
   const { density, later, level, view } = model;
-  const figure = (name, read, value = read(density)) => item(name, value, "", later && read(later));
+  const when = model.isFinished || !["ok", "degraded"].includes(model.status?.state) ? "last" : "now";
+  const figure = (name, read, value = read(density)) => item(name, value, "", later && `${when} ${read(later)}`);
   const measure = (name, key) => figure(name, ({ measures }) => measureValue(measures[key], model.unitOf(key)));
   const percentile = (key) =>
     figure(key === "50" ? "Median" : `${key}th percentile`, (each) => roughPrice(each.percentiles[key], each.forward));
@@ -136,8 +138,8 @@ function watched(model) {
   return item(`Corridor${suffix}`, open + ends.join(" – "), tone);
 }
 
-function item(name, value, tone = "", now = null) {
-  const second = now ? [element("dd", { class: "later" }, `now ${now}`)] : [];
+function item(name, value, tone = "", later = null) {
+  const second = later ? [element("dd", { class: "later" }, later)] : [];
   return element("div", {}, element("dt", {}, name), element("dd", { class: tone }, value), ...second);
 }
 
