@@ -38,7 +38,8 @@ async def live(day, folder, *options, environment=ENVIRONMENT):
 
 async def despd(*arguments, program=DESPD, **variables):
     command = [*program, *map(str, arguments)]
-    return await asyncio.to_thread(subprocess.run, command, env=ENVIRONMENT | variables, capture_output=True, text=True)
+    options = {"env": ENVIRONMENT | variables, "capture_output": True, "text": True, "timeout": 300}
+    return await asyncio.to_thread(subprocess.run, command, **options)
 
 
 async def play(day, feed, record):
@@ -111,6 +112,8 @@ async def assert_alone_as_replayed(name, tmp_path):
     config.write_text(RULES)
     async with STAND_INS[name]() as vendor, await asyncio.start_server(receive, HOST, 0) as receiver:
         webhook = {"DESPD_WEBHOOK__URL": f"http://{HOST}:{receiver.sockets[0].getsockname()[1]}/"}
+        # An attempt that timed out would be posted twice.
+        webhook |= {"DESPD_WEBHOOK__TIMEOUT_SECONDS": "60", "DESPD_WEBHOOK__DRAIN_SECONDS": "60"}
         day, options = Day(vendor), ("--config", config, "--out", out, "--record", record, "--silence", 0.6)
         async with live(day, tmp_path, *options, environment=ENVIRONMENT | webhook) as feed:
             await play(day, feed, record)
@@ -173,7 +176,7 @@ async def test_a_polled_chain_reaches_kafka_whole(deployment, tmp_path):
     async with Broker() as vendor:
         day = Day(vendor)
         async with live(day, tmp_path, "--kafka", deployment.kafka, environment=deployment.environment) as feed:
-            await until(lambda: feed.metric("despd_live_quotes_total"), "the quotes")
+            await until(lambda: feed.metric("despd_live_sent_events_total"), "Kafka to take the quotes")
             assert await feed.stop(signal.SIGINT) == 0, feed.log()
     quotes = [each for record in await deployment.messages("quotes") for each in record if each["type"] == "quote"]
     sent = {(each["expiry"], each["strike"], each["right"] == "C"): (each["bid"], each["ask"]) for each in quotes}

@@ -70,11 +70,14 @@ def test_a_replay_that_is_stopped_says_so_and_leaves_whole_lines(quotes, tmp_pat
     out = tmp_path / "results.jsonl"
     command = [*DESPD, "replay", quotes, "--out", out, "--speed", "1"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
-        while not (out.exists() and out.stat().st_size):
-            with pytest.raises(subprocess.TimeoutExpired):
-                process.wait(0.05)
-        process.send_signal(signal.SIGINT)
-        stdout, stderr = process.communicate()
+        try:
+            while not (out.exists() and out.read_bytes().count(b'"type":"density"') >= 5):
+                with pytest.raises(subprocess.TimeoutExpired):
+                    process.wait(0.05)
+            process.send_signal(signal.SIGINT)
+            stdout, stderr = process.communicate(timeout=120)
+        finally:
+            process.kill()
     assert process.returncode == 130
     assert "Stopped before the end" in stderr
     assert "gave 5 densities" in stdout
@@ -105,7 +108,8 @@ def test_each_alert_is_posted_to_a_configured_webhook(quotes, tmp_path):
     with HTTPServer(("127.0.0.1", 0), Receiver) as server:
         Thread(target=server.serve_forever, daemon=True).start()
         config, out = tmp_path / "despd.toml", tmp_path / "results.jsonl"
-        config.write_text(f'[webhook]\nurl = "http://127.0.0.1:{server.server_port}/"\ndrain_seconds = 120')
+        patience = "drain_seconds = 120\ntimeout_seconds = 60"
+        config.write_text(f'[webhook]\nurl = "http://127.0.0.1:{server.server_port}/"\n{patience}')
         run = despd("replay", quotes, "--config", config, "--out", out)
         server.shutdown()
     alerts = [result for result in map(json.loads, out.read_text().splitlines()) if result["type"] == "alert"]

@@ -13,7 +13,6 @@ class Endpoint:
     script: list
     """The statuses to answer with in turn; the last one stays. One may have header lines after it."""
     port: int = 0
-    delay: float = 0.0
     requests: list = field(default_factory=list)
     accepted: list = field(default_factory=list)
 
@@ -27,7 +26,6 @@ class Endpoint:
         body = await reader.readexactly(int(headers["content-length"]))
         self.requests.append((headers, body))
         status = self.script.pop(0) if len(self.script) > 1 else self.script[0]
-        await asyncio.sleep(self.delay)
         if status is HANG:
             await reader.read()
         else:

@@ -1,3 +1,4 @@
+import asyncio
 import base64
 import hmac
 import json
@@ -148,10 +149,24 @@ async def test_hung_endpoint_holds_up_neither_sender_nor_exit_and_the_queue_is_b
     assert notifier.outcomes == {"dropped": len(alerts)}
 
 
-async def test_exit_waits_for_an_endpoint_that_is_only_slow(alerts):
+async def test_exit_waits_for_an_endpoint_that_is_only_slow(alerts, monkeypatch):
+    """The wait of `drain_seconds` is made to run out just after each delivery, whatever the machine's speed."""
+    deadlines = []
+
+    def deadline(_):
+        deadlines.append(asyncio.timeout(None))
+        return deadlines[-1]
+
+    monkeypatch.setattr(
+        "despd_stream.notify.notifier.asyncio", SimpleNamespace(**vars(asyncio) | {"timeout": deadline})
+    )
     async with endpoint(200) as receiver:
-        receiver.delay = 0.12
-        assert await send(alerts, receiver.url, drain_seconds=1) == {"delivered": 10}
+        settings = WebhookSettings(url=receiver.url, timeout_seconds=60)
+        async with Notifier(settings, on_outcome=lambda _: deadlines[-1].reschedule(0)) as notifier:
+            for alert in alerts:
+                notifier.send(alert)
+    assert notifier.outcomes == {"delivered": 10}
+    assert len(deadlines) >= 10
 
 
 @pytest.mark.parametrize("secret", ["hunter2", "whsec_" + base64.b64encode(b"hunter2").decode()])

@@ -12,6 +12,8 @@ def _short_waits(monkeypatch):
     monkeypatch.setattr(connections, "_FIRST_WAIT_SECONDS", 0.04)
     for module in (deribit, thetadata):
         monkeypatch.setattr(module, "_UPKEEP_SECONDS", 0.02)
+    # No test is about this deadline, and a loaded machine could miss it.
+    monkeypatch.setattr(thetadata, "_REPLY_SECONDS", 60)
 
 
 @pytest.fixture(params=STAND_INS)

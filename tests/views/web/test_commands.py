@@ -3,11 +3,14 @@
 import asyncio
 import json
 import os
+import re
 from contextlib import asynccontextmanager, suppress
+from datetime import UTC
 
 import httpx
 from playwright.async_api import expect
 
+from despd_stream.market.calendar import from_ns
 from despd_stream.messages.encoding import events
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.stream import simulate
@@ -55,7 +58,11 @@ async def running(port, environment, *arguments, ready="/readyz"):
     finally:
         with suppress(ProcessLookupError):
             process.terminate()
-        await process.wait()
+        try:
+            await asyncio.wait_for(process.wait(), 120)
+        finally:
+            with suppress(ProcessLookupError):
+                process.kill()
 
 
 async def expect_first_breach_to_open(page, client):
@@ -91,8 +98,11 @@ async def test_live_shows_the_mornings_breach_after_a_restart_and_drops_a_rule_t
         command = *vendor.arguments(day.root), "--config", config, "--state", tmp_path / "state"
         async with running(port, environment, *command) as client:
             await page.goto(f"{client.base_url}/#{day.root}:2025-05-02")
-            await until(lambda: day.step(1) or page.locator("#rules button").count(), "the anchors")
-            await until(lambda: day.step(move=-0.002) or page.get_by_text("kept breached").count(), "the breach")
+            await expect(page.locator("#statistics")).to_contain_text(re.compile(r"Corridor( breached)?\d"))
+            # Each step waits for its density. A busy pipeline would skip a snapshot, which an alert could then lack.
+            for _ in range(3):
+                day.step(move=-0.002)
+                await expect(page.locator("#as-of")).to_have_text(f"as of {from_ns(day.ts, UTC):%T}")
             await expect(page.locator("#rules button")).to_have_text(["kept breached", "removed breached"])
         await expect(page.locator("#connection")).to_have_text("Disconnected")
 
@@ -159,7 +169,7 @@ async def test_a_user_reads_a_chance_slides_back_after_a_rebuild_and_edits_a_rul
     await page.get_by_role("button", name="Newest").click()
 
     config.write_text(rule("desk", 95, 5))
-    await expect(page.locator("#refused")).to_contain_text("the old ones go on")
+    await expect(page.locator("#refused")).to_contain_text("the old ones stay in force")
     await expect(page.locator("#alerts")).not_to_contain_text("SPXW 2025-05-30")
     config.write_text(rule("desk", 40, 60))
     await expect(page.locator("#review")).to_contain_text("40 to 60")
