@@ -18,15 +18,18 @@ async def test_it_answers_for_any_moment_of_a_settled_maturity_from_files_that_w
     (tmp_path / "out.1.jsonl").write_text("\n".join(lines[:200]) + "\n" + lines[200][:50])
     (tmp_path / "out.jsonl").write_text("\n".join([*lines[201:], settled().model_dump_json()]))
     (tmp_path / "out.2.jsonl").touch()
+    (tmp_path / "rules.toml").write_text('[[tracking.rules]]\nname = "desk"')
     async with httpx.AsyncClient(trust_env=False) as http:
         command = [*DESPD, "view", *(str(tmp_path / f"out{part}.jsonl") for part in ("", ".1", ".2"))]
-        view = Instance(command, ENVIRONMENT, tmp_path, http)
+        view = Instance([*command, "--config", str(tmp_path / "rules.toml")], ENVIRONMENT, tmp_path, http)
         try:
             await until(lambda: "Showing 1 maturity" in view.log() or view.process.poll(), "the files to be read")
             answer = (await view.get(f"/api/v1/maturities/SPXW/{NEAR}/probability?below=5162&at=14:00")).json()
+            rules = (await view.get("/api/v1/rules")).json()["rules"]
         finally:
             assert await view.stop(signal.SIGINT) == 0, view.log()
     assert (answer["as_of"], answer["probability"]) == ("2025-05-02T14:00:00-04:00", pytest.approx(0.5))
+    assert [rule["name"] for rule in rules] == ["desk"]
     assert "out.1.jsonl: line 201" in view.log()
     assert "out.2.jsonl holds no results" in view.log()
 
