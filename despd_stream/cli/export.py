@@ -17,7 +17,8 @@ def command(
         typer.Option(
             "--from",
             metavar="WHEN",
-            help="A date, or a time such as 2025-05-02T09:30: the venue's, unless with an offset.",
+            help="The first date or time to include, such as 2025-05-02T09:30. Without an offset, it is the venue's "
+            "time.",
         ),
     ] = None,
     end: Annotated[
@@ -25,7 +26,8 @@ def command(
     ] = None,
     out: Out = None,
     type: Annotated[
-        str | None, typer.Option("--type", metavar="TYPE", help="Only results of this type, such as alert or pit.")
+        str | None,
+        typer.Option("--type", metavar="TYPE", help="Write only the results of this type, such as alert or pit."),
     ] = None,
     config: Config = None,
 ) -> None:

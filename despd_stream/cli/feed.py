@@ -25,10 +25,20 @@ def command(
     settlements: Settlements = None,
     speed: Speed = None,
     batch: Annotated[
-        int, typer.Option(metavar="N", min=1, max=_LARGEST_BATCH, envvar="DESPD_BATCH", help="Most events in a record.")
+        int,
+        typer.Option(
+            metavar="N",
+            min=1,
+            max=_LARGEST_BATCH,
+            envvar="DESPD_BATCH",
+            help="Put at most this many events in one Kafka record.",
+        ),
     ] = 500,
     columnar: Annotated[
-        bool, typer.Option("--columnar", help="Send columns, which are read several times as fast as JSON.")
+        bool,
+        typer.Option(
+            "--columnar", help="Send columnar records, which despd serve reads several times as fast as JSON."
+        ),
     ] = False,
     config: Config = None,
 ) -> None:

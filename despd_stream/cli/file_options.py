@@ -15,7 +15,8 @@ Files = Annotated[
     list[Path],
     typer.Argument(
         metavar="FILE...",
-        help="Quote files or folders: CSV, JSON, Parquet, Excel or DBN, compressed or not. - is standard input.",
+        help="Quote files or folders: CSV, JSON, Parquet, Excel or DBN, compressed or not. Give - to read standard "
+        "input.",
         show_default=False,
     ),
 ]
@@ -24,7 +25,8 @@ Settlements = Annotated[
     typer.Option(
         metavar="CLOSES.csv",
         envvar="DESPD_SETTLEMENTS",
-        help="Rows of date and close, which settle PM roots. Rows with a root give its settlement value, such as SET.",
+        help="A table of dates and closes, which settle the PM-settled roots. To settle an AM-settled root, give its "
+        "value (such as SET) in a row that names the root.",
     ),
 ]
 
@@ -43,24 +45,37 @@ def _read_options(
     ] = None,
     expiry: Annotated[
         str | None,
-        _flag("expiry", "The expiry, for files that name none. From other files, read only this expiry.", "DATE"),
+        _flag(
+            "expiry",
+            "The expiry, for files that name none. In files that name their expiries, read only this one.",
+            "DATE",
+        ),
     ] = None,
     as_of: Annotated[
         str | None,
-        _flag("as-of", "The quote time of files that name none: a date for its close, a time, or 'filename'.", "WHEN"),
+        _flag(
+            "as-of",
+            "When the quotes were taken, for files that do not say. Give a date (meaning its close), a date and time, "
+            "or 'filename' for the date in each file's name.",
+            "WHEN",
+        ),
     ] = None,
     right: Annotated[
-        Right | None, _flag("right", "Say that a file without a column for it holds only calls or only puts.")
+        Right | None, _flag("right", "For files that do not tell calls from puts: say which of the two they hold.")
     ] = None,
     only: Annotated[str | None, _flag("only", "Read only these roots, as in SPX,SPXW.", "ROOTS")] = None,
     strikes: Annotated[
         str | None, _flag("strikes", "Read only the strikes in this range, as in 40:120 or :120.", "LOW:HIGH")
     ] = None,
     timezone: Annotated[
-        str | None, _flag("timezone", "The zone of times that name none, if not their venue's.", "ZONE")
+        str | None,
+        _flag("timezone", "The time zone of times that have no offset. By default it is the venue's.", "ZONE"),
     ] = None,
     column: Annotated[
-        list[str] | None, _flag("column", "Name a column, as in bid=BestBid. May be repeated.", "OURS=THEIRS")
+        list[str] | None,
+        _flag(
+            "column", "Say which column of the file holds a field, as in bid=BestBid. May be repeated.", "OURS=THEIRS"
+        ),
     ] = None,
     date_order: Annotated[
         DateOrder | None, _flag("date-order", "Whether 01/02/2024 has the month or the day first.")
@@ -68,7 +83,7 @@ def _read_options(
     decimal: Annotated[
         DecimalMark | None, _flag("decimal", "The decimal mark, where 1,234 could mean two things.")
     ] = None,
-    strict: Annotated[bool, _flag("strict", "Stop at the first bad row.")] = False,
+    strict: Annotated[bool, _flag("strict", "Stop at the first bad row, instead of leaving it out.")] = False,
 ) -> ReadOptions:
     columns = {}
     for pair in column or ():

@@ -32,13 +32,17 @@ def command(
     files: Files,
     read_options: ReadOptions,
     at: Annotated[
-        str | None, typer.Option(metavar="WHEN", help="Fit the quotes that stood at this date or time, not the last.")
+        str | None,
+        typer.Option(
+            metavar="WHEN",
+            help="Fit the quotes as they stood at this date or time. By default the last quotes are fitted.",
+        ),
     ] = None,
     horizon: Annotated[
         list[str] | None,
         typer.Option(
             metavar="WHEN",
-            help="Print the density at this horizon, such as 30d, 2h or 2026-10-09, in place of the expiries'. "
+            help="Print the density at this horizon, such as 30d, 2h or 2026-10-09, instead of one for each expiry. "
             "May be repeated.",
         ),
     ] = None,
@@ -62,7 +66,8 @@ def command(
         typer.Option(
             metavar="LEVEL",
             callback=_check_levels,
-            help="Print the chance of settling below this level. With one --above, between the two.",
+            help="Print the chance of settling below this level. May be repeated. One --above with one --below gives "
+            "the chance between them.",
         ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print a JSON list of the results, and no tables.")] = False,

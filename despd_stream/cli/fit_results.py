@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 
 _HOUR_NS = 3600 * NS_PER_SECOND
 _WITHOUT_MEMORY = (
-    "Note: the file holds a stream of quotes, and this fits one snapshot of it without the memory of earlier ones. "
-    "So it cannot tell whether the feed had frozen. The tracked density is checked for that, and is steadier near "
-    "expiry; `despd replay FILE --out densities.csv` gives it."
+    "Note: the file holds a stream of quotes, but only one snapshot of it was fitted, so a frozen feed would go "
+    "unnoticed. `despd replay FILE --out densities.csv` also uses the earlier quotes. It notices a frozen feed, and "
+    "its densities are steadier near expiry."
 )
 
 
@@ -73,7 +73,7 @@ class Request(NamedTuple):
                 )
             questions = [ChanceQuestion(above[0], below[0])]
         if moves and (questions or measures) and not horizons:
-            raise DespdError("--moves prints no densities, so add --horizon to say what date the other flags ask about")
+            raise DespdError("--moves prints no densities; add --horizon to say which date the other flags ask about")
         names = [parse_measure(name).name for name in dict.fromkeys(measures)]
         return Request(questions, names, list(dict.fromkeys(horizons)), moves)
 
@@ -118,7 +118,9 @@ def read_snapshots(
             say(line)
         snapshots = last_snapshots(counted(source.batches()), products, until)
     if not snapshots:
-        raise DespdError(f"there are no quotes at or before {at}" if at else "there are events, but no quotes")
+        raise DespdError(
+            f"there are no quotes at or before {at}" if at else "the input has events, but no quotes to fit"
+        )
     hour = max(each.ts for each in snapshots) // _HOUR_NS
     if quotes_by_hour[hour - 1] + quotes_by_hour[hour] > 1.5 * sum(len(each.chain or ()) for each in snapshots) > 0:
         say(_WITHOUT_MEMORY)

@@ -41,7 +41,10 @@ def _print_expiries(console: Console, answers: ExpiryAnswers) -> None:
     console.print(table)
     _print_remarks(console, [(each.name, each.status, each.remarks) for each in answers.fitted])
     if len(answers.fits) > _MOST_DETAILED:
-        console.print("\nInside: out-of-the-money quotes repriced within bid and ask. --expiry DATE shows one in full.")
+        console.print(
+            "\nInside is the share of out-of-the-money quotes that the fit reprices within bid and ask. Add --expiry "
+            "DATE to see one expiry in full."
+        )
         return
     for title, result in answers.fits:
         _print_details(console, title, result, answers)
@@ -76,7 +79,10 @@ def _print_moves(console: Console, answers: HorizonAnswers) -> None:
         table.add_row(str(span.start), str(span.end), *cells)
     console.print("\nPriced moves", style="bold")
     console.print(table)
-    console.print("Move: one standard deviation. Ratio: to as many ordinary days. Excess: what is left without them.")
+    console.print(
+        "Move is one standard deviation over the span. Ratio compares it with the move of as many ordinary days. "
+        "Excess is the move that is left when those days are taken out."
+    )
 
 
 def _print_remarks(console: Console, remarks: Sequence[tuple[str, str, Sequence[str]]]) -> None:

@@ -27,31 +27,46 @@ _CONNECTION, _POLLING = "The connection", "Polling"
 @with_read_options
 def command(
     vendor: Annotated[
-        str, typer.Argument(metavar="VENDOR", help="deribit, databento, thetadata, or poll for any broker.")
+        str,
+        typer.Argument(
+            metavar="VENDOR", help="The source of quotes: deribit, databento, thetadata, or poll for a broker's chain."
+        ),
     ],
-    roots: Annotated[list[str], typer.Argument(metavar="ROOT...", help="Such as BTC ETH, or SPXW SPX.")],
+    roots: Annotated[
+        list[str], typer.Argument(metavar="ROOT...", help="The option roots to follow, such as BTC ETH, or SPXW SPX.")
+    ],
     read_options: ReadOptions,
     max_days: Annotated[
         int | None, typer.Option(metavar="N", min=0, help="Follow only the expiries with at most N days left.")
     ] = None,
     out: Out = None,
     record: Annotated[
-        Path | None, typer.Option(metavar="TICKS.jsonl[.gz]", help="Write the ticks here, for despd replay.")
+        Path | None,
+        typer.Option(metavar="TICKS.jsonl[.gz]", help="Record the ticks in this file, which despd replay can play."),
     ] = None,
     state: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Keep the state for a restart here. By default under XDG_STATE_HOME."),
+        typer.Option(
+            metavar="DIR", help="The folder that keeps the state for a restart. By default it is under XDG_STATE_HOME."
+        ),
     ] = None,
-    no_state: Annotated[bool, typer.Option("--no-state", help="Resume nothing, and save nothing.")] = False,
+    no_state: Annotated[
+        bool, typer.Option("--no-state", help="Neither resume from a saved state nor save one.")
+    ] = False,
     kafka: Annotated[
         str | None,
         typer.Option(
-            metavar="HOST:PORT", envvar="DESPD_KAFKA", help="Publish the ticks for despd serve, and fit none."
+            metavar="HOST:PORT",
+            envvar="DESPD_KAFKA",
+            help="Send the ticks to this Kafka broker for despd serve, instead of fitting them here.",
         ),
     ] = None,
     columnar: Annotated[
         bool,
-        typer.Option("--columnar", help="With --kafka: send columns, which are read several times as fast as JSON."),
+        typer.Option(
+            "--columnar",
+            help="With --kafka, send columnar records, which despd serve reads several times as fast as JSON.",
+        ),
     ] = False,
     port: Port = None,
     workers: Workers = None,
@@ -60,7 +75,8 @@ def command(
         str | None,
         typer.Option(
             metavar="ADDRESS",
-            help="For poll, the chain's URL. Otherwise, in place of the vendor's own: a WebSocket URL or HOST:PORT.",
+            help="For poll, the URL of the chain. For a vendor, a WebSocket URL or HOST:PORT to use instead of its "
+            "usual address.",
             rich_help_panel=_CONNECTION,
         ),
     ] = None,
@@ -68,7 +84,8 @@ def command(
         str | None,
         typer.Option(
             metavar="URL",
-            help="ThetaData: the terminal's REST address. By default that of --url, with port 25503 for 25520.",
+            help="For ThetaData, the terminal's REST address. By default it is that of --url, with port 25503 in "
+            "place of 25520.",
             rich_help_panel=_CONNECTION,
         ),
     ] = None,
@@ -76,7 +93,7 @@ def command(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="Databento: cbbo-1s, the default, for quotes once a second, or cmbp-1 for every one.",
+            help="For Databento: cbbo-1s (the default) gives quotes once a second, and cmbp-1 gives every quote.",
             rich_help_panel=_CONNECTION,
         ),
     ] = None,
@@ -84,7 +101,8 @@ def command(
         float | None,
         typer.Option(
             metavar="SECONDS",
-            help="Reconnect when nothing has come for this long. By default 15, 10 for ThetaData, and 60 for poll.",
+            help="Reconnect after this long without a message. The default is 10 for ThetaData, 60 for poll and 15 "
+            "for the others.",
             rich_help_panel=_CONNECTION,
         ),
     ] = None,
@@ -105,7 +123,7 @@ def command(
     ] = None,
     every: Annotated[
         float | None,
-        typer.Option(metavar="SECONDS", help="Time between fetches. By default 5.", rich_help_panel=_POLLING),
+        typer.Option(metavar="SECONDS", help="Fetch the chain this often. The default is 5.", rich_help_panel=_POLLING),
     ] = None,
 ) -> None:
     """Follow a vendor's live quotes: on the dashboard, with no servers, or into Kafka.
@@ -124,15 +142,17 @@ def command(
     if silence is not None and not 0 < silence < math.inf:
         raise DespdError(f"--silence must be a positive number of seconds, not {silence:g}")
     if kafka is not None and out:
-        raise DespdError("with --kafka there are no results for --out, since despd serve does the fitting")
+        raise DespdError(
+            "--out cannot be used with --kafka, because despd serve does the fitting; get its results with despd export"
+        )
     if state and no_state:
-        raise DespdError("give either --state or --no-state")
+        raise DespdError("--state and --no-state contradict each other; give only one")
     if kafka is not None and state:
-        raise DespdError("with --kafka there is nothing for --state to keep, since despd serve holds the state")
+        raise DespdError("--state cannot be used with --kafka, because despd serve holds the state")
     if columnar and kafka is None:
         raise DespdError("--columnar is a form of Kafka's records, so it needs --kafka")
     if out and record and out.resolve() == record.resolve():
-        raise DespdError("--out and --record name the same file")
+        raise DespdError("--out and --record name the same file; give each its own")
     if record:
         check_recording_name(record)
     refuse_overwriting(out, [config])

@@ -12,7 +12,7 @@ from despd_stream.errors import DespdError
 
 def _check_speed(speed: float | None) -> float | None:
     if speed is not None and (math.isnan(speed) or speed < 0):
-        raise DespdError(f"--speed must be a positive number, or 0 for flat out, not {speed:g}")
+        raise DespdError(f"--speed must be a positive number, or 0 for as fast as possible, not {speed:g}")
     return speed or None
 
 
@@ -33,14 +33,28 @@ Out = Annotated[
 ]
 Config = Annotated[
     Path | None,
-    typer.Option(metavar="FILE.toml", envvar="DESPD_CONFIG", help="Settings; flags and DESPD_* variables come first."),
+    typer.Option(
+        metavar="FILE.toml",
+        envvar="DESPD_CONFIG",
+        help="A TOML file of settings. Flags and DESPD_* variables override it.",
+    ),
 ]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Threads that fit. By default one a core, up to 4.")]
-Port = Annotated[int | None, typer.Option(metavar="N", help="HTTP port; 0 takes any free one. By default 8000.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N", help="The number of threads that fit densities. By default there is one for each core, up to 4."
+    ),
+]
+Port = Annotated[
+    int | None, typer.Option(metavar="N", help="The HTTP port. The default is 8000, and 0 takes any free port.")
+]
 Speed = Annotated[
     float | None,
     typer.Option(
-        metavar="X", envvar="DESPD_SPEED", callback=_check_speed, help="Play at X times real time; 0 is flat out."
+        metavar="X",
+        envvar="DESPD_SPEED",
+        callback=_check_speed,
+        help="Play at X times real time, or with 0 as fast as possible.",
     ),
 ]
 Kafka = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="A Kafka broker, or several with commas between.")]

@@ -21,7 +21,10 @@ def command(
     jobs: Annotated[
         int | None,
         typer.Option(
-            metavar="N", min=1, max=1024, help="Processes that share the maturities. By default up to one a core."
+            metavar="N",
+            min=1,
+            max=1024,
+            help="The number of processes that share the maturities. By default there is up to one for each core.",
         ),
     ] = None,
     dask: Annotated[

@@ -17,7 +17,10 @@ def command(
     vix_closes: Annotated[
         Path | None,
         typer.Option(
-            "--vix-closes", "--vix", metavar="CLOSES.csv", help="A date,close file of VIX, to draw beside vix30."
+            "--vix-closes",
+            "--vix",
+            metavar="CLOSES.csv",
+            help="A table of VIX's dates and closes, to draw beside vix30.",
         ),
     ] = None,
     config: Config = None,

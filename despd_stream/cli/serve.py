@@ -12,10 +12,12 @@ from despd_stream.cli.options import Config, Kafka, Port, Workers
 def command(
     kafka: Kafka = None,
     redis: Annotated[
-        str | None, typer.Option(metavar="URL", help="As redis://HOST:PORT, or rediss:// for TLS.")
+        str | None,
+        typer.Option(metavar="URL", help="The Redis server, as redis://HOST:PORT, or rediss://HOST:PORT for TLS."),
     ] = None,
     host: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="HTTP listens here. By default 127.0.0.1.")
+        str | None,
+        typer.Option(metavar="ADDRESS", help="The address on which HTTP is served. The default is 127.0.0.1."),
     ] = None,
     port: Port = None,
     workers: Workers = None,
@@ -23,7 +25,9 @@ def command(
     accept_data_loss: Annotated[
         bool,
         typer.Option(
-            "--accept-data-loss", help="Run partitions that are halted for a bad checkpoint or for lost offsets."
+            "--accept-data-loss",
+            help="Resume the partitions that were halted by a bad checkpoint or by lost offsets, and go on "
+            "without what was lost.",
         ),
     ] = False,
 ) -> None:

@@ -19,15 +19,16 @@ if TYPE_CHECKING:
 
 
 def command(
-    root: Annotated[str, typer.Argument(metavar="ROOT", help="Such as SPXW or BTC.DERIBIT.")],
+    root: Annotated[str, typer.Argument(metavar="ROOT", help="The option root, such as SPXW or BTC.DERIBIT.")],
     expiry: Annotated[str, typer.Argument(metavar="EXPIRY", help="As YYYY-MM-DD.")],
     price: Annotated[float, typer.Argument(metavar="PRICE", help="The official settlement value.")],
     kafka: Kafka = None,
     state: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="A state folder of despd live, which may be running.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Settle in this state folder of despd live. That command may be running."),
     ] = None,
     config: Config = None,
-    early: Annotated[bool, typer.Option("--early", help="Send it although the maturity still trades.")] = False,
+    early: Annotated[bool, typer.Option("--early", help="Settle the maturity even if it is still trading.")] = False,
 ) -> None:
     """Give a maturity its settlement, and so its final PITs. Giving another price corrects it.
 
@@ -47,7 +48,7 @@ def command(
     if not 0 < price <= MAX_PRICE:
         raise DespdError(f"the price should be above 0 and at most {MAX_PRICE:,.0f}, not {price:g}")
     if kafka and state:
-        raise DespdError("give either --kafka or --state")
+        raise DespdError("a settlement goes to one place; give either --kafka or --state")
 
     settings = load_settings(config, {"kafka.servers": kafka, "state.folder": state})
     folders = []
@@ -74,7 +75,7 @@ def _settlement(maturity: "Maturity", price: float, settings: "Settings", early:
         venue = products.venue(maturity[0])
         raise DespdError(
             f"{maturity_key(*maturity)} trades until {venue.local(last_trading):%F %R} {venue.city} time, and a "
-            "settlement would end it; give --early if that is meant"
+            "settlement would end it now; add --early if you mean to do that"
         )
     # The present time lets each correction follow the last. Recorded quotes of long ago need the time that it was due.
     ts = now if due <= now < due + settings.tracking.keep_days * NS_PER_DAY else due
@@ -87,7 +88,10 @@ def _settle_in_state(folder: Path, maturity: "Maturity", price: float, settings:
     settings = settings_of(folder, settings)
     pits = settle_state(folder, maturity, _settlement(maturity, price, settings, early), settings)
     if pits is None:
-        typer.echo(f"The settlement waits in {folder}. The despd live that uses that state will take it when it can.")
+        typer.echo(
+            f"The settlement is waiting in {folder}. The despd live that is using that folder will apply it as soon "
+            "as it can."
+        )
         return
     typer.echo(f"Settled {maturity[0]} {maturity[1]} at {price:.10g} in {folder}.")
     for pit in pits:
@@ -115,6 +119,6 @@ def _send_to_kafka(maturity: "Maturity", price: float, settings: "Settings", ear
         logging.getLogger(library).setLevel(logging.CRITICAL)
     asyncio.run(send())
     typer.echo(
-        f"Sent the settlement of {key} at {price:.10g}. If the service holds no such maturity, it goes to "
-        f"{settings.kafka.dead_letters_topic}."
+        f"Sent the settlement of {key} at {price:.10g}. If the service has no quotes of that maturity, the settlement "
+        f"goes to the topic {settings.kafka.dead_letters_topic}."
     )

@@ -14,7 +14,7 @@ def command(
         list[Path] | None,
         typer.Argument(
             metavar="[RESULTS.jsonl... | STATE]",
-            help="Files that --out wrote, or a state folder. By default the state of despd live.",
+            help="Files that --out wrote, or a state folder. By default the state of despd live is opened.",
         ),
     ] = None,
     port: Port = None,

@@ -52,21 +52,21 @@ class KafkaSettings(BaseModel):
         for address in [] if servers is None else servers.split(","):
             host, _, port = address.strip().rpartition(":")
             if not host or "/" in host or "@" in host or not port.isdecimal() or not 0 < int(port) < 65536:
-                raise ValueError("expected HOST:PORT, or several with commas between")
+                raise ValueError("should be HOST:PORT, or several with commas between")
         return servers
 
     @field_validator("token_url")
     @classmethod
     def _is_a_web_address(cls, url: str | None) -> str | None:
         if url is not None and not re.fullmatch(r"https?://[^\s@/]+(/\S*)?", url):
-            raise ValueError("expected https://HOST/PATH, with the client's id and secret in username and password")
+            raise ValueError("should be https://HOST/PATH; give the client's id and secret in username and password")
         return url
 
     @field_validator("token_extensions")
     @classmethod
     def _extensions_have_values(cls, extensions: tuple[str, ...]) -> tuple[str, ...]:
         if not all(re.fullmatch(r"[A-Za-z]+=[ -~]+", extension) for extension in extensions):
-            raise ValueError("expected NAME=VALUE, with a name of letters")
+            raise ValueError("should be NAME=VALUE, where NAME has only letters")
         return extensions
 
     @model_validator(mode="after")
@@ -85,5 +85,5 @@ class KafkaSettings(BaseModel):
             raise ValueError("certificate files need security_protocol SSL or SASL_SSL")
         topics = [value for name, value in self if name.endswith("_topic")]
         if len(set(topics)) < len(topics):
-            raise ValueError("each topic needs a name of its own")
+            raise ValueError("two topics have the same name; each topic needs a name of its own")
         return self

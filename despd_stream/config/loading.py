@@ -131,7 +131,7 @@ def _read_file(path: Path) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         lookalikes = [name for character, name in _LOOKALIKES.items() if character in text]
-        hint = f"; it has {lookalikes[0]}, as text pasted from a document may" if lookalikes else ""
+        hint = f"; it has {lookalikes[0]}, which can come from pasting text from a document" if lookalikes else ""
         raise SettingsError(f"{path} is not valid TOML: {error}{hint}") from None
     except RecursionError:
         raise SettingsError(f"{path} is nested too deeply") from None

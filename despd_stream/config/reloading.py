@@ -83,12 +83,12 @@ class Reloader:
         if changes or rulebook.refused:
             rulebook.refused = None
             rulebook.replace(outcome.tracking.rules)
-            self._say(f"took the rules of {self._config}: {changes or 'none has changed'}", False)
+            self._say(f"reloaded the rules of {self._config}: {changes or 'none has changed'}", False)
         if changes or not self._at_start:
             for warning in outcome.tracking.warnings:
                 self._say(warning, True)
         if self._at_start and os.environ.get(_RULES_VARIABLE):
-            self._say(f"the rules of {self._config} are not used, as {_RULES_VARIABLE} comes first", True)
+            self._say(f"the rules of {self._config} are not used, because {_RULES_VARIABLE} overrides them", True)
         self._at_start = self._at_start or outcome
         if sections := _changed_sections(self._at_start, outcome):
             self._say(f"only rules are reloaded: the other changes in {', '.join(sections)} need a restart", True)

@@ -269,7 +269,7 @@ class Rule(BaseModel):
                         hint = "; a rule on a measure watches each expiry, so choose them with min_days and max_days"
                     raise ValueError(f'{key} goes only with when = "{kind}"{hint}')
         if self.max_days is not None and self.max_days < self.min_days:
-            raise ValueError("max_days is below min_days")
+            raise ValueError("max_days is below min_days, so no expiry could match")
 
     def _check_corridor(self) -> None:
         if self.upper < 1:
@@ -278,9 +278,11 @@ class Rule(BaseModel):
             raise ValueError(f"lower must be below upper, and they are {self.lower:g} and {self.upper:g}")
         changed = [side for side in ("lower", "upper") if getattr(self, side) != Rule.model_fields[side].default]
         if self.sides != "both" and changed and self.sides not in changed:
-            raise ValueError(f'{changed[0]} is set, but sides = "{self.sides}" watches the other bound')
+            raise ValueError(
+                f'{changed[0]} is set, but sides = "{self.sides}" watches the other bound; remove one of the two keys'
+            )
         if (self.anchor == "every") != (self.every_minutes is not None):
-            raise ValueError('anchor = "every" and every_minutes go together')
+            raise ValueError('anchor = "every" and every_minutes go together; give both or neither')
         length = None if self.horizon is None else parse_horizon(self.horizon).length_ns
         if length is not None and length < _SHORTEST_HORIZON_NS:
             raise ValueError(f"the horizon must be at least a minute, and it is {self.horizon}")
@@ -289,9 +291,12 @@ class Rule(BaseModel):
 
     def _check_probability(self) -> None:
         if self.above is None and self.below is None:
-            raise ValueError("give the level as above, below or both")
+            raise ValueError("give the level to watch in the key above, the key below or both")
         if self.above and self.below and self.above >= self.below:
-            raise ValueError("with both, the range runs from above up to below; for the two tails, write two rules")
+            raise ValueError(
+                "above must be less than below, as the range between them is watched; for the two tails, write two "
+                "rules"
+            )
         if self.exceeds is None or not 0 < self.exceeds < 1:
             raise ValueError("exceeds should be a probability between 0 and 1, such as 0.3 for 30%")
 
@@ -302,7 +307,7 @@ class Rule(BaseModel):
         if condition is None or sum(getattr(self, key) is not None for key in get_args(ConditionKind)) > 1:
             raise ValueError("give exactly one of over, under, rises and falls; for two limits, write two rules")
         if (condition.kind in ("rises", "falls")) != (self.within_minutes is not None):
-            raise ValueError("rises and falls need within_minutes, and over and under take none")
+            raise ValueError("rises and falls need within_minutes, and over and under cannot have it")
         least, greatest = measure.bounds
         if condition.is_relative:
             if least < 0:

@@ -74,7 +74,7 @@ class TrackingSettings(BaseModel):
         names = [rule.name for rule in self.rules]
         for name in names:
             if names.count(name) > 1:
-                raise ValueError(f"two rules are named {name}")
+                raise ValueError(f"two rules are named {name}; give each a name of its own")
         if self.overdue_hours > 24 * self.keep_days:
             raise ValueError("overdue_hours is longer than keep_days, so a missing settlement would never be reported")
         return self

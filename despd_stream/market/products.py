@@ -44,9 +44,9 @@ class Product:
         if self.known:
             return None
         return (
-            f"unknown root {self.root}: taken as a US option that settles at {self.settlement_time:%H:%M} "
-            f"{self.venue.city} time, with American exercise unless its quotes rule that out; "
-            f"[products.{table_key(self.root)}] in the settings describes it"
+            f"unknown root {self.root}: it is taken as a US option that settles at {self.settlement_time:%H:%M} "
+            f"{self.venue.city} time, with American exercise unless its quotes rule that out. If that is wrong, "
+            f"describe it under [products.{table_key(self.root)}] in the settings"
         )
 
 
@@ -168,13 +168,13 @@ class ProductTable:
         product = self.get(root)
         if not product.known and (root, expiry) in self._settles_at:
             return (
-                f"unknown root {root}: taken as a US option with American exercise unless its quotes rule that out; "
-                f"[products.{table_key(root)}] in the settings describes it"
+                f"unknown root {root}: it is taken as a US option, with American exercise unless its quotes rule that "
+                f"out. If that is wrong, describe it under [products.{table_key(root)}] in the settings"
             )
         if not product.venue.knows_holidays(expiry):
             return (
                 f"the holidays of {product.venue.name} in {expiry.year} are not known, so every weekday counts as a "
-                "trading day; a newer exchange-calendars may have them"
+                "trading day; upgrading the package exchange-calendars may add them"
             )
         return product.warning
 

@@ -26,7 +26,9 @@ class AppriseSink:
             logging.getLogger(library).setLevel(logging.CRITICAL + 1)
         self._url, self._library = url, apprise
         if not (service := apprise.Apprise.instantiate(url)):
-            raise DespdError(f"webhook.notify: Apprise cannot use address {number}; see its manual for the forms")
+            raise DespdError(
+                f"webhook.notify: Apprise cannot use address {number}; Apprise's manual lists the forms of address"
+            )
         self.name = f"notify-{type(service).__name__.removeprefix('Notify').lower()}"
         self.address = f"notify {number} ({service.service_name})"
         # Many services keep a token where an address has its host.
@@ -47,7 +49,9 @@ class AppriseSink:
         is_sent = await asyncio.wrap_future(self._under_way[1])
         self._under_way = None
         return (
-            None if is_sent else DeliveryFailure("it cannot be reached, or refuses; try the address with `apprise -vv`")
+            None
+            if is_sent
+            else DeliveryFailure("it cannot be reached, or it refused the alert; test the address with `apprise -vv`")
         )
 
     async def aclose(self) -> None:

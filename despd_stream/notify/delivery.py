@@ -79,7 +79,10 @@ class DeliveryWorker:
         return not cause
 
     async def _keep_trying(self, alert: AlertResult, raised_at: float) -> str | None:
-        pause, cause = self._settings.backoff_seconds, "before its first attempt: it is older than retry_hours"
+        pause, cause = (
+            self._settings.backoff_seconds,
+            "before its first attempt, because it is older than webhook.retry_hours",
+        )
         for attempt in count(1):
             if self.time_left(raised_at) <= 0:
                 break
@@ -108,4 +111,4 @@ class DeliveryWorker:
     def _warn(self, failure: DeliveryFailure) -> None:
         if time.monotonic() - self._warned_at >= _REMINDER_SECONDS:
             self._warned_at = time.monotonic()
-            log.warning(f"{self.destination.address} does not take alerts, which wait: {failure.cause}")
+            log.warning(f"{self.destination.address} does not take alerts ({failure.cause}), so they will be retried")

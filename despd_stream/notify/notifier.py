@@ -71,7 +71,10 @@ class Notifier:
                 queue.task_done()
                 self._count("dropped")
                 self._finish(worker, oldest)
-                log.error(f"{worker.destination.address}: dropped {oldest.id}, as queue_size alerts are waiting")
+                log.error(
+                    f"{worker.destination.address}: dropped the oldest alert, {oldest.id}, because the queue is full "
+                    "(webhook.queue_size)"
+                )
             queue.put_nowait((alert, raised_at or time.time()))
 
     @property
@@ -86,10 +89,16 @@ class Notifier:
             except asyncio.CancelledError:
                 unsent = 1 + queue.qsize()
                 if self._on_finished:
-                    log.warning(f"{worker.destination.address}: alerts kept for the next start: {unsent}")
+                    log.warning(
+                        f"{worker.destination.address}: undelivered alerts ({unsent}) are kept, and will be sent at "
+                        "the next start"
+                    )
                     raise
                 self.outcomes["dropped"] += unsent
-                log.error(f"{worker.destination.address}: alerts left unsent at exit: {unsent}, from {alert.id} on")
+                log.error(
+                    f"{worker.destination.address}: undelivered alerts ({unsent}) were dropped at exit, beginning "
+                    f"with {alert.id}"
+                )
                 raise
             self._finish(worker, alert)
             queue.task_done()

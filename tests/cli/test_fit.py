@@ -145,7 +145,7 @@ def test_a_snapshot_of_a_stream_says_that_it_is_fitted_without_memory(run, tmp_p
         file.writelines(
             row for minute in "123" for row in synthetic_rows(f"2024-03-05 15:0{minute}", "2024-03-22", 5050)
         )
-    assert "without the memory of earlier ones" in run().stderr
+    assert "a frozen feed would go unnoticed" in run().stderr
 
 
 @pytest.mark.parametrize(("flag", "name"), [("--out", "quotes.csv"), ("--plot", "link.png")])

@@ -32,7 +32,7 @@ async def test_an_edit_is_taken_once_and_a_file_that_is_being_written_never(runn
     await running.edit(DESK + "lower = 30")
 
     assert [[rule.lower for rule in rules] for rules in running.taken] == [[30]]
-    assert running.said == [f"took the rules of {running.path}: desk edited"]
+    assert running.said == [f"reloaded the rules of {running.path}: desk edited"]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ async def test_an_edit_that_cannot_take_effect_says_so(running, monkeypatch):
     await running.edit(DESK + "lower = 30")
 
     assert "[pipeline] need a restart" in running.said[0]
-    assert "DESPD_TRACKING__RULES comes first" in running.said[1]
+    assert "DESPD_TRACKING__RULES overrides them" in running.said[1]
 
 
 @pytest.mark.parametrize("text", ['[kafka]\ngroup = "a b"', '[redis]\nprefix = "a b"', DESK.replace("desk", "a b")])

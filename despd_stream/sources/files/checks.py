@@ -117,14 +117,16 @@ class TableChecks:
         lead = self._products.settlement_ns(root, expiry) - to_ns(moment)
         if is_default and is_real:
             self._findings.settles_at[maturity] = moment
-            self._note(f"{root} is taken to settle at the stated hour, {moment:%H:%M %Z}")
+            self._note(f"{root} is taken to settle at the hour that the file states, {moment:%H:%M %Z}")
         elif lead > _HOUR_NS and is_real:
             # A later hour is only the end of the day, or the deadline for exercise.
-            self._note(f"the stated hour of expiry, {moment:%H:%M %Z}, is set aside, since the hour of {root} is known")
+            self._note(
+                f"the file's hour of expiry, {moment:%H:%M %Z}, is ignored, because the hour of {root} is already known"
+            )
         elif abs(lead) > _HOUR_NS and is_default:
             self._note(
-                f"the stated hour of expiry, {moment:%H:%M %Z}, is set aside, since it may stand for a plain date or "
-                f"the US close; if {root} does settle then, give the time as settles_at in its settings"
+                f"the file's hour of expiry, {moment:%H:%M %Z}, is ignored, because it may stand for a plain date or "
+                f"the US close; if {root} does settle then, give that time as settles_at in its settings"
             )
 
     def finish(self) -> None:
@@ -138,7 +140,8 @@ class TableChecks:
         for root, strikes in self._old_strikes.items():
             self._note(
                 f"left out {len(strikes)} strikes of {root} from {min(strikes):g} to {max(strikes):g}, whose quotes "
-                "contradict the underlying's price, as those from before a split do (--strikes chooses instead)"
+                "contradict the underlying's price and may be from before a split (use --strikes to choose the "
+                "strikes yourself)"
             )
 
     def _check_trades(self, venue: Venue, latest_quote: int) -> None:
@@ -167,7 +170,7 @@ class TableChecks:
         if is_close and is_early and len(trades) >= _MANY_ROWS and self._evidence.has_exact_trades:
             self._note(
                 f"its quotes are taken as the close, but its last trade was at {venue.local(trades[-1]):%H:%M} "
-                f"{venue.city} time; if they are of that time, give it with --as-of"
+                f"{venue.city} time; if the quotes are from then, give that time with --as-of"
             )
 
     def _are_last_trading_days(self, trades: list[int], venue: Venue) -> bool:
@@ -199,9 +202,8 @@ class TableChecks:
         days = {venue.trade_date(each) for each in np.unique(ts // _HOUR_NS * _HOUR_NS).tolist()}
         if names and len(days) > (1 if len(ts) >= _MANY_ROWS and not venue.is_always_open else 2):
             self._note(
-                "each contract occurs once, but on different days, and only the last day's would be fitted; "
-                "if those are the times of last trades, "
-                f"pass --column {names[0]}= --as-of WHEN"
+                "each contract occurs once, but on different days, so only the last day's would be fitted; if those "
+                f"days are dates of last trades, pass --column {names[0]}= --as-of WHEN"
             )
 
     def _check_premiums(self, root: str, records: Records) -> None:
@@ -211,7 +213,9 @@ class TableChecks:
             return
         self._in_dollars[root] = bool(np.mean(bids > 1) > 0.25) and root not in self._products.overrides
         if self._in_dollars[root]:
-            self._note(f"the premiums of {root} are in dollars and not in coin, so it is called {_in_dollars(root)}")
+            self._note(
+                f"the premiums of {root} are in dollars and not in coin, so its root is changed to {_in_dollars(root)}"
+            )
 
     def _from_before_a_split(self, root: str, records: Records, maturities: Sequence[Maturity]) -> NDArray[np.bool_]:
         """Return a mask of the records whose strikes are left over from before a stock split.
@@ -254,7 +258,10 @@ class TableChecks:
                 rows = (records["maturity"] == number) & (records["ts"] >= start) & (records["ts"] < end)
                 if rows.any():
                     records["maturity"][rows] = listed[weekly, expiry]
-                    self._note(f"quotes of a monthly expiry after {root} has stopped trading are taken as {weekly}")
+                    self._note(
+                        f"some quotes of a monthly expiry are dated after {root} has stopped trading, so they are "
+                        f"taken as {weekly}"
+                    )
 
     def _meant(self, maturity: Maturity) -> Maturity:
         """Return the maturity that the table really means, with its root or its expiry corrected.
@@ -271,8 +278,8 @@ class TableChecks:
         if not monthly or not lists_last_trading_days(root, self._all_maturities(), self._products):
             return maturity
         self._note(
-            f"the expiries of {root} are taken as last trading days, as brokers list them, and moved to the next "
-            f"morning (if they are weeklies, pass --column root= --root {WEEKLY_ROOTS[root]})"
+            f"the expiries of {root} are taken as last trading days, as brokers list them, so each is moved to the "
+            f"next morning (if they are weeklies, pass --column root= --root {WEEKLY_ROOTS[root]})"
         )
         return root, monthly
 

@@ -104,7 +104,9 @@ def _chains(
         snapshots = last_snapshots(source.batches(), products, until)
     doubts = [*source.report.notes(), "\n".join(source.report.bad_row_lines())]
     if expired := ["{} {}".format(*each.maturity) for each in snapshots if each.chain is None]:
-        doubts.append(f"left out as expired at the time of the quotes: {', '.join(expired)}")
+        doubts.append(
+            f"these maturities are left out, because they had expired at the time of the quotes: {', '.join(expired)}"
+        )
     if not snapshots:
         doubts.append("there are no quotes" + " by that time" * bool(until))
     for doubt in filter(None, doubts):

@@ -54,7 +54,7 @@ def settlement_records(
     if unsettled:
         listing = ", ".join(unsettled[:5]) + (f" and {len(unsettled) - 5} more" if len(unsettled) > 5 else "")
         advice = "; an AM-settled root needs its own row, under a column named root" * has_am_root
-        report.note(str(path), f"has no value for {listing}{advice}")
+        report.note(str(path), f"has no settlement value for {listing}{advice}")
     elif not rows:
         report.note(str(path), f"settles nothing, because it ends on {last_day}, before every expiry")
     return np.array(rows, RECORD)

@@ -64,8 +64,9 @@ class QuoteSource:
             lines += [f"{expiry} = {moment.isoformat()}" for (_, expiry), moment in stated]
         if lines:
             raise FileError(
-                "nothing was sent, because the hours of expiry in the files would not reach the service, which would "
-                "take 16:00 in New York. Add these lines to the settings of both serve and feed:\n" + "\n".join(lines)
+                "nothing was sent, because the files state hours of expiry that the service cannot learn from the "
+                "ticks, so it would assume 16:00 in New York. Add these lines to the settings of both serve and "
+                "feed:\n" + "\n".join(lines)
             )
 
     def close(self) -> None:
@@ -94,7 +95,10 @@ class QuoteSource:
         records = settlement_records(path, self._reader.numbers, self.products, self._options, self.report)
         self._order.add(records)
         for root in self._strikes.implausible_roots(records, self.maturities):
-            self.report.note(str(path), f"has values far from the strikes of {root}; is it the right index?")
+            self.report.note(
+                str(path),
+                f"has values far from the strikes of {root}; check that it holds the closes of the right index",
+            )
 
     def _keep(self, records: Records) -> None:
         self._order.add(records)

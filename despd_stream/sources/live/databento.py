@@ -78,7 +78,7 @@ class Databento:
         if not self._key:
             raise RefusedError(f"Databento needs a key: set {KEY_VARIABLE}")
         if not (self._key.isascii() and self._key.isprintable()):
-            raise RefusedError(f"{KEY_VARIABLE} holds characters that no key has")
+            raise RefusedError(f"{KEY_VARIABLE} holds characters that no key has; copy the key again")
 
     async def run(self, intake: Intake) -> None:
         host, port = self._address.hostname or "", self._address.port or _PORT
@@ -150,7 +150,7 @@ class _DatabentoSession:
             size = 4 * data[place]
             if size < _HEADER_BYTES:
                 self._intake.unreadable("a record has no length")
-                raise CutOffError("the stream of records lost its framing")
+                raise CutOffError("the stream of records is garbled")
             if place + size > len(data):
                 break
             if data[place + 1] in QUOTE_TYPES and size >= QUOTE_BYTES:

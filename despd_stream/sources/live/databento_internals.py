@@ -40,7 +40,7 @@ class GatewayProtocol(DatabentoLiveProtocol):
             try:
                 super().buffer_updated(nbytes)
             except ValueError:
-                self._end(CutOffError("what answers is not a Databento gateway"))
+                self._end(CutOffError("the server at that address is not a Databento gateway"))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._end(CutOffError("the connection was closed"))

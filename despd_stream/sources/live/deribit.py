@@ -227,7 +227,9 @@ class _DeribitSession:
         """Withdraw the affected quotes during a lock or maintenance at Deribit, and restore them afterwards."""
         if state.maintenance is not None:
             self._set_shut(_MAINTENANCE, state.maintenance, list(self._contracts))
-            log.warning("Deribit's maintenance has %s.", "begun, so no quote stands" if state.maintenance else "ended")
+            log.warning(
+                "Deribit's maintenance has %s.", "begun, so all quotes are withdrawn" if state.maintenance else "ended"
+            )
         if state.price_index:
             names = [name for name, contract in self._contracts.items() if _index(contract.root) == state.price_index]
             self._set_shut(state.price_index, state.locked, names)

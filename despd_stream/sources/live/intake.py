@@ -68,7 +68,7 @@ class Intake:
     def slot(self, contract: Contract) -> int:
         """Return the contract's slot in the cache. Raise ValueError for a contract that no event could name."""
         if not (0 < contract.strike <= MAX_PRICE and 1971 < contract.expiry.year < 2190):
-            raise ValueError("no such contract can exist")
+            raise ValueError("a contract has an impossible strike or expiry")
         return self.cache.slot(contract)
 
     def wants(self, maturity: Maturity, now: int) -> bool:
@@ -175,7 +175,7 @@ class Intake:
         """Count messages that are passed over. The log tells of the first, the tenth, the hundredth and so on."""
         before, self.unreadable_count = self.unreadable_count, self.unreadable_count + count
         if not before or len(str(before)) < len(str(self.unreadable_count)):
-            log.warning("Passed over an unreadable message (%s so far): %.200s.", f"{self.unreadable_count:,}", reason)
+            log.warning("Skipped an unreadable message (%s so far): %.200s.", f"{self.unreadable_count:,}", reason)
 
     def digest(self, may_wait: bool = True) -> None:
         """Move the quotes that have arrived into the cache and the backlog."""

@@ -37,7 +37,9 @@ def set_aside(path: Path) -> Path | None:
     try:
         return path.rename(next(name for name in names if not name.exists()))
     except OSError as error:
-        raise DespdError(f"cannot set the earlier {path} aside: {error.strerror}") from None
+        raise DespdError(
+            f"cannot rename the earlier {path} to make room for the new recording: {error.strerror}"
+        ) from None
 
 
 class Recording:

@@ -218,7 +218,9 @@ class _ThetaDataSession:
                     if close := float(row["close"]):
                         self._intake.settle(maturity, close)
         except RefusedError:
-            self._vendor.tell_once(f"ThetaData does not give the close of {symbol}: use despd settle.")
+            self._vendor.tell_once(
+                f"ThetaData does not give the close of {symbol}. Enter the settlement with despd settle."
+            )
         except (KeyError, TypeError, ValueError):
             self._intake.unreadable(f"the closing value of {symbol} is missing")
 
@@ -285,7 +287,9 @@ class _ThetaDataSession:
             streamed = sorted(self._slots, key=lambda key: key[1])
             first_left_out = streamed[-len(refused)]
             if first_left_out[1] == streamed[0][1]:
-                raise RefusedError("the ThetaData subscription allows too few streams for even the nearest expiry")
+                raise RefusedError(
+                    "the ThetaData subscription allows too few streams to follow even the nearest expiry"
+                )
             self._intake.max_days = days = (_maturity(first_left_out)[1] - US.trade_date(now)).days - 1
             log.warning("The subscription allows too few streams for all expiries: going on with --max-days %d.", days)
         await self._stop_all_streams()

@@ -55,14 +55,18 @@ class Scenario:
 
     def __post_init__(self) -> None:
         if not 0 <= self.sell_off <= _LARGEST_SELL_OFF:
-            raise DespdError(f"the sell-off is a share of the index from 0 to {_LARGEST_SELL_OFF}, not {self.sell_off}")
+            raise DespdError(
+                f"the sell-off must be a share of the index from 0 to {_LARGEST_SELL_OFF}, not {self.sell_off}"
+            )
         if self.start.year not in _YEARS:
             raise DespdError(f"the first day must lie in {_YEARS[0]} to {_YEARS[-1]}, not in {self.start.year}")
         if self.step_seconds is not None and not 0.001 <= self.step_seconds <= _SESSION_SECONDS:
-            raise DespdError(f"steps are 0.001 to {_SESSION_SECONDS} seconds apart, not {self.step_seconds}")
+            raise DespdError(
+                f"the time between steps must be from 0.001 to {_SESSION_SECONDS} seconds, not {self.step_seconds}"
+            )
         for name, seconds in (("filling a book", self.fill_seconds), ("a gap", self.gap_seconds)):
             if not 0 <= seconds <= _SESSION_SECONDS:
-                raise DespdError(f"{name} takes from 0 to {_SESSION_SECONDS} seconds, not {seconds}")
+                raise DespdError(f"{name} must be from 0 to {_SESSION_SECONDS} seconds, not {seconds}")
         if not 0 <= self.shocks < self.steps:
             raise DespdError(
                 f"a day of {self.steps} steps has room for 0 to {self.steps - 1} shocks, not {self.shocks}"

@@ -72,7 +72,7 @@ def test_mid_prices_alone_are_read_as_bid_and_ask(read):
 def test_a_placeholder_is_no_price_and_does_not_leave_the_earlier_quote_standing(read, none, cell, field):
     reading = read(CLEAN.replace(cell, none), strict=True)
     assert reading.events[2] == EXPECTED[2]._replace(**{field: 0})
-    assert f"taken to mean no {field}" in reading.report
+    assert f"taken to mean that there is no {field}" in reading.report
 
 
 @pytest.mark.parametrize("level", ["-1", "-5.5", "1e30", "closed"])

@@ -316,4 +316,4 @@ def test_prices_tell_calls_from_puts_when_columns_have_been_moved(read, order):
         ("C", 90, 91),
         ("P", 10, 11),
     }
-    assert ("by their prices" in reading.report) == order.startswith("put")
+    assert ("judging by the prices" in reading.report) == order.startswith("put")

@@ -20,7 +20,7 @@ def settle(write):
 def test_a_close_settles_pm_roots_after_the_last_tick_but_never_am_roots(settle):
     values, reading = settle("Date,Open,Close\n2024-03-22,1,5234.5\n2024-04-19,1,4967.25\n")
     assert values == [("2024-03-22 16:00:00", "SPXW", 5234.5)]
-    assert "no value for SPX 2024-04-19" in reading.report
+    assert "no settlement value for SPX 2024-04-19" in reading.report
 
 
 @pytest.mark.parametrize("row", ["2024-04-19,SPX", "2024-04-20,spx", "2024-04-19,SET"])

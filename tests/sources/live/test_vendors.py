@@ -118,7 +118,7 @@ async def test_thetadata_without_indices_goes_on_and_says_what_is_missing(day, c
     day.vendor.entitlements.remove("INDEX")
     async with following(day) as follower:
         day.step(seconds=4 * 3600)
-        await until(lambda: "use despd settle" in caplog.text)
+        await until(lambda: "with despd settle" in caplog.text)
     assert "no levels of SPX, because the subscription covers no indices" in caplog.text
     assert follower.of_type("underlying") == []
 

@@ -98,7 +98,7 @@ def test_over_many_days_each_maturity_ends_in_one_settlement_and_am_roots_at_the
     ("scenario", "cause"),
     [
         ({"steps": 400, "step_seconds": 60}, "do not fit"),
-        ({"step_seconds": float("nan")}, "seconds apart"),
+        ({"step_seconds": float("nan")}, "time between steps"),
         ({"steps": 3, "shocks": 3}, "0 to 2 shocks"),
         ({"sell_off": 1.5}, "share of the index"),
         ({"start": date(9999, 1, 1)}, "first day"),

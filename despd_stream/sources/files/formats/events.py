@@ -58,7 +58,9 @@ def read_events(document: Document, maturities: MaturityNumbers, report: Report)
         if report.strict:
             raise
         read = f"its first {count:,} lines were read" if count > 1 else f"it has {count or 'no'} whole line"
-        report.note(document.name, f"the file is truncated, as happens after a kill or on a full disk; {read}")
+        report.note(
+            document.name, f"the file is truncated, perhaps because its writer was killed or the disk was full; {read}"
+        )
     if has_lines:
         report.require_rows(document.name, good_events)
 

@@ -37,8 +37,8 @@ class JsonTable(TextTable):
             raise FileError(f"{self.name}: {next(iter(problems.values()))}")
         if self._first is None:
             raise WrongKindError(
-                f"{self.name}: is JSON without quotes, in which no object has a bid or an ask; "
-                "if they have other names, pass --column bid=NAME --column ask=NAME"
+                f"{self.name}: is JSON without quotes: no object in it has a bid or an ask. If those have other "
+                "names, pass --column bid=NAME --column ask=NAME"
             )
         self.header = list(dict.fromkeys(chain.from_iterable(self._first[1])))
 

@@ -19,7 +19,7 @@ _EVENT = re.compile(r'"type"\s*:\s*"(?:quote|underlying|settlement|heartbeat)"')
 _WRAPPED = re.compile(r":\s*\[\s*\{[^{}]*$")
 _RESULT = re.compile(r'(?=.*"v"\s*:)(?=.*"id"\s*:)(?=.*"as_of"\s*:)')
 _OTHER_KINDS = {
-    rb"\s*<": "a web page or XML, as a failed download leaves",
+    rb"\s*<": "a web page or XML, which often means that a download failed",
     rb"%PDF": "a PDF",
     rb"\x89PNG|\xff\xd8\xff": "a picture",
     rb"7z\xbc\xaf|Rar!|(?s:.{257}ustar)": "an archive that must be unpacked first",
@@ -44,7 +44,7 @@ def format_of(document: Document) -> Format:
     if not _JSON.search("\n".join(head.lstrip().split("\n", 4)[:4])):
         return "delimited"
     if _RESULT.match(head):
-        raise WrongKindError(f"{document.name}: holds results, not quotes")
+        raise WrongKindError(f"{document.name}: holds results, not quotes; open it with despd view or despd report")
     event = _EVENT.search(head) if '"ts"' in head else None
     return "events" if event and not _WRAPPED.search(head, 0, event.start()) else "json"
 

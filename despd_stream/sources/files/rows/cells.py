@@ -70,7 +70,7 @@ class Cells:
             for value, count in zip(doubtful.tolist(), counts.tolist(), strict=True):
                 is_code = value < 0 and count >= _FEWEST_REPEATS and (name == "bid" or value.is_integer())
                 if is_code or is_placeholder(value):
-                    self._note(f"{value:.19g} is taken to mean no {name}")
+                    self._note(f"the value {value:.19g} is taken to mean that there is no {name}")
                     values = np.where(values == value, 0, values)
             for rows, fault in ((values < 0, "negative"), (values > HIGHEST_PRICE * unit, "too large for a price")):
                 for position in np.flatnonzero(rows).tolist():

@@ -103,7 +103,10 @@ def _set_last_trades_apart(
             positions.setdefault("last_trade", positions.pop(ours))
             if has_rival and own is not None:
                 positions["time"] = own
-            note(f"the column {table.header[place]!r} differs from contract to contract, so it is taken as last trades")
+            note(
+                f"the column {table.header[place]!r} differs from contract to contract, so it is taken as the time of "
+                "each one's last trade"
+            )
 
 
 def _settled(layout: Layout, positions: Mapping[str, int], options: ReadOptions) -> set[str]:
@@ -141,8 +144,8 @@ def _chosen_positions(table: TextTable, names: list[str], chosen: Mapping[str, s
     for ours, theirs in chosen.items():
         if ours not in ORDINARY_NAMES:
             close = get_close_matches(ours, ORDINARY_NAMES, n=1)
-            advice = f"did you mean {close[0]}?" if close else f"ours are {', '.join(ORDINARY_NAMES)}"
-            raise FileError(f"--column {ours}={theirs}: {ours!r} is not one of our names; {advice}")
+            advice = f"did you mean {close[0]}?" if close else f"choose from {', '.join(ORDINARY_NAMES)}"
+            raise FileError(f"--column {ours}={theirs}: {ours!r} is not a field that can be read; {advice}")
         if not theirs:
             continue
         if theirs in table.header:
@@ -181,7 +184,9 @@ def _assign_sides(table: TextTable, names: list[str], positions: dict[str, int],
         if found is None and "strike" in positions:
             found = is_call_first(table, positions["strike"], *twins["ask" if ours == "ask" else "bid"])
             if found == (not expected) and ours in ("bid", "ask"):
-                note(f"by their prices, the first {ours}s are those of the {'calls' if found else 'puts'}")
+                note(
+                    f"judging by the prices, the first column of {ours}s belongs to the {'calls' if found else 'puts'}"
+                )
         sides = ("call", "put") if (expected if found is None else found) else ("put", "call")
         for side, place in zip(sides, places, strict=True):
             positions.setdefault(f"{side}_{ours}", place)

@@ -36,8 +36,8 @@ _ZONES_IN_HEADINGS = {r"(?:utc|gmt)$": "UTC", r"(?:time|timestamp|ts|at)(?:et|es
 _AS_OF_UNUSED = "--as-of is not used where the file gives its own dates"
 _SPECIAL_SESSION = "it has trades on a day off, so its quotes are taken as those of a special session"
 _HOUR_UNCLEAR = (
-    "quote time is in the hour that repeats when clocks go back, and the order of rows does not show which pass it "
-    "is in; write the times with their offset or in UTC"
+    "quote time is in the hour that repeats when clocks go back, and the order of rows does not show which of the two "
+    "hours is meant; write the times with their offset or in UTC"
 )
 _MIDNIGHT = time(0)
 _LONGEST_DOWNLOAD_NS = 600 * NS_PER_SECOND
@@ -129,7 +129,8 @@ class QuoteTimes:
             else:
                 ts[rows] += repeats[rows] * is_second
                 self._note(
-                    "some times fall in the hour that repeats when clocks go back; the order of rows places them"
+                    "some times fall in the hour that repeats when clocks go back, so the order of rows decides which "
+                    "of the two hours is meant"
                 )
 
     def _find_instant(self, venue: Venue, row: Row) -> Stamp:
@@ -146,8 +147,8 @@ class QuoteTimes:
         ts = self._at(venue, day, clock)
         if clock.tzinfo and not self._layout.ticks and not venue.is_trading(ts):
             self._note(
-                f"some times are outside the hours of {venue.city}, and are kept; "
-                "if they are those of a download, name their column with --column downloaded=NAME"
+                f"some times are outside the trading hours of {venue.city}, and are kept as they are; if they are "
+                "download times, name their column with --column downloaded=NAME"
             )
         may_repeat = clock.tzinfo is None and not 4 <= clock.hour < 23
         return Stamp(ts, repeat=max(self._at(venue, day, clock.replace(fold=1)) - ts, 0) if may_repeat else 0)
