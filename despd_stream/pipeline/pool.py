@@ -1,4 +1,4 @@
-"""Runs fits on threads. The kernels release the GIL, so they run beside the event loop and each other."""
+"""Runs fits on threads, which take turns with the event loop."""
 
 import asyncio
 import heapq
@@ -16,9 +16,10 @@ from despd_stream.errors import DespdError
 T = TypeVar("T")
 
 MAX_HUNG_THREADS = 32
-# While jobs remain, their results come back this often. Each batch is one send to Kafka, and one call to Redis.
-_BATCH_SECONDS = 0.025
-_SLOW_SECONDS = 0.01
+# A turn has up to this many steps. It ends early after a step in which no job has finished.
+_TURN_STEPS, _STEP_SECONDS = 3, 0.01
+# The iterations that the event loop gets between turns. A result needs several on each step of its way to Redis.
+_ROUNDS_BETWEEN_TURNS = 8
 
 
 class JobLostError(DespdError):
@@ -41,9 +42,10 @@ class _Job(NamedTuple):
 class FitPool:
     """Runs the job that is due first, each within a deadline.
 
-    Jobs go to the threads together, once in a round of the event loop. The first result comes back at once, and those
-    that follow it in batches. A job begins beside others only once those have proved slow: quick ones mostly hold the
-    GIL, and take longer side by side than in a row.
+    The event loop stands still for a *turn* of up to 30 ms, in which one thread runs jobs in a row. Quick fits and
+    the loop both need the GIL most of the time, so side by side they would spend a fifth more on passing it back and
+    forth. A job that outlasts its turn goes on beside the loop, and the next turn goes to another thread. Slow fits
+    thus run in parallel, as they spend their time in kernels that release the GIL.
 
     A thread cannot be killed, so one that overruns is abandoned and another takes its place. They are daemon threads,
     unlike those of `ThreadPoolExecutor`, so that a hung one does not keep the process from exiting.
@@ -53,26 +55,31 @@ class FitPool:
         self._size = size
         self._deadline = deadline_seconds
         self._numbers = count()
-        self._new: list[_Job] = []
-        self._done: deque[tuple[asyncio.Future[Any], object, Exception | None]] = deque()
         self._hung: list[threading.Thread] = []
-        self._watchdog: asyncio.Task[None] | None = None
-        self._timer: asyncio.TimerHandle | None = None
-        self._reminder: asyncio.TimerHandle | None = None
-        # Guards the four below. Whoever takes a job out of `_running`, its thread or the watchdog, answers it.
-        self._turn = threading.Condition(threading.Lock())
+        self._tasks: list[asyncio.Task[None]] = []
+        self._has_news = asyncio.Event()
+        # Threads touch this queue only during a turn, so the event loop needs no lock for it.
         self._waiting: list[_Job] = []
+        # Guards all below. Whoever takes a job out of `_running`, its thread or the watchdog, answers it.
+        self._lock = threading.Lock()
+        self._turn_offered, self._turn_finished = threading.Condition(self._lock), threading.Condition(self._lock)
         self._running: dict[threading.Thread, tuple[float, _Job]] = {}
-        self._is_collecting = False
-        self._is_closed = False
+        self._done: deque[tuple[asyncio.Future[Any], object, Exception | None]] = deque()
+        self._is_offered = self._is_closed = False
+        self._has_turn: threading.Thread | None = None
 
     async def start(self, prepare: Callable[[], None]) -> None:
         """Start the threads. `prepare` runs first, and has no deadline: it may have to compile."""
         self._loop = asyncio.get_running_loop()
         for _ in range(self._size):
             self._add_thread()
-        await self.run(prepare)
-        self._watchdog = asyncio.create_task(self._watch())
+        self._tasks.append(asyncio.create_task(self._dispatch()))
+        try:
+            await self.run(prepare)
+        except BaseException:
+            self.close()
+            raise
+        self._tasks.append(asyncio.create_task(self._watch()))
 
     def run(self, work: Callable[[], T], patience: float = 0.0) -> asyncio.Future[T]:
         """Queue a job, which gives way to others for up to `patience` seconds.
@@ -80,50 +87,47 @@ class FitPool:
         The future raises JobLostError if the job raises or misses its deadline.
         """
         future: asyncio.Future[T] = self._loop.create_future()
-        if not self._new:
-            self._loop.call_soon(self._hand_over)
-        self._new.append(_Job(time.monotonic() + patience, next(self._numbers), work, future))
+        heapq.heappush(self._waiting, _Job(time.monotonic() + patience, next(self._numbers), work, future))
+        self._has_news.set()
         return future
 
     def close(self) -> None:
-        for pending in (self._watchdog, self._timer, self._reminder):
-            if pending:
-                pending.cancel()
-        with self._turn:
+        for task in self._tasks:
+            task.cancel()
+        with self._lock:
             self._is_closed = True
-            self._turn.notify_all()
+            self._turn_offered.notify_all()
 
-    def _hand_over(self) -> None:
-        """Move the jobs submitted in this iteration of the event loop to the threads' queue, and wake a thread."""
-        jobs, self._new = self._new, []
-        with self._turn:
-            for job in jobs:
-                heapq.heappush(self._waiting, job)
-        self._rouse()
+    async def _dispatch(self) -> None:
+        """Give the threads turns while jobs are waiting, and resolve the futures of finished jobs, until cancelled."""
+        while True:
+            await self._has_news.wait()
+            self._has_news.clear()
+            has_room = len(self._running) < self._size
+            if self._waiting and has_room:
+                self._give_turn()
+            while self._done:
+                _resolve(*self._done.popleft())
+            if self._waiting and has_room:
+                self._has_news.set()
+                for _ in range(_ROUNDS_BETWEEN_TURNS):
+                    await asyncio.sleep(0)
 
-    def _rouse(self) -> None:
-        """Wake a thread if a job may begin, and schedule another check for as long as any job is waiting."""
-        if self._reminder:
-            self._reminder.cancel()
-        with self._turn:
-            if self._may_begin():
-                self._turn.notify()
-            self._reminder = self._loop.call_later(_SLOW_SECONDS, self._rouse) if self._waiting else None
+    def _give_turn(self) -> None:
+        """Block the event loop until a thread has run all waiting jobs, a job proves slow, or the turn is over."""
+        with self._lock:
+            self._is_offered = True
+            self._turn_offered.notify()
+            try:
+                for _ in range(_TURN_STEPS):
+                    done = len(self._done)
+                    if self._turn_finished.wait_for(self._is_turn_finished, _STEP_SECONDS) or len(self._done) == done:
+                        break
+            finally:
+                self._is_offered, self._has_turn = False, None
 
-    def _may_begin(self) -> bool:
-        slow = time.monotonic() - _SLOW_SECONDS
-        return bool(self._waiting) and all(began < slow for began, _ in self._running.values())
-
-    def _collect(self) -> None:
-        """Resolve the futures of finished jobs, and come back for the next batch while work remains."""
-        if self._timer:
-            self._timer.cancel()
-        with self._turn:
-            self._is_collecting = bool(self._done and (self._waiting or self._running))
-            done = [self._done.popleft() for _ in range(len(self._done))]
-        self._timer = self._loop.call_later(_BATCH_SECONDS, self._collect) if self._is_collecting else None
-        for outcome in done:
-            _resolve(*outcome)
+    def _is_turn_finished(self) -> bool:
+        return not self._waiting and self._has_turn not in self._running
 
     def _add_thread(self) -> None:
         threading.Thread(target=self._work, name="fit", daemon=True).start()
@@ -137,21 +141,26 @@ class FitPool:
             except BaseException as error:  # Even SystemExit, which would end this thread without a word.
                 failure = JobLostError(f"the fit crashed: {error!r}")
                 failure.__cause__ = error
-            with self._turn:
+            with self._lock:
                 if self._running.pop(thread, None) is None:
                     return
                 self._done.append((job.future, result, failure))
-                must_wake = not (self._is_collecting and (self._waiting or self._running))
-                self._is_collecting = True
-            if must_wake:
-                with suppress(RuntimeError):  # The loop has closed, and nobody is waiting.
-                    self._loop.call_soon_threadsafe(self._collect)
+                if self._has_turn is not thread:
+                    with suppress(RuntimeError):  # The loop has closed, and nobody is waiting.
+                        self._loop.call_soon_threadsafe(self._has_news.set)
+                elif not self._waiting:
+                    self._turn_finished.notify()
 
     def _next_job(self, thread: threading.Thread) -> _Job | None:
-        with self._turn:
-            self._turn.wait_for(lambda: self._is_closed or self._may_begin())
-            if self._is_closed:
-                return None
+        """Return the next job as soon as this thread has the turn, or None once the pool is closed."""
+        with self._lock:
+            while not (self._has_turn is thread and self._waiting):
+                if self._is_closed:
+                    return None
+                if self._is_offered:
+                    self._is_offered, self._has_turn = False, thread
+                else:
+                    self._turn_offered.wait()
             job = heapq.heappop(self._waiting)
             self._running[thread] = time.monotonic(), job
             return job
@@ -160,7 +169,7 @@ class FitPool:
         """Fail the jobs that have missed their deadline and replace their threads, until cancelled."""
         while True:
             await asyncio.sleep(min(self._deadline / 4, 1.0))
-            with self._turn:
+            with self._lock:
                 if not jit.is_compiled():
                     # A fit may be waiting for the compiler, and that time does not count against it.
                     self._running = {each: (time.monotonic(), job) for each, (_, job) in self._running.items()}
@@ -170,6 +179,7 @@ class FitPool:
                 abandoned = [(thread, self._running.pop(thread)[1]) for thread in late]
             for thread, job in abandoned:
                 self._add_thread()
+                self._has_news.set()
                 self._hung = [*filter(threading.Thread.is_alive, self._hung), thread]
                 _resolve(job.future, None, self._explain_overrun())
 

@@ -80,6 +80,7 @@ class GroupSession:
         self._jobs = BackgroundJobs(context, self._publisher, quotes.partitions, results.partitions)
         self.results_topic_id = results.id
         self._keys_seen: set[tuple[int, bytes | None]] = set()
+        self._slice_ends = 0.0
         self._finishing = False
 
     async def run(self) -> None:
@@ -145,10 +146,13 @@ class GroupSession:
                     await self._check_partition_count(batches)
                     # Drop books on the wrong partition first, so that their next ticks become dead letters.
                     await self._drop_strays({partition for _, partition in self._ownership.proved_strays()})
+                    self._slice_ends = time.monotonic() + _SLICE_SECONDS
                     for partition in self._pipeline.nearest_first(batches):
                         records = batches[partition]
                         await self._submit(partition, records, partial(self._admission.admit, partition), is_new=True)
                         self._recovery.last_records[partition] = records[-1]
+                    if batches:
+                        await self._pipeline.ready()
                     for partition in offsets:
                         offsets[partition] = await self._member.position(partition)
                     self._member.throttle(
@@ -183,13 +187,15 @@ class GroupSession:
     async def _submit(self, partition: int, records: list[Record], guard: Guard, is_new: bool = False) -> None:
         """Give records to the pipeline in slices of 20 ms, and write dead letters for what it refuses.
 
+        A slice can span partitions. Their fits then run in a row, and go to Kafka and Redis in few requests.
+
         `is_new` marks records of the main consumer, from which those of migrating maturities must be left out.
         """
         is_behind = await self._member.is_behind(partition)
         rest = iter(records)
         while length_hint(rest):
             started = time.monotonic()
-            some = _until(started + _SLICE_SECONDS, rest)
+            some = _until(self._slice_ends, rest)
             if is_new and self._admission.may_defer(partition):
                 some = self._admission.without_deferred(partition, some, partial(self._pipeline.maturities, partition))
             rejections = self._pipeline.submit(partition, some, guard, is_behind)
@@ -198,7 +204,9 @@ class GroupSession:
             if (spent := time.monotonic() - started) > 2 * _SLICE_SECONDS:
                 # Pause, since a heartbeat or a probe takes many rounds of the event loop and would wait in each.
                 await asyncio.sleep(spent * _PAUSE_SHARE)
-            await self._pipeline.ready()
+            if time.monotonic() > self._slice_ends:
+                await self._pipeline.ready()
+                self._slice_ends = time.monotonic() + _SLICE_SECONDS
 
     async def _checkpoint(self) -> None:
         """Checkpoint the partitions in turn, so that the stream never waits for all of them at once."""

@@ -18,7 +18,7 @@ async def test_slow_jobs_come_to_run_side_by_side():
 
 
 async def test_quick_jobs_run_in_a_row_the_least_patient_first(monkeypatch):
-    monkeypatch.setattr(pool, "_SLOW_SECONDS", 60)
+    monkeypatch.setattr(pool, "_STEP_SECONDS", 60)
     threads, events = await started(3), []
 
     def job(patience):
