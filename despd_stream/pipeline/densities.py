@@ -181,7 +181,7 @@ class DensityMaker:
     def _header(self, kind: str, maturity: Maturity, snapshot: BookSnapshot) -> dict[str, Any]:
         # Two snapshots can share their newest quote's time, so the id also stands for the prices.
         return {
-            "id": f"{kind}:{maturity_key(*maturity)}:{snapshot.as_of}:{snapshot.quotes.checksum():08x}",
+            "id": f"{kind}:{maturity_key(*maturity)}:{snapshot.as_of}:{snapshot.checksum:08x}",
             "as_of": self.products.venue(maturity[0]).local(snapshot.as_of),
             "root": maturity[0],
             "expiry": maturity[1],

@@ -157,7 +157,7 @@ class Runner:
         if may_skip and not is_needed:
             self._shared.observer.skipped(maturity_key(*self._maturity))
             return
-        content = snapshot.as_of, snapshot.quotes.checksum()
+        content = snapshot.as_of, snapshot.checksum
         is_news = content != self._published
         if not (is_needed or is_news):
             return

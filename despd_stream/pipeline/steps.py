@@ -1,6 +1,6 @@
 """Defines the steps that a timeline makes of a maturity's ticks, and that its runner takes in order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from despd_stream.config.tracking import TrackingSettings
 from despd_stream.pipeline.book import BookQuotes
@@ -22,6 +22,14 @@ class BookSnapshot:
     """The start and end of the longest time without a quote since the last snapshot."""
     grew_at: int = 0
     """When the book last gained a contract."""
+    _checksum: int | None = field(default=None, init=False, repr=False, compare=False)
+
+    @property
+    def checksum(self) -> int:
+        """The checksum of the prices."""
+        if self._checksum is None:
+            self._checksum = self.quotes.checksum()
+        return self._checksum
 
 
 @dataclass(slots=True)

@@ -8,7 +8,7 @@ last records of the results topic rebuilds Redis and the calibration in seconds,
 import logging
 import re
 import time
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import AsyncGenerator, Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 
@@ -49,6 +49,8 @@ _MATURITY_KEY = re.compile(
 _RECENT_RECORDS = 1000
 # Half a second of 300 maturities, which takes 20 MB.
 _CACHED_RESULTS = 600
+# The start of a result's JSON holds its id, and is quicker to hash than all of it.
+_KEY_BYTES = 128
 
 
 class Ledger:
@@ -187,20 +189,21 @@ class ResultCache:
     """The results that this instance published last, so that it need not parse them when it reads them back."""
 
     def __init__(self) -> None:
-        self._results: dict[bytes | None, Result] = {}
+        self._results: OrderedDict[bytes, tuple[Result, bytes]] = OrderedDict()
 
     def add(self, result: Result, data: bytes) -> None:
-        """Remember a result by its JSON, and forget the oldest if the cache is full."""
-        self._results[data] = result
+        """Remember a result with its JSON, and forget the oldest if the cache is full."""
+        self._results[data[:_KEY_BYTES]] = result, data
         if len(self._results) > _CACHED_RESULTS:
-            del self._results[next(iter(self._results))]
+            self._results.popitem(last=False)
 
     def parse(self, records: Iterable[Record]) -> list[Published]:
         """Return what `parse_results` would, without parsing the results that are in the cache."""
         results: list[Published] = []
         for record in records:
-            if record.value and (known := self._results.get(record.value)):
-                results.append(Published(known, record.value, record.timestamp))
+            known = self._results.get((record.value or b"")[:_KEY_BYTES])
+            if known and known[1] == record.value:
+                results.append(Published(*known, record.timestamp))
             else:
                 results += parse_results([record])
         return results
