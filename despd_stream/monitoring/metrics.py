@@ -123,10 +123,20 @@ class Metrics(Observer):
         self._quiet_until[key, stage] = now + _QUIET_SECONDS
         fields = {"maturity": key, "stage": stage}
         if stage == "checkpoint":
-            problem = f"the state of {key} cannot be stored, so its checkpoints keep the last state that could be"
-            log.critical(f"{problem}. A restart or rebalance will lose its ticks since", exc_info=error, extra=fields)
+            problem = (
+                f"the state of {key} cannot be stored, so its checkpoints repeat the last state that could be stored"
+            )
+            log.critical(
+                f"{problem}. A restart or rebalance will lose the ticks that have come since then",
+                exc_info=error,
+                extra=fields,
+            )
         else:
-            log.error(f"an internal error in the {stage} stage of {key} was contained", exc_info=error, extra=fields)
+            log.error(
+                f"an internal error occurred in the {stage} stage of {key}; the other maturities are not affected",
+                exc_info=error,
+                extra=fields,
+            )
 
     def forgotten(self, key: str) -> None:
         self._series.pop(key, None)

@@ -47,5 +47,8 @@ class Lifetime:
             )
         if ts > self.end + _AFTERLIFE_NS:
             dated, settled = self.venue.local(ts), self.venue.local(self.settlement)
-            return f"dated {dated:%F}, long after the maturity's settlement on {settled:%F}"
+            return (
+                f"the tick is dated {dated:%F}, long after the maturity's settlement on {settled:%F}; check the "
+                "producer's dates"
+            )
         return None

@@ -48,7 +48,13 @@ class StreamRegistry:
             if objection := lifetime.objection(ts, kind):
                 refused.append(Refused(tick, "wrong_date", objection))
             elif kind == Kind.SETTLEMENT:
-                refused.append(Refused(tick, "unknown_maturity", "a settlement of a maturity of which nothing is held"))
+                refused.append(
+                    Refused(
+                        tick,
+                        "unknown_maturity",
+                        "the settlement is of a maturity for which no quotes are held; check its root and expiry",
+                    )
+                )
             elif kind == Kind.HEARTBEAT:
                 continue
             elif ts >= lifetime.last_trading:
@@ -58,7 +64,10 @@ class StreamRegistry:
                 del ticks[:index]
                 return stream, refused
             else:
-                reason = f"{self._shared.settings.max_maturities:,} maturities are live, which is the limit"
+                reason = (
+                    f"{self._shared.settings.max_maturities:,} maturities are live, which is the limit; raise "
+                    "pipeline.max_maturities to take more"
+                )
                 return None, refused + [Refused(rest, "too_many_maturities", reason) for rest in ticks[index:]]
         return None, refused
 

@@ -50,7 +50,7 @@ class Stream:
         try:
             state = MaturityState.from_json(stored)
             if maturity_key(state.root, state.expiry) != key:
-                raise ValueError(f"it is that of {maturity_key(state.root, state.expiry)}")
+                raise ValueError(f"it belongs to {maturity_key(state.root, state.expiry)}")
             stream = cls(partition, (state.root, state.expiry), shared, state)
         except (ValueError, TypeError, KeyError, OverflowError, DespdError) as error:
             raise StateError(f"the stored state of {key} cannot be used: {error}") from None
@@ -82,7 +82,10 @@ class Stream:
             try:
                 part()
             except Exception as error:
-                lost = StateError(f"the stored {part.__name__} of {self.key} cannot be read and starts afresh: {error}")
+                lost = StateError(
+                    f"the stored {part.__name__} of {self.key} cannot be read, so that part of its state starts "
+                    f"afresh: {error}"
+                )
                 timeline.steps.append(ContainedFailure(timeline.state.start, "restore", lost))
         # The rules may have been edited since the state was stored.
         timeline.steps.append(RulesChanged(timeline.state.start, shared.tracking))

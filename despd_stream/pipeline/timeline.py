@@ -254,7 +254,10 @@ class Timeline:
                 state.carried_level = level
         elif not self._share_a_book(next_ts, ts):
             local = self.lifetime.venue.local
-            reason = f"dated {local(ts):%F}, but the maturity's stream went on at {local(next_ts):%F %T}"
+            reason = (
+                f"the tick is dated {local(ts):%F}, but the maturity's next tick is dated {local(next_ts):%F %T}, so "
+                "the first date is taken to be wrong"
+            )
             self.refused.append(Refused(leap, "wrong_date", reason))
         elif kind == Kind.QUOTE:
             # Within a day it may just be out of order, as in a book that is sent with each quote's own time.

@@ -56,4 +56,6 @@ def _shared(rejections: list[Rejection[Record]]) -> DeadLetter:
     if count == 1:
         return DeadLetter(*first)
     payload = b"[%b]" % b",".join(rejection.payload for rejection in rejections)
-    return DeadLetter(first.record, first.code, f"{first.reason} (the first of {count:,})", payload, count)
+    return DeadLetter(
+        first.record, first.code, f"{first.reason} (this is the first of {count:,} refused events)", payload, count
+    )

@@ -25,7 +25,9 @@ async def collect(cluster: Cluster, spool: Spool, show_progress: Callable[[float
     topic, since = cluster.settings.results_topic, spool.period.earliest_seconds
     async with open_admin(cluster) as admin:
         if not (found := await admin.describe([topic])):
-            raise DespdError(f"Kafka has no topic {topic} that may be read; kafka.results_topic names another")
+            raise DespdError(
+                f"Kafka has no topic {topic} that may be read; check kafka.results_topic and your permissions"
+            )
     async with cluster.consumer() as consumer:
         scanner = _Scanner(cluster, consumer)
         held = await scanner.consumer.watermarks(range(found[topic].partitions))
@@ -41,7 +43,9 @@ async def collect(cluster: Cluster, spool: Spool, show_progress: Callable[[float
                 cut_at.append(first.result.as_of)
     notes = [f"{foreign:,} records that are not known results are left out"] if foreign else []
     if cut_at and not spool.period.begins_after(max(cut_at)):
-        notes.append(f"retention has deleted results from before {max(cut_at):%FT%T%z}")
+        notes.append(
+            f"Kafka's retention has deleted results from before {max(cut_at):%FT%T%z}, so they are missing here"
+        )
     return notes
 
 

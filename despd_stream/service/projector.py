@@ -33,7 +33,10 @@ async def project(context: Context, partitions: Collection[int]) -> None:
                 try:
                     await _follow(context, consumer, partitions)
                 except OutOfStepError:
-                    log.info("Redis was emptied, restored or written by another instance: reading its offsets again")
+                    log.info(
+                        "Redis was emptied, restored or written by another instance, so its offsets are being read "
+                        "again"
+                    )
                 except StoreUnavailableError as error:
                     context.health.fail(_HEALTH_PART, str(error))
                     await asyncio.sleep(_RETRY_SECONDS)

@@ -129,7 +129,7 @@ class _Service:
                 await self._session.finish()
         except* (TimeoutError, KafkaUnavailableError, StoreUnavailableError) as failures:
             log.warning(
-                "stopped with work unfinished, which the partitions' next owner will do",
+                "stopped with work unfinished; the next instance that takes these partitions will finish it",
                 extra={"cause": _first_cause(failures)},
             )
 

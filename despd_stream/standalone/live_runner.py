@@ -86,8 +86,8 @@ def _run(main: Coroutine[Any, Any, None]) -> None:
 def _account(supervisor: Supervisor, record: Path | None) -> str:
     intake = supervisor.intake
     counts = (
-        f"quotes {intake.quote_count:,}, merged {intake.backlog.merged:,}, "
-        f"unreadable messages {intake.unreadable_count:,}, lost connections {supervisor.cuts:,}"
+        f"{intake.quote_count:,} quotes came, of which {intake.backlog.merged:,} were replaced by newer ones before "
+        f"they were used; unreadable messages: {intake.unreadable_count:,}; lost connections: {supervisor.cuts:,}"
     )
     return f"{supervisor.name}: {counts}." + (f" Ticks are in {record}." if record else "")
 

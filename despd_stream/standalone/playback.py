@@ -158,7 +158,7 @@ class Playback(ReplayObserver):
         if (key, stage) not in self._failures:
             self._failures.add((key, stage))
             self.console.print(
-                f"{key}: its {stage} step failed, and the other maturities go on: {error!r}", style="red"
+                f"{key}: its {stage} step failed with {error!r}. The other maturities are not affected.", style="red"
             )
 
     def refused(self, refusal: Refusal) -> None:
@@ -194,9 +194,9 @@ class Playback(ReplayObserver):
             try:
                 finish_table(out)
             except DespdError as error:
-                self.console.print(f"Warning: {error}. It is now {set_aside(unfinished_table(out))}.")
+                self.console.print(f"Warning: {error}. That file was renamed to {set_aside(unfinished_table(out))}.")
         if earlier := set_aside(out):
-            self.console.print(f"The earlier {out} is now {earlier}.")
+            self.console.print(f"The earlier {out} was renamed to {earlier}.")
 
     def announce(self, alert: AlertResult) -> None:
         """Print an alert, and queue it for its destinations."""
@@ -206,4 +206,4 @@ class Playback(ReplayObserver):
         if self._most_alerts is None or self._alerts_seen <= self._most_alerts:
             self.console.print(describe_alert(alert), style="red" if alert.event == "breach" else "green")
         elif self._alerts_seen == self._most_alerts + 1:
-            self.console.print("Further alerts are only counted here; --out gets them all.")
+            self.console.print("Further alerts are counted but not printed. Use --out to write them all to a file.")

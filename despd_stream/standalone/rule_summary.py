@@ -59,7 +59,7 @@ class RuleSummary:
         if missed := self._missed.get(rule.name):
             snapshots = f"{count_of(missed.total(), 'snapshot')} of {name_some(missed)}"
             if rule.name not in self._working:
-                return f"Rule {rule.name} {done} nothing: it missed {snapshots}, for want of a good fit."
+                return f"Rule {rule.name} {done} nothing: it missed {snapshots}, because there was no good fit."
             cause = (
                 "there was no good fit to anchor on"
                 if is_corridor

@@ -36,7 +36,9 @@ def settings_of(folder: Path, settings: Settings) -> Settings:
     try:
         return run.applied_to(settings) if run else settings
     except ValidationError:
-        raise DespdError(f"the settings saved in {folder} are not valid in this release; run despd live once") from None
+        raise DespdError(
+            f"the settings saved in {folder} are not valid in this release; run despd live once to save new ones"
+        ) from None
 
 
 def settle_state(folder: Path, maturity: Maturity, settlement: Tick, settings: Settings) -> list[PitResult] | None:
@@ -44,7 +46,9 @@ def settle_state(folder: Path, maturity: Maturity, settlement: Tick, settings: S
     key = maturity_key(*maturity)
     with visiting(folder) as file:
         if not file.rows(key):
-            raise DespdError(f"the state in {folder} holds nothing of {maturity[0]} {maturity[1]}")
+            raise DespdError(
+                f"the state in {folder} has no maturity {maturity[0]} {maturity[1]}; check the root and the expiry"
+            )
         entry = file.post(encode_batch([(maturity, pack([settlement]))]))
         deadline = time.monotonic() + _WAIT_SECONDS
         while entry in file.inbox():

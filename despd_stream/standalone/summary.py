@@ -134,7 +134,7 @@ class RunSummary:
         causes = [f"{count_of(count, 'tick')} {_IGNORED[reason]}" for reason, count in self.ignored.items()]
         if self._refusals:
             causes.append(f"{count_of(self._refusals.total(), 'tick')} refused")
-        return "; ".join(causes) or "there are events, but no quotes to fit"
+        return "; ".join(causes) or "the input has events, but no quotes to fit"
 
     def _add_density(self, maturity: _MaturityRow, density: DensityResult) -> None:
         self._fit_times[round(1e3 * density.fit.seconds / _STEP_MILLISECONDS)] += 1
@@ -213,9 +213,13 @@ class RunSummary:
             if each.problem
         ]
         if len(problems) > _MOST_LINES:
-            problems[_MOST_LINES:] = [f"Likewise {count_of(len(problems) - _MOST_LINES, 'later maturity')}."]
+            problems[_MOST_LINES:] = [
+                f"There were such problems in {count_of(len(problems) - _MOST_LINES, 'later maturity')} too."
+            ]
         if missing := sum(maturity.outcome == "missing" for maturity in self._maturities.values()):
-            problems.append(f"{count_of(missing, 'maturity')} expired with no settlement; see --settlements.")
+            problems.append(
+                f"{count_of(missing, 'maturity')} expired with no settlement; give the closes with --settlements."
+            )
         return [
             *problems,
             *self._settlement_notes.lines("Warning"),

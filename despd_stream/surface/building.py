@@ -122,7 +122,7 @@ def _build(
     warnings = [
         *conflicts,
         *_left_out([each.name for each in needless], "degraded"),
-        *_left_out([each.name for each in unsure], "too thin to give a level"),
+        *_left_out([each.name for each in unsure], "too thinly quoted"),
         *_left_out([each.name for each in trading if now - each.as_of > stale_seconds * NS_PER_SECOND], "stale"),
         *_left_out(["{} {}".format(*each) for each in unfitted if now < products.last_trading_ns(*each)], "not fitted"),
     ]

@@ -291,7 +291,10 @@ class Surface:
         doubts, notes = [], []
         for each in used:
             if each not in self._shaped:
-                notes.append(f"{each.name} has few quotes, so it gives its level and takes its neighbours' shape")
+                notes.append(
+                    f"{each.name} has few quotes, so only its level of volatility is used, and its shape comes from "
+                    "the expiries beside it"
+                )
             elif each.doubts:
                 doubts.append(f"it rests on {each.name}, whose density is degraded")
             if self._now - each.as_of > _NOTED_LAG_NS:

@@ -133,18 +133,23 @@ def why_idle(rule: Rule, standings: Sequence[Standing], products: ProductTable) 
     of_roots = [each for each in standings if not rule.roots or each.root in rule.roots]
     if not of_roots:
         roots = name_some(each.root for each in standings)
-        return "unmatched", f"roots = {name_some(rule.roots)}, and the quotes are of {roots}"
+        return "unmatched", f"it has roots = {name_some(rule.roots)}, but the quotes are of {roots}"
     covered = [each for each in of_roots if rule.covers(each.root, each.expiry)]
     if not covered:
         expiries = name_some(each.expiry for each in of_roots)
         keys = (f"{key} = {name_some(getattr(rule, key))}" for key in ("expiries", "weekdays") if getattr(rule, key))
-        return "unmatched", f"{', '.join(keys)}, and the quotes expire on {expiries}"
+        return "unmatched", f"it has {', '.join(keys)}, but the quotes expire on {expiries}"
     days = [(each.expiry - products.venue(each.root).trade_date(each.ts)).days for each in covered]
     wanted = rule.days()
     if rule.horizon and not any(_reaches_horizon(rule, each, products) for each in covered):
         return "unmatched", f"the horizon {rule.horizon} is past, or lies beyond every expiry"
     if any(each in wanted for each in days):
-        return "waiting", "it anchors in regular hours" if rule.anchor == "session" else "it awaits a whole book"
+        return (
+            "waiting",
+            "it anchors only in regular trading hours"
+            if rule.anchor == "session"
+            else "it is waiting for the rest of the quotes",
+        )
     if not wanted:
         return "unmatched", "min_days and max_days leave out the week before expiry"
     span = f"{wanted[0]} or more" if rule.max_days is None and rule.anchor != "week" else _span(wanted[0], wanted[-1])

@@ -55,7 +55,7 @@ async def test_a_missing_topic_is_named_and_deleted_results_are_noted(deployment
 
     assert await export(deployment) == (
         NEAR[2:],
-        ["retention has deleted results from before 2025-03-03T10:02:00-0500"],
+        ["Kafka's retention has deleted results from before 2025-03-03T10:02:00-0500, so they are missing here"],
     )
     assert await export(deployment, "2025-03-03 10:03") == (NEAR[3:], [])
 

@@ -38,7 +38,7 @@ def test_a_narrow_corridor_is_breached_and_a_wide_one_is_not(replay):
 def test_a_rule_that_matches_nothing_is_named(replay):
     told = replay(NARROW + 'roots = ["SPX"]').stdout
 
-    assert "Rule desk anchored nothing: roots = SPX, and the quotes are of SPXW." in told
+    assert "Rule desk anchored nothing: it has roots = SPX, but the quotes are of SPXW." in told
 
 
 def test_a_rule_named_week_waits_for_the_week_before_expiry(replay):

@@ -15,7 +15,7 @@ def test_past_a_record_s_first_refusals_the_rest_share_a_letter_for_each_code():
     *_, a, b, c, of_next = sent = list(dead_letters(refused + rejections(1, "a", [0])))
     assert [letter.refusals for letter in sent] == [1] * 10 + [3, 2, 1, 1]
     assert [json.loads(letter.payload) for letter in (a, b, c, of_next)] == [[10, 11, 12], ["x", "y"], "z", 0]
-    assert (a.code, a.reason) == ("a", "why (the first of 3)")
+    assert (a.code, a.reason) == ("a", "why (this is the first of 3 refused events)")
 
 
 def test_shared_letters_hold_every_element_uncut():

@@ -117,7 +117,7 @@ async def test_settle_finds_the_state_whether_or_not_live_is_running(day, tmp_pa
         assert "Settled" in (await settle(4000, TODAY, "--state", str(folder))).output
         assert [pit.z for pit in await store.final_pits(9)] == [pytest.approx(0, abs=0.001)]
     assert "Rule narrow" in (await settle(6000)).output
-    assert "holds nothing of" in str((await settle(1, "2025-05-03", "--state", str(folder))).exception)
+    assert "has no maturity" in str((await settle(1, "2025-05-03", "--state", str(folder))).exception)
 
     async with live(day, folder, tmp_path / "out.jsonl"):
         pass

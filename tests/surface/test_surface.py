@@ -100,13 +100,13 @@ def test_a_thin_expiry_takes_its_level_from_its_own_quotes_and_its_shape_from_it
     strike = np.arange(4600.0, 5400.0, 50.0)
     assert at.price(strike, strike > 5000) == pytest.approx(black(strike, strike > 5000, scale), abs=0.1)
     assert at.status == "ok"
-    assert "takes its neighbours' shape" in at.warnings[0]
+    assert "shape comes from the expiries beside it" in at.warnings[0]
 
 
 def test_a_thin_expiry_whose_level_contradicts_its_neighbours_is_left_out():
     thin = density(MONDAY, 1.5 * deviation(MONDAY), bid_range=(4990, 5010))
     surface = surface_of([density(FRIDAY), thin, density(TUESDAY)])
-    assert surface.warnings == (f"left out of the surface as too thin to give a level: SPXW {MONDAY}",)
+    assert surface.warnings == (f"left out of the surface as too thinly quoted: SPXW {MONDAY}",)
     assert scale_of(surface.at(MONDAY)) == pytest.approx(deviation(MONDAY), rel=0.002)
 
 

@@ -110,7 +110,10 @@ class Admin:
             facts = {"topic": topic, "partitions": partitions, "replicas": replicas, "settings": config}
             log.info("created a topic", extra=facts)
             if compact and not {"segment.ms", "segment.bytes"} & config.keys():
-                log.warning(f"the brokers allow {topic} no short segments, so recovery will take longer")
+                log.warning(
+                    f"the brokers refuse a small segment size for {topic}, so it will be compacted later and recovery "
+                    "will take longer"
+                )
         elif error is not TopicAlreadyExistsError:
             remedy = f"create it with {partitions} partitions{' and cleanup.policy=compact' if compact else ''}"
             if error is InvalidReplicationFactorError:
@@ -130,7 +133,10 @@ class Admin:
             if (await self._client.create_topic(topic, 1, replicas, config, validate_only=True))[0] is NoError:
                 return replicas
         if not stated and least < _REPLICAS:
-            log.warning(f"cannot check how many brokers the cluster is meant to have: {topic} gets {least} replicas")
+            log.warning(
+                f"cannot find out how many brokers the cluster is meant to have, so {topic} gets {least} replicas; "
+                "set kafka.replication_factor to choose another number"
+            )
         return least
 
     async def _allowed_settings(self, topic: str, partitions: int, replicas: int) -> dict[str, str]:
@@ -148,15 +154,23 @@ class Admin:
 
     def _check_replicas(self, topic: str, replicas: int, brokers: int) -> None:
         if replicas < (self._cluster.settings.replication_factor or min(brokers, _REPLICAS)):
-            log.warning(f"{topic} has only {replicas} replicas, so the loss of one broker may stop it: add some")
+            log.warning(
+                f"{topic} has only {replicas} replicas, so the loss of one broker may stop it; add replicas to the "
+                "topic"
+            )
 
     async def _check_compacted(self, topic: str) -> None:
         policy = (await self._client.topic_config(topic, "cleanup.policy")).get("cleanup.policy")
         if policy is None:
             problem = f"cannot check that {topic} has cleanup.policy=compact, without which retention will delete state"
-            log.warning(f"{problem}: see to it, or allow DescribeConfigs on the topic", extra={"topic": topic})
+            log.warning(
+                f"{problem}; check that setting yourself, or allow DescribeConfigs on the topic", extra={"topic": topic}
+            )
         elif policy != "compact":
-            log.error("retention will delete state: set cleanup.policy=compact", extra={"topic": topic})
+            log.error(
+                "the topic is not compacted, so retention will delete state: set cleanup.policy=compact",
+                extra={"topic": topic},
+            )
 
 
 @asynccontextmanager

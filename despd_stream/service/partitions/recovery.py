@@ -26,7 +26,7 @@ from despd_stream.service.publisher import Publisher
 
 log = logging.getLogger(__name__)
 
-REMEDY = "Mend the cause, or start once with --accept-data-loss"
+REMEDY = "Fix the cause, or start once with --accept-data-loss to go on without the lost data"
 
 _BACKLOG_BYTES = 4 << 20
 _WAKING_SECONDS = 1.0
@@ -148,7 +148,7 @@ class Recovery:
         """Give a checkpoint's state to the pipeline, and return the offset to read from. Raise if anything is lost."""
         if stored is None:
             if await self._member.committed(partition):
-                raise CheckpointError("its checkpoint is missing, though the group has committed an offset")
+                raise CheckpointError("its checkpoint is missing, although the consumer group has committed an offset")
             return retained.start
         checkpoint = Checkpoint.decode(stored)
         # A maturity that is both held and awaited has been read only up to its request.
