@@ -121,6 +121,8 @@ function term(model) {
     return { ...item.latest, name: maturityName(item), days, isChosen: isSameMaturity(item, view) };
   });
   const ofHorizon = view.underlying && density && { ...density, name: "Chosen date", days: 365 * density.years };
+  // Before the first expiry there would be no fan at the chosen date.
+  if (ofHorizon && ofHorizon.days < points[0].days) points.unshift(ofHorizon);
   return termFigure(points, dateTime(from, zone), ofHorizon || points.find(({ isChosen }) => isChosen));
 }
 

@@ -54,7 +54,8 @@ function ofMaturity(model) {
   const state = stateOf(status, model);
   const warnings = sentences(status.reason ? [status.reason] : density?.warnings);
   const tone = breach ? "bad" : state.notice ? state.tone : warnings ? "warn" : "quiet";
-  const rule = density && (breach || state.tone === "quiet") ? describeRule(model) : "";
+  // The breach of a measure already names the measure and its limit.
+  const rule = density && (breach ? !model.watchedMeasure : state.tone === "quiet") ? describeRule(model) : "";
   return { title, state, tone, text: [...(breach ? describeBreach(model) : []), state.notice, rule, warnings] };
 }
 
