@@ -1,12 +1,17 @@
 """Every use of Numba's private parts. `tests/test_jit.py` fails if they change, and the version has an upper bound.
 
-There are two shortcuts, taken only on the versions where they were tested:
+There are four shortcuts, taken only on the versions where they were tested:
 
 - Numba turns every function into machine code with a wrapper for Python, and then does so again within each caller.
   Here a kernel that other kernels call is only linked into them, which shortens the compilation by a third.
 - Before Numba loads anything from its cache, it imports all that a compilation might need. Here it does not.
+- For each array or named tuple that a kernel returns, Numba calls Python to look up its class. Here each class is
+  looked up once.
+- Numba counts a reference to every array among a function's arguments, with two atomic operations for each. The caller
+  already keeps those arrays alive, so here they are not counted.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -14,8 +19,10 @@ from types import SimpleNamespace
 from typing import Any
 
 import numba
-from numba.core import caching, codegen, compiler, registry
+from numba.core import caching, cgutils, codegen, compiler, compiler_lock, ir, lowering, pythonapi, registry
+from numba.core.compiler_machinery import register_pass
 from numba.core.runtime import rtsys
+from numba.core.typed_passes import NativeLowering
 
 SHORTCUTS_TESTED_ON = {(0, 68)}
 
@@ -24,7 +31,7 @@ def cached_dispatcher(function: Callable[..., object], options: dict[str, Any], 
     """Return a callable that compiles the function at its first call, or loads its machine code from the folder."""
     options = options | {"no_cfunc_wrapper": True}
     if numba.version_info.short in SHORTCUTS_TESTED_ON:
-        dispatcher = _LinkingDispatcher(function, targetoptions=options | {"nopython": True})
+        dispatcher = _LinkingDispatcher(function, targetoptions=options | {"nopython": True}, pipeline_class=_Compiler)
     else:
         dispatcher = numba.njit(**options)(function)
     config: Any = numba.config
@@ -36,6 +43,59 @@ def cached_dispatcher(function: Callable[..., object], options: dict[str, Any], 
     finally:
         config.CACHE_DIR = usual
     return dispatcher
+
+
+class _BorrowingLower(lowering.Lower):  # type: ignore[misc]
+    """Generates code that holds no reference of its own to an argument, or to a member of a tuple that is one."""
+
+    def init(self) -> None:
+        super().init()
+        self._borrowed: set[str] = set()
+        self._is_borrowing = False
+        assignments = [each for block in self.blocks.values() for each in block.find_insts(ir.Assign)]
+        counts = Counter(each.target.name for each in assignments)
+        for each in assignments:
+            if counts[each.target.name] == 1 and self._is_held_by_caller(each.value):
+                self._borrowed.add(each.target.name)
+
+    def _is_held_by_caller(self, value: Any) -> bool:
+        if isinstance(value, ir.Expr) and value.op in ("getattr", "static_getitem", "exhaust_iter"):
+            whole = value.value.name
+            return whole in self._borrowed and isinstance(self.typeof(whole), numba.types.BaseTuple)
+        return isinstance(value, ir.Arg) or (isinstance(value, ir.Var) and value.name in self._borrowed)
+
+    def lower_inst(self, inst: Any) -> None:
+        name = inst.target.name if isinstance(inst, ir.Assign) else inst.value if isinstance(inst, ir.Del) else None
+        self._is_borrowing = name in self._borrowed
+        super().lower_inst(inst)
+        if self._is_borrowing and isinstance(inst, ir.Assign):
+            # The reference is given back as soon as it is taken, and Numba then removes the pair.
+            super().decref(self.typeof(name), self.loadvar(name))
+        self._is_borrowing = False
+
+    def decref(self, kind: Any, value: Any) -> None:
+        if not self._is_borrowing:
+            super().decref(kind, value)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _BorrowingLowering(NativeLowering):  # type: ignore[misc]
+    """The compiler's pass that runs `_BorrowingLower`."""
+
+    _name = "despd_borrowing_lowering"
+    lowering_class = _BorrowingLower
+
+
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
+    """Numba's compiler, with `_BorrowingLowering` in place of its own pass."""
+
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            (_BorrowingLowering if run is NativeLowering else run, text) for run, text in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
 
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -62,7 +122,7 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
         return 0
 
 
-class _LinkOnlyCompiler(compiler.Compiler):  # type: ignore[misc]
+class _LinkOnlyCompiler(_Compiler):
     """Compiles a function into a `_LinkOnlyLibrary`."""
 
     def compile_extra(self, function: Callable[..., object]) -> Any:
@@ -79,6 +139,23 @@ class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
             return self._load_overload(signature, context)
 
 
+_unserialize = pythonapi.PythonAPI.unserialize
+
+
+def _unserialize_once(api: Any, pickled: Any) -> Any:
+    """Generate code that unpickles a constant the first time it runs, and from then on reuses the object."""
+    builder = api.builder
+    if not isinstance(pickled, cgutils.ir.GlobalVariable):  # An exception is pickled as it is raised.
+        return _unserialize(api, pickled)
+    known = cgutils.add_global_variable(builder.module, api.pyobj, "unpickled")
+    known.linkage, known.initializer = "internal", api.get_null_object()
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(known))):
+        builder.store(_unserialize(api, pickled), known)
+    found = builder.load(known)
+    api.incref(found)
+    return found
+
+
 class _LinkingDispatcher(registry.CPUDispatcher):  # type: ignore[misc]
     """Called from Python it is an ordinary cached function. Other kernels see a twin that is only linked into them."""
 
@@ -90,6 +167,15 @@ class _LinkingDispatcher(registry.CPUDispatcher):  # type: ignore[misc]
     @property
     def _numba_type_(self) -> Any:
         return numba.types.Dispatcher(self._link_only)
+
+    def compile(self, signature: object) -> Any:
+        # The lock keeps the change from reaching code that another thread compiles.
+        with compiler_lock.global_compiler_lock:
+            usual, pythonapi.PythonAPI.unserialize = pythonapi.PythonAPI.unserialize, _unserialize_once
+            try:
+                return super().compile(signature)
+            finally:
+                pythonapi.PythonAPI.unserialize = usual
 
     def enable_caching(self) -> None:
         self._cache = _QuickCache(self.py_func)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+from numba.core.runtime import _nrt_python, rtsys
 from typer.testing import CliRunner
 
 from despd_stream import jit, numba_internals
@@ -31,6 +32,19 @@ def _total(size):
 def _count_and_divide(counts, divisor):
     counts[0] += 1
     return 1.0 / divisor
+
+
+def _chosen(pair, turns):
+    first, second = pair
+    chosen = first
+    for turn in range(turns):
+        member = pair[1]
+        chosen = member if turn % 2 else np.full(len(first), second[0])
+    return chosen, pair[0]
+
+
+def _of_temporaries(size, turns):
+    return chosen((np.full(size, 1.0), np.full(size, 2.0)), turns)  # noqa: F821
 
 
 @pytest.fixture
@@ -59,6 +73,25 @@ def test_kernels_call_each_other_raise_and_come_back_from_the_cache(takes_shortc
     assert len(again.stats.cache_hits) == 1
     with pytest.raises(ValueError, match="a negative size"):
         again(-1)
+
+
+def test_kernels_neither_leak_nor_free_the_arrays_that_they_are_given_or_return(no_cache, monkeypatch):
+    monkeypatch.setitem(globals(), "chosen", jit.kernel(_chosen))
+    direct, nested, pair = jit.kernel(_chosen), jit.kernel(_of_temporaries), (np.ones(3), np.full(3, 2.0))
+    jit.compile_all()
+    direct(pair, 0), nested(3, 0)
+    references = [sys.getrefcount(each) for each in pair]
+    _nrt_python.memsys_enable_stats()
+    try:
+        before = rtsys.get_allocation_stats()
+        results = [kernel(given, turns) for kernel, given in ((direct, pair), (nested, 3)) for turns in range(5)]
+        assert [(a.sum(), b.sum()) for a, b in results] == 2 * [(3, 3), (6, 3), (6, 3), (6, 3), (6, 3)]
+        del results
+        after = rtsys.get_allocation_stats()
+    finally:
+        _nrt_python.memsys_disable_stats()
+    assert after.mi_alloc - before.mi_alloc == after.mi_free - before.mi_free > 0
+    assert [sys.getrefcount(each) for each in pair] == references
 
 
 def test_a_loop_of_calls_starts_uncompiled_and_compiles_once_that_pays(no_cache, monkeypatch, capsys):
