@@ -1,7 +1,6 @@
 """A risk-neutral density as it is published, and all that can be read from it."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, overload
 
@@ -10,12 +9,11 @@ from numpy.typing import ArrayLike
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.black import implied_deviation
-from despd_stream.estimator.chain import Chain, call_flags
+from despd_stream.estimator.chain import call_flags
 from despd_stream.measures import curve
-from despd_stream.measures.common import bid_range
 from despd_stream.measures.formulas import quadrature
 from despd_stream.measures.names import parse_measure
-from despd_stream.measures.reading import read_measures, read_measures_with_errors
+from despd_stream.measures.reading import read_measures
 from despd_stream.measures.touch import touch_probabilities
 
 # `expect` cuts each cell this finely, so that a payoff with a jump is integrated to about 0.0001.
@@ -178,35 +176,6 @@ class Density:
         if self.years is None and any(parse_measure(name).unit == "volatility" for name in names):
             raise ValueError("a volatility needs the density's time to settlement, years")
         return curve.Curve(self.x, self.values, self._cumulative, self.forward, self.years or math.nan)
-
-
-class EstimatedDensity(Density, ABC):
-    """A density that was fitted to quotes, and so can give the standard error of each measure."""
-
-    chain: Chain
-
-    @abstractmethod
-    def quantile_se(self, p: ArrayLike) -> Any:
-        """Return the standard error of `quantile(p)`."""
-
-    @abstractmethod
-    def influence_se(self, influence: Floats) -> Floats:
-        """Return the standard error of the quantity behind each row of influence functions at the nodes."""
-
-    @property
-    def bid_range(self) -> tuple[float, float]:
-        """The lowest and the highest strike with a bid out of the money. Beyond them the density is extrapolated."""
-        chain = self.chain
-        return bid_range(chain.strike, chain.is_call, chain.bid, chain.ask, self.forward)
-
-    def measure_se(self, name: str) -> float:
-        """Return the standard error of `measure(name)`, which allows for smoothing bias and for extrapolation."""
-        return self.measures_with_se([name])[1][name]
-
-    def measures_with_se(self, names: Sequence[str]) -> tuple[dict[str, float], dict[str, float]]:
-        """Return several measures and their standard errors, both keyed by the names as written."""
-        shape = self._curve_for(names)
-        return read_measures_with_errors(shape, names, self.influence_se, self.quantile_se, self.bid_range)
 
 
 def contracts(strike: ArrayLike, is_call: ArrayLike) -> tuple[Floats, Floats]:

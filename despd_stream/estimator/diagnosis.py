@@ -5,10 +5,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Floats, Integers
+from despd_stream.estimator.arrays import Fields, Floats, Integers
 from despd_stream.estimator.peaks import MOST_REJECTED_WITH_PEAKS
 from despd_stream.estimator.solver.linear import median
-from despd_stream.estimator.solver.problem import Observations
+from despd_stream.estimator.solver.penalty import find_peaks
 from despd_stream.estimator.solver.runs import Estimate
 from despd_stream.estimator.solver.support import Support
 from despd_stream.estimator.solver.weighting import HALF_A_CENT, MANY_MISSED, is_met
@@ -51,8 +51,8 @@ class Diagnostics(NamedTuple):
 
 @kernel
 def publish(
-    observations: Observations,
-    support: Support,
+    observations: Fields,
+    nodes: Fields,
     fitted: tuple[Floats, Floats, Floats, Floats, Floats],
     row: Integers,
     bids: Floats,
@@ -67,15 +67,12 @@ def publish(
     unless it is NaN. Each observation comes from that `row` of `bids` and `asks`. `reach` is as in `Problem`.
     """
     centre, width, offset, is_call, c, tolerance, is_bound, _, _ = observations
-    phi, mu, trust, phi_tilde, covariance = fitted
+    support, (phi, mu, trust, phi_tilde, covariance) = Support(*nodes), fitted
     x, phi, cumulative = curve.publish(support.x, phi, centre, given_forward)
     moments = curve.moments(x, phi, centre)
     forward, judged = moments[0] if math.isnan(given_forward) else given_forward, np.array([0.05, 0.95, 0.5])
     if not (support.exact and math.isnan(given_forward)):
-        levels = np.empty(len(offset))
-        for i in range(len(offset)):
-            levels[i] = centre + offset[i]
-        mu = curve.expected_payoffs(x, phi, levels, is_call)
+        mu = curve.expected_payoffs(x, phi, offset + centre, is_call)
     low, high = curve.quantiles(x, phi, cumulative, judged[:2])
     ends, spreads = np.array([forward - reach[0] * width, forward + reach[1] * width]), np.zeros(len(mu))
     used = bounds = down_weighted = outliers = scored = inside = met = central = 0
@@ -124,6 +121,8 @@ def doubts(estimate: Estimate, found: Diagnostics, sd: float, is_guided: bool) -
     elif found.overreach > _FARTHEST_OVERREACH * sd:
         text = f"the 5th or 95th percentile is {found.overreach / sd:.1f} standard deviations past the strikes"
         reasons.append(("beyond_strikes", text))
+    elif found.overreach > 0 and has_unquoted_peak(estimate, found):
+        reasons.append(("beyond_strikes", "the 5th or 95th percentile is past the strikes, where the tail rises again"))
     if not found.error < _LARGEST_ERROR * sd:
         text = f"the quotes leave a percentile uncertain by {found.error / sd:.0%} of a standard deviation"
         reasons.append(("uncertain", text))
@@ -133,3 +132,11 @@ def doubts(estimate: Estimate, found: Diagnostics, sd: float, is_guided: bool) -
     if estimate.doubtful_peaks:
         reasons.append(("peaks", f"the quotes neither demand nor rule out the {solution.peaks} peaks"))
     return reasons
+
+
+def has_unquoted_peak(estimate: Estimate, found: Diagnostics) -> bool:
+    """Tell whether a second peak lies beyond the strikes, where quotes fix its mass and its mean but not its shape."""
+    if estimate.solution.peaks < 2:
+        return False
+    peaks = estimate.problem.observations.centre + estimate.problem.support.x[find_peaks(estimate.solution.phi)]
+    return bool(peaks[0] < found.quoted_range[0] or peaks[-1] > found.quoted_range[1])

@@ -16,6 +16,7 @@ from despd_stream.estimator.rounding import round_nodes, round_significant
 from despd_stream.estimator.solver.penalty import find_peaks
 from despd_stream.estimator.solver.problem import pose, read_quotes
 from despd_stream.estimator.solver.runs import Solver
+from despd_stream.estimator.solver.support import carried_eta
 from despd_stream.estimator.stale import allow_for_lag, resolve_conflict, with_lag
 from despd_stream.estimator.warm_start import WarmStart
 
@@ -52,7 +53,7 @@ def fit(
     # 3. Lay out the nodes and the spline basis around the forward (section 2.5).
     problem = pose(reading, options, past.reach_at(chain.years) if past else (0.0, 0.0))
     if past and past.lag:
-        problem = with_lag(problem, past.eta_on(problem.support), past.lag)
+        problem = with_lag(problem, carried_eta(problem.support, past.position, past.eta), past.lag)
     # 4. Iterate equation 8 from the previous η, with the memory as a prior. Most fits need nothing more.
     estimate = solver.track(problem, start, past)
     # 5. If many quotes are missed by far, find the stale ones and fit the others.
@@ -83,7 +84,7 @@ def _usable_memory(memory: Fit | Memory | None, chain: Chain, options: FitOption
 
 
 def warm_up() -> None:
-    """Load or compile the kernels for European chains, by fitting synthetic ones that take each path."""
+    """Load or compile the kernels, by fitting synthetic chains that take each path."""
     strike = np.tile(np.arange(80.0, 121.0), 2)
     is_call = np.arange(len(strike)) < len(strike) // 2
     price = 3 * np.logaddexp(0, np.where(is_call, 100 - strike, strike - 100) / 3)
@@ -93,10 +94,11 @@ def warm_up() -> None:
     stale = 0.5 * (~is_call & (strike < 95))
     fit(Chain(strike, is_call, bid + stale, ask + stale, 0.1, age=stale, moves=np.zeros((2, len(strike)))), result)
     fit(Chain(strike, is_call, bid + stale, ask + stale, 0.1))
+    fit(Chain(strike, is_call, bid, ask, 0.1, exercise="unknown", spot=100.0))
     problem = pose(read_quotes(calls, _DEFAULT_OPTIONS, calls), _DEFAULT_OPTIONS, (0.0, 0.0))
     with_lag(problem, result.eta, 0.01), find_peaks(result.values), round_nodes(result.x, 6)
-    for support in ("uniform", "gauss_legendre"):
-        pose(problem.reading, FitOptions(support=support, nodes=20), problem.reach)
+    pose(problem.reading, FitOptions(support="gauss_legendre", nodes=20), problem.reach)
+    pose(problem.reading, FitOptions(support="uniform"), problem.reach)
     result.quantile_se(0.5), result.cdf(100.0), result.price_band(100.0, True), result.pdf_band()
-    result.influence_se(result.x[None, :].copy()), result.summary(np.array([0.5])), Density(strike[:2], ask[:2], 1, 1)
+    result.measure_se("width"), result.summary(np.array([0.5])), Density(strike[:2], ask[:2], 1, 1)
     forward_in_order(strike, is_call, bid, ask, None, 0.1), round_significant(result.values, 6)

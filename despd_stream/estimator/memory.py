@@ -9,10 +9,9 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.options import FitOptions
-from despd_stream.estimator.solver.prediction import ROWS, Prediction, StandingQuotes, Transition, predict
+from despd_stream.estimator.solver.prediction import ROWS, StandingQuotes, Transition, predict
 from despd_stream.estimator.solver.problem import Problem
 from despd_stream.estimator.solver.step import Prior
-from despd_stream.estimator.solver.support import Support, carried_eta
 
 _VERSION = 1
 # The stored names of the numbers, in the order of the fields.
@@ -68,11 +67,8 @@ class Memory(NamedTuple):
         kept = math.exp(-self._seconds_until(years) / _LONGEST_SECONDS)
         return kept * self.reach[0], kept * self.reach[1]
 
-    def eta_on(self, support: Support) -> Floats:
-        return carried_eta(support.position, self.position, self.eta)
-
-    def predict(self, problem: Problem, inflation: float) -> Prediction:
-        """Return the prior for a later snapshot, in a market that drifts `inflation` times as fast as usual."""
+    def predict(self, problem: Problem, inflation: float) -> tuple[Prior, Floats, Floats]:
+        """Run the predict step for a later snapshot, in a market that drifts `inflation` times as fast as usual."""
         reading, observations, years = problem.reading, problem.observations, problem.reading.chain.years
         seconds, shrink = max(self._seconds_until(years), _SHORTEST_SECONDS), math.sqrt(years / self.years)
         news = _QUIET_NEWS * seconds / _SECONDS_PER_YEAR / years
@@ -83,7 +79,8 @@ class Memory(NamedTuple):
             seconds, self.forward, self.offset, shrink, shrink * self.width / observations.width,
             _RESHAPING * drift, _WIDENING * drift, math.exp(-seconds / _FADING_SECONDS),
         )  # fmt: skip
-        return predict(*self[:4], reading.contracts, problem.support, transition)
+        given = self.prior[:], problem.support[:], transition[:]
+        return predict(given, self.position, self.eta, self.standing, reading.contracts)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values for JSON. They are exact, so a fit from the stored memory is the same to the last bit."""

@@ -9,21 +9,10 @@ SupportKind = Literal["adaptive", "uniform", "gauss_legendre"]
 Smoothing = Literal["schall", "aic", "bic", "gcv"]
 Weighting = Literal["none", "ratio", "spread", "ar1"]
 
+_SAFEGUARDS = "robust", "zero_bids_as_bounds", "falling_tails"
 _PRESETS: dict[str, dict[str, Any]] = {
-    "default": {
-        "support": "adaptive",
-        "weights": "spread",
-        "robust": True,
-        "zero_bids_as_bounds": True,
-        "falling_tails": True,
-    },
-    "paper": {
-        "support": "uniform",
-        "weights": "none",
-        "robust": False,
-        "zero_bids_as_bounds": False,
-        "falling_tails": False,
-    },
+    "default": {"support": "adaptive", "weights": "spread"} | dict.fromkeys(_SAFEGUARDS, True),
+    "paper": {"support": "uniform", "weights": "none"} | dict.fromkeys(_SAFEGUARDS, False),
 }
 
 

@@ -1,6 +1,7 @@
 """The result of `fit`: a density with its uncertainty, its status, and what later fits take from it."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from despd_stream.estimator import diagnosis, uncertainty
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.density import EstimatedDensity, contracts, shaped_like
+from despd_stream.estimator.density import Density, contracts, shaped_like
 from despd_stream.estimator.memory import Memory, can_remember
 from despd_stream.estimator.quotes.assumed_rate import AssumedRate
 from despd_stream.estimator.quotes.restating import Restated
@@ -17,9 +18,11 @@ from despd_stream.estimator.solver.runs import Estimate, Solver
 from despd_stream.estimator.stale import needed_lag
 from despd_stream.estimator.uncertainty import Z_95, CurveSummary, summarise
 from despd_stream.estimator.warm_start import WarmStart
+from despd_stream.measures.common import bid_range
+from despd_stream.measures.reading import read_measures_with_errors
 
 
-class Fit(EstimatedDensity):
+class Fit(Density):
     """A fitted density, with its uncertainty and the story of its fit. Bands are pointwise, at 95%.
 
     Attributes:
@@ -50,10 +53,11 @@ class Fit(EstimatedDensity):
         self.lambda_, self.ed, self.rho = solution.lambda_, solution.ed + solution.prior_ed, solution.rho
         self.memory = max(solution.prior_ed, 0.0) / self.ed if solution.prior_ed else 0.0
         self.eta, self.covariance = solution.eta, solution.covariance
+        self._support, self._phi_tilde = problem.support, solution.phi_tilde
 
         fitted = solution.phi, solution.mu, solution.robustness, solution.phi_tilde, solution.covariance
         self.x, self.values, self._cumulative, self._moments, found = diagnosis.publish(
-            problem.observations, problem.support, fitted, quotes.row, chain.bid, chain.ask,
+            problem.observations[:], problem.support[:], fitted, quotes.row, chain.bid, chain.ask,
             chain.forward or math.nan, self.discount, problem.reach if solution.prior_ed else (0.0, 0.0),
         )  # fmt: skip
         self.forward, self.quoted_range, self._diagnostics = chain.forward or self.mean, found.quoted_range, found
@@ -63,6 +67,8 @@ class Fit(EstimatedDensity):
         if problem.lag:
             lag = problem.lag * problem.observations.width
             notes.append(f"some quotes seem to lag the market by about {lag:.2g} points, so their spreads were widened")
+        if diagnosis.has_unquoted_peak(estimate, found):
+            notes.append("a second peak lies beyond the strikes, so its shape is extrapolated")
         if estimate.stale:
             notes.append(f"{estimate.stale} quotes are left out as stale, because newer quotes contradict them")
         self._assumed = AssumedRate.of(chain, quotes, parity, solver.options.rate)
@@ -84,7 +90,7 @@ class Fit(EstimatedDensity):
     @property
     def warm_start(self) -> WarmStart:
         """The warm start to pass to the next fit as `previous`, in a form that can be stored."""
-        position, premiums = self._estimate.problem.support.position, self._restated.premiums
+        position, premiums = self._support.position, self._restated.premiums
         return WarmStart(position, self.eta, self.lambda_, self._estimate.stale_share, premiums)
 
     @property
@@ -93,23 +99,20 @@ class Fit(EstimatedDensity):
         if not self._can_remember:
             return None
         estimate = self._estimate
-        (reading, observations, support, _, reach, lag), solution = estimate.problem, estimate.solution
+        (reading, observed, support, _, reach, lag), solution = estimate.problem, estimate.solution
         stood = np.zeros(len(solution.mu)) if estimate.stood is None else estimate.stood
-        standing, reach = note_standing(reading.contracts, observations, solution.mu, solution.robustness, stood, reach)
+        standing, reach = note_standing(observed[:], reading.contracts, solution.mu, solution.robustness, stood, reach)
         return Memory(
             support.position, self.eta, estimate.prior, standing, reach, self.chain.years,
-            observations.centre + solution.mean, solution.mean / observations.width, observations.width,
+            observed.centre + solution.mean, solution.mean / observed.width, observed.width,
             self.lambda_, solution.sigma2, estimate.stale_share, lag and needed_lag(estimate),
         )  # fmt: skip
 
     @property
     def counts(self) -> dict[str, int]:
         """The number of quotes `used`, and of those dropped or treated specially, by reason; zeros are left out."""
-        found, screening, exercised = (
-            self._diagnostics,
-            self._estimate.problem.reading.screening,
-            self._restated.exercised,
-        )
+        found, exercised = self._diagnostics, self._restated.exercised
+        screening = self._estimate.problem.reading.screening
         special = {
             "invalid": screening.invalid, "no_ask": screening.no_ask - exercised, "crossed": screening.crossed,
             "locked": screening.locked, "stale": self._estimate.stale, "early_exercise": exercised,
@@ -136,19 +139,30 @@ class Fit(EstimatedDensity):
         """Return the standard error of `quantile(p)`, which allows for smoothing bias and for extrapolation."""
         return shaped_like(np.array(self.quantile(p)), self.summary(np.array(p, np.float64).ravel()).errors)
 
-    def influence_se(self, influence: Floats) -> Floats:
-        """Return the standard errors of quantities that are read from the density, by the delta method.
+    @property
+    def bid_range(self) -> tuple[float, float]:
+        """The lowest and the highest strike with a bid out of the money. Beyond them the density is extrapolated."""
+        return bid_range(self.chain.strike, self.chain.is_call, self.chain.bid, self.chain.ask, self.forward)
 
-        Each row of `influence` is one quantity's influence function ψ at the nodes `x`: a small change δf of the
-        density changes the quantity by ∫ψ·δf. For an expectation, ψ is the pay-off. A constant in ψ has no effect.
-        """
-        support, phi_tilde = self._estimate.problem.support, self._estimate.solution.phi_tilde
-        return uncertainty.influence_errors(support, phi_tilde, self.covariance, influence)
+    def measure_se(self, name: str) -> float:
+        """Return the standard error of `measure(name)`, which allows for smoothing bias and for extrapolation."""
+        return self.measures_with_se([name])[1][name]
+
+    def measures_with_se(self, names: Sequence[str]) -> tuple[dict[str, float], dict[str, float]]:
+        """Return several measures and their standard errors, both keyed by the names as written."""
+        return read_measures_with_errors(self, names, self._estimate.solution.freedom)
+
+    def _common_errors(self, quoted: tuple[float, float], count: int) -> Floats:
+        curve = self.x, self.values, self._cumulative, self.forward, self.years
+        return uncertainty.common_errors(self._support[:], self._phi_tilde, self.covariance, curve, quoted, count)
+
+    def _gradient_se(self, gradients: Floats) -> Floats:
+        return uncertainty.sum_errors(self._support[:], self._phi_tilde, self.covariance, gradients)
 
     def summary(self, probabilities: Floats) -> CurveSummary:
         """Return all the arrays of a density's message, with the quantiles at these probabilities."""
-        support, phi_tilde = self._estimate.problem.support, self._estimate.solution.phi_tilde
-        summary = summarise(support, self.x, self.values, self._cumulative, phi_tilde, self.covariance, probabilities)
+        curve = self.x, self.values, self._cumulative
+        summary = summarise(self._support[:], *curve, self._phi_tilde, self.covariance, probabilities)
         if self._assumed:
             return summary._replace(errors=np.hypot(summary.errors, self._assumed.quantile_errors(self, probabilities)))
         return summary
@@ -160,8 +174,7 @@ class Fit(EstimatedDensity):
 
     def pdf_band(self, x: ArrayLike | None = None) -> tuple[Any, Any]:
         """Return the lower and upper limits for the density, by default at its nodes."""
-        support, phi_tilde = self._estimate.problem.support, self._estimate.solution.phi_tilde
-        lower, upper = uncertainty.density_band(support, self.values, phi_tilde, self.covariance)
+        lower, upper = uncertainty.density_band(self._support, self.values, self._phi_tilde, self.covariance)
         if x is None:
             return lower, upper
         levels = np.array(x, dtype=np.float64)
@@ -170,8 +183,8 @@ class Fit(EstimatedDensity):
 
     def price_band(self, strike: ArrayLike, is_call: ArrayLike) -> tuple[Any, Any]:
         """Return the lower and upper limits for `price(strike, is_call)`."""
-        (strikes, calls), (problem, solution, *_) = contracts(strike, is_call), self._estimate
-        offsets = strikes.ravel() - problem.observations.centre
-        errors = uncertainty.price_errors(problem.support, solution.phi_tilde, self.covariance, offsets, calls.ravel())
+        strikes, calls = contracts(strike, is_call)
+        offsets = strikes.ravel() - self._estimate.problem.observations.centre
+        errors = uncertainty.price_errors(self._support, self._phi_tilde, self.covariance, offsets, calls.ravel())
         prices, reach = self.price(strikes.ravel(), calls.ravel()), Z_95 * self.discount * errors
         return shaped_like(strikes, np.maximum(prices - reach, 0.0)), shaped_like(strikes, prices + reach)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Floats
+from despd_stream.estimator.arrays import Fields, Floats
 from despd_stream.estimator.rounding import round_nodes, round_significant
 from despd_stream.estimator.solver.linear import dot, multiply
-from despd_stream.estimator.solver.pricing import basis_integral, model_prices, place_payoffs, price_jacobian
+from despd_stream.estimator.solver.pricing import basis_integral, sum_gradient
 from despd_stream.estimator.solver.support import ORDER, Support, linear_weights
 from despd_stream.jit import kernel
+from despd_stream.measures.common import common_measures, with_errors
 from despd_stream.measures.curve import add_weights_below, cell_of, quantiles
 
 Z_95 = 1.959963984540054
@@ -31,9 +32,10 @@ class CurveSummary(NamedTuple):
 
 @kernel
 def summarise(
-    support: Support, x: Floats, phi: Floats, cumulative: Floats, phi_tilde: Floats, covariance: Floats, p: Floats
+    nodes: Fields, x: Floats, phi: Floats, cumulative: Floats, phi_tilde: Floats, covariance: Floats, p: Floats
 ) -> CurveSummary:
     """Return all the arrays of a density's message from one compiled call."""
+    support = Support(*nodes)
     lower, upper = density_band(support, phi, phi_tilde, covariance)
     return CurveSummary(
         round_nodes(x, _DIGITS_OF_NODE_SPACING),
@@ -76,7 +78,7 @@ def quantile_errors(
     below, ends = np.zeros((len(p), len(x))), np.empty(2)
     for i, level in enumerate(levels):
         add_weights_below(below[i], x, level, 1.0, 0.0)
-    errors = _errors_of_sums(support, phi_tilde, linear_weights(x)[0], covariance, below)
+    errors = sum_errors(support[:], phi_tilde, covariance, below)
     for i, level in enumerate(levels):
         if support.exact and 0 < p[i] < 1:
             factor = math.exp(min(Z_95 * errors[i] / (p[i] * (1 - p[i])), 50.0))
@@ -90,37 +92,26 @@ def quantile_errors(
 
 
 @kernel
-def influence_errors(support: Support, phi: Floats, covariance: Floats, influence: Floats) -> Floats:
-    """Return the standard error of ∫ψ·f for each row ψ of `influence`."""
-    weights = np.empty(influence.shape)
-    for i in range(len(influence)):
-        for j in range(len(phi)):
-            weights[i, j] = influence[i, j] * support.mass[j]
-    return _errors_of_sums(support, phi, support.mass, covariance, weights)
-
-
-@kernel
-def _errors_of_sums(support: Support, phi: Floats, mass: Floats, covariance: Floats, weights: Floats) -> Floats:
-    """Return the standard error of Σ w·φ for each row w of `weights`. Its gradient is Σ w·φ·(B − ∫φ·B)."""
-    average, total, errors = basis_integral(support, phi, mass), dot(phi, mass), np.empty(len(weights))
+def sum_errors(nodes: Fields, phi: Floats, covariance: Floats, weights: Floats) -> Floats:
+    """Return the standard error of Σ w·φ for each row w of `weights`."""
+    support, errors = Support(*nodes), np.empty(len(weights))
+    mass = support.mass if support.exact else linear_weights(support.x)[0]
     for i in range(len(weights)):
-        gradient, value = basis_integral(support, phi, weights[i]), dot(phi, weights[i]) / total
-        for k in range(len(gradient)):
-            gradient[k] -= value * average[k]
+        gradient = sum_gradient(support, phi, mass, weights[i])
         errors[i] = math.sqrt(max(dot(gradient, multiply(covariance, gradient)), 0.0))
     return errors
 
 
+@kernel
+def common_errors(
+    nodes: Fields, phi: Floats, covariance: Floats, curve: Fields, quoted: tuple[float, float], count: int
+) -> Floats:
+    """Return the rows of `common_measures`, with the standard errors filled in, from one compiled call."""
+    rows, gradients = common_measures(curve, quoted, count)
+    return with_errors(rows, sum_errors(nodes, phi, covariance, gradients))
+
+
 def price_errors(support: Support, phi: Floats, covariance: Floats, strikes: Floats, is_call: Floats) -> Floats:
     """Return the standard errors of undiscounted prices, for strikes measured from the support's centre."""
-    order = np.argsort(strikes)
-    jacobian = _jacobian(support, phi, strikes[order], is_call[order], np.ones(len(order)))
-    errors = np.empty(len(order))
-    errors[order] = np.sqrt(np.maximum(((covariance @ jacobian) * jacobian).sum(axis=0), 0.0))
-    return errors
-
-
-@kernel
-def _jacobian(support: Support, phi: Floats, strikes: Floats, is_call: Floats, scale: Floats) -> Floats:
-    payoffs = place_payoffs(support, strikes, is_call)
-    return price_jacobian(support, payoffs, phi, model_prices(support, payoffs, phi), scale)
+    payoffs = np.maximum((2 * is_call[:, None] - 1) * (support.x - strikes[:, None]), 0)
+    return sum_errors(support[:], phi, covariance, payoffs * support.mass)

@@ -8,7 +8,6 @@ import numpy as np
 
 from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.quotes.premiums import Premiums
-from despd_stream.estimator.solver.support import Support, carried_eta
 
 _VERSION = 1
 
@@ -25,9 +24,6 @@ class WarmStart(NamedTuple):
     lambda_: float
     stale_share: float = 0.0
     premiums: Premiums | None = None
-
-    def eta_on(self, support: Support) -> Floats:
-        return carried_eta(support.position, self.position, self.eta)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain numbers and lists, which any JSON encoder accepts."""

@@ -1,10 +1,11 @@
 """The measures that every density publishes, in one compiled pass so that they cost a few microseconds.
 
 Each comes with its gradient: node weights w such that a small change of the density, which keeps its mass, changes
-the measure by Σ w × (change of the values). Per unit of a node's mass, that is the influence function.
+the measure by Σ w × (change of the values).
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,38 +13,40 @@ from numpy.typing import NDArray
 from despd_stream.jit import kernel
 from despd_stream.measures.curve import Floats, add_weights_below, cell_of, moments, quantiles
 
-COMMON = ("width", "atm_vol", "expected_move", "l_skewness", "l_kurtosis", "sd", "skewness", "kurtosis", "forward")
-_WIDTH, _ATM_VOL, _MOVE, _L_SKEWNESS, _L_KURTOSIS, _SD, _SKEWNESS, _KURTOSIS, _FORWARD = range(len(COMMON))
+COMMON = ("atm_vol", "expected_move", "width", "l_skewness", "l_kurtosis", "sd", "skewness", "kurtosis", "forward")
+_ATM_VOL, _MOVE, _WIDTH, _L_SKEWNESS, _L_KURTOSIS, _SD, _SKEWNESS, _KURTOSIS, _FORWARD = range(len(COMMON))
 _COUNT = len(COMMON)
+# So many measures come before the first that has an extrapolated part.
+WITHIN_STRIKES = _SD
 
 
 @kernel
-def common_measures(
-    x: Floats, values: Floats, cumulative: Floats, forward: float, years: float, quoted: tuple[float, float], count: int
-) -> tuple[Floats, Floats, Floats]:
-    """Return the first `count` measures of `COMMON`, their influence functions, and their extrapolated parts.
+def common_measures(curve: tuple[Any, ...], quoted: tuple[float, float], count: int) -> tuple[Floats, Floats]:
+    """Find the first `count` measures of `COMMON` from the fields of a `Curve`. Return three rows, and the gradients.
 
-    `quoted` is the range of the strikes with bids.
+    The rows hold the measures, their extrapolated parts, and room for `with_errors`. The gradients begin with that of
+    the expected move, of which the volatility is a function. `quoted` is the range of the strikes with bids.
     """
-    found, gradients, extrapolated = np.zeros(_COUNT), np.zeros((_COUNT, len(x))), np.zeros(_COUNT)
+    x, values, cumulative, forward, years = curve
+    rows, gradients = np.zeros((3, _COUNT)), np.zeros((_COUNT, len(x)))
+    found, extrapolated = rows[0], rows[1]
     found[_FORWARD] = forward
     add_weights_below(gradients[_FORWARD], x, x[-1], x[-1] - forward, 1.0)
     _width(x, values, cumulative, forward, found, gradients)
-    _at_the_money(x, values, cumulative, forward, years, found, gradients)
+    rows[2, _ATM_VOL] = 1 / _at_the_money(x, values, cumulative, forward, years, found, gradients)
     _l_moments(x, values, cumulative, found, gradients)
     if count > _SD:
         _moments(x, values, forward, quoted, found, gradients, extrapolated)
-    return found[:count], to_influence(x, gradients[:count]), extrapolated[:count]
+    return rows, gradients[_MOVE : max(count, _MOVE + 1)]
 
 
 @kernel
-def to_influence(x: Floats, gradients: Floats) -> Floats:
-    """Turn rows of gradients into influence functions, in place."""
-    for j in range(len(x)):
-        scale = 2 / (x[min(j + 1, len(x) - 1)] - x[max(j - 1, 0)])
-        for row in range(len(gradients)):
-            gradients[row, j] *= scale
-    return gradients
+def with_errors(rows: Floats, errors: Floats) -> Floats:
+    """Fill in the last row of `common_measures` from the standard errors of its gradients, and return the rows."""
+    rows[2, _ATM_VOL] *= errors[0]
+    for i, error in enumerate(errors):
+        rows[2, _MOVE + i] = error
+    return rows
 
 
 @kernel
@@ -86,14 +89,16 @@ def _width(x: Floats, values: Floats, cumulative: Floats, forward: float, found:
         j = cell_of(x, ends[side])
         height = values[j] + (values[j + 1] - values[j]) * (ends[side] - x[j]) / (x[j + 1] - x[j])
         add_weights_below(gradients[_WIDTH], x, ends[side], (1 - 2 * side) / (max(height, 1e-100) * forward), 0.0)
+    by_forward = found[_WIDTH] / forward
     for j in range(len(x)):
-        gradients[_WIDTH, j] -= found[_WIDTH] / forward * gradients[_FORWARD, j]
+        gradients[_WIDTH, j] -= by_forward * gradients[_FORWARD, j]
 
 
 @kernel
 def _at_the_money(
     x: Floats, values: Floats, cumulative: Floats, forward: float, years: float, found: Floats, gradients: Floats
-) -> None:
+) -> float:
+    """Find the expected move and the volatility. Return the vega, which is the move's derivative in the volatility."""
     add_weights_below(gradients[_MOVE], x, forward, 0.0, -2 / forward)
     puts = drift = 0.0
     for j in range(len(x)):
@@ -102,14 +107,13 @@ def _at_the_money(
     move = found[_MOVE] = puts + drift / forward
     deviation = black_deviation(move / 2)
     found[_ATM_VOL] = deviation / math.sqrt(years)
-    vega = math.sqrt(2 * years / math.pi) * math.exp(-(deviation**2) / 8)
     # The strike is the mean, and so it moves with the density.
     j = cell_of(x, forward)
     into = forward - x[j]
     below = cumulative[j] + into * (values[j] + (values[j + 1] - values[j]) * into / (x[j + 1] - x[j]) / 2)
     for j in range(len(x)):
         gradients[_MOVE, j] += (2 * below - move) / forward * gradients[_FORWARD, j]
-        gradients[_ATM_VOL, j] = gradients[_MOVE, j] / vega
+    return math.sqrt(2 * years / math.pi) * math.exp(-(deviation**2) / 8)
 
 
 @kernel
@@ -119,22 +123,28 @@ def _l_moments(x: Floats, values: Floats, cumulative: Floats, found: Floats, gra
     With v = F(1 − F), λ₂ = ∫v, λ₃ = ∫v(2F − 1) and λ₄ = ∫v(1 − 5v). Mass at a node raises F everywhere above it.
     """
     size = len(x)
-    second = third = fourth = 0.0
-    rise = np.zeros((3, size))
-    for j in range(size - 2, -1, -1):
-        step = x[j + 1] - x[j]
-        middle = cumulative[j] + step * (3 * values[j] + values[j + 1]) / 8
-        two, three, four = rise[0, j + 1], rise[1, j + 1], rise[2, j + 1]
-        for p, weight in ((cumulative[j], step / 6), (middle, step * 2 / 3), (cumulative[j + 1], step / 6)):
-            v, slope = p * (1 - p), 1 - 2 * p
-            second, third, fourth = second + weight * v, third - weight * v * slope, fourth + weight * v * (1 - 5 * v)
-            two, three, four = two + weight * slope, three + weight * (6 * v - 1), four + weight * slope * (1 - 10 * v)
-        rise[0, j], rise[1, j], rise[2, j] = two, three, four
-    found[_L_SKEWNESS], found[_L_KURTOSIS] = third / second, fourth / second
+    # Each cell's integrals of F, F², F³ and F⁴. All that follows is a sum of these.
+    f1, f2, f3, f4 = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for j in range(size - 1):
+        step, low, high = x[j + 1] - x[j], cumulative[j], cumulative[j + 1]
+        middle = low + step * (3 * values[j] + values[j + 1]) / 8
+        a, b, c, weight = low * low, middle * middle, high * high, step * (1 / 6)
+        f1[j], f2[j] = weight * (low + 4 * middle + high), weight * (a + 4 * b + c)
+        f3[j], f4[j] = weight * (a * low + 4 * b * middle + c * high), weight * (a * a + 4 * b * b + c * c)
+    # The first three become the integrals above each node.
+    s1 = s2 = s3 = s4 = f1[-1] = f2[-1] = f3[-1] = 0.0
+    for back in range(2, size + 1):
+        k = np.uint64(size - back)
+        s1, s2, s3, s4 = s1 + f1[k], s2 + f2[k], s3 + f3[k], s4 + f4[k]
+        f1[k], f2[k], f3[k] = s1, s2, s3
+    scale = 1 / (s1 - s2)
+    skewness = found[_L_SKEWNESS] = (3 * s2 - s1 - 2 * s3) * scale
+    kurtosis = found[_L_KURTOSIS] = (s1 - 6 * s2 + 10 * s3 - 5 * s4) * scale
     for j in range(size):
-        share = (x[min(j + 1, size - 1)] - x[max(j - 1, 0)]) / (2 * second)
-        gradients[_L_SKEWNESS, j] = share * (rise[1, j] - found[_L_SKEWNESS] * rise[0, j])
-        gradients[_L_KURTOSIS, j] = share * (rise[2, j] - found[_L_KURTOSIS] * rise[0, j])
+        above, share = x[-1] - x[j], (x[min(j + 1, size - 1)] - x[max(j - 1, 0)]) / 2 * scale
+        two = above - 2 * f1[j]
+        gradients[_L_SKEWNESS, j] = share * (6 * (f1[j] - f2[j]) - above - skewness * two)
+        gradients[_L_KURTOSIS, j] = share * (above - 12 * f1[j] + 30 * f2[j] - 20 * f3[j] - kurtosis * two)
 
 
 @kernel

@@ -158,12 +158,12 @@ def add_weights_below(weights: Floats, x: Floats, level: float, height: float, s
 
     A height of 1 gives the probability below the level, and a slope of −1 gives the put.
     """
-    for j in range(len(x) - 1):
-        step = x[j + 1] - x[j]
-        reach = min(level - x[j], step)
-        if reach <= 0:
+    right = 0.0
+    for j in range(len(x)):
+        weights[j] += right
+        if j + 1 == len(x) or level <= x[j]:
             break
-        start = height + slope * (x[j] - level)
-        right = reach * reach * (start / 2 + slope * reach / 3) / step
+        step, start = x[j + 1] - x[j], height + slope * (x[j] - level)
+        reach = min(level - x[j], step)
+        right = reach * (start / 2 + slope * reach * (1 / 3)) * (1.0 if reach == step else reach / step)
         weights[j] += reach * (start + slope * reach / 2) - right
-        weights[j + 1] += right

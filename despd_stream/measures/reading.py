@@ -1,19 +1,39 @@
 """Read measures from a density by name, with standard errors where the fit's covariance is at hand."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from despd_stream.measures.common import COMMON, bid_range, black_deviation, common_measures, to_influence
+from despd_stream.measures.common import COMMON, WITHIN_STRIKES, bid_range, black_deviation, common_measures
 from despd_stream.measures.curve import Curve, Floats, accumulate
 from despd_stream.measures.formulas import FORMULAS, Quoted
 from despd_stream.measures.names import Measure, parse_measure
 
 _EVERYWHERE = -math.inf, math.inf
 _Z_95 = 1.959963984540054
+
+
+class Fitted(Protocol):
+    """A density that was fitted to quotes, and so knows its own errors."""
+
+    @property
+    def bid_range(self) -> Quoted:
+        """The strikes beyond which the density is extrapolated."""
+
+    def _curve_for(self, names: Sequence[str]) -> Curve:
+        """Return the density as measures read it."""
+
+    def _common_errors(self, quoted: Quoted, count: int) -> Floats:
+        """Return the rows of `common_measures`, with the standard errors filled in."""
+
+    def _gradient_se(self, gradients: Floats) -> Floats:
+        """Return the standard error of Σ w × values for each row w of `gradients`."""
+
+    def quantile_se(self, p: float) -> Any:
+        """Return the standard error of a quantile."""
 
 
 class _Plan(NamedTuple):
@@ -35,40 +55,44 @@ def _plan(names: tuple[str, ...]) -> _Plan:
 def read_measures(curve: Curve, names: Sequence[str]) -> dict[str, float]:
     """Return each named measure. Raises MeasureError for a name that cannot be read."""
     rows, count, others = _plan(tuple(names))
-    common = common_measures(*curve, _EVERYWHERE, count)[0].tolist() if count else []
+    common = common_measures(curve[:], _EVERYWHERE, count)[0][0].tolist() if count else []
     found = {name: common[row] for name, row in rows}
     found |= {each.name: FORMULAS[each.kind](curve, each, _EVERYWHERE).value for each in others}
     return {name: found[name] for name in names}
 
 
 def read_measures_with_errors(
-    curve: Curve,
-    names: Sequence[str],
-    influence_se: Callable[[Floats], Floats],
-    quantile_se: Callable[[float], float],
-    quoted: Quoted,
+    fit: Fitted, names: Sequence[str], freedom: float = math.inf
 ) -> tuple[dict[str, float], dict[str, float]]:
     """Return each named measure, and its standard error.
 
-    An error has two parts, added in quadrature: the fit's own, which `influence_se` gives for rows of influence
-    functions, and the part of the measure that depends on how the tails beyond the `quoted` strikes are spread.
-    A percentile has the error that `quantile_se` gives, whether it is published as a percentile or as a measure.
+    An error has two parts, added in quadrature: the fit's own, and the part of the measure that depends on how the
+    tails beyond the quoted strikes are spread. A percentile has the same error as a measure as it has as a percentile.
+
+    The fit's own error takes λ as known, although λ was estimated with `freedom` ν. The error therefore follows
+    Student's t, whose variance is ν / (ν − 2) times as large. Percentiles and probabilities are widened in another
+    way, by the longer side of their band.
     """
     rows, count, others = _plan(tuple(names))
-    found, errors = dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0)
+    found: dict[str, float] = {}
+    errors: dict[str, float] = {}
+    student = math.sqrt(1 + 2 / (freedom - 2 if freedom > 3 else 1))
+    quoted = fit.bid_range if others or count > WITHIN_STRIKES else _EVERYWHERE
     if count:
-        values, influence, extrapolated = common_measures(*curve, quoted, count)
-        common, own, beyond = values.tolist(), influence_se(influence).tolist(), extrapolated.tolist()
+        common, beyond, own = fit._common_errors(quoted, count).tolist()
         for name, row in rows:
-            found[name], errors[name] = common[row], math.hypot(own[row], beyond[row])
+            found[name], errors[name] = common[row], math.hypot(student * own[row], beyond[row])
     for measure in others:
-        value, gradient, unquoted = FORMULAS[measure.kind](curve, measure, quoted)
+        value, gradient, unquoted = FORMULAS[measure.kind](fit._curve_for(names), measure, quoted)
         if measure.kind == "percentile":
-            error = quantile_se(measure.probability)
+            error = fit.quantile_se(measure.probability)
+        elif measure.unit == "probability":
+            error = _of_probability(value, fit._gradient_se(gradient[None])[0])
         else:
-            error = math.hypot(influence_se(to_influence(curve.x, gradient[None]))[0], unquoted)
-        found[measure.name] = value
-        errors[measure.name] = _of_probability(value, error) if measure.unit == "probability" else error
+            error = math.hypot(student * fit._gradient_se(gradient[None])[0], unquoted)
+        found[measure.name], errors[measure.name] = value, float(error)
+    if others:
+        return {name: found[name] for name in names}, {name: errors[name] for name in names}
     return found, errors
 
 
@@ -88,6 +112,5 @@ def warm_up() -> None:
     """Load or compile the kernels of every measure."""
     x, values = np.array([1.0, 2.0, 3.0]), np.array([0.0, 1.0, 0.0])
     curve = Curve(x, values, accumulate(x, values), 2.0, 1.0)
-    names = ["width", "p5", "below(2)", "touch(2.5)"]
-    read_measures_with_errors(curve, names, lambda rows: rows[:, 0], float, bid_range(x, x > 2, x, x, 2.0))
-    black_deviation(0.1)
+    read_measures(curve, ["width", "p5", "below(2)", "touch(2.5)"])
+    bid_range(x, x > 2, x, x, 2.0), black_deviation(0.1)

@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.study import stale
 from despd_stream import Chain, FitOptions, NoFitError, fit
-from despd_stream.estimator.quotes.parity import parity_forward
+from despd_stream.estimator.quotes.parity import read
 from despd_stream.sources.synthetic.quotes import RATE
 from despd_stream.sources.synthetic.truth import TrueDensity
 from tests.estimator.chains import changed, distance, make, quoted
@@ -42,7 +42,7 @@ def test_the_forward_is_estimated_within_the_fit_without_parity(side):
         "alternate strikes": chain.is_call == (np.arange(len(chain)) % 2 == 0),
     }[side]
     result = fit(changed(chain, keep), options=FitOptions(rate=0.04))
-    assert parity_forward(changed(chain, keep)) is None
+    assert read(changed(chain, keep), None)[2].pairs == 0
     assert result.status == "ok"
     assert result.forward == pytest.approx(truth.forward, abs=0.01 * truth.sd)
     assert distance(result, truth) < 0.08

@@ -128,3 +128,15 @@ def test_bands_cover_in_the_last_hour_of_a_same_day_expiry_with_resting_quotes()
     for covered in verdicts.values():
         assert len(covered) > 90
         assert np.mean(covered, axis=0).min() >= 0.9
+
+
+@pytest.mark.parametrize(("crash", "doubts"), [(0.03, set()), (0.065, {"beyond_strikes"})])
+def test_a_second_peak_beyond_the_strikes_is_noted_and_no_percentile_may_rest_on_it(crash, doubts):
+    truth = TrueDensity(np.array([crash, 1 - crash]), np.array([15.0, 100.0]), np.array([0.3, 0.25]), 1.0)
+    strike = np.repeat(np.arange(25.0, 220.0, 5.0), 2)
+    is_call = np.arange(len(strike)) % 2 == 0
+    price = truth.price(strike, is_call)
+    result = fit(Chain(strike, is_call, np.maximum(price - 0.03, 0), price + 0.03, years=0.4))
+    assert result.quantile(0.05) > 25 - 0.25 * result.sd
+    assert result.doubts == doubts
+    assert "a second peak lies beyond the strikes, so its shape is extrapolated" in result.warnings

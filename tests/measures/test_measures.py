@@ -1,11 +1,13 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from benchmarks.study.design import TRUE_CURVE, Design
 from despd_stream import Chain, Density, DespdError, fit
-from despd_stream.measures.common import COMMON
+from despd_stream.measures.common import COMMON, common_measures, with_errors
 from despd_stream.measures.curve import Curve, accumulate
 from despd_stream.measures.names import KINDS, parse_measure
 from despd_stream.measures.reading import read_measures, read_measures_with_errors
@@ -80,9 +82,18 @@ def test_the_influence_function_predicts_what_a_small_change_of_the_density_does
         return Curve(x, values, cumulative, Density(x, values, FORWARD, 1).mean, YEARS)
 
     before, after = curve(0), curve(1e-5)
-    values, predicted = read_measures_with_errors(
-        before, [name], lambda rows: np.trapezoid(rows * (after.values - before.values), x), float, (0.0, math.inf)
+
+    def change(gradients):
+        return gradients @ (after.values - before.values)
+
+    def common_errors(quoted, count):
+        rows, gradients = common_measures(before[:], quoted, count)
+        return with_errors(rows, change(gradients))
+
+    fitted = SimpleNamespace(
+        _curve_for=lambda _: before, _common_errors=common_errors, _gradient_se=change, bid_range=(0.0, math.inf)
     )
+    values, predicted = read_measures_with_errors(fitted, [name])
     assert predicted[name] == pytest.approx(abs(read_measures(after, [name])[name] - values[name]), rel=0.01)
 
 
@@ -97,6 +108,14 @@ def test_the_errors_of_skewness_and_kurtosis_cover_what_the_strikes_leave_out(re
     assert (
         result.measure_se("l_kurtosis") / result.measure("l_kurtosis") < result.measure_se("kurtosis") / result.kurtosis
     )
+
+
+def test_the_bands_of_the_default_measures_cover_where_few_quotes_leave_lambda_uncertain():
+    design, truth, covered = Design(7, "wide", 1.0), TRUE_CURVE.measures(["width", "l_skewness", "l_kurtosis"]), []
+    for price in design.draw(300):
+        values, errors = fit(design.quoted(price)).measures_with_se(list(truth))
+        covered.append([abs(values[name] - truth[name]) < 1.96 * errors[name] for name in truth])
+    assert np.mean(covered, axis=0).min() > 0.92
 
 
 def test_expect_takes_payoffs_of_arrays_or_of_single_numbers(lognormal):

@@ -8,9 +8,9 @@ from despd_stream.estimator.arrays import Floats
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.quotes.carry import Evidence, european_cost, find_carry
 from despd_stream.estimator.quotes.frame import first_forward, width_at_the_money
-from despd_stream.estimator.quotes.parity import USUAL_RATE, Pairs, find_pairs, find_parity, rate_error
+from despd_stream.estimator.quotes.parity import USUAL_RATE, Pairs, Parity, find_pairs, rate_error
 from despd_stream.estimator.quotes.premiums import Premiums
-from despd_stream.estimator.quotes.screening import UsableQuotes, screen
+from despd_stream.estimator.quotes.screening import UsableQuotes
 from despd_stream.estimator.quotes.smile import read_smile
 from despd_stream.estimator.quotes.units import check_unit
 from despd_stream.estimator.solver.linear import median
@@ -30,9 +30,8 @@ _DRIFT, _GROWTH = 0.03, 0.25
 _DOUBT, _NEAR = 0.15, 0.25
 
 
-def find_premiums(chain: Chain, quotes: UsableQuotes, rate: float | None) -> Premiums | None:
+def find_premiums(chain: Chain, quotes: UsableQuotes, parity: Parity, rate: float | None) -> Premiums | None:
     """Imply the carry from the chain, and price early exercise with it. Return None if no quote has time value."""
-    parity = find_parity(quotes, chain, rate)
     check_unit(quotes, parity)
     forward, years, pairs = chain.forward or first_forward(quotes, parity), chain.years, find_pairs(quotes)
     interest = -math.log(chain.discount) if chain.discount else (USUAL_RATE if rate is None else rate) * years
@@ -81,21 +80,9 @@ def as_european(chain: Chain, quotes: UsableQuotes, premiums: Premiums, forward:
 
 
 def is_guesswork(quotes: UsableQuotes, premiums: Premiums, forward: float) -> bool:
-    """Tell whether the carry is a guess, for lack of pairs, and large enough to move quotes out of their spreads."""
-    if len(find_pairs(quotes).strike) >= 2:
-        return False
+    """Tell whether premiums that were guessed, for lack of pairs, could move quotes out of their spreads."""
     calls, puts = premiums.at(quotes.strike, forward)
     return bool((2 * np.where(quotes.is_call, calls, puts) > quotes.half_spread).any())
-
-
-def warm_up() -> None:
-    """Load or compile the kernels for American chains, by restating a synthetic one."""
-    strike, is_call = np.repeat(np.arange(80.0, 121.0), 2), np.arange(82) % 2 == 0
-    price = 3 * np.logaddexp(0, np.where(is_call, 100 - strike, strike - 100) / 3)
-    chain = Chain(strike, is_call, price, price + 0.1, 0.1, exercise="unknown", spot=100.0)
-    quotes = screen(chain)[0]
-    if premiums := find_premiums(chain, quotes, None):
-        as_european(chain, quotes, premiums, premiums.forward)
 
 
 def _measured(premiums: Premiums, chain: Chain, quotes: UsableQuotes, pairs: Pairs) -> Premiums:

@@ -14,7 +14,7 @@ from despd_stream.estimator.quotes.parity import Pairs
 from despd_stream.estimator.quotes.premiums import between_nodes
 from despd_stream.estimator.quotes.smile import TreeSmile
 from despd_stream.estimator.quotes.tree import Carry, exercise_premiums, spot_of
-from despd_stream.estimator.solver.linear import median
+from despd_stream.estimator.solver.linear import add_outer, add_scaled, cholesky, median, multiply, solve_with
 from despd_stream.jit import kernel
 
 STEPS = 41
@@ -134,35 +134,30 @@ def _advance(evidence: Evidence, carry: Carry, deviations: Floats) -> Trial:
 
     The premiums are updated to first order instead of being priced again.
     """
-    smile = evidence.smile
-    tables, nudges = _tables(carry, smile.nodes, deviations, smile.elasticity, evidence.doubt)
+    smile, doubt = evidence.smile, evidence.doubt
+    nudges = np.array([0.05 * (abs(carry.interest) + doubt[1]), 0.05 * carry.dividends + 0.02 * doubt[2]])
+    tables = _tables(carry, smile, deviations, nudges)
     misses, errors, slopes = _linearise(
         evidence.pairs, evidence.spot, evidence.spot_error, carry, np.log(smile.nodes / carry.forward), tables, nudges
     )
     now, lowest = np.array(carry[:3]), np.array([carry.forward / 2, min(evidence.belief[1], 0.0), 0.0])
-    step, cost = _best_step(misses, errors, slopes, now, evidence.belief, evidence.doubt, lowest)
+    step, cost = _best_step(misses, errors, slopes, now, evidence.belief, doubt, lowest)
     base, (by_interest, by_dividends) = tables[:2], step[1:] / nudges
     shares = base + by_interest * (tables[2:4] - base) + by_dividends * (tables[4:] - base)
     forward, interest, dividends = np.maximum(now + step, lowest)
     return Trial(Carry(forward, interest, dividends, carry.dates), np.maximum(shares, 0), cost)
 
 
-@kernel
-def _tables(carry: Carry, nodes: Floats, deviations: Floats, elasticity: float, doubt: Floats) -> tuple[Floats, Floats]:
-    """Return early-exercise premiums as shares of the forward, and the sizes of two finite-difference bumps.
+def _tables(carry: Carry, smile: TreeSmile, deviations: Floats, nudges: Floats) -> Floats:
+    """Return early-exercise premiums as shares of the forward, for finite differences.
 
-    There are three pairs of rows, each for calls and puts: at the given carry, with the interest bumped up, and with
-    the dividends bumped up.
+    There are three pairs of rows, each for calls and puts: at the given carry, with the interest nudged up, and with
+    the dividends nudged up.
     """
     forward, interest, dividends, dates = carry
-    tables, nudges = np.empty((6, len(nodes))), np.empty(2)
-    nudges[0], nudges[1] = 0.05 * (abs(interest) + doubt[1]), 0.05 * dividends + 0.02 * doubt[2]
-    for turn in range(3):
-        nudged = Carry(forward, interest + (turn == 1) * nudges[0], dividends + (turn == 2) * nudges[1], dates)
-        premiums = exercise_premiums(nudged, nodes, deviations, elasticity, STEPS)
-        for j in range(len(nodes)):
-            tables[2 * turn, j], tables[2 * turn + 1, j] = premiums[0, j] / forward, premiums[1, j] / forward
-    return tables, nudges
+    nudged = (Carry(forward, interest + a, dividends + b, dates) for a, b in ((0, 0), (nudges[0], 0), (0, nudges[1])))
+    rows = [exercise_premiums(each, smile.nodes, deviations, smile.elasticity, STEPS) for each in nudged]
+    return np.concatenate(rows) / forward
 
 
 @kernel
@@ -214,41 +209,23 @@ def _best_step(
     misses: Floats, errors: Floats, slopes: Floats, now: Floats, belief: Floats, doubt: Floats, lowest: Floats
 ) -> tuple[Floats, float]:
     """Return the linearised model's best step that keeps every unknown at or above `lowest`, and its cost."""
-    step, left = np.zeros(3), misses.copy()
+    left = misses
     for _ in range(3):
-        weights = _weigh(left, errors)[0]
-        system = np.zeros((3, 4))
+        matrix, right = np.zeros((3, 3)), np.empty(3)
         for a in range(3):
-            system[a, a], system[a, 3] = 1 / doubt[a] ** 2, (belief[a] - now[a]) / doubt[a] ** 2
-            for j in range(len(misses)):
-                for b in range(4):
-                    system[a, b] += weights[j] * slopes[j, a] * (slopes[j, b] if b < 3 else misses[j])
-        step = _solve_above(system, lowest, now)
-        for j in range(len(misses)):
-            left[j] = misses[j] - slopes[j, 0] * step[0] - slopes[j, 1] * step[1] - slopes[j, 2] * step[2]
+            matrix[a, a], right[a] = 1 / doubt[a] ** 2, (belief[a] - now[a]) / doubt[a] ** 2
+        for j, weight in enumerate(_weigh(left, errors)[0]):
+            add_outer(matrix, weight, slopes[j])
+            right = add_scaled(right, weight * misses[j], slopes[j])
+        step = solve_with(cholesky(matrix), right)
+        for a in (2, 1, 0, 2, 1, 0):
+            if step[a] < lowest[a] - now[a] - 1e-15:
+                # An overwhelming weight holds this unknown at its bound.
+                matrix[a, a] *= 1e30
+                right[a] = matrix[a, a] * (lowest[a] - now[a])
+                step = solve_with(cholesky(matrix), right)
+        left = add_scaled(misses, -1.0, multiply(slopes, step))
     cost = _weigh(left, errors)[1]
     for a in range(3):
         cost += ((now[a] + step[a] - belief[a]) / doubt[a]) ** 2 / 2
     return step, cost
-
-
-@kernel
-def _solve_above(system: Floats, lowest: Floats, now: Floats) -> Floats:
-    """Solve three equations by elimination, holding at its bound each unknown that would pass it."""
-    step = np.zeros(3)
-    for _ in range(4):
-        work = system.copy()
-        for a in range(3):
-            for row in range(3):
-                factor = work[row, a] / work[a, a] if row != a else 0.0
-                for b in range(4):
-                    work[row, b] -= factor * work[a, b]
-        passed = -1
-        for a in range(3):
-            step[a] = work[a, 3] / work[a, a]
-            passed = a if step[a] < lowest[a] - now[a] - 1e-15 else passed
-        if passed < 0:
-            break
-        for b in range(4):
-            system[passed, b] = lowest[passed] - now[passed] if b == 3 else 1.0 * (b == passed)
-    return step

@@ -25,7 +25,7 @@ def in_cash(chain: Chain) -> Chain:
             f"calls are bid at up to {calls.max():.6g} coins, and none can be worth more than one: "
             "the unit of the premiums looks like cash, not coin"
         )
-    return _at_forward(chain, chain.forward or _forward(chain))
+    return chain.with_prices(chain.bid, chain.ask, 1.0, chain.forward or _forward(chain))
 
 
 def _forward(chain: Chain) -> float:
@@ -53,10 +53,5 @@ def _forward(chain: Chain) -> float:
 
 
 def _implied(chain: Chain, forward: float) -> float:
-    cash = _at_forward(chain, forward)
-    quotes, _, parity = read(cash, None)
+    quotes, _, parity = read(chain.with_prices(chain.bid, chain.ask, 1.0, forward), None)
     return first_forward(quotes, parity)
-
-
-def _at_forward(chain: Chain, forward: float) -> Chain:
-    return chain.with_prices(chain.bid, chain.ask, discount=1.0, unit=forward)

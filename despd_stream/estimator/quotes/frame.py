@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from despd_stream.estimator.arrays import Flags, Floats
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.quotes.parity import Parity
 from despd_stream.estimator.quotes.screening import UsableQuotes
@@ -18,61 +19,38 @@ def first_forward(quotes: UsableQuotes, parity: Parity) -> float:
     """Return a first forward, on which to centre the support. The fit itself then decides the forward."""
     if parity.forward > 0:
         return parity.forward
-    for guess in (forward_from_both_sides, forward_from_one_side):
-        forward = guess(quotes, parity.discount)
-        if forward > 0:
+    has_bid, mid = quotes.bid > 0, (quotes.bid + quotes.ask) / (2 * parity.discount)
+    both_sides = _from_both_sides(quotes.strike[has_bid], quotes.is_call[has_bid], mid[has_bid])
+    for guesses in (both_sides, _from_one_side(quotes, mid)):
+        if len(guesses) and (forward := median(guesses)) > 0:
             return forward
     raise NoFitError(
         "the forward cannot be found: it needs both calls and puts with bids, or some well in the money, or to be given"
     )
 
 
-@kernel
-def forward_from_both_sides(quotes: UsableQuotes, discount: float) -> float:
-    """Return the forward where no strike has both a call and a put, or NaN if one kind has no bid.
+def _from_both_sides(strike: Floats, is_call: Flags, mid: Floats) -> Floats:
+    """Return guesses of the forward from neighbouring calls and puts with different strikes.
 
     A call and a put of equal price lie about equally far from the forward, the more so the closer their strikes.
     """
-    size = len(quotes.strike)
-    guesses, count, closest = np.empty(size), 0, math.inf
-    for sweep in range(2):
-        previous = -1
-        for i in range(size):
-            if quotes.bid[i] == 0:
-                continue
-            if previous >= 0 and quotes.is_call[i] != quotes.is_call[previous]:
-                gap = (quotes.bid[i] + quotes.ask[i] - quotes.bid[previous] - quotes.ask[previous]) / (2 * discount)
-                distance = abs(gap) + quotes.strike[i] - quotes.strike[previous]
-                closest = min(closest, distance)
-                if sweep and distance <= 3 * closest:
-                    guesses[count] = (quotes.strike[i] + quotes.strike[previous]) / 2 + (
-                        gap if quotes.is_call[i] else -gap
-                    )
-                    count += 1
-            previous = i
-    return median(guesses[:count]) if count else math.nan
+    left = np.flatnonzero(np.diff(is_call))
+    gap, span = np.diff(mid)[left], np.diff(strike)[left]
+    guesses, distance = strike[left] + span / 2 + np.where(is_call[left], -gap, gap), np.abs(gap) + span
+    return np.asarray(guesses[distance <= 3 * distance.min(initial=math.inf)])
 
 
-@kernel
-def forward_from_one_side(quotes: UsableQuotes, discount: float) -> float:
-    """Return the forward from calls alone or puts alone. It is NaN unless some are well in the money.
+def _from_one_side(quotes: UsableQuotes, mid: Floats) -> Floats:
+    """Return guesses of the forward from calls alone or puts alone, if some are well in the money.
 
     There a price moves almost one for one with the strike, and is almost its intrinsic value.
     """
-    size = len(quotes.strike)
-    guesses, count = np.empty(size), 0
-    reach = max(1, size // 10)
-    for i in range(size - reach):
-        j = i + reach
-        if quotes.is_call[i] != quotes.is_call[j] or quotes.strike[i] == quotes.strike[j]:
-            continue
-        deep, shallow = (i, j) if quotes.is_call[i] else (j, i)
-        price = (quotes.bid[deep] + quotes.ask[deep]) / (2 * discount)
-        fall = price - (quotes.bid[shallow] + quotes.ask[shallow]) / (2 * discount)
-        if quotes.bid[shallow] > 0 and 0.75 < fall / (quotes.strike[j] - quotes.strike[i]) < 1.25:
-            guesses[count] = quotes.strike[deep] + (price if quotes.is_call[i] else -price)
-            count += 1
-    return median(guesses[:count]) if count else math.nan
+    reach = max(1, len(mid) // 10)
+    low = np.flatnonzero(quotes.is_call[:-reach] == quotes.is_call[reach:])
+    is_call, span = quotes.is_call[low], quotes.strike[low + reach] - quotes.strike[low]
+    deep, shallow = low + reach * ~is_call, low + reach * is_call
+    is_intrinsic = (quotes.bid[shallow] > 0) & (np.abs(mid[deep] - mid[shallow] - span) < span / 4)
+    return np.asarray((quotes.strike + np.where(quotes.is_call, mid, -mid))[deep[is_intrinsic]])
 
 
 @kernel

@@ -9,16 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Flags, Floats, Integers
+from despd_stream.estimator.arrays import Fields, Flags, Floats, Integers
 from despd_stream.estimator.chain import Chain
-from despd_stream.estimator.quotes.screening import (
-    IN_ORDER,
-    Screening,
-    UsableQuotes,
-    allow_for_moves,
-    screen_in_order,
-    strike_order,
-)
+from despd_stream.estimator.quotes.screening import Screening, UsableQuotes, allow_for_moves, screen
 from despd_stream.jit import kernel
 
 # What is believed of the interest rate before any quote is seen. Near expiry, where the slope of the parity line is
@@ -46,27 +39,28 @@ class Pairs(NamedTuple):
     width: Floats
 
 
-def parity_forward(chain: Chain) -> float | None:
-    """Return the forward by parity alone, with no density fitted, or None if no strike has a call and a put."""
-    forward = read(chain, None)[2].forward
-    return forward if forward > 0 else None
-
-
 def forward_in_order(
     strike: Floats, is_call: Flags, bid: Floats, ask: Floats, tick: float | None, years: float
 ) -> float | None:
-    """Return `parity_forward` of quotes that are in order of strike, without taking the time to make a chain."""
-    forward = _forward(IN_ORDER, strike, is_call, bid, ask, tick or 0.0, _expected_discount(None, years))
+    """Return the forward by parity alone, with no density fitted, or None if no strike has a call and a put."""
+    forward = _forward((strike, is_call, bid, ask, tick or 0.0, True), _NO_MOVES, _belief(None, years))
     return forward if forward > 0 else None
 
 
-def read(chain: Chain, rate: float | None, unlock: bool = True) -> tuple[UsableQuotes, Screening, Parity]:
-    """Screen the quotes, widen them for the chain's `moves`, and fit the parity line, in one compiled call."""
-    quotes, screening, parity = _read(
-        strike_order(chain), chain.strike, chain.is_call, chain.bid, chain.ask,
-        _NO_MOVES if chain.moves is None else chain.moves, chain.tick or 0.0, unlock, _belief(chain, rate),
-    )  # fmt: skip
-    return quotes, screening, _as_given(parity, chain)
+def read(
+    chain: Chain, rate: float | None, unlock: bool = True, widen: bool = True
+) -> tuple[UsableQuotes, Screening, Parity]:
+    """Screen the quotes, `widen` them for the chain's moves, and fit the parity line, in one compiled call."""
+    columns = chain.strike, chain.is_call, chain.bid, chain.ask, chain.tick or 0.0, unlock
+    moves = chain.moves if widen and chain.moves is not None else _NO_MOVES
+    belief = (chain.discount, 1e-9) if chain.discount else _belief(rate, chain.years)
+    quotes, screening, parity = _read(columns, moves, belief)
+    return quotes, screening, parity._replace(discount=chain.discount) if chain.discount else parity
+
+
+def _belief(rate: float | None, years: float) -> tuple[float, float]:
+    """Return the discount that is expected before any quote is seen, and its standard error."""
+    return math.exp(-(USUAL_RATE if rate is None else rate) * years), rate_error(rate) * years
 
 
 def off_the_line(quotes: UsableQuotes, parity: Parity) -> Flags:
@@ -77,48 +71,22 @@ def off_the_line(quotes: UsableQuotes, parity: Parity) -> Flags:
     return marked
 
 
-def find_parity(quotes: UsableQuotes, chain: Chain, rate: float | None) -> Parity:
-    return _as_given(_fit_line(quotes, *_belief(chain, rate)), chain)
-
-
-def _belief(chain: Chain, rate: float | None) -> tuple[float, float]:
-    """Return the discount that is expected before any quote is seen, and its standard error."""
-    if chain.discount is not None:
-        return chain.discount, 1e-9
-    return _expected_discount(rate, chain.years)
-
-
-def _expected_discount(rate: float | None, years: float) -> tuple[float, float]:
-    return math.exp(-(USUAL_RATE if rate is None else rate) * years), rate_error(rate) * years
-
-
-def _as_given(parity: Parity, chain: Chain) -> Parity:
-    return parity if chain.discount is None else parity._replace(discount=chain.discount)
-
-
 def rate_error(rate: float | None) -> float:
     """Return the standard error of the interest rate before any quote is seen."""
     return _USUAL_RATE_ERROR if rate is None else _GIVEN_RATE_ERROR
 
 
 @kernel
-def _read(
-    order: Integers, strike: Floats, is_call: Flags, bid: Floats, ask: Floats, moves: Floats,
-    tick: float, unlock: bool, belief: tuple[float, float],
-) -> tuple[UsableQuotes, Screening, Parity]:  # fmt: skip
-    quotes, screening = screen_in_order(order, strike, is_call, bid, ask, tick, unlock)
+def _read(columns: Fields, moves: Floats, belief: tuple[float, float]) -> tuple[UsableQuotes, Screening, Parity]:
+    quotes, screening = screen(*columns)
     if moves.size:
         allow_for_moves(quotes, moves)
-    return quotes, screening, _fit_line(quotes, belief[0], belief[1])
+    return quotes, screening, _fit_line(quotes, *belief)
 
 
 @kernel
-def _forward(
-    order: Integers, strike: Floats, is_call: Flags, bid: Floats, ask: Floats, tick: float, belief: tuple[float, float]
-) -> float:
-    # A literal True would make Numba compile the screening a second time.
-    quotes = screen_in_order(order, strike, is_call, bid, ask, tick, len(strike) > 0)[0]
-    return _fit_line(quotes, belief[0], belief[1]).forward
+def _forward(columns: Fields, moves: Floats, belief: tuple[float, float]) -> float:
+    return _read(columns, moves, belief)[2].forward
 
 
 @kernel
@@ -186,8 +154,8 @@ def _refine(
     total = sum_x = sum_y = sum_xx = sum_xy = 0.0
     for j in range(len(pairs.strike)):
         x, y = forward - pairs.strike[j], pairs.gap[j]
-        agreement = max(1 - ((y - discount * x) / (1.5 * pairs.width[j])) ** 2, 0.0)
-        weight = (2 * agreement / pairs.width[j]) ** 2
+        precision = 2 / pairs.width[j]
+        weight = (precision * max(1 - ((y - discount * x) * precision) ** 2 * (1 / 9), 0.0)) ** 2
         total += weight
         sum_x += weight * x
         sum_y += weight * y

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.quotes.coin import in_cash
+from despd_stream.estimator.quotes.parity import read
 from despd_stream.estimator.quotes.premiums import Premiums
-from despd_stream.estimator.quotes.screening import FEWEST_BIDS, screen
+from despd_stream.estimator.quotes.screening import FEWEST_BIDS
 
 _ONE_SIDED = "one side of an American chain does not reveal the dividends; a large one would move the percentiles"
 _GUESSED = "early exercise may be worth more than the spreads, and its price is a guess without both calls and puts"
@@ -33,17 +34,17 @@ def restate(chain: Chain, known: Premiums | None, rate: float | None) -> Restate
     # Importing a module of kernels takes time, which European chains need not spend.
     from despd_stream.estimator.quotes.american import as_european, find_premiums, follow, is_guesswork
 
-    quotes, screening = screen(chain)
+    quotes, screening, parity = read(chain, rate, widen=False)
     forward = follow(known, chain, quotes) if known else None
     if forward is None:
-        known = find_premiums(chain, quotes, rate) if screening.bids >= FEWEST_BIDS else None
+        known = find_premiums(chain, quotes, parity, rate) if screening.bids >= FEWEST_BIDS else None
     if known is None:
         return Restated(chain)
     if known.is_european:
         return Restated(chain, known, notes=("the quotes rule out early exercise, so they are taken as European",))
     forward = forward or known.forward
     european, left_out = as_european(chain, quotes, known, forward)
-    if is_guesswork(quotes, known, forward):
+    if parity.pairs < 2 and is_guesswork(quotes, known, forward):
         return Restated(european, known, left_out, doubts=(_GUESSED,))
     is_one_sided = quotes.is_call.all() or not quotes.is_call.any()
     return Restated(european, known, left_out, (_ONE_SIDED,) if is_one_sided else ())

@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Flags, Floats, Integers
-from despd_stream.estimator.chain import Chain
 from despd_stream.jit import kernel
 
 FEWEST_BIDS = 3
-IN_ORDER = np.empty(0, np.int64)
 _LARGEST_NUMBER = 1e12
 # So many quotes locked at one price show it to be the feed's least, and so many times that price is still next to it.
 _SHELF, _NEAR_FLOOR = 3, 3.5
@@ -40,41 +38,22 @@ class Screening(NamedTuple):
     bids: int
 
 
-def screen(chain: Chain) -> tuple[UsableQuotes, Screening]:
-    """Return the usable quotes as they stand, and the counts."""
-    return screen_in_order(
-        strike_order(chain), chain.strike, chain.is_call, chain.bid, chain.ask, chain.tick or 0.0, True
-    )
-
-
-def strike_order(chain: Chain) -> Integers:
-    """Return the rows in order of strike, or no rows if the chain is in that order already."""
-    # NumPy lets go of the GIL to sort, and winning it back from a busy event loop can take longer than the fit.
-    return IN_ORDER if _is_ascending(chain.strike) else chain.strike.argsort(kind="stable")
-
-
 @kernel
-def _is_ascending(values: Floats) -> bool:
-    ascending = True
-    for i in range(1, len(values)):
-        ascending &= values[i - 1] <= values[i]
-    return ascending
-
-
-@kernel
-def screen_in_order(
-    order: Integers, strikes: Floats, is_call: Flags, bids: Floats, asks: Floats, tick: float, unlock: bool
+def screen(
+    strikes: Floats, is_call: Flags, bids: Floats, asks: Floats, tick: float, unlock: bool
 ) -> tuple[UsableQuotes, Screening]:
-    """Return the usable quotes, in the `order` that `strike_order` gave, and the counts from screening them.
+    """Return the usable quotes, in order of strike, and the counts from screening them.
 
     If `unlock` is true, the bids of locked quotes in the wings are set to zero.
     """
-    size = len(strikes)
+    size, is_ascending = len(strikes), True
+    for i in range(1, size):
+        is_ascending &= strikes[i - 1] <= strikes[i]
+    order = np.arange(size) if is_ascending else np.argsort(strikes, kind="mergesort")
     count = invalid = no_ask = crossed = locked = with_bid = 0
     rows, calls = np.empty(size, np.int64), np.empty(size, np.bool_)
     strike, bid, ask = np.empty(size), np.empty(size), np.empty(size)
-    for i in range(size):
-        row = order[i] if len(order) else i
+    for row in order:
         low = 0.0 if math.isnan(bids[row]) else bids[row]
         high = 0.0 if math.isnan(asks[row]) else asks[row]
         if not (0 < strikes[row] < _LARGEST_NUMBER and 0 <= low < _LARGEST_NUMBER and 0 <= high < _LARGEST_NUMBER):

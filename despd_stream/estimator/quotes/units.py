@@ -29,16 +29,12 @@ def check_unit(quotes: UsableQuotes, parity: Parity) -> None:
         sides = [_slopes(strike, sign * mid) for sign, (strike, mid) in ((-1, calls), (1, puts))]
         slope = max((float(np.quantile(side, 0.9)) for side in sides if len(side)), default=1.0)
         # One side alone may be flat because it is far out of the money. Both sides, or prices in coin, cannot be.
-        is_measured = slope > 1 or (0 < slope * quotes.strike.max() < 10 and _has_bids_on_both_sides(calls, puts))
+        is_measured = slope > 1 or (0 < slope * quotes.strike.max() < 10 and all(map(len, sides)))
     if is_measured and not _POSSIBLE_SLOPES[0] < slope < _POSSIBLE_SLOPES[1]:
         raise NoFitError(
             f"prices move by {slope:.3g} for each unit of strike, which should be about 1: "
             f"{_likely_unit(slope, float(np.median(quotes.strike)))}"
         )
-
-
-def _has_bids_on_both_sides(calls: tuple[Floats, Floats], puts: tuple[Floats, Floats]) -> bool:
-    return min(len(calls[0]), len(puts[0])) >= _FEWEST_STRIKES
 
 
 def _mids(quotes: UsableQuotes, is_call: bool) -> tuple[Floats, Floats]:

@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Flags, Floats
-from despd_stream.estimator.solver.linear import dot, gram, multiply
+from despd_stream.estimator.arrays import Fields, Flags, Floats
+from despd_stream.estimator.solver.linear import add_outer, add_scaled, dot, gram, multiply
 from despd_stream.estimator.solver.penalty import Penalty, add_bias, find_peaks, make_penalty, penalty_value
 from despd_stream.estimator.solver.pricing import (
     Payoffs,
     WeightedRows,
     density_at_nodes,
     linear_density,
-    mean_gradient,
     model_prices,
     place_payoffs,
     pool,
     price_jacobian,
+    sum_gradient,
 )
 from despd_stream.estimator.solver.problem import AR1, FIXED, Method, Observations
 from despd_stream.estimator.solver.step import (
@@ -33,6 +33,7 @@ from despd_stream.estimator.solver.step import (
     innovation_squares,
     noise_variance,
     prior_value,
+    roughness_freedom,
     solve_step,
 )
 from despd_stream.estimator.solver.support import Support
@@ -67,7 +68,8 @@ class Solution(NamedTuple):
     whitened and divided by σ. `mean` is measured from the centre, and the tails lay beyond `body`.
 
     The prior adds `prior_ed` to the quotes' `ed`. Its `surprise` is the innovation χ² over the most that chance would
-    give, so above 1 the quotes contradict it. `missed_shares` defines the two shares.
+    give, so above 1 the quotes contradict it. `missed_shares` defines the two shares. λ was estimated
+    with `freedom` degrees of freedom.
     """
 
     eta: Floats
@@ -81,6 +83,7 @@ class Solution(NamedTuple):
     lambda_: float
     ed: float
     prior_ed: float
+    freedom: float
     surprise: float
     rho: float
     mean: float
@@ -112,21 +115,20 @@ class _Weighting(NamedTuple):
 
 @long_kernel
 def solve(
-    observations: Observations,
-    support: Support,
-    method: Method,
+    given: tuple[Fields, Fields, Fields, Fields],
     body: tuple[float, float],
     turns: Floats,
     eta: Floats,
     lambda_: float,
     excluded: Flags,
     warm: bool,
-    prior: Prior,
 ) -> Solution:
     """Iterate from η and λ until both settle. A λ that is NaN is guessed, and `excluded` quotes are left out.
 
     Tails fall beyond `body`. If there are `turns`, the density has its peaks and valleys there alone.
     """
+    observations, support = Observations(*given[0]), Support(*given[1])
+    method, prior = Method(*given[2]), Prior(*given[3])
     payoffs = place_payoffs(support, observations.strike, observations.is_call)
     point = _evaluate(support, payoffs, eta)
     unit = _unit(observations, point, method)
@@ -168,8 +170,8 @@ def solve(
             stage, reach = stage + 1, 1.0
 
     sigma2 = noise_variance(model, step, method, unit)
-    freedom = step.ed + step.prior_ed
-    surprise = innovation_squares(model, penalty, step) / sigma2 / (freedom + 3 * math.sqrt(2 * freedom))
+    ed = step.ed + step.prior_ed
+    surprise = innovation_squares(model, penalty, step) / sigma2 / (ed + 3 * math.sqrt(2 * ed))
     residuals = _residuals(observations, point, weights)
     covariance = step.inverse
     for a in range(len(eta)):
@@ -182,8 +184,9 @@ def solve(
     missed, stale = missed_shares(observations, support, point.phi, point.mu)
     return Solution(
         point.eta, point.phi, point.mu, weights.robustness, residuals, covariance, earlier.phi,
-        sigma2, lambda_, step.ed, step.prior_ed, surprise, weights.rho, dot(point.phi, support.moment),
-        missed, stale if method.robust else 0.0, len(find_peaks(point.phi)), iteration, converged, body,
+        sigma2, lambda_, step.ed, step.prior_ed, roughness_freedom(step, method), surprise, weights.rho,
+        dot(point.phi, support.moment), missed, stale if method.robust else 0.0, len(find_peaks(point.phi)),
+        iteration, converged, body,
     )  # fmt: skip
 
 
@@ -196,10 +199,7 @@ def _evaluate(support: Support, payoffs: Payoffs, eta: Floats) -> _Iterate:
 @kernel
 def _unit(observations: Observations, point: _Iterate, method: Method) -> float:
     """Return the typical squared, weighted half-spread, which puts λ and the tail weight on the weights' scale."""
-    precision, total = precisions(observations, point.mu, method.weighting), 0.0
-    for i in range(len(precision)):
-        total += precision[i] * observations.tolerance[i]
-    return (total / len(precision)) ** 2
+    return (dot(precisions(observations, point.mu, method.weighting), observations.tolerance) / len(point.mu)) ** 2
 
 
 @kernel
@@ -257,8 +257,7 @@ def _residuals(observations: Observations, point: _Iterate, weights: _Weighting)
 
 
 @kernel
-def _squares(observations: Observations, support: Support, point: _Iterate, weights: _Weighting) -> float:
-    residuals = _residuals(observations, point, weights)
+def _squares(support: Support, point: _Iterate, weights: _Weighting, residuals: Floats) -> float:
     return dot(residuals, residuals) + weights.of_mean * dot(point.phi, support.moment) ** 2
 
 
@@ -275,17 +274,13 @@ def _linearise(
     if weights.rho != 0:
         for k in range(len(jacobian)):
             whiten(jacobian[k], weights.scale, observations.is_call, weights.rho)
-    information, score = gram(jacobian), multiply(jacobian, rows.residuals)
-    gradient = mean_gradient(support, point.phi)
-    for a in range(len(gradient)):
-        score[a] += rows.mean_pull * gradient[a]
-        for b in range(len(gradient)):
-            information[a, b] += rows.of_mean * gradient[a] * gradient[b]
+    information, gradient = gram(jacobian), sum_gradient(support, point.phi, support.mass, support.moment)
+    add_outer(information, rows.of_mean, gradient)
+    score = add_scaled(multiply(jacobian, rows.residuals), rows.mean_pull, gradient)
     count = 1.0 if weights.of_mean > 0 else 0.0
     for i in range(len(weights.scale)):
         count += weights.robustness[i] if weights.scale[i] > 0 else 0.0
-    squares = dot(residuals, residuals) + weights.of_mean * mean**2
-    return Linearised(point.eta, information, score, squares, count, prior)
+    return Linearised(point.eta, information, score, _squares(support, point, weights, residuals), count, prior)
 
 
 @kernel
@@ -315,12 +310,11 @@ def _advance(
 
     before = model.squares + penalty_value(penalty, eta, step.lambda_) + prior_value(model.prior, eta)
     for _ in range(_HALVINGS):
-        moved = np.empty(size)
-        for k in range(size):
-            moved[k] = eta[k] + fraction * change[k]
+        moved = add_scaled(eta, fraction, change)
         trial = _evaluate(support, payoffs, moved)
-        after = _squares(observations, support, trial, weights) + penalty_value(penalty, moved, step.lambda_)
-        if after + prior_value(model.prior, moved) <= before - 0.1 * fraction * step.gain:
+        after = _squares(support, trial, weights, _residuals(observations, trial, weights))
+        after += penalty_value(penalty, moved, step.lambda_) + prior_value(model.prior, moved)
+        if after <= before - 0.1 * fraction * step.gain:
             return trial, fraction
         fraction /= 2
     return _evaluate(support, payoffs, eta), 0.0
@@ -342,9 +336,7 @@ def _forecast_error(
     """
     if following.rho != 0:
         return math.inf
-    change = np.empty(len(later.eta))
-    for k in range(len(change)):
-        change[k] = later.eta[k] - earlier.eta[k]
+    change = add_scaled(later.eta, -1.0, earlier.eta)
     forecast = model_prices(support, payoffs, linear_density(support, earlier.phi, change))
     total = 0.0
     for i in range(len(forecast)):

@@ -30,14 +30,29 @@ def multiply(matrix: Floats, vector: Floats) -> Floats:
     return product
 
 
-@summing_kernel
-def trace_of_product(left: Floats, right: Floats) -> float:
-    """Return the trace of the product of two symmetric matrices."""
-    total = 0.0
-    for i in range(left.shape[0]):
-        for j in range(left.shape[1]):
-            total += left[i, j] * right[i, j]
+@kernel
+def add_scaled(vector: Floats, weight: float, other: Floats) -> Floats:
+    """Return `vector + weight * other`. Numba takes far longer to compile that expression than this loop."""
+    total = np.empty(len(vector))
+    for i in range(len(vector)):
+        total[i] = vector[i] + weight * other[i]
     return total
+
+
+@kernel
+def add_outer(matrix: Floats, weight: float, vector: Floats) -> None:
+    """Add `weight * outer(vector, vector)` to a matrix, in place."""
+    for a in range(len(vector)):
+        for b in range(len(vector)):
+            matrix[a, b] += vector[a] * vector[b] * weight
+
+
+@kernel
+def add_matrix(matrix: Floats, other: Floats, scale: float) -> None:
+    """Set `matrix` to `scale * (matrix + other)`. An empty `other` changes nothing."""
+    flat, added = matrix.ravel(), other.ravel()
+    for i in range(len(added)):
+        flat[i] = scale * (flat[i] + added[i])
 
 
 @summing_kernel
@@ -106,22 +121,26 @@ def solve_with(factor: Floats, right: Floats) -> Floats:
 
 @summing_kernel
 def invert(factor: Floats) -> Floats:
-    """Return the inverse of the matrix that has this Cholesky factor."""
+    """Return the inverse of the matrix that has this Cholesky factor, from its last row up (Takahashi's equations)."""
     size = len(factor)
-    # Row j of `back` is column j of the factor's inverse.
-    back = np.zeros((size, size))
-    for i in range(size):
-        for a in range(0, i, 3):
-            b, c = min(a + 1, i - 1), min(a + 2, i - 1)
+    inverse, column = np.empty((size, size)), np.empty(size)
+    for i in range(size - 1, -1, -1):
+        diagonal = factor[i, i] ** 2
+        for k in range(i + 1, size):
+            column[k] = -factor[k, i] * factor[i, i]
+        for a in range(i + 1, size, 3):
+            b, c = min(a + 1, size - 1), min(a + 2, size - 1)
             of_a = of_b = of_c = 0.0
-            for k in range(np.uint64(a), np.uint64(i)):
-                of_a += back[a, k] * factor[i, k]
-                of_b += back[b, k] * factor[i, k]
-                of_c += back[c, k] * factor[i, k]
-            for row, known in ((a, of_a), (b, of_b), (c, of_c)):
-                back[row, i] = -known * factor[i, i]
-        back[i, i] = factor[i, i]
-    return gram(back)
+            for k in range(np.uint64(i + 1), np.uint64(size)):
+                of_a += inverse[a, k] * column[k]
+                of_b += inverse[b, k] * column[k]
+                of_c += inverse[c, k] * column[k]
+            for row, value in ((a, of_a), (b, of_b), (c, of_c)):
+                inverse[i, row] = inverse[row, i] = value
+        for k in range(np.uint64(i + 1), np.uint64(size)):
+            diagonal += inverse[i, k] * column[k]
+        inverse[i, i] = diagonal
+    return inverse
 
 
 @kernel

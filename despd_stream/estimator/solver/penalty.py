@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats, Integers
-from despd_stream.estimator.solver.linear import gram
+from despd_stream.estimator.solver.linear import add_matrix, gram
 from despd_stream.jit import kernel
 
 # A tail falls at least as fast as this power of the distance from the forward.
@@ -124,17 +124,12 @@ def add_bias(
 
     biases = np.zeros((size, differences + count))
     for a in range(size):
-        row, bias = covariance[a], biases[a]
-        for r in range(span):
-            weight, shifted = penalty.stencil[r], row[r:]
+        for r, weight in enumerate(penalty.stencil):
             for k in range(differences):
-                bias[k] += weight * scale[k] * shifted[k]
+                biases[a, k] += weight * scale[k] * covariance[a, np.uint64(k + r)]
         for j in range(count):
-            bias[differences + j] = held_scale[j] * (row[held[j] + 1] - row[held[j]])
-    squares = gram(biases)
-    for a in range(size):
-        for b in range(size):
-            covariance[a, b] += squares[a, b]
+            biases[a, differences + j] = held_scale[j] * (covariance[a, held[j] + 1] - covariance[a, held[j]])
+    add_matrix(covariance, gram(biases), 1.0)
 
 
 @kernel

@@ -10,8 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from despd_stream.estimator.arrays import Flags, Floats, Integers
-from despd_stream.estimator.solver.linear import cholesky, dot, gram, invert, multiply
+from despd_stream.estimator.arrays import Fields, Flags, Floats, Integers
+from despd_stream.estimator.solver.linear import (
+    add_matrix,
+    add_outer,
+    add_scaled,
+    cholesky,
+    dot,
+    gram,
+    invert,
+    multiply,
+)
 from despd_stream.estimator.solver.pricing import (
     WeightedRows,
     density_at_nodes,
@@ -58,24 +67,19 @@ class Transition(NamedTuple):
     kept: float
 
 
-class Prediction(NamedTuple):
-    """The prior, the η that is `expected`, and the seconds for which each present quote has `stood`."""
-
-    prior: Prior
-    expected: Floats
-    stood: Floats
-
-
 @kernel
 def note_standing(
-    quotes: Contracts, observations: Observations, mu: Floats, trust: Floats, stood: Floats, reach: tuple[float, float]
+    observed: Fields, quotes: Contracts, mu: Floats, trust: Floats, stood: Floats, reach: tuple[float, float]
 ) -> tuple[StandingQuotes, tuple[float, float]]:
     """Return the quotes that influenced a fit, in the form that the memory stores, and the updated `reach`.
 
     `reach` is widened to cover the farthest of these quotes that have bids.
     """
-    standing, count = np.empty((ROWS, len(mu)), np.float32), 0
+    observations, size, count = Observations(*observed), 0, 0
     miss, (below, above) = misses(observations, mu), reach
+    for i in range(len(mu)):
+        size += (trust[i] > 0) & (miss[i] != 0)
+    standing = np.empty((ROWS, size), np.float32)
     for i in range(len(mu)):
         if trust[i] > 0 and miss[i] != 0:
             scale = math.sqrt(trust[i]) / observations.tolerance[i]
@@ -85,45 +89,35 @@ def note_standing(
             if observations.is_lead[i] and not observations.is_bound[i]:
                 distance = observations.strike[i] / observations.width
                 below, above = max(below, -distance), max(above, distance)
-    return standing[:, :count].copy(), (below, above)
+    return standing, (below, above)
 
 
 @long_kernel
 def predict(
-    position: Floats,
-    eta: Floats,
-    past: Prior,
-    standing: StandingQuotes,
-    quotes: Contracts,
-    support: Support,
-    transition: Transition,
-) -> Prediction:
+    given: tuple[Fields, Fields, Fields], position: Floats, eta: Floats, standing: StandingQuotes, quotes: Contracts
+) -> tuple[Prior, Floats, Floats]:
     """Run the Kalman filter's predict step: turn an earlier fit into the prior for the present `quotes`.
 
     The earlier fit is moved to `support`. The information of its quotes that have since been replaced is added, and the
-    uncertainty then grows to allow for drift.
+    uncertainty then grows to allow for drift. Return the prior, the η that is expected, and the seconds for which each
+    present quote has stood.
     """
+    past, support, transition = Prior(*given[0]), Support(*given[1]), Transition(*given[2])
     expected, information, pull = _carry(position, eta, past, support.position, transition)
     phi = density_at_nodes(support, expected)
     is_gone, stood = _match(standing, quotes, transition.seconds)
     rows = _replaced(standing, is_gone, support, phi, transition)
     jacobian = price_jacobian(support, rows.payoffs, phi, rows.mu, rows.scale)
-    added, added_pull = gram(jacobian), multiply(jacobian, rows.residuals)
-    for a in range(len(pull)):
-        pull[a] = transition.kept * (pull[a] + added_pull[a])
-        for b in range(len(pull)):
-            information[a, b] = transition.kept * (information[a, b] + added[a, b])
+    add_matrix(information, gram(jacobian), transition.kept)
+    pull = add_scaled(pull, 1.0, multiply(jacobian, rows.residuals))
 
     pull = _let_drift(information, pull, transition.reshaping)
     slope = _slope(support.position, expected)
-    _loosen_along(information, pull, slope, math.inf)
+    pull = _loosen_along(information, pull, slope, math.inf)
     for k in range(len(slope)):
         slope[k] *= support.position[k]
-    _loosen_along(information, pull, slope, transition.widening)
-    score = multiply(information, expected)
-    for k in range(len(score)):
-        score[k] += pull[k]
-    return Prediction(Prior(information, score), expected, stood)
+    pull = _loosen_along(information, pull, slope, transition.widening)
+    return Prior(information, add_scaled(multiply(information, expected), transition.kept, pull)), expected, stood
 
 
 @kernel
@@ -157,7 +151,7 @@ def _carry(
         for r in range(_POINTS):
             pull[first[j] + r] += weight[j, r] * (past.score[j] - held[j])
     half = _share_out(past.information, first, weight, new)
-    return expected, _share_out(_transposed(half), first, weight, new), pull
+    return expected, _share_out(half.T.copy(), first, weight, new), pull
 
 
 @kernel
@@ -169,15 +163,6 @@ def _share_out(matrix: Floats, first: Integers, weight: Floats, size: int) -> Fl
             row, share = np.uint64(first[j] + r), weight[j, r]
             for b in range(matrix.shape[1]):
                 result[row, b] += share * matrix[j, b]
-    return result
-
-
-@kernel
-def _transposed(matrix: Floats) -> Floats:
-    result = np.empty((matrix.shape[1], matrix.shape[0]))
-    for a in range(matrix.shape[1]):
-        for b in range(matrix.shape[0]):
-            result[a, b] = matrix[b, a]
     return result
 
 
@@ -208,8 +193,9 @@ def _match(standing: StandingQuotes, quotes: Contracts, seconds: float) -> tuple
             start += 1
         j = start
         while j < len(strike) and np.float32(strike[j]) == abs(contract):
-            if _identify(quotes, j) == (contract, standing[1, i]):
-                is_gone[i], stood[j] = False, standing[4, i] + seconds
+            present, total = _identify(quotes, j)
+            stands = (present == contract) & (total == standing[1, i])
+            is_gone[i], stood[j] = is_gone[i] & (not stands), max(stood[j], stands * (standing[4, i] + seconds))
             j += 1
     return is_gone, stood
 
@@ -235,10 +221,8 @@ def _replaced(
     for i in range(size):
         if is_gone[i]:
             own = math.sqrt(1 - math.exp(-(standing[4, i] + transition.seconds) / _RENEWAL_SECONDS))
-            strike[count], is_call[count] = (
-                (abs(standing[0, i]) - transition.forward) * transition.shrink,
-                standing[0, i] > 0,
-            )
+            strike[count] = (abs(standing[0, i]) - transition.forward) * transition.shrink
+            is_call[count] = standing[0, i] > 0
             scale[count], residuals[count] = own * standing[2, i] / transition.shrink, own * standing[3, i]
             count += 1
     payoffs = place_payoffs(support, strike[:count], is_call[:count])
@@ -255,11 +239,14 @@ def _let_drift(information: Floats, pull: Floats, variance: float) -> Floats:
     size = len(pull)
     _add_precision(information, variance)
     information[size // 2, size // 2] *= 2
-    gain = _times_precision(invert(cholesky(information)), variance)
-    lost = _times_precision(_transposed(gain), variance)
+    inverse, gain, weight = invert(cholesky(information)), np.empty((size, size)), 1 / variance
     for a in range(size):
+        before, after = max(a - 1, 0), min(a + 1, size - 1)
+        for b in range(size):
+            gain[a, b] = weight * (2 * inverse[a, b] - inverse[before, b] - inverse[after, b])
         for b in range(a + 1):
-            information[a, b] = information[b, a] = -lost[a, b]
+            lost = 2 * gain[a, b] - gain[a, max(b - 1, 0)] - gain[a, min(b + 1, size - 1)]
+            information[a, b] = information[b, a] = -weight * lost
     _add_precision(information, variance)
     return multiply(gain, pull)
 
@@ -269,17 +256,6 @@ def _add_precision(matrix: Floats, variance: float) -> None:
     for k in range(len(matrix) - 1):
         for a, b, sign in ((k, k, 1), (k + 1, k + 1, 1), (k, k + 1, -1), (k + 1, k, -1)):
             matrix[a, b] += sign / variance
-
-
-@kernel
-def _times_precision(matrix: Floats, variance: float) -> Floats:
-    size, weight = len(matrix), 1 / variance
-    product = np.empty((size, size))
-    for a in range(size):
-        before, after = max(a - 1, 0), min(a + 1, size - 1)
-        for b in range(size):
-            product[a, b] = weight * (2 * matrix[a, b] - matrix[before, b] - matrix[after, b])
-    return product
 
 
 @kernel
@@ -294,11 +270,9 @@ def _slope(position: Floats, eta: Floats) -> Floats:
 
 
 @kernel
-def _loosen_along(information: Floats, pull: Floats, direction: Floats, variance: float) -> None:
-    """Increase the prior's variance along one direction of η, updating `information` and `pull` in place."""
+def _loosen_along(information: Floats, pull: Floats, direction: Floats, variance: float) -> Floats:
+    """Increase the prior's variance along one direction of η, in place, and return its remaining pull."""
     leaning = multiply(information, direction)
-    share, along = 1 / (dot(leaning, direction) + max(1 / variance, 1e-3)), dot(pull, direction)
-    for a in range(len(pull)):
-        pull[a] -= leaning[a] * along * share
-        for b in range(len(pull)):
-            information[a, b] -= leaning[a] * leaning[b] * share
+    share = 1 / (dot(leaning, direction) + max(1 / variance, 1e-3))
+    add_outer(information, -share, leaning)
+    return add_scaled(pull, -share * dot(pull, direction), leaning)

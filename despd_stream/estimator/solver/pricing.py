@@ -1,7 +1,7 @@
 """The model μ = Gφ(η) of equation 2 and its Jacobian E, by running sums over the nodes instead of the matrix G.
 
 A put is strike × (mass below it) − (first moment below it), plus what the two nodes around the strike add.
-A call is that put plus mean − strike.
+A call is that put plus mean − strike. An unsigned index spares the check for a negative one.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats, Integers
-from despd_stream.estimator.solver.linear import dot
+from despd_stream.estimator.solver.linear import add_scaled, dot
 from despd_stream.estimator.solver.support import ORDER, Support
 from despd_stream.jit import kernel
 
@@ -63,33 +63,38 @@ def place_payoffs(support: Support, strike: Floats, is_call: Floats) -> Payoffs:
 
 
 @kernel
+def _spline(support: Support, eta: Floats) -> Floats:
+    """Return Bη."""
+    first, basis = support.first, support.basis
+    values = np.empty(len(first))
+    for j in range(len(first)):
+        value = 0.0
+        for r in range(ORDER):
+            value += basis[j, r] * eta[np.uint64(first[j] + r)]
+        values[j] = value
+    return values
+
+
+@kernel
 def density_at_nodes(support: Support, eta: Floats) -> Floats:
     """Return φ = exp(Bη), scaled to mass 1."""
-    first, basis, mass = support.first, support.basis, support.mass
-    phi, peak = np.empty(len(mass)), -math.inf
-    for j in range(len(mass)):
-        logarithm = 0.0
-        for r in range(ORDER):
-            logarithm += basis[j, r] * eta[first[j] + r]
-        phi[j], peak = logarithm, max(peak, logarithm)
-    total = 0.0
+    phi, mass, peak, total = _spline(support, eta), support.mass, -math.inf, 0.0
+    for logarithm in phi:
+        peak = max(peak, logarithm)
     for j in range(len(mass)):
         # The floor keeps products of these values out of the subnormal range, where arithmetic is slow.
         phi[j] = math.exp(max(phi[j] - peak, -200.0))
         total += phi[j] * mass[j]
     for j in range(len(mass)):
-        phi[j] /= total
+        phi[j] *= 1 / total
     return phi
 
 
 @kernel
 def linear_density(support: Support, phi: Floats, change: Floats) -> Floats:
     """Return the density after a change of η, to first order: φ × (1 + BΔη − ∫f·BΔη)."""
-    first, basis, mass = support.first, support.basis, support.mass
-    result, average = np.zeros(len(phi)), 0.0
+    result, mass, average = _spline(support, change), support.mass, 0.0
     for j in range(len(phi)):
-        for r in range(ORDER):
-            result[j] += basis[j, r] * change[first[j] + r]
         average += result[j] * phi[j] * mass[j]
     for j in range(len(phi)):
         result[j] = phi[j] * (1 + result[j] - average)
@@ -108,8 +113,8 @@ def model_prices(support: Support, payoffs: Payoffs, phi: Floats) -> Floats:
         mean += phi[j] * support.moment[j]
     mu = np.empty(len(strike))
     for i in range(len(strike)):
-        j = cell[i]
-        put = strike[i] * mass_below[j] - moment_below[j] + left[i] * phi[j] + right[i] * phi[j + 1]
+        a, b = np.uint64(cell[i]), np.uint64(cell[i] + 1)
+        put = strike[i] * mass_below[a] - moment_below[a] + left[i] * phi[a] + right[i] * phi[b]
         mu[i] = put + is_call[i] * (mean - strike[i])
     return mu
 
@@ -139,9 +144,10 @@ def price_jacobian(support: Support, payoffs: Payoffs, phi: Floats, mu: Floats, 
         # `share` is φ·B[k]. It and the sums below a node are shifted by one, to make room for the node before `begin`.
         mass = moment = share[begin] = share[end + 1] = mass_below[begin] = moment_below[begin] = 0.0
         for j in range(begin, end):
-            share[j + 1], mass_below[j + 1], moment_below[j + 1] = phi[j] * basis[j, k - first[j]], mass, moment
-            mass += share[j + 1] * support.mass[j]
-            moment += share[j + 1] * support.moment[j]
+            here, shifted = np.uint64(j), np.uint64(j + 1)
+            share[shifted] = value = phi[here] * basis[here, np.uint64(k - first[here])]
+            mass_below[shifted], moment_below[shifted] = mass, moment
+            mass, moment = mass + value * support.mass[here], moment + value * support.moment[here]
         while low < count and cell[low] < begin - 1:
             low += 1
         while high < count and cell[high] < end:
@@ -151,20 +157,17 @@ def price_jacobian(support: Support, payoffs: Payoffs, phi: Floats, mu: Floats, 
 
         for i in range(count):
             jacobian[k, i] = by_moment[i] * moment - by_mass[i] * mass
-        for i in range(low, high):
-            j = cell[i] + 1
-            put = strike[i] * mass_below[j] - moment_below[j] + left[i] * share[j] + right[i] * share[j + 1]
+        for i in range(np.uint64(low), np.uint64(high)):
+            a, b = np.uint64(cell[i] + 1), np.uint64(cell[i] + 2)
+            put = strike[i] * mass_below[a] - moment_below[a] + left[i] * share[a] + right[i] * share[b]
             jacobian[k, i] += scale[i] * put
     return jacobian
 
 
 @kernel
-def mean_gradient(support: Support, phi: Floats) -> Floats:
-    """Return ∂mean/∂η."""
-    mean, offsets = dot(phi, support.moment), np.empty(len(phi))
-    for j in range(len(phi)):
-        offsets[j] = support.moment[j] - mean * support.mass[j]
-    return basis_integral(support, phi, offsets)
+def sum_gradient(support: Support, phi: Floats, mass: Floats, weights: Floats) -> Floats:
+    """Return the gradient in η of Σ weights × φ, which is Σ weights × φ × (B − ∫f·B). `mass` integrates f."""
+    return basis_integral(support, phi, add_scaled(weights, -dot(phi, weights) / dot(phi, mass), mass))
 
 
 @kernel
@@ -177,8 +180,8 @@ def basis_integral(support: Support, phi: Floats, weights: Floats) -> Floats:
         share = weights[j] * phi[j]
         a, b, c, d = a + share * basis[j, 0], b + share * basis[j, 1], c + share * basis[j, 2], d + share * basis[j, 3]
         if j + 1 == len(phi) or first[j + 1] != first[j]:
-            for r, total in enumerate((a, b, c, d)):
-                integral[first[j] + r] += total
+            for r, total in ((0, a), (1, b), (2, c), (3, d)):
+                integral[np.uint64(first[j] + r)] += total
             a = b = c = d = 0.0
     return integral
 
@@ -192,8 +195,8 @@ def pool(rows: WeightedRows) -> WeightedRows:
     """
     given, size, count, i = rows.payoffs, len(rows.mu), 0, 0
     of_mean, mean_pull = rows.of_mean, rows.mean_pull
-    strike, is_call, left, right = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    cell, mu, scale, residuals = np.empty(size, np.int64), np.empty(size), np.empty(size), np.empty(size)
+    cell, out = np.empty(size, np.int64), np.empty((7, size))
+    strike, is_call, left, right, mu, scale, residuals = out[0], out[1], out[2], out[3], out[4], out[5], out[6]
     while i < size:
         j = i + 1 if i + 1 < size and given.strike[i + 1] == given.strike[i] else i
         first, second = rows.scale[i], rows.scale[j] if j > i else 0.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from despd_stream.estimator.arrays import Flags, Floats, Integers
+from despd_stream.estimator.arrays import Fields, Flags, Floats, Integers
 from despd_stream.estimator.chain import Chain
 from despd_stream.estimator.errors import NoFitError
 from despd_stream.estimator.options import FitOptions
@@ -128,7 +128,7 @@ def pose(
     quotes, given, is_adaptive = reading.quotes, reading.chain.forward, options.support == "adaptive"
     centre = centre or given or first_forward(quotes, reading.parity)
     mean_known, bounds = given is not None and is_adaptive, bool(options.zero_bids_as_bounds)
-    width, support, observations = _lay_out(quotes, centre, reading.parity.discount, reach, mean_known, bounds)
+    width, support, observations = _lay_out(quotes[:], centre, reading.parity.discount, reach, mean_known, bounds)
     if not width > _NARROWEST * centre:
         raise NoFitError("no quote has a bid and shows time value")
     if not width < _WIDEST * centre:
@@ -142,12 +142,13 @@ def pose(
 
 @kernel
 def _lay_out(
-    quotes: UsableQuotes, centre: float, discount: float, reach: tuple[float, float], mean_known: bool, bounds: bool
+    usable: Fields, centre: float, discount: float, reach: tuple[float, float], mean_known: bool, bounds: bool
 ) -> tuple[float, Support, Observations]:
     """Return the at-the-money width, the adaptive support and the observations.
 
     If the width is outside the possible range, the support and the observations must not be used.
     """
+    quotes = UsableQuotes(*usable)
     found, size = width_at_the_money(quotes, centre, discount), len(quotes.strike)
     width = found if _NARROWEST * centre < found < _WIDEST * centre else centre
     strike, is_call, c, tolerance = np.empty(size), np.empty(size), np.empty(size), np.empty(size)

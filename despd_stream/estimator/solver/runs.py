@@ -11,7 +11,7 @@ from despd_stream.estimator.options import FitOptions
 from despd_stream.estimator.solver.iteration import Solution, solve
 from despd_stream.estimator.solver.problem import Problem, method_of
 from despd_stream.estimator.solver.step import NO_PRIOR, Prior
-from despd_stream.estimator.solver.support import cold_eta
+from despd_stream.estimator.solver.support import carried_eta, cold_eta
 from despd_stream.estimator.warm_start import WarmStart
 
 NO_TURNS, NO_QUOTES = np.empty(0), np.empty(0, np.bool_)
@@ -79,16 +79,14 @@ class Solver:
         eta, lambda_ = start or (cold_eta(problem.support.position), math.nan)
         if not isinstance(self.options.smoothing, str):
             lambda_ = float(self.options.smoothing)
-        solution = solve(
-            problem.observations, problem.support, self.method, problem.body, turns,
-            eta, lambda_, excluded, start is not None, prior,
-        )  # fmt: skip
+        given = problem.observations[:], problem.support[:], self.method[:], prior[:]
+        solution = solve(given, problem.body, turns, eta, lambda_, excluded, start is not None)
         self.iterations += solution.iterations
         return solution
 
     def track(self, problem: Problem, previous: WarmStart | None, memory: Memory | None) -> Estimate:
         """Solve from the previous fit if there is one, with the memory as a prior if there is one."""
-        start = (previous.eta_on(problem.support), previous.lambda_) if previous else None
+        start = previous and (carried_eta(problem.support, previous.position, previous.eta), previous.lambda_)
         if memory:
             return self.run_with_memory(problem, memory, start)
         if start and np.count_nonzero(problem.reading.quotes.bid[problem.observations.is_lead]) < _FEWEST_BIDS_FOR_WARM:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from despd_stream.estimator.arrays import Floats
-from despd_stream.estimator.solver.linear import cholesky, dot, invert, multiply, solve_with, trace_of_product
+from despd_stream.estimator.solver.linear import add_matrix, add_scaled, cholesky, dot, invert, multiply, solve_with
 from despd_stream.estimator.solver.penalty import Penalty, roughness_of, tail_excess
 from despd_stream.estimator.solver.problem import AIC, GCV, SCHALL, Method
 from despd_stream.jit import kernel
@@ -80,11 +80,11 @@ def prior_value(prior: Prior, eta: Floats) -> float:
 def solve_step(model: Linearised, penalty: Penalty, lambda_: float) -> NewtonStep:
     """Solve equation 8 for one λ, and find the effective dimension."""
     information, past = model.information, model.prior.information
-    change, after, factor = _solve(model, penalty, lambda_, model.prior)
+    change, after, factor = _solve(model, penalty, lambda_, np.bool_(True))
     inverse, explained = invert(factor), dot(change, multiply(information, change))
     squares = model.squares - 2 * dot(change, model.score) + explained
     gain = explained + lambda_ * roughness_of(penalty, change) + dot(multiply(past, change), change)
-    ed, prior_ed = trace_of_product(inverse, information), trace_of_product(past, inverse)
+    ed, prior_ed = dot(information.ravel(), inverse.ravel()), dot(past.ravel(), inverse.ravel())
     return NewtonStep(lambda_, change, gain, max(squares, 0.0), roughness_of(penalty, after), ed, inverse, prior_ed)
 
 
@@ -93,18 +93,21 @@ def innovation_squares(model: Linearised, penalty: Penalty, step: NewtonStep) ->
     """Return how much lower the quotes' sum of squares would be without the prior. Over σ² it is the innovation χ²."""
     if len(model.prior.score) == 0:
         return 0.0
-    change = _solve(model, penalty, step.lambda_, Prior(np.empty((0, 0)), np.empty(0)))[0]
+    change = _solve(model, penalty, step.lambda_, np.bool_(False))[0]
     alone = model.squares - 2 * dot(change, model.score) + dot(change, multiply(model.information, change))
     return step.squares - max(alone, 0.0)
 
 
 @kernel
-def _solve(model: Linearised, penalty: Penalty, lambda_: float, prior: Prior) -> tuple[Floats, Floats, Floats]:
+def _solve(model: Linearised, penalty: Penalty, lambda_: float, is_step: np.bool_) -> tuple[Floats, Floats, Floats]:
     """Solve equation 8. Return Δη, η + Δη, and the Cholesky factor of the matrix.
 
-    Tail steps that fail to fall are held by the tail weight; which they are is settled by trial.
+    Tail steps that fail to fall are held by the tail weight; which they are is settled by trial. Unless this
+    `is_step`, the prior is left out, and the steps that are held at η stay so. (With a plain `bool`, Numba would
+    compile this once for each value.)
     """
-    eta, information, past, size = model.eta, model.information, prior.information, len(model.eta)
+    eta, information, prior, size = model.eta, model.information, model.prior, len(model.eta)
+    past = prior.information if is_step else np.empty((0, 0))
     roughness, band = penalty.roughness, len(penalty.stencil)
     recalled, pull, excess = multiply(past, eta), multiply(roughness, eta), tail_excess(penalty, eta)
     held = np.empty(size - 1, np.bool_)
@@ -112,12 +115,12 @@ def _solve(model: Linearised, penalty: Penalty, lambda_: float, prior: Prior) ->
     for k in range(size - 1):
         held[k] = excess[k] > 0
         peak = k + 1 if eta[k + 1] > eta[peak] else peak
-    matrix, right, after = np.empty((size, size)), np.empty(size), np.empty(size)
 
     for _ in range(_TAIL_ROUNDS):
-        _add(information, past, matrix)
+        matrix, right = information.copy(), add_scaled(model.score, -lambda_, pull)
+        add_matrix(matrix, past, 1.0)
         for a in range(size):
-            right[a] = model.score[a] - lambda_ * pull[a] + (prior.score[a] - recalled[a] if len(past) else 0.0)
+            right[a] += prior.score[a] - recalled[a] if len(past) else 0.0
             for b in range(max(a + 1 - band, 0), a + 1):
                 matrix[a, b] += lambda_ * roughness[a, b]
         # A constant added to η changes nothing, so one coefficient is pinned.
@@ -133,29 +136,13 @@ def _solve(model: Linearised, penalty: Penalty, lambda_: float, prior: Prior) ->
             matrix[k, k] *= 1 + 1e-13
         factor = cholesky(matrix)
         change = solve_with(factor, right)
-        for k in range(size):
-            after[k] = eta[k] + change[k]
-        settled = True
+        after, settled = add_scaled(eta, 1.0, change), True
         for k, excess_after in enumerate(tail_excess(penalty, after)):
             settled = settled and held[k] == (excess_after > 0)
             held[k] = excess_after > 0
-        if settled:
+        if settled or not is_step:
             break
     return change, after, factor
-
-
-@kernel
-def _add(information: Floats, past: Floats, matrix: Floats) -> None:
-    """Write `information + past` into `matrix`. An empty `past` counts as zero.
-
-    The arrays are flattened because one long loop is quicker.
-    """
-    present, earlier, result = information.ravel(), past.ravel(), matrix.ravel()
-    for i in range(len(earlier)):
-        result[i] = present[i] + earlier[i]
-    if len(earlier) == 0:
-        for i in range(len(present)):
-            result[i] = present[i]
 
 
 @kernel
@@ -194,13 +181,16 @@ def choose_step(
 
 
 @kernel
+def roughness_freedom(step: NewtonStep, method: Method) -> float:
+    """Return the degrees of freedom of σ_r². With η pinned, the penalty leaves order − 1 dimensions free."""
+    return max(step.ed + step.prior_ed - (method.order - 1), 1e-3) + _BELIEF * method.guided
+
+
+@kernel
 def _schall_move(model: Linearised, step: NewtonStep, method: Method, unit: float) -> float:
-    """Return Schall's log(σ² / σ_r²) less log λ. With η pinned, the penalty leaves order − 1 dimensions free."""
-    penalised = max(step.ed + step.prior_ed - (method.order - 1), 1e-3)
-    if method.guided:
-        roughness = (step.roughness + _BELIEF * _USUAL_ROUGHNESS) / (penalised + _BELIEF)
-    else:
-        roughness = max(step.roughness, 1e-30) / penalised
+    """Return Schall's log(σ² / σ_r²) less log λ."""
+    squares = max(step.roughness + _BELIEF * _USUAL_ROUGHNESS * method.guided, 1e-30)
+    roughness = squares / roughness_freedom(step, method)
     return math.log(noise_variance(model, step, method, unit) / roughness / step.lambda_)
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from despd_stream.estimator.arrays import Floats, Integers
 from despd_stream.estimator.quotes.screening import UsableQuotes
 from despd_stream.jit import kernel
-from despd_stream.measures.curve import cell_of
 
 ORDER = 4  # Cubic B-splines: this many are non-zero at any node.
 
@@ -66,11 +65,10 @@ def adaptive_support(quotes: UsableQuotes, centre: float, width: float, reach: t
 
     start = max(lowest * _NODES_PER_KNOT, round(zero * _NODES_PER_KNOT))
     size = highest * _NODES_PER_KNOT - start + 1
-    x, place = np.empty(size), np.empty(size)
+    x, place, growth = np.empty(size), np.empty(size), math.exp(start * _KNOT_STEP / _NODES_PER_KNOT)
     for j in range(size):
-        knots = (start + j) / _NODES_PER_KNOT
-        growth = math.exp(knots * _KNOT_STEP)
-        x[j], place[j] = unit * (growth - 1 / growth) / 2, knots - lowest
+        x[j], place[j] = unit * (growth - 1 / growth) / 2, (start + j) / _NODES_PER_KNOT - lowest
+        growth *= math.exp(_KNOT_STEP / _NODES_PER_KNOT)
     if zero >= lowest:
         x[0], place[0] = -centre, zero - lowest
 
@@ -141,33 +139,19 @@ def linear_weights(x: Floats) -> tuple[Floats, Floats]:
     return mass, moment
 
 
-@kernel
 def cold_eta(position: Floats) -> Floats:
     """Return the η from which a cold fit starts, which is the log density of a Student's t.
 
     The solver can trim tails that start too heavy, but tails that start too light give it no gradient.
     """
-    eta = np.empty(len(position))
-    for k in range(len(position)):
-        eta[k] = -(_FREEDOM + 1) / 2 * math.log(1 + position[k] ** 2 / (0.7 * _FREEDOM))
-    return eta
+    return -(_FREEDOM + 1) / 2 * np.log1p(position**2 / (0.7 * _FREEDOM))
 
 
-def carried_eta(position: Floats, old_position: Floats, old_eta: Floats) -> Floats:
-    """Return an earlier η at new positions. Beyond its ends it goes on falling by its last step."""
-    return old_eta if position.tobytes() == old_position.tobytes() else _carried(position, old_position, old_eta)
-
-
-@kernel
-def _carried(position: Floats, old_position: Floats, old_eta: Floats) -> Floats:
-    eta, last = np.empty(len(position)), len(old_eta) - 1
-    for k in range(len(position)):
-        j = cell_of(old_position, position[k])
-        along = (position[k] - old_position[j]) / (old_position[j + 1] - old_position[j])
-        eta[k] = old_eta[j] + max(0.0, min(along, 1.0)) * (old_eta[j + 1] - old_eta[j])
-        if k and position[k] > old_position[last] + 1e-9:
-            eta[k] = eta[k - 1] + min(old_eta[last] - old_eta[last - 1], 0.0)
-    for k in range(len(position) - 2, -1, -1):
-        if position[k] < old_position[0] - 1e-9:
-            eta[k] = eta[k + 1] + min(old_eta[0] - old_eta[1], 0.0)
-    return eta
+def carried_eta(support: Support, position: Floats, eta: Floats) -> Floats:
+    """Return an earlier η, which acted at `position`, on a support. Beyond its ends it falls by its last step."""
+    new = support.position
+    if new.tobytes() == position.tobytes():
+        return eta
+    below, above = (new < position[0] - 1e-9)[::-1].cumsum()[::-1], (new > position[-1] + 1e-9).cumsum()
+    fall = below * min(eta[0] - eta[1], 0.0) + above * min(eta[-1] - eta[-2], 0.0)
+    return np.asarray(np.interp(new, position, eta) + fall)

@@ -4,7 +4,7 @@ import pytest
 from benchmarks.study.design import Design
 from despd_stream import FitOptions, fit
 from despd_stream.estimator import reference, rounding
-from despd_stream.estimator.quotes.screening import screen
+from despd_stream.estimator.quotes.parity import read
 from despd_stream.estimator.solver import linear, pricing, support
 from despd_stream.estimator.solver.pricing import WeightedRows, pool
 from tests.estimator.chains import BODY, changed, make
@@ -20,7 +20,7 @@ SUPPORTS = {
 @pytest.fixture(params=SUPPORTS)
 def model(request):
     random = np.random.default_rng(1)
-    nodes = SUPPORTS[request.param](screen(make()[0])[0])
+    nodes = SUPPORTS[request.param](read(make()[0], None)[0])
     beyond_and_on_nodes = [nodes.x[0] - 5, nodes.x[0], nodes.x[17], nodes.x[-1], nodes.x[-1] + 5]
     strike = np.sort(np.r_[random.uniform(-1500, 900, 60), beyond_and_on_nodes])
     is_call = random.random(len(strike)) < 0.5
@@ -53,7 +53,7 @@ def test_jacobian_and_mean_gradient_match_finite_differences(model):
         return np.r_[prices_and_jacobian(nodes, payoffs, at)[0], pricing.density_at_nodes(nodes, at) @ nodes.moment]
 
     numeric = [(prices_and_mean(eta + step) - prices_and_mean(eta - step)) / 2e-5 for step in 1e-5 * np.eye(len(eta))]
-    mean_gradient = pricing.mean_gradient(nodes, pricing.density_at_nodes(nodes, eta))
+    mean_gradient = pricing.sum_gradient(nodes, pricing.density_at_nodes(nodes, eta), nodes.mass, nodes.moment)
     analytic = np.c_[prices_and_jacobian(nodes, payoffs, eta)[1].T, mean_gradient]
     np.testing.assert_allclose(analytic, numeric, atol=1e-5)
 
@@ -71,7 +71,7 @@ def test_pooled_rows_give_the_same_normal_equations(model):
 
     def equations(rows):
         jacobian = pricing.price_jacobian(nodes, rows.payoffs, values, rows.mu, rows.scale)
-        mean = pricing.mean_gradient(nodes, values)
+        mean = pricing.sum_gradient(nodes, values, nodes.mass, nodes.moment)
         information = jacobian @ jacobian.T + rows.of_mean * np.outer(mean, mean)
         return np.c_[information, jacobian @ rows.residuals + rows.mean_pull * mean]
 
