@@ -103,6 +103,7 @@ def publish(
 def doubts(estimate: Estimate, found: Diagnostics, sd: float, is_guided: bool) -> list[tuple[Doubt, str]]:
     """Return the reasons not to trust a fit, each as a pair of its kind and its text for the user."""
     solution, quoted = estimate.solution, found.used + found.outliers
+    crossed = estimate.problem.reading.screening.crossed
     reasons: list[tuple[Doubt, str]] = []
     if not solution.converged:
         reasons.append(("not_converged", "the fit did not converge"))
@@ -112,6 +113,9 @@ def doubts(estimate: Estimate, found: Diagnostics, sd: float, is_guided: bool) -
     if found.outliers > (MOST_REJECTED_WITH_PEAKS if solution.peaks > 1 else _MOST_REJECTED) * quoted:
         effect = ", which may cause the several peaks" if solution.peaks > 1 else ""
         reasons.append(("contradictory", f"{found.outliers} of {quoted} quotes contradict the others{effect}"))
+    elif found.outliers + crossed > _MOST_REJECTED * (quoted + crossed):
+        text = f"{found.outliers + crossed} of {quoted + crossed} quotes are crossed or contradict the others"
+        reasons.append(("contradictory", text))
     # A guided method knows the noise from the spreads. The paper's has only the residuals to tell it.
     if not is_guided and found.used - found.bounds - solution.ed - solution.prior_ed < _LEAST_FREEDOM:
         text = f"the density rests on very few quotes ({found.used}), too few to estimate their noise"

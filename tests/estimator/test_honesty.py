@@ -140,3 +140,11 @@ def test_a_second_peak_beyond_the_strikes_is_noted_and_no_percentile_may_rest_on
     assert result.quantile(0.05) > 25 - 0.25 * result.sd
     assert result.doubts == doubts
     assert "a second peak lies beyond the strikes, so its shape is extrapolated" in result.warnings
+
+
+@pytest.mark.parametrize(("every", "status"), [(10, "ok"), (2, "degraded")])
+def test_a_book_with_many_crossed_quotes_is_degraded_although_the_others_agree(every, status):
+    chain = make()[0]
+    result = fit(changed(chain, bid=np.where(np.arange(len(chain)) % every == 0, chain.ask + 1, chain.bid)))
+    assert result.status == status
+    assert any("are crossed" in warning for warning in result.warnings) == (status == "degraded")
