@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from itertools import islice
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
 
 import msgspec
@@ -122,22 +123,26 @@ def _latency_row(name: str, latencies: list[float], target: int) -> Row:
 async def _measure(seconds: int) -> list[Row]:
     async with load.servers() as places:
         late = await _run(places, seconds, load.MATURITIES, late=True)
-        prompt = await _run(places, seconds, load.MATURITIES)
-        earlier = await _run(places, seconds, load.MATURITIES, program=baseline.despd())
+        # The host's speed drifts, so the two releases take short turns, in an order that cancels a steady drift.
+        turns = [
+            await _run(places, seconds // 2, load.MATURITIES, program=program)
+            for program in (DESPD, baseline.despd(), baseline.despd(), DESPD)
+        ]
         crowded = await _run(places, seconds, _MANY)
     nearest = min(late.latencies)[:2]
     of_nearest = [latency for place, latency in late.latencies.items() if place[:2] == nearest]
-    gain = earlier.milliseconds / prompt.milliseconds
+    prompt = [latency for run in turns[::3] for latency in run.latencies.values()]
+    now, earlier = (fmean(run.milliseconds for run in runs) for runs in (turns[::3], turns[1:3]))
     return [
         _latency_row("Tick to Redis at 50,000 late quotes/s", list(late.latencies.values()), 100),
         _latency_row("The same for the nearest expiry", of_nearest, 15),
         *late.headroom(f"{load.MATURITIES} maturities, late quotes"),
-        _latency_row("Tick to Redis at 50,000 prompt quotes/s", list(prompt.latencies.values()), 50),
+        _latency_row("Tick to Redis at 50,000 prompt quotes/s", prompt, 50),
         Row(
             f"Service CPU for a density, against {baseline.RELEASE}",
-            f"{prompt.milliseconds:.2f} ms against {earlier.milliseconds:.2f} ms: {gain:.2f} times less",
+            f"{now:.2f} ms against {earlier:.2f} ms: {earlier / now:.2f} times less",
             "1.5 times less",
-            gain >= 1.5,
+            earlier / now >= 1.5,
         ),
         *crowded.headroom(f"{_MANY} maturities, prompt quotes"),
     ]

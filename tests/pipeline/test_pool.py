@@ -29,3 +29,15 @@ async def test_quick_jobs_run_in_a_row_the_least_patient_first(monkeypatch):
     await asyncio.gather(*(threads.run(lambda each=each: job(each), each) for each in (30, 10, 0, 20)))
     threads.close()
     assert events == [0, 0, 10, 10, 20, 20, 30, 30]
+
+
+async def test_the_event_loop_runs_during_a_slow_job_and_between_the_turns_of_quick_ones():
+    threads, released, finished = await started(2), threading.Event(), []
+    slow = threads.run(lambda: released.wait(30))
+    quick = [threads.run(lambda: finished.append(released.wait(0.002))) for _ in range(500)]
+    await quick[0]
+    assert len(finished) < len(quick)
+    released.set()
+    assert await slow
+    await asyncio.gather(*quick)
+    threads.close()
