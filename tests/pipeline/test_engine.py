@@ -370,7 +370,7 @@ async def test_the_largest_book_leaves_half_a_record_to_the_tracker():
     [
         ({"v": 2}, "version 2"),
         ({"timeline": {"start": "soon"}}, "start"),
-        ({"root": "XSP"}, "that of XSP"),
+        ({"root": "XSP"}, "belongs to XSP"),
     ],
 )
 async def test_a_damaged_or_newer_state_is_refused_and_replaces_nothing(damage, message):

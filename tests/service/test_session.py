@@ -16,7 +16,7 @@ async def test_other_tasks_run_between_the_slices_of_a_fetch_and_no_record_is_le
 
     async with Harness() as harness:
         publisher = SimpleNamespace(dead_letter=dead_letter)
-        parts = SimpleNamespace(_pipeline=harness.pipeline, _member=AsyncMock(), _publisher=publisher)
+        parts = SimpleNamespace(_pipeline=harness.pipeline, _member=AsyncMock(), _publisher=publisher, _slice_ends=0)
         await session.GroupSession._submit(parts, 0, records, None)
     assert events == [0, "other", 1, "other", 2, "other"]
 
