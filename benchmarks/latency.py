@@ -9,7 +9,7 @@ The headline is for quotes that rest and follow the market late, as real ones do
 import asyncio
 import gc
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from itertools import islice
 from pathlib import Path
@@ -45,6 +45,19 @@ def _bursts(intervals: int, maturities: int, late: bool) -> list[Burst]:
         for bursts in islice(load.intervals(maturities, late), intervals)
         for burst in bursts
     ]
+
+
+def _snapshots_with_news(bursts: list[Burst], intervals: Collection[int]) -> int:
+    """Count the snapshots of these intervals in which a price has changed. The others rightly give no density."""
+    prices, changed = {}, set()
+    for interval, records in bursts:
+        for key, value in records:
+            for quote in msgspec.json.decode(value):
+                contract, price = (key, quote["strike"], quote["right"]), (quote["bid"], quote["ask"])
+                if prices.get(contract) != price and interval in intervals:
+                    changed.add((interval, key))
+                prices[contract] = price
+    return len(changed)
 
 
 async def _play(deployment: Deployment, bursts: list[Burst]) -> dict[int, float]:
@@ -112,7 +125,8 @@ async def _run(
         megabytes = service.memory_info().rss / 1e6
         await deployment.settled()
         closed_at = {interval - 1: when for interval, when in list(sent.items())[-measured:]}
-        return _Run(await _latencies(deployment, closed_at), measured * maturities, seconds, cores, megabytes, stolen)
+        latencies = await _latencies(deployment, closed_at)
+    return _Run(latencies, _snapshots_with_news(bursts, closed_at), seconds, cores, megabytes, stolen)
 
 
 def _latency_row(name: str, latencies: list[float], target: int) -> Row:
