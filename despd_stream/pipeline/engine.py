@@ -30,6 +30,8 @@ from despd_stream.pipeline.stream import Stream
 __all__ = ["Output", "Pipeline", "Rejection"]
 
 _SWEEP_SECONDS = 5.0
+# About the time that a result needs to pass through Kafka to Redis.
+_HEAD_START_SECONDS = 0.006
 
 
 class Pipeline:
@@ -56,7 +58,7 @@ class Pipeline:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         maker = DensityMaker(estimator, fit_options, products, settings)
-        pool = FitPool(settings.workers, settings.fit_deadline_seconds)
+        pool = FitPool(settings.workers, settings.fit_deadline_seconds, _HEAD_START_SECONDS if live else 0.0)
         self._shared = Shared(settings, tracking, products, maker, pool, sink, observer or Observer(), live, clock)
         self._live = live
         self._scheduler = Scheduler()

@@ -16,8 +16,9 @@ from despd_stream.errors import DespdError
 T = TypeVar("T")
 
 MAX_HUNG_THREADS = 32
-# A turn has up to this many steps. It ends early after a step in which no job has finished.
-_TURN_STEPS, _STEP_SECONDS = 3, 0.01
+_FIRST_TURN_SECONDS, _TURN_SECONDS = 0.002, 0.03
+# A turn ends early if no job has finished in this time.
+_SLOW_SECONDS = 0.01
 # The iterations that the event loop gets between turns. A result needs several on each step of its way to Redis.
 _ROUNDS_BETWEEN_TURNS = 8
 
@@ -42,18 +43,22 @@ class _Job(NamedTuple):
 class FitPool:
     """Runs the job that is due first, each within a deadline.
 
-    The event loop stands still for a *turn* of up to 30 ms, in which one thread runs jobs in a row. Quick fits and
-    the loop both need the GIL most of the time, so side by side they would spend a fifth more on passing it back and
-    forth. A job that outlasts its turn goes on beside the loop, and the next turn goes to another thread. Slow fits
-    thus run in parallel, as they spend their time in kernels that release the GIL.
+    The event loop stands still for a *turn* of some 30 ms, in which one thread runs jobs in a row. Quick fits and the
+    loop both need the GIL most of the time, so side by side they would waste much on passing it back and forth. A job
+    that proves slow goes on beside the loop, and the next turn goes to another thread. Slow fits thus run in parallel,
+    as they spend their time in kernels that release the GIL.
+
+    With a `head_start`, the first turn of a burst is short, and the next waits for that many seconds. The most urgent
+    results can then reach their readers before the long turns begin.
 
     A thread cannot be killed, so one that overruns is abandoned and another takes its place. They are daemon threads,
     unlike those of `ThreadPoolExecutor`, so that a hung one does not keep the process from exiting.
     """
 
-    def __init__(self, size: int, deadline_seconds: float) -> None:
+    def __init__(self, size: int, deadline_seconds: float, head_start: float = 0.0) -> None:
         self._size = size
         self._deadline = deadline_seconds
+        self._head_start = head_start
         self._numbers = count()
         self._hung: list[threading.Thread] = []
         self._tasks: list[asyncio.Task[None]] = []
@@ -67,6 +72,7 @@ class FitPool:
         self._done: deque[tuple[asyncio.Future[Any], object, Exception | None]] = deque()
         self._is_offered = self._is_closed = False
         self._has_turn: threading.Thread | None = None
+        self._turn_ends = 0.0
 
     async def start(self, prepare: Callable[[], None]) -> None:
         """Start the threads. `prepare` runs first, and has no deadline: it may have to compile."""
@@ -100,34 +106,34 @@ class FitPool:
 
     async def _dispatch(self) -> None:
         """Give the threads turns while jobs are waiting, and resolve the futures of finished jobs, until cancelled."""
+        is_first = True
         while True:
             await self._has_news.wait()
             self._has_news.clear()
             has_room = len(self._running) < self._size
             if self._waiting and has_room:
-                self._give_turn()
+                self._give_turn(_FIRST_TURN_SECONDS if is_first and self._head_start else _TURN_SECONDS)
             while self._done:
                 _resolve(*self._done.popleft())
             if self._waiting and has_room:
                 self._has_news.set()
+                await asyncio.sleep(self._head_start if is_first else 0)
                 for _ in range(_ROUNDS_BETWEEN_TURNS):
                     await asyncio.sleep(0)
+            is_first = not self._waiting
 
-    def _give_turn(self) -> None:
-        """Block the event loop until a thread has run all waiting jobs, a job proves slow, or the turn is over."""
+    def _give_turn(self, seconds: float) -> None:
+        """Let one thread begin jobs for this long. Block the event loop until it is finished or a job proves slow."""
         with self._lock:
-            self._is_offered = True
+            self._is_offered, self._turn_ends = True, time.monotonic() + seconds
             self._turn_offered.notify()
             try:
-                for _ in range(_TURN_STEPS):
+                done = -1
+                while (self._is_offered or self._has_turn) and done < len(self._done):
                     done = len(self._done)
-                    if self._turn_finished.wait_for(self._is_turn_finished, _STEP_SECONDS) or len(self._done) == done:
-                        break
+                    self._turn_finished.wait(_SLOW_SECONDS)
             finally:
                 self._is_offered, self._has_turn = False, None
-
-    def _is_turn_finished(self) -> bool:
-        return not self._waiting and self._has_turn not in self._running
 
     def _add_thread(self) -> None:
         threading.Thread(target=self._work, name="fit", daemon=True).start()
@@ -148,13 +154,14 @@ class FitPool:
                 if self._has_turn is not thread:
                     with suppress(RuntimeError):  # The loop has closed, and nobody is waiting.
                         self._loop.call_soon_threadsafe(self._has_news.set)
-                elif not self._waiting:
+                elif not self._waiting or time.monotonic() >= self._turn_ends:
+                    self._has_turn = None
                     self._turn_finished.notify()
 
     def _next_job(self, thread: threading.Thread) -> _Job | None:
         """Return the next job as soon as this thread has the turn, or None once the pool is closed."""
         with self._lock:
-            while not (self._has_turn is thread and self._waiting):
+            while self._has_turn is not thread:
                 if self._is_closed:
                     return None
                 if self._is_offered:

@@ -18,7 +18,8 @@ async def test_slow_jobs_come_to_run_side_by_side():
 
 
 async def test_quick_jobs_run_in_a_row_the_least_patient_first(monkeypatch):
-    monkeypatch.setattr(pool, "_STEP_SECONDS", 60)
+    monkeypatch.setattr(pool, "_TURN_SECONDS", 60)
+    monkeypatch.setattr(pool, "_SLOW_SECONDS", 60)
     threads, events = await started(3), []
 
     def job(patience):
@@ -41,3 +42,15 @@ async def test_the_event_loop_runs_during_a_slow_job_and_between_the_turns_of_qu
     assert await slow
     await asyncio.gather(*quick)
     threads.close()
+
+
+async def test_the_most_urgent_result_comes_back_while_the_other_jobs_wait_out_its_head_start(monkeypatch):
+    monkeypatch.setattr(pool, "_FIRST_TURN_SECONDS", 0)
+    monkeypatch.setattr(pool, "_SLOW_SECONDS", 60)
+    threads = pool.FitPool(2, deadline_seconds=60, head_start=600)
+    await threads.start(lambda: None)
+    later = threads.run(lambda: "later", patience=1)
+    assert await threads.run(lambda: "urgent") == "urgent"
+    await asyncio.sleep(0.05)
+    threads.close()
+    assert not later.done()
