@@ -145,7 +145,7 @@ class GroupSession:
                 async with self._recovery.lock:
                     await self._check_partition_count(batches)
                     # Drop books on the wrong partition first, so that their next ticks become dead letters.
-                    await self._drop_strays({partition for _, partition in self._ownership.proved_strays()})
+                    await self._drop_strays(self._ownership.losing_partitions())
                     self._slice_ends = time.monotonic() + _SLICE_SECONDS
                     for partition in self._pipeline.nearest_first(batches):
                         records = batches[partition]
@@ -249,9 +249,8 @@ class GroupSession:
                 if reason := self._ownership.refusal(maturity, partition):
                     self._pipeline.forget(partition, maturity)
                     # The copy that a frozen instance kept of a book that has moved is no stray.
-                    if self._admission.has_left(maturity, partition):
-                        self._ownership.note_migrated(maturity, partition)
-                    else:
+                    if not self._admission.has_left(maturity, partition):
+                        self._ownership.note_refused(maturity, partition)
                         await self._publisher.dead_letter(partition, DeadLetter(None, "wrong_partition", reason))
 
     async def _maintain_ownership(self) -> None:

@@ -68,6 +68,13 @@ class Admission:
             return f"{maturity} arrived on partition {partition}, but its book has just left for another partition"
         return None
 
+    def admit_skipped(self, partition: int, maturity: str, record: Record) -> str | None:
+        """Do as `admit` does, for a record that was skipped and is being read again."""
+        # If this instance was frozen, another may have read the record and sent the maturity on.
+        if record.offset < self.sent_until(maturity, partition):
+            return DEFERRED
+        return self._ownership.admit(maturity, partition)
+
     def without_deferred(
         self, partition: int, records: Iterator[Record], held: Callable[[], Collection[str]]
     ) -> Iterator[Record]:

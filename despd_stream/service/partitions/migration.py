@@ -22,6 +22,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
 
 from despd_stream.pipeline.engine import Pipeline
 from despd_stream.pipeline.state import StateError
@@ -178,7 +179,6 @@ class Migrator:
                 receipt = await self._migrations.write_reply(maturity, target, source, reply)
             for maturity in sent:
                 self._pipeline.forget(source, maturity)
-                self._ownership.note_migrated(maturity, source)
             await self._ownership.read_back(receipt)
 
     def _replied(self, target: int) -> dict[str, StateRequest]:
@@ -295,7 +295,7 @@ class Migrator:
                     del requests[maturity]
                 else:
                     records.append(record)
-        await self._submit(target, records, lambda maturity, _: self._ownership.admit(maturity, target))
+        await self._submit(target, records, partial(self._admission.admit_skipped, target))
         for maturity, again in returned.items():
             del self._admission.catching_up[target][maturity]
             self._admission.awaited[target][maturity] = again

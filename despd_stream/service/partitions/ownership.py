@@ -77,9 +77,9 @@ class Ownership:
             self._unowned.add((maturity, partition))
         return reason
 
-    def proved_strays(self) -> set[tuple[str, int]]:
-        """Return the books, as maturity and partition, that were started before another partition won the claim."""
-        return {book for book in self._unowned if self.refusal(*book)}
+    def losing_partitions(self) -> set[int]:
+        """Return the partitions that started a book of a maturity which another partition has since come to own."""
+        return {partition for maturity, partition in self._unowned if self.refusal(maturity, partition)}
 
     def refusal(self, maturity: str, partition: int) -> str | None:
         """Return the reason why the partition may not hold the maturity, or None if it may."""
@@ -111,9 +111,12 @@ class Ownership:
             receipt = await self._producer.send(*self._address(maturity, other), None, partition=0)
         return receipt
 
-    def note_migrated(self, maturity: str, partition: int) -> None:
-        """Note that a book has been sent to another partition, so that it is not reported as a stray."""
-        self._unowned.discard((maturity, partition))
+    def note_refused(self, maturity: str, partition: int) -> None:
+        """Note that a book has become a dead letter. It is reported as a stray unless its partition was the owner.
+
+        A book that goes in any other way, as in a migration or a rebalance, has lost no ticks and is not reported.
+        """
+        self._strays |= self._unowned & {(maturity, partition)}
 
     async def read_back(self, receipt: Receipt) -> None:
         """Wait until a record that was sent to the ledger has been read back from it."""
@@ -123,11 +126,11 @@ class Ownership:
 
     async def maintain_claims(self, held: Mapping[int, Collection[str]]) -> None:
         """Report stray ticks, and withdraw this instance's claims to maturities that it has long stopped holding."""
-        strays, self._strays = self._strays | self.proved_strays(), set()
+        strays, self._strays = self._strays, set()
         self._unowned = {
             (maturity, partition)
             for maturity, partition in self._unowned
-            if self.owning_partition(maturity) is None and maturity in held.get(partition, ())
+            if self.owning_partition(maturity) != partition and maturity in held.get(partition, ())
         }
         for maturity, partition in strays:
             if time.time() - self._claims.get(maturity, {}).get(partition, 0) > _REPORT_SECONDS:

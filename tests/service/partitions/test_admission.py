@@ -27,6 +27,12 @@ def test_a_maturity_that_is_back_before_its_move_has_ended_waits_for_its_book():
     assert admission.awaited[3][MATURITY].sources[0] == 7
 
 
+def test_a_skipped_record_that_a_snapshot_already_covers_starts_no_book_and_is_no_stray():
+    admission = on_its_way_from_3_to_7(7, 8, 9)
+    assert admission.admit_skipped(3, MATURITY, SimpleNamespace(offset=49)) is DEFERRED
+    assert admission.admit_skipped(3, MATURITY, SimpleNamespace(offset=50)) is None
+
+
 def after_a_round_trip_at_100(requests):
     admission = Admission(
         SimpleNamespace(migrations=SimpleNamespace(requests=requests)), "topic", PartitionCounts((7, 8, 9), 0)
