@@ -1,7 +1,8 @@
-"""Run the speed benchmarks, or those named, and print one table. The exit status is 1 if a target is missed."""
+"""Run the speed benchmarks, or those named, and print one table. Exit with 1 if one fails or misses a target."""
 
 import argparse
 import sys
+import traceback
 from importlib import import_module
 
 from benchmarks.baseline import NoBaselineError
@@ -43,6 +44,10 @@ def main() -> int:
             rows += import_module(f"benchmarks.{name}").measure()
         except (NoBaselineError, NoRealQuotesError) as error:
             rows.append(Row(name, f"not run: {error}"))
+        except Exception as error:
+            # The set takes half an hour, so one failure must not cost the other figures.
+            traceback.print_exc()
+            rows.append(Row(name, f"failed with {type(error).__name__}; its traceback is above", met=False))
     show(rows)
     return int(any(row.met is not None and not row.met for row in rows))
 

@@ -13,8 +13,8 @@ from pathlib import Path
 
 RELEASE, COMMIT = "0.2.0", "c426b44"
 
-# That release does not work with any later aiokafka.
-_ITS_LIBRARIES = ["aiokafka==0.14.0"]
+# That release does not work with any later aiokafka, and no later aiokafka installs async-timeout.
+_ITS_LIBRARIES = ["aiokafka==0.14.0", "async-timeout==5.0.1"]
 
 
 class NoBaselineError(Exception):
