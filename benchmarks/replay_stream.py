@@ -6,10 +6,11 @@ The quotes are synthetic. They rest between updates and follow the index late, a
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean
 from typing import NamedTuple
 
 import psutil
@@ -56,17 +57,29 @@ def _replay(despd: Sequence[str], quotes: Path, *flags: str) -> Timing:
     return timed(*despd, "replay", quotes, "--out", quotes.with_name("results.jsonl"), *flags)
 
 
+def _by_turns(first: Callable[[], Timing], second: Callable[[], Timing]) -> tuple[Timing, Timing]:
+    """Return the mean time and the peak memory of two commands.
+
+    They run in the order first, second, second, first, so that a drift in the machine's speed favours neither.
+    """
+    turns = [command() for command in (first, second, second, first)]
+    of_first, of_second = (
+        Timing(mean(turn.seconds for turn in own), max(turn.megabytes for turn in own))
+        for own in (turns[::3], turns[1:3])
+    )
+    return of_first, of_second
+
+
 def _against_the_previous_release(folder: str) -> list[Row]:
     quotes, tiny = simulate(folder, SHORT_STEPS), simulate(folder, 2)
     for despd in (DESPD, baseline.despd()):
         _replay(despd, tiny)  # Each release compiles its kernels now, if it has not before.
-    earlier, before, later = _replay(DESPD, quotes), _replay(baseline.despd(), quotes), _replay(DESPD, quotes)
-    seconds = median([earlier.seconds, later.seconds])
-    gain = before.seconds / seconds
+    now, before = _by_turns(partial(_replay, DESPD, quotes), partial(_replay, baseline.despd(), quotes))
+    gain = before.seconds / now.seconds
     return [
         Row(
             f"Replay of {MATURITIES} maturities for {SHORT_STEPS} s, against {baseline.RELEASE}",
-            f"{gain:.1f} times faster ({seconds:.1f} s and {before.seconds:.1f} s)",
+            f"{gain:.1f} times faster ({now.seconds:.1f} s and {before.seconds:.1f} s)",
             f"{LEAST_GAIN} times",
             gain >= LEAST_GAIN,
         )
@@ -75,7 +88,7 @@ def _against_the_previous_release(folder: str) -> list[Row]:
 
 def _two_jobs_against_one(folder: str) -> list[Row]:
     quotes = simulate(folder, LONG_STEPS)
-    one, two = (_replay(DESPD, quotes, "--jobs", jobs) for jobs in "12")
+    two, one = _by_turns(*(partial(_replay, DESPD, quotes, "--jobs", jobs) for jobs in "21"))
     gain, hours = one.seconds / two.seconds, two.seconds / LONG_STEPS * _SECONDS_A_YEAR / 3600
     return [
         Row(
