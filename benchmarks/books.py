@@ -48,29 +48,30 @@ def corridor_errors(orders: int = ORDERS) -> list[float]:
 
     Return the larger error of the two bounds, in standard deviations, for each order and expiry.
     """
-    day = next(iter(_batches(real_chains.REAL_DAY)))
+    day = next(iter(real_batches(real_chains.REAL_DAY)))
     chains = day[day.ts == day.ts[0]]
     whole = replayed([chains])
     bounds = {each.expiry: (each.lower, each.upper) for each in whole if isinstance(each, AnchorResult)}
     sd = {each.expiry: each.sd for each in whole if isinstance(each, DensityResult)}
     errors = []
     for seed in range(orders):
-        shuffled = chains[np.random.default_rng(seed).permutation(len(chains))]
-        delays = np.linspace(0, FILL_SECONDS * NS_PER_SECOND, len(chains)).astype(np.int64)
-        results = replayed([replace(shuffled, ts=shuffled.ts + delays)])
+        random = np.random.default_rng(seed)
+        delays = np.sort(random.integers(FILL_SECONDS * NS_PER_SECOND, size=len(chains)))
+        results = replayed([replace(chains[random.permutation(len(chains))], ts=chains.ts + delays)])
         found = {each.expiry: (each.lower, each.upper) for each in results if isinstance(each, AnchorResult)}
         errors += [np.abs(np.subtract(found.get(each, np.inf), bounds[each])).max() / sd[each] for each in bounds]
     return errors
 
 
-def _batches(name: str) -> list[Ticks]:
+def real_batches(name: str) -> list[Ticks]:
+    """Return the ticks of one of the real quote files."""
     with open_quotes([real_chains.path(name)], options=ReadOptions(), products=ProductTable()) as source:
         return list(source.batches())
 
 
 def measure() -> list[Row]:
     errors = corridor_errors()
-    dead = [each for each in replayed(_batches(DEAD_FEED)) if isinstance(each, DensityResult)]
+    dead = [each for each in replayed(real_batches(DEAD_FEED)) if isinstance(each, DensityResult)]
     frozen = sum("frozen" in each.doubts for each in dead)
     return [
         Row(

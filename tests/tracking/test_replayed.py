@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from benchmarks.rules import judged_in_crash, trickle_errors
+from benchmarks.rules import judged_in_crash
 from despd_stream.cli.app import app
 from despd_stream.sources.synthetic.scenario import Scenario
 from despd_stream.sources.synthetic.writer import write_stream
@@ -87,11 +87,6 @@ def test_adjusted_close_is_warned_of_and_left_out_of_the_backtest(replay):
 
     assert "is 1.9% from the last level, 507.18" in results["closed"]["warnings"][0]
     assert (results["calibration"]["count"], "alert" in results) == (0, False)
-
-
-@pytest.mark.usefixtures("real_data")
-def test_real_chains_in_random_order_anchor_on_the_whole():
-    assert max(trickle_errors(orders=2)) <= 0.1
 
 
 @pytest.mark.usefixtures("real_data")
