@@ -36,7 +36,7 @@ class _ResultList(ReplayObserver):
 
 
 def replayed(batches: Iterable[Ticks], tracking: TrackingSettings = _FIRST) -> list[Result]:
-    """Return the results of a replay in this process."""
+    """Return the results of a replay in this process. The default rule anchors as soon as it may."""
     observer = _ResultList()
     replay = Replay(PipelineSettings(), observer, fit_options=FitOptions(), tracking=tracking, products=ProductTable())
     asyncio.run(replay.run(batches))
@@ -48,7 +48,7 @@ def corridor_errors(orders: int = ORDERS) -> list[float]:
 
     Return the larger error of the two bounds, in standard deviations, for each order and expiry.
     """
-    day = next(iter(real_batches(real_chains.REAL_DAY)))
+    day = real_batches(real_chains.REAL_DAY)[0]
     chains = day[day.ts == day.ts[0]]
     whole = replayed([chains])
     bounds = {each.expiry: (each.lower, each.upper) for each in whole if isinstance(each, AnchorResult)}

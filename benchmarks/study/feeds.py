@@ -1,6 +1,5 @@
 """Replays simulated feeds through the whole pipeline, and judges each published density against the truth."""
 
-import asyncio
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,13 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.books import replayed
 from benchmarks.study import coverage
-from despd_stream import FitOptions
-from despd_stream.config.pipeline import PipelineSettings
-from despd_stream.config.tracking import Rule, TrackingSettings
-from despd_stream.market.products import ProductTable
-from despd_stream.messages.results import Result
-from despd_stream.pipeline.replay import Replay, ReplayObserver
 from despd_stream.sources.synthetic.scenario import Freeze, Scenario
 from despd_stream.sources.synthetic.stream import simulate
 
@@ -33,24 +27,11 @@ class Judged(NamedTuple):
     anchors: list[float]
 
 
-class _Collector(ReplayObserver):
-    """Keeps every result of a replay."""
-
-    def __init__(self) -> None:
-        self.kept: list[Result] = []
-
-    def results(self, results: list[Result]) -> None:
-        self.kept += results
-
-
 def replay(scenario: Scenario) -> Judged:
     """Replay one day with the default settings, and a corridor that is anchored as soon as it may be."""
-    steps, collector = [step for step in simulate(scenario) if step.truths], _Collector()
-    tracking = TrackingSettings(rules=(Rule(name="first", anchor="first"),))
-    player = Replay(PipelineSettings(), collector, fit_options=FitOptions(), tracking=tracking, products=ProductTable())
-    asyncio.run(player.run(step.ticks for step in steps))
+    steps = [step for step in simulate(scenario) if step.truths]
     judged, starts = Judged([], []), [step.ts / 1e9 for step in steps]
-    for result in collector.kept:
+    for result in replayed(step.ticks for step in steps):
         if result.type not in ("density", "no_fit", "anchor"):
             continue
         time = result.as_of.timestamp()
