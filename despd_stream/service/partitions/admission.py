@@ -69,7 +69,7 @@ class Admission:
         return None
 
     def admit_skipped(self, partition: int, maturity: str, record: Record) -> str | None:
-        """Do as `admit` does, for a record that was skipped and is being read again."""
+        """Return the reason why a record that is being read again after a migration may not start a book, or None."""
         # If this instance was frozen, another may have read the record and sent the maturity on.
         if record.offset < self.sent_until(maturity, partition):
             return DEFERRED
